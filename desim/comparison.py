@@ -1,0 +1,253 @@
+"""Several settings of one model under common random numbers: compare, and sweep."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desim import checks
+from desim.arrays import Value, plain, unwrap
+from desim.errors import InputError, unknown_name, warn
+from desim.estimate import Estimate
+from desim.execution.jobs import Job, stable
+from desim.execution.runner import Runner
+from desim.files import FilePath, to_json
+from desim.outputs import Model, Settings, checked_settings
+from desim.run import Run, paired_difference
+from desim.tables import Table, Tabular, entries, estimate_fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Difference(Tabular, Mapping[str, Estimate]):
+    """`difference[name]` is the paired Estimate of one scenario's output minus another's."""
+
+    def __init__(self, title: str, first: Run, second: Run) -> None:
+        self._title, self._first, self._second = title, first, second
+        self._names = [name for name in first if name in second]
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self._names:
+            raise unknown_name("output", name, self._names)
+        return paired_difference(self._first, itemgetter(name), self._second, itemgetter(name))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @property
+    def variance_reduction(self) -> dict[str, Value]:
+        """For each output, how many times more replications independent runs would have needed."""
+        return {name: self._reduction(name) for name in self}
+
+    def _reduction(self, name: str) -> Value:
+        first, second = (
+            run.per_replication(itemgetter(name))[1] for run in (self._first, self._second)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return unwrap((first.var(axis=0) + second.var(axis=0)) / (first - second).var(axis=0))
+
+    def table(self) -> Table:
+        rows = [
+            [name, each, "" if np.isnan(factor) else f"{factor:,.1f}-fold"]
+            for name, each, factor in self._rows()
+        ]
+        return Table(["output", self._title, "variance reduction"], rows)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {"output": name, **estimate_fields(each), "variance_reduction": factor}
+            for name, each, factor in self._rows()
+        ]
+
+    def _rows(self) -> list[tuple[str, Estimate, float]]:
+        factors = np.concatenate([np.ravel(each) for each in self.variance_reduction.values()])
+        pairs = zip(entries(self, self._first.labels), factors.tolist(), strict=True)
+        return [(name, each, factor) for (name, each), factor in pairs]
+
+
+class Comparison(Tabular, Mapping[str, Run]):
+    """`comparison[scenario]` is a Run. The table sets each scenario against the first."""
+
+    def __init__(self, runs: Mapping[str, Run], warnings: Sequence[str]) -> None:
+        self._runs, self.warnings = dict(runs), list(warnings)
+        self._base = next(iter(runs.values()))
+        self.seed = self._base.seed
+
+    def __getitem__(self, scenario: str) -> Run:
+        if scenario not in self._runs:
+            raise unknown_name("scenario", scenario, self._runs)
+        return self._runs[scenario]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def difference(self, first: str, second: str) -> Difference:
+        """`first` minus `second`, replication by replication."""
+        return Difference(f"{first} − {second}", self[first], self[second])
+
+    def table(self) -> Table:
+        base, *others = self
+        columns = {str(name): run for name, run in self.items()} | {
+            f"{name} − {base}": self.difference(name, base) for name in others
+        }
+        cells = [dict(entries(column, self._base.labels)) for column in columns.values()]
+        rows = [[output, *(column.get(output) for column in cells)] for output in cells[0]]
+        caption = (
+            f"From {self._base.n:,} replications each, seed {self.seed}, "
+            f"with {self._base.level:.0%} intervals."
+        )
+        return Table(["output", *columns], rows, [caption, *self._base.notes, *self.warnings])
+
+    def records(self) -> list[dict[str, Any]]:
+        base, *others = self
+        parts: dict[str, Tabular] = dict(self)
+        parts |= {f"{name} − {base}": self.difference(name, base) for name in others}
+        return [{"scenario": name, **row} for name, part in parts.items() for row in part.records()]
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        base, *others = self
+        content = {
+            "seed": self.seed,
+            "scenarios": {name: run.summary() for name, run in self.items()},
+            "differences": {name: dict(self.difference(name, base)) for name in others},
+            "warnings": self.warnings,
+        }
+        return to_json("comparison", content, path)
+
+    def plot(self, name: str, *, index: int | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw one output's interval in each scenario."""
+        from desim.plots import plot_intervals
+
+        estimates = [run[name] for run in self.values()]
+        return plot_intervals({"": (list(map(str, self)), estimates)}, "scenario", name, index, ax)
+
+
+class Sweep(Tabular, Sequence[Run]):
+    """A Run for each point of a grid, with the last setting varying fastest."""
+
+    def __init__(self, runs: Sequence[Run], varied: Sequence[str], warnings: Sequence[str]) -> None:
+        self._runs, self.varied, self.warnings = list(runs), list(varied), list(warnings)
+        self.seed = runs[0].seed
+
+    def __getitem__(self, position: Any) -> Any:
+        return self._runs[position]
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def table(self) -> Table:
+        outputs = [name for name, each in self[0].items() if not np.ndim(each.mean)]
+        rows = [[*self._point(run).values(), *map(run.get, outputs)] for run in self]
+        return Table([*self.varied, *outputs], rows, [f"Seed {self.seed}.", *self.warnings])
+
+    def records(self) -> list[dict[str, Any]]:
+        return [{**self._point(run), **row} for run in self for row in run.records()]
+
+    def plot(self, name: str, *, index: int | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw one output against the first setting, with a line for each value of the others."""
+        from desim.plots import plot_intervals
+
+        across, *others = self.varied
+        lines: dict[str, tuple[list[Any], list[Estimate]]] = {}
+        for run in self:
+            label = _label({key: run.settings[key] for key in others})
+            places, estimates = lines.setdefault(label, ([], []))
+            places.append(run.settings[across])
+            estimates.append(run[name])
+        return plot_intervals(lines, across, name, index, ax)
+
+    def _point(self, run: Run) -> dict[str, Any]:
+        return {name: run.settings[name] for name in self.varied}
+
+
+def compare(
+    model: Model,
+    scenarios: Mapping[str, Settings],
+    *,
+    n: int = 30,
+    seed: int | None = None,
+    common: bool = True,
+    level: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Comparison:
+    """Replicate each named scenario `n` times, under common random numbers unless told not to.
+
+    One extra call checks that the model gives equal results for equal streams.
+    """
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise InputError('scenarios must map names to settings, as in {"now": {"servers": 2}}.')
+    checked = {name: checked_settings(model, settings) for name, settings in scenarios.items()}
+    n, level = checks.whole("n", n), checks.fraction("level", level)
+    jobs = [
+        Job(settings, i if common else position * n + i)
+        for position, settings in enumerate(checked.values())
+        for i in range(n)
+    ]
+    with Runner(
+        model, seed, workers, executor, journal, {"scenarios": checked}, progress
+    ) as runner:
+        outcomes = stable(runner.run(jobs))
+        doubts = runner.repeatability_doubts() if common else []
+    runs = {
+        name: Run(model, settings, outcomes[i * n : (i + 1) * n], runner.seed, level)
+        for i, (name, settings) in enumerate(checked.items())
+    }
+    doubts += [f"{name}: {doubt}" for name, run in runs.items() for doubt in run.warnings]
+    for doubt in doubts:
+        warn(doubt)
+    return Comparison(runs, doubts)
+
+
+def sweep(
+    model: Model,
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    settings: Settings | None = None,
+    n: int = 30,
+    seed: int | None = None,
+    common: bool = True,
+    level: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Sweep:
+    """Replicate every combination of the values in `grid`, with `settings` held fixed."""
+    axes = {
+        name: list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+        for name, values in (grid.items() if isinstance(grid, Mapping) else ())
+    }
+    if not axes or not all(axes.values()):
+        raise InputError('grid must give each setting a list of values, as in {"servers": [2, 3]}.')
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    scenarios = {_label(point): {**(settings or {}), **point} for point in points}
+    compared = compare(
+        model,
+        scenarios,
+        n=n,
+        seed=seed,
+        common=common,
+        level=level,
+        workers=workers,
+        executor=executor,
+        journal=journal,
+        progress=progress,
+    )
+    return Sweep(list(compared.values()), list(axes), compared.warnings)
+
+
+def _label(point: Settings) -> str:
+    return ", ".join(f"{name}={plain(value)!r}" for name, value in point.items())

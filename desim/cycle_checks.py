@@ -1,0 +1,75 @@
+"""Signs that a regenerative interval should not be trusted, each put in plain words."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from desim.arrays import Array
+
+ENOUGH_CYCLES = 30
+_NOTABLE_CUT_SHARE = 0.02
+_DOMINANT_SHARE = 0.5
+_FALSE_ALARM = 0.001
+
+
+def doubts(
+    count: int,
+    cut_share: float,
+    lengths: Array,
+    columns: Mapping[str, tuple[Array, Array]],
+) -> Iterator[str]:
+    """`columns` holds each output's totals and divisors, a row per cycle or group of cycles."""
+    if count < ENOUGH_CYCLES:
+        yield (
+            f"Only {count} whole cycles were seen, too few for a reliable regenerative interval. "
+            "Run for longer."
+        )
+    if cut_share > _NOTABLE_CUT_SHARE:
+        yield (
+            f"{cut_share:.0%} of the simulated time lies in stretches that were cut off before "
+            "they regenerated, so means may lean toward the starting state. Lengthen the horizon."
+        )
+    for name, (_, divisors) in columns.items():
+        if not divisors.sum(axis=0).all():
+            yield f'"{name}" had no observations, so it is undefined.'
+    if len(lengths) < ENOUGH_CYCLES:
+        return
+    single = {name: pair for name, pair in columns.items() if pair[0].ndim == 1 and pair[1].any()}
+    for name, totals in {"time": lengths, **{f'"{k}"': v[0] for k, v in single.items()}}.items():
+        share = np.abs(totals).max() / (np.abs(totals).sum() or 1)
+        if share > _DOMINANT_SHARE:
+            yield (
+                f"One cycle dominates, with {share:.0%} of all {name}, so its interval is "
+                "unreliable. Run for longer."
+            )
+            break
+    for name, (totals, divisors) in single.items():
+        residuals = totals - totals.sum() / divisors.sum() * divisors
+        correlation = _dependence(residuals, totals, _FALSE_ALARM / len(single))
+        if correlation:
+            yield (
+                f'Successive cycles are correlated in "{name}" (lag-1 correlation '
+                f"{correlation:.2f}), so intervals are probably too narrow. Check that the model "
+                "truly starts afresh at its regeneration point."
+            )
+            break
+
+
+def _dependence(residuals: Array, totals: Array, false_alarm: float) -> float:
+    """The lag-1 rank correlation if chance cannot explain it, and otherwise 0.
+
+    Ranks keep the test's size although cycle totals have long tails.
+    """
+    from scipy.special import ndtri
+
+    if np.abs(residuals).max() <= 1e-9 * np.abs(totals).max():
+        return 0.0
+    _, position, ties = np.unique(residuals, return_inverse=True, return_counts=True)
+    if ties.max() > 0.9 * len(residuals):  # a rare event, whose ranks say too little
+        return 0.0
+    ranks = (np.cumsum(ties) - ties / 2)[position]
+    ranks -= ranks.mean()
+    correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
+    limit = -ndtri(false_alarm / 2) / math.sqrt(len(ranks))
+    return correlation if abs(correlation) > limit else 0.0

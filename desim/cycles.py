@@ -1,0 +1,223 @@
+"""The regenerative method.
+
+A model that keeps returning to one state splits into independent, identically distributed cycles.
+A steady-state mean is then a ratio, (sum over cycles of a total) / (sum of cycle lengths), with no
+warm-up to discard and an interval from one run.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim import checks, cycle_checks
+from desim.arrays import Array, Value, unwrap
+from desim.errors import InputError, unknown_name, warn
+from desim.estimate import Estimate
+from desim.ratios import around, leave_one_out, ratio_estimate
+from desim.states import StateDistribution, state_distribution
+from desim.tables import Table, Tabular, entries, estimate_fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Statistic = Callable[[Mapping[str, Value]], Value]
+
+_LARGE_CUT_SHARE = 1 / 3
+_STATISTIC_ROWS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cycles(Tabular):
+    """Totals per cycle. Long runs keep sums of neighbouring cycles, which are as independent.
+
+    totals: for each output, a row per cycle or group of cycles.
+    lengths: the duration of each row, by which totals are divided.
+    count: the number of whole cycles.
+    divisors: for outputs that are averages per customer, what to divide by in place of `lengths`.
+    occupancy: for a whole-number level, the time that each row spent at 0, 1, 2, ...
+    cut_off, cut_length: how many stretches ended before they regenerated, and their duration.
+    tails: the later part of each such stretch, which the starting state affects least.
+    """
+
+    totals: Mapping[str, Array]
+    lengths: Array
+    count: int
+    divisors: Mapping[str, Array] = field(default_factory=dict)
+    occupancy: Mapping[str, Array] = field(default_factory=dict)
+    cut_off: int = 0
+    cut_length: float = 0.0
+    tails: "Cycles | None" = None
+
+    @classmethod
+    def from_totals(cls, totals: Mapping[str, ArrayLike], lengths: ArrayLike) -> Self:
+        """Wrap cycles from elsewhere: each output's sum per cycle, and each cycle's length."""
+        spans = checks.numbers("Cycle lengths", lengths)
+        if spans.ndim != 1 or not np.isfinite(spans).all() or (spans < 0).any() or not spans.any():
+            raise InputError("Cycle lengths must be a list of non-negative numbers, not all zero.")
+        sums = {name: checks.numbers(f'Totals of "{name}"', totals[name]) for name in totals}
+        for name, column in sums.items():
+            if column.shape[:1] != spans.shape or not np.isfinite(column).all():
+                raise InputError(
+                    f'"{name}" needs one finite total for each of the {len(spans)} cycles.'
+                )
+        return cls(sums, spans, len(spans))
+
+    @classmethod
+    def pool(cls, parts: Sequence["Cycles"]) -> "Cycles":
+        """Join the cycles of independent replications."""
+        tails = [part.tails for part in parts if part.tails is not None]
+        rows = [len(part.lengths) for part in parts]
+        levels = set.intersection(*(set(part.occupancy) for part in parts))
+        occupancy = _joined([part.occupancy for part in parts], rows)
+        return cls(
+            _joined([part.totals for part in parts], rows),
+            np.concatenate([part.lengths for part in parts]),
+            sum(part.count for part in parts),
+            _joined([part.divisors for part in parts], rows),
+            {name: table for name, table in occupancy.items() if name in levels},
+            sum(part.cut_off for part in parts),
+            sum(part.cut_length for part in parts),
+            cls.pool(tails) if tails else None,
+        )
+
+    def grouped(self, rows: int) -> "Cycles":
+        """The same cycles, with neighbours summed into at most `rows` rows."""
+        if len(self.lengths) <= rows:
+            return self
+        starts = np.arange(rows) * len(self.lengths) // rows
+
+        def summed(columns: Mapping[str, Array]) -> dict[str, Array]:
+            return {name: np.add.reduceat(column, starts) for name, column in columns.items()}
+
+        return replace(
+            self,
+            totals=summed(self.totals),
+            lengths=np.add.reduceat(self.lengths, starts),
+            divisors=summed(self.divisors),
+            occupancy=summed(self.occupancy),
+        )
+
+    def __len__(self) -> int:
+        return self.count
+
+    def means(self) -> dict[str, Value]:
+        """Every output's point estimate; NaN for an average over no observations."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return {
+                name: unwrap(totals.sum(axis=0) / self._divisor(name).sum(axis=0))
+                for name, totals in self.totals.items()
+            }
+
+    def estimate(self, name: str, level: float = 0.95, method: str = "corrected") -> Estimate:
+        """Estimate one output's steady-state mean, and warn if the cycles give cause for doubt."""
+        for doubt in self.doubts():
+            warn(doubt)
+        return self.quiet_estimate(name, level, method)
+
+    def quiet_estimate(self, name: str, level: float, method: str = "corrected") -> Estimate:
+        """`estimate` for callers that report `doubts()` themselves."""
+        found = ratio_estimate(*self._column(name), level, method)
+        return self._widened(found, lambda tails: tails.quiet_estimate(name, level, method))
+
+    def estimate_statistic(self, statistic: Statistic, level: float = 0.95) -> Estimate:
+        """Estimate any function of the steady-state means, by the corrected jackknife."""
+        values = self.grouped(_STATISTIC_ROWS).pseudo_values(statistic)
+        with np.errstate(invalid="ignore"):
+            spread = Estimate.from_sample(values, level, correct_skew=True)
+        found = around(statistic(self.means()), spread)
+        return self._widened(found, lambda tails: tails.estimate_statistic(statistic, level))
+
+    def pseudo_values(self, statistic: Statistic) -> Array:
+        """The jackknife's nearly independent stand-ins for `statistic`, one per row."""
+        rows = len(self.lengths)
+        without = {
+            name: leave_one_out(totals, self._divisor(name)) for name, totals in self.totals.items()
+        }
+        partial = [statistic({name: without[name][i] for name in without}) for i in range(rows)]
+        values: Array = rows * statistic(self.means()) - (rows - 1) * np.array(partial)
+        return values
+
+    def doubts(self) -> list[str]:
+        """Reasons, in plain words, to distrust the intervals."""
+        columns = {name: self._column(name) for name in self.totals}
+        return list(cycle_checks.doubts(self.count, self._cut_share, self.lengths, columns))
+
+    def distribution(
+        self, name: str, level: float = 0.95, method: str = "corrected", tolerance: float = 0.005
+    ) -> StateDistribution:
+        """P(level = j) for a level that takes the values 0, 1, 2, ..., with intervals."""
+        if name not in self.occupancy:
+            raise unknown_name("whole-number level", name, self.occupancy)
+        found = state_distribution(name, self.occupancy[name], self.count, level, method, tolerance)
+        for doubt in self.doubts():
+            warn(doubt)
+        if not found.settled:
+            warn(f'The state probabilities of "{name}" have not settled. Run for longer.')
+        return found
+
+    def table(self) -> Table:
+        caption = f"From {self.count:,} cycles, with 95% intervals."
+        return Table(["output", "estimate"], self._entries(), [caption, *self.doubts()])
+
+    def records(self) -> list[dict[str, Any]]:
+        return [{"output": name, **estimate_fields(each)} for name, each in self._entries()]
+
+    def plot(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        exact: float | None = None,
+        index: int | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one output's running estimate with its band. `index` picks from an array output."""
+        from desim.plots import checkpoints, plot_running
+
+        totals, divisors = self._column(name)
+        ends = checkpoints(len(totals))
+        running = [ratio_estimate(totals[:n], divisors[:n], level, "corrected") for n in ends]
+        elapsed = self.lengths.cumsum()[ends - 1]
+        return plot_running(elapsed, running, "length of the run", name, exact, index, ax)
+
+    def _entries(self) -> list[tuple[str, Estimate]]:
+        return list(entries({name: self.quiet_estimate(name, 0.95) for name in self.totals}))
+
+    def _column(self, name: str) -> tuple[Array, Array]:
+        if name not in self.totals:
+            raise unknown_name("output", name, self.totals)
+        return self.totals[name], self._divisor(name)
+
+    @property
+    def _cut_share(self) -> float:
+        return self.cut_length / float(self.lengths.sum()) if self.cut_length else 0.0
+
+    def _divisor(self, name: str) -> Array:
+        divisor = self.divisors.get(name, self.lengths)
+        return divisor.reshape(divisor.shape + (1,) * (self.totals[name].ndim - divisor.ndim))
+
+    def _widened(self, found: Estimate, estimate: Callable[["Cycles"], Estimate]) -> Estimate:
+        """Cut-off stretches lean toward the starting state, so also cover what their tails say."""
+        if self.tails is None or self._cut_share < _LARGE_CUT_SHARE:
+            return found
+        if self.tails.totals.keys() != self.totals.keys():
+            return Estimate.unbounded(found.mean, found.level)
+        late = estimate(self.tails)
+        return replace(found, low=np.fmin(found.low, late.low), high=np.fmax(found.high, late.high))
+
+
+def _joined(parts: Sequence[Mapping[str, Array]], rows: Sequence[int]) -> dict[str, Array]:
+    """Stack each name's rows, with zeros for a tally or a state that a replication never saw."""
+    joined = {}
+    ends = np.cumsum(rows).tolist()
+    for name in {name: None for part in parts for name in part}:
+        shape = max(part[name].shape[1:] for part in parts if name in part)
+        joined[name] = np.zeros((ends[-1], *shape))
+        for part, end in zip(parts, ends, strict=True):
+            if name in part:
+                length, *widths = part[name].shape
+                joined[name][end - length : end, *map(slice, widths)] = part[name]
+    return joined

@@ -1,0 +1,299 @@
+"""Distributions for times and quantities.
+
+Parameters are keywords, so that a rate is never read as a mean. The n-th draw is always an
+increasing function of the n-th draw of a fixed base law, so draws stay coupled when a parameter
+changes, and do not depend on the size of the blocks in which they are taken.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from desim import checks
+from desim.arrays import Array
+from desim.errors import InputError
+
+_LARGEST_BLOCK = 1024
+_FEW_VALUES = 8
+
+
+class Distribution(ABC):
+    """A law to draw from. `minimum` is the lower end of its support."""
+
+    mean: float
+    sd: float
+    minimum: float = 0.0
+
+    @abstractmethod
+    def sample(self, stream: Generator, size: int) -> Array:
+        """Draw the next `size` values from `stream`."""
+
+    def sampler(self, stream: Generator) -> Callable[[], float]:
+        """Return a function that gives the next value at each call.
+
+        It reads ahead in `stream`, so give each sampler a stream of its own.
+        """
+        if not isinstance(stream, Generator):
+            raise InputError(
+                f'sampler() needs one stream, such as streams["arrivals"], not {stream!r}.'
+            )
+        return chain.from_iterable(self._blocks(stream)).__next__
+
+    def _blocks(self, stream: Generator) -> Iterator[list[float]]:
+        size = 64
+        while True:
+            yield self.sample(stream, size).tolist()
+            size = min(2 * size, _LARGEST_BLOCK)
+
+    def _set(self, **values: object) -> None:
+        """Store checked or derived values on a frozen instance."""
+        self.__dict__.update(values)
+
+
+@dataclass(frozen=True, init=False)
+class Exponential(Distribution):
+    """Memoryless times, given by either their mean or their rate."""
+
+    mean: float
+
+    def __init__(self, *, mean: float | None = None, rate: float | None = None) -> None:
+        if (mean is None) == (rate is None):
+            raise InputError("Exponential takes either mean= or rate=, and exactly one of them.")
+        if mean is None:
+            rate = checks.positive("Exponential's rate", rate)
+            mean = 1 / rate
+        mean = checks.positive("Exponential's mean", mean)
+        self._set(mean=mean, sd=mean)
+
+    @property
+    def rate(self) -> float:
+        return 1 / self.mean
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        values = stream.standard_exponential(size)
+        values *= self.mean
+        return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deterministic(Distribution):
+    """Always the same value."""
+
+    value: float
+
+    def __post_init__(self) -> None:
+        value = checks.finite("Deterministic's value", self.value)
+        self._set(value=value, mean=value, sd=0.0, minimum=value)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return np.full(size, self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uniform(Distribution):
+    """Equally likely anywhere from `low` to `high`."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        low = checks.finite("Uniform's low", self.low)
+        high = checks.finite("Uniform's high", self.high)
+        if low > high:
+            raise InputError(f"Uniform needs low <= high, but has low={low:g}, high={high:g}.")
+        self._set(mean=(low + high) / 2, sd=(high - low) / math.sqrt(12), minimum=low)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return stream.uniform(self.low, self.high, size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Triangular(Distribution):
+    """From `low` to `high`, and most likely at `mode`."""
+
+    low: float
+    mode: float
+    high: float
+
+    def __post_init__(self) -> None:
+        low, mode, high = (
+            checks.finite(f"Triangular's {name}", getattr(self, name))
+            for name in ("low", "mode", "high")
+        )
+        if not low <= mode <= high or low == high:
+            raise InputError(
+                "Triangular needs low <= mode <= high and low < high, "
+                f"but has low={low:g}, mode={mode:g}, high={high:g}."
+            )
+        variance = ((high - low) ** 2 + (mode - low) ** 2 + (high - mode) ** 2) / 36
+        self._set(mean=(low + mode + high) / 3, sd=math.sqrt(variance), minimum=low)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return stream.triangular(self.low, self.mode, self.high, size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gamma(Distribution):
+    """The gamma law with this mean and standard deviation."""
+
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        checks.positive("Gamma's mean", self.mean)
+        checks.positive("Gamma's sd", self.sd)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        from scipy.special import gammaincinv
+
+        # By inversion: numpy's rejection sampler is faster, but loses the coupling across shapes.
+        shape = (self.mean / self.sd) ** 2
+        values: Array = gammaincinv(shape, stream.random(size)) * (self.mean / shape)
+        return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lognormal(Distribution):
+    """The lognormal law whose values (not their logarithms) have this mean and sd."""
+
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        checks.positive("Lognormal's mean", self.mean)
+        checks.non_negative("Lognormal's sd", self.sd)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        variance = math.log1p((self.sd / self.mean) ** 2)
+        return stream.lognormal(math.log(self.mean) - variance / 2, math.sqrt(variance), size)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weibull(Distribution):
+    """The law with P(X > x) = exp(-(x / scale) ** shape)."""
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        shape = checks.positive("Weibull's shape", self.shape)
+        scale = checks.positive("Weibull's scale", self.scale)
+        try:
+            first, second = math.gamma(1 + 1 / shape), math.gamma(1 + 2 / shape)
+        except OverflowError:
+            raise InputError(f"Weibull's shape {shape:g} is too small to work with.") from None
+        self._set(mean=scale * first, sd=scale * math.sqrt(max(second - first**2, 0)))
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return self.scale * stream.weibull(self.shape, size)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Empirical(Distribution):
+    """One of the given values, equally likely or in proportion to `weights`."""
+
+    values: tuple[float, ...]
+    weights: tuple[float, ...] | None
+
+    def __init__(self, *, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        points = checks.numbers("Empirical's values", values)
+        if points.ndim != 1 or not points.size or not np.isfinite(points).all():
+            raise InputError("Empirical's values must be a non-empty list of finite numbers.")
+        mass = np.ones_like(points) if weights is None else _checked_weights(weights, points.size)
+        mean = float(np.average(points, weights=mass))
+        self._set(
+            values=tuple(points.tolist()),
+            weights=None if weights is None else tuple(mass.tolist()),
+            mean=mean,
+            sd=math.sqrt(np.average((points - mean) ** 2, weights=mass)),
+            minimum=float(points[mass > 0].min()),
+        )
+
+    def __repr__(self) -> str:
+        if len(self.values) > 30:
+            return f"Empirical({len(self.values)} values, mean {self.mean:.4g})"
+        return f"Empirical(values={self.values}, weights={self.weights})"
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        """The values in order, and the probabilities at which the quantile function jumps."""
+        points = np.array(self.values)
+        mass = np.ones_like(points) if self.weights is None else np.array(self.weights)
+        order = np.argsort(points)
+        order = order[mass[order] > 0]
+        return points[order], np.cumsum(mass[order])[:-1] / mass.sum()
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        points, jumps = self._steps
+        uniforms = stream.random(size)
+        # The first two cases are speed tricks: a binary search costs several times the draw.
+        if self.weights is None:
+            uniforms *= len(points)
+            return points.take(uniforms.astype(np.intp))
+        if len(points) <= _FEW_VALUES:
+            passed = np.zeros(size, np.uint8)
+            for jump in jumps:
+                passed += (uniforms >= jump).view(np.uint8)
+            return points.take(passed)
+        return points.take(jumps.searchsorted(uniforms, side="right"))
+
+
+def _checked_weights(weights: ArrayLike, size: int) -> Array:
+    mass = checks.numbers("Empirical's weights", weights)
+    if mass.shape != (size,):
+        raise InputError(f"Empirical has {size} values but {mass.size} weights.")
+    if not np.isfinite(mass).all() or mass.min() < 0 or mass.sum() == 0:
+        raise InputError("Empirical's weights must be finite, non-negative and not all zero.")
+    return mass
+
+
+class _Scipy(Distribution):
+    """A frozen scipy.stats distribution, drawn by inversion."""
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen = frozen
+        self.mean, self.sd = float(frozen.mean()), float(frozen.std())
+        self.minimum = float(frozen.support()[0])
+
+    def __repr__(self) -> str:
+        arguments = [*map(repr, self.frozen.args)]
+        arguments += [f"{name}={value!r}" for name, value in self.frozen.kwds.items()]
+        return f"scipy.stats.{self.frozen.dist.name}({', '.join(arguments)})"
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return np.asarray(self.frozen.ppf(stream.random(size)), dtype=float)
+
+
+def as_distribution(what: str, law: Any) -> Distribution:
+    """Accept one of ours or a frozen scipy.stats distribution; `what` names it in errors."""
+    if isinstance(law, Distribution):
+        return law
+    if not (hasattr(law, "ppf") and hasattr(law, "dist")):
+        raise InputError(
+            f"{what} must be a distribution, such as desim.Exponential(mean=2) or a frozen "
+            f"scipy.stats one, not {law!r}."
+        )
+    wrapped = _Scipy(law)
+    if not math.isfinite(wrapped.mean):
+        raise InputError(f"{what}, {wrapped}, has no finite mean. Check its parameters.")
+    if law.dist.name == "expon" and wrapped.minimum == 0:
+        return Exponential(mean=wrapped.mean)  # so that models know it to be memoryless
+    return wrapped
+
+
+def as_non_negative(what: str, law: Any) -> Distribution:
+    """Like `as_distribution`, for times and quantities that cannot fall below zero."""
+    distribution = as_distribution(what, law)
+    if distribution.minimum < 0:
+        raise InputError(
+            f"{what} cannot be negative, but {distribution} goes down to {distribution.minimum:g}."
+        )
+    return distribution

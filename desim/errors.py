@@ -1,0 +1,54 @@
+"""What can go wrong: bad input, an unstable setting, a failing model, a doubtful estimate."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_ROOT = Path(__file__).parent.parent
+OWN_PACKAGES = tuple(f"{_ROOT / package}{os.sep}" for package in ("desim", "models", "optimizers"))
+
+
+class InputError(ValueError):
+    """Something given to desim is wrong. The message says what, where, and what to do."""
+
+
+class UnstableError(InputError):
+    """The model has no steady state at these settings. Optimizers step away from such points."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """A name that does not exist was looked up."""
+
+    __str__ = InputError.__str__  # KeyError would put the message in quotes
+
+
+class ModelError(RuntimeError):
+    """A model raised an exception, or returned something that is not a result."""
+
+
+class JournalError(RuntimeError):
+    """A journal cannot be read or written. What it already held is left as it was."""
+
+
+class SimulationWarning(UserWarning):
+    """An estimate or its interval deserves less trust than it appears to."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> UnknownNameError:
+    """Build the error for a misspelt name, suggesting the nearest valid one."""
+    names = [str(each) for each in known]
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return UnknownNameError(f'Unknown {kind} "{name}".{hint} Known: {listed or "none"}.')
+
+
+def warn(message: str) -> None:
+    """Issue a `SimulationWarning` that points at the caller's line, not at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(OWN_PACKAGES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SimulationWarning, stacklevel=level)

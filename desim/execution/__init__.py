@@ -1,0 +1,1 @@
+"""Where and how model calls run: in this process, on workers, or from a journal."""

@@ -1,0 +1,81 @@
+"""Outcomes as bytes, exact to the bit and without pickle, so that a journal can run no code.
+
+An encoded outcome is a line of JSON, then the little-endian float64 data of its arrays. In the
+JSON, each array stands as its shape, in the order of the data.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Value, unwrap
+from desim.cycles import Cycles
+from desim.errors import UnstableError
+from desim.execution.jobs import Outcome
+from desim.outputs import Recorded
+
+_FLOAT = np.dtype("<f8")
+
+
+def encode(outcome: Outcome) -> bytes:
+    data: list[bytes] = []
+
+    def array(value: Value) -> tuple[int, ...]:
+        data.append(np.asarray(value, _FLOAT).tobytes())
+        return np.shape(value)
+
+    def arrays(named: Mapping[str, Value]) -> dict[str, tuple[int, ...]]:
+        return {name: array(value) for name, value in named.items()}
+
+    def header(part: Outcome) -> dict[str, Any]:
+        if isinstance(part, UnstableError):
+            return {"unstable": str(part)}
+        if not isinstance(part, Cycles):
+            return {"outputs": arrays(part), "averages": sorted(getattr(part, "averages", ()))}
+        return {
+            "totals": arrays(part.totals),
+            "lengths": array(part.lengths),
+            "count": int(part.count),
+            "divisors": arrays(part.divisors),
+            "occupancy": arrays(part.occupancy),
+            "cut_off": int(part.cut_off),
+            "cut_length": float(part.cut_length),
+            "tails": None if part.tails is None else header(part.tails),
+        }
+
+    return json.dumps(header(outcome), separators=(",", ":")).encode() + b"\n" + b"".join(data)
+
+
+def decode(encoded: bytes) -> Outcome:
+    line, _, data = encoded.partition(b"\n")
+    rest = np.frombuffer(data, _FLOAT).astype(float)
+
+    def array(shape: list[int]) -> Value:
+        nonlocal rest
+        taken, rest = rest[: math.prod(shape)], rest[math.prod(shape) :]
+        return unwrap(taken.reshape(shape))
+
+    def arrays(shapes: Mapping[str, list[int]]) -> dict[str, Value]:
+        return {name: array(shape) for name, shape in shapes.items()}
+
+    def cycles(part: Mapping[str, Any]) -> Cycles:
+        return Cycles(
+            arrays(part["totals"]),
+            array(part["lengths"]),
+            part["count"],
+            arrays(part["divisors"]),
+            arrays(part["occupancy"]),
+            part["cut_off"],
+            part["cut_length"],
+            part["tails"] and cycles(part["tails"]),
+        )
+
+    header = json.loads(line)
+    if "unstable" in header:
+        return UnstableError(header["unstable"])
+    if "outputs" in header:
+        return Recorded(arrays(header["outputs"]), header["averages"])
+    return cycles(header)

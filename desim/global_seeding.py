@@ -1,0 +1,53 @@
+"""An adapter for models that draw from the global `random` or `numpy.random` generators."""
+
+import inspect
+import random
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from desim.outputs import Model
+from desim.streams import Streams
+
+_ONE_AT_A_TIME = threading.RLock()  # threads share the global generators
+
+
+def seed_globals(function: Callable[..., Any]) -> Model:
+    """Make a model of `function(**settings)`, which may also take `streams` first.
+
+    Each call seeds the global generators from its streams, and restores them afterwards. Runs then
+    repeat. All draws share one sequence, so common random numbers help less than with a named
+    stream for each purpose.
+    """
+    return _GloballySeeded(function)
+
+
+@dataclass(frozen=True)
+class _GloballySeeded:
+    function: Callable[..., Any]
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        signature = inspect.signature(self.function)
+        if self._takes_streams:
+            return signature
+        streams = inspect.Parameter("streams", inspect.Parameter.POSITIONAL_ONLY)
+        return signature.replace(parameters=[streams, *signature.parameters.values()])
+
+    @property
+    def _takes_streams(self) -> bool:
+        return next(iter(inspect.signature(self.function).parameters), None) == "streams"
+
+    def __call__(self, streams: Streams, /, **settings: Any) -> Any:
+        with _ONE_AT_A_TIME:
+            python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+            random.seed(streams["random"].bytes(32))
+            np.random.seed(streams["numpy.random"].integers(2**32, size=8))  # noqa: NPY002
+            try:
+                return self.function(*[streams] * self._takes_streams, **settings)
+            finally:
+                random.setstate(python_state)
+                np.random.set_state(numpy_state)  # noqa: NPY002

@@ -1,0 +1,1 @@
+"""Statistics from a running SimPy model."""

@@ -1,0 +1,84 @@
+"""Independent replications of a model at one setting."""
+
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+
+import numpy as np
+
+from desim import checks
+from desim.cycles import Cycles
+from desim.errors import warn
+from desim.execution.jobs import Job, same_outcome, stable
+from desim.execution.runner import Runner
+from desim.files import FilePath
+from desim.outputs import Model, Outputs, Settings, checked_settings
+from desim.run import Run
+
+
+def replicate(
+    model: Model,
+    settings: Settings | None = None,
+    *,
+    n: int = 30,
+    seed: int | None = None,
+    precision: float | Mapping[str, float] | None = None,
+    max_n: int = 10_000,
+    level: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Run:
+    """Call `model(Streams(seed, i), **settings)` for i = 0 to n − 1, and estimate its outputs.
+
+    precision: go on past `n` until each interval's half-width is at most this share of its mean,
+        but not past `max_n`. A dict gives the share for just the outputs that matter.
+    workers, executor: run the calls on several processes, or on any concurrent.futures executor.
+    journal: a file that keeps every replication, from which the same call resumes.
+    progress: called with the number of calls made so far.
+    """
+    settings = checked_settings(model, settings)
+    n, max_n = checks.whole("n", n), checks.whole("max_n", max_n)
+    level = checks.fraction("level", level)
+    if precision is not None:
+        n = min(n, max_n)
+        for share in precision.values() if isinstance(precision, Mapping) else [precision]:
+            checks.positive("precision", share)
+
+    outcomes: list[Outputs | Cycles] = []
+    with Runner(
+        model, seed, workers, executor, journal, {"settings": settings}, progress
+    ) as runner:
+        while True:
+            outcomes += stable(runner.run(Job(settings, i) for i in range(len(outcomes), n)))
+            run = Run(model, settings, outcomes, runner.seed, level)
+            shortfall, widest = _shortfall(run, precision)
+            if shortfall <= 1 or n >= max_n:
+                break
+            # Width falls with √n. Growth is capped, as an early width is itself a rough guess.
+            n = min(math.ceil(n * min(1.05 * shortfall**2, 4)), max_n)
+        if runner.stray_draws and not (n > 1 and same_outcome(outcomes[0], outcomes[1])):
+            run.warnings += runner.repeatability_doubts()
+    if shortfall > 1:
+        run.warnings.append(
+            f'The precision was not reached in max_n={max_n} replications: "{widest}" is '
+            f"{run[widest]}. Raise max_n, or name the outputs that matter in precision={{...}}."
+        )
+    for message in run.warnings:
+        warn(message)
+    return run
+
+
+def _shortfall(run: Run, precision: float | Mapping[str, float] | None) -> tuple[float, str]:
+    """How many times too wide the worst interval is, and its output's name."""
+    if precision is None:
+        return 0.0, ""
+    shares = precision if isinstance(precision, Mapping) else dict.fromkeys(run, precision)
+    ratios = {}
+    for name, share in shares.items():
+        estimate = run[name]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = estimate.half_width / (share * np.abs(estimate.mean))
+        ratios[name] = float(np.where(np.isnan(ratio), 0, ratio).max())
+    return max((ratio, name) for name, ratio in ratios.items())

@@ -1,0 +1,70 @@
+"""Named random-number streams.
+
+A stream depends on the seed, the replication number and its name, and on nothing else. Give each
+source of randomness its own name, and two settings run at one replication number see the same
+arrivals and the same work: common random numbers.
+"""
+
+import hashlib
+import secrets
+from typing import Any, Self
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+from numpy.typing import DTypeLike, NDArray
+
+from desim import checks
+from desim.errors import InputError
+
+
+class Streams:
+    """The random numbers of one replication: `streams[name]` is a `numpy.random.Generator`."""
+
+    def __init__(self, seed: int | None = None, replication: int = 0) -> None:
+        self.seed = resolve_seed(seed)
+        self.replication = checks.whole("replication", replication, minimum=0)
+        self._generators: dict[str, np.random.Generator] = {}
+
+    def __getitem__(self, name: str) -> np.random.Generator:
+        """Return the stream called `name`. Asking again continues it where it left off."""
+        if name not in self._generators:
+            if not isinstance(name, str):
+                raise InputError(f'A stream is named by text, such as "arrivals", not {name!r}.')
+            key = f"{self.seed}:{self.replication}:{name}".encode()
+            bits = np.random.PCG64(_HashedSeed(key))  # type: ignore[arg-type]
+            self._generators[name] = np.random.Generator(bits)
+        return self._generators[name]
+
+    @property
+    def opened(self) -> list[str]:
+        """The names of the streams used so far."""
+        return list(self._generators)
+
+    def __repr__(self) -> str:
+        return f"Streams(seed={self.seed}, replication={self.replication})"
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a seed, or draw one that is short enough to type back in."""
+    return secrets.randbits(32) if seed is None else checks.whole("seed", seed, minimum=0)
+
+
+class _HashedSeed(ISpawnableSeedSequence):
+    """Seeds a generator from a SHAKE-256 digest.
+
+    A speed trick: numpy's own SeedSequence costs several times as much, which shows when a
+    two-millisecond replication opens twenty streams.
+    """
+
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+        self._children = 0
+
+    def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
+        word = np.dtype(dtype).newbyteorder("<")
+        digest = hashlib.shake_256(self._key).digest(n_words * word.itemsize)
+        return np.frombuffer(digest, word).astype(dtype)
+
+    def spawn(self, n_children: int) -> list[Self]:
+        first, self._children = self._children, self._children + n_children
+        return [type(self)(b"%d/%b" % (i, self._key)) for i in range(first, self._children)]

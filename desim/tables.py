@@ -1,0 +1,118 @@
+"""Results as tidy tables: in a terminal, in a notebook, and in pandas.
+
+Names come from users, so every cell is treated as plain text, never as markup.
+"""
+
+import html
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from desim.estimate import Estimate
+
+_ESTIMATE_FIELDS = ("mean", "se", "low", "high")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, numbers and Estimates under their column names, with notes beneath."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()
+
+    def __rich__(self) -> Any:
+        from rich import box
+        from rich.console import Group
+        from rich.table import Table as RichTable
+        from rich.text import Text
+
+        table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column in self.columns:
+            table.add_column(Text(printable(column)), overflow="fold")
+        for row in self.rows:
+            table.add_row(*(Text(printable(show_value(cell))) for cell in row))
+        return Group(table, *(Text(printable(note)) for note in self.notes))
+
+    def __str__(self) -> str:
+        from rich.console import Console
+
+        text = io.StringIO()
+        Console(file=text, width=100, color_system=None, force_jupyter=False).print(self)
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Sequence[Any]) -> str:
+            inner = "".join(f"<{tag}>{html.escape(show_value(cell))}</{tag}>" for cell in cells)
+            return f"<tr>{inner}</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        table = f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
+        # These classes keep Jupyter from reading a name such as $x$ as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
+
+class Tabular(ABC):
+    """A result that shows itself as a table."""
+
+    @abstractmethod
+    def table(self) -> Table:
+        """The rows to show."""
+
+    def records(self) -> list[dict[str, Any]]:
+        """The data in tidy form, one dict per row."""
+        table = self.table()
+        return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+    def to_pandas(self) -> Any:
+        """The records as a DataFrame. This needs pandas, which desim does not install."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas() needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self.records())
+
+    def __repr__(self) -> str:
+        return str(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
+
+
+def entries(
+    estimates: Mapping[str, Estimate], labels: Sequence[str] = ()
+) -> Iterator[tuple[str, Estimate]]:
+    """Each single number among the estimates, under a name such as "wait[till]"."""
+    for name, estimate in estimates.items():
+        shape = np.shape(estimate.mean)
+        if not shape:
+            yield name, estimate
+        elif shape == (len(labels),):
+            yield from ((f"{name}[{label}]", estimate[i]) for i, label in enumerate(labels))
+        else:
+            for index in np.ndindex(shape):
+                yield f"{name}[{', '.join(map(str, index))}]", estimate[index]
+
+
+def estimate_fields(estimate: Estimate) -> dict[str, float]:
+    return {name: getattr(estimate, name) for name in _ESTIMATE_FIELDS}
+
+
+def show_value(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return "undefined"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(map(show_value, value))}]"
+    return "" if value is None else str(value)
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
