@@ -1,0 +1,1 @@
+"""Open networks of first-come, first-served stations."""

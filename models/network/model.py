@@ -1,0 +1,214 @@
+"""QueueNetwork: the description of a network, and the model that simulates it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim import checks
+from desim.arrays import Array, IntArray
+from desim.cycles import Cycles
+from desim.distributions import Empirical, Exponential
+from desim.errors import InputError, UnstableError, unknown_name
+from desim.outputs import Outputs, point_values
+from desim.streams import Streams
+from models.network import routing as routes
+from models.network import totals
+from models.network.exact import exact_outputs
+from models.network.plan import ANY_SOURCE, NO_SOURCE, Plan
+from models.network.station import Station
+from models.regeneration import Engine, run_cycles
+
+ENGINES = ("auto", "compiled", "simpy")
+_MARGIN = 1e-9  # keeps the ends of limits() on the stable side
+
+
+@dataclass(frozen=True, eq=False)
+class QueueNetwork:
+    """Stations, and the shares of customers that each sends on to the others.
+
+    Call it as `network(streams, rates=..., servers=...)`. Both settings are optional and have one
+    entry per station. A rate is one server's, and rescales that station's service times.
+
+    A cycle starts when an arrival finds the network empty. With two or more sources that are not
+    Poisson there is no such regeneration: a call then discards `warmup` (by default a tenth of the
+    horizon) and returns plain averages.
+    """
+
+    stations: Sequence[Station]
+    routing: routes.Routing = None
+    _: KW_ONLY
+    horizon: float = 1000
+    engine: str = "auto"
+    warmup: float | None = None
+
+    output_names: ClassVar[tuple[str, ...]] = totals.OUTPUTS
+
+    def __post_init__(self) -> None:
+        checked = vars(self)
+        checked["stations"] = _checked_stations(self.stations)
+        checked["routing"] = routes.routing_matrix(self.routing, self.labels)
+        checked["routing"].flags.writeable = False
+        checked["horizon"] = checks.positive("horizon", self.horizon)
+        if self.warmup is not None:
+            checks.non_negative("warmup", self.warmup)
+        if self.engine not in ENGINES:
+            raise unknown_name("engine", self.engine, ENGINES)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The stations' names, which label per-station settings and outputs."""
+        return tuple(station.name for station in self.stations)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if self._regenerating_source != NO_SOURCE:
+            return ()
+        return (
+            "With two or more sources that are not Poisson the network never regenerates, so each "
+            f"replication discards a warm-up of {self._warmup:g} and the replications are the sample.",
+        )
+
+    @cached_property
+    def traffic(self) -> Array:
+        """Each station's total arrival rate if no customer is lost."""
+        flows = routes.traffic_rates(np.asarray(self.routing), self._arrival_rates)
+        flows.flags.writeable = False
+        return flows
+
+    def __call__(
+        self, streams: Streams, rates: ArrayLike | None = None, servers: ArrayLike | None = None
+    ) -> Cycles | Outputs:
+        speeds, counts = self._resolve(rates, servers)
+        own = self._own_rates
+        stretch = np.divide(own, speeds, out=np.ones_like(own), where=np.isfinite(own))
+        source = self._regenerating_source
+        engine = self._start(
+            Plan(self.stations, self._destinations, self.traffic, counts, stretch, source, streams)
+        )
+        read = partial(totals.read_rows, servers=counts)
+        if source != NO_SOURCE:
+            return run_cycles(engine, self.horizon, read)
+        engine.advance(self._warmup, stop_at_regeneration=False)
+        discarded = engine.open_row()
+        engine.advance(self._warmup + self.horizon, stop_at_regeneration=False)
+        row = engine.open_row()
+        row[: len(discarded)] -= discarded
+        return point_values(read(row[np.newaxis]))
+
+    def exact(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Outputs:
+        """The true steady-state outputs, where a formula holds."""
+        return exact_outputs(self.stations, self.traffic, *self._resolve(rates, servers))
+
+    def check(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> None:
+        """Raise the error that simulating these settings would raise, if any."""
+        self._resolve(rates, servers)
+
+    def limits(self, varying: Collection[str] = ()) -> dict[str, tuple[Array, float]]:
+        """The rates, and the server counts, at which every station is stable.
+
+        Each holds while the other setting keeps its default. If both are `varying`, more of one
+        can make up for less of the other, and only an UnstableError marks the edge.
+        """
+        flows = self._sure_traffic * ("rates" not in varying or "servers" not in varying)
+        return {
+            "rates": (np.maximum(flows / self._own_servers * (1 + _MARGIN), _MARGIN), np.inf),
+            "servers": (np.floor(flows / self._own_rates * (1 + _MARGIN)) + 1, np.inf),
+        }
+
+    def _start(self, plan: Plan) -> Engine:
+        if self.engine == "simpy":
+            from models.network.simpy_engine import SimpyEngine
+
+            return SimpyEngine(plan, self.horizon)
+        from models.network.compiled_engine import CompiledEngine
+
+        return CompiledEngine(plan, self.horizon)
+
+    def _resolve(
+        self, rates: ArrayLike | None, servers: ArrayLike | None
+    ) -> tuple[Array, IntArray]:
+        speeds, counts = self._own_rates, self._own_servers
+        if rates is not None:
+            speeds = np.array([checks.positive(*each) for each in self._each("rate", rates)])
+        if servers is not None:
+            counts = np.array([checks.whole(*each) for each in self._each("servers", servers)])
+        loads = self._sure_traffic / (speeds * counts)
+        worst = int(loads.argmax())
+        if loads[worst] * (1 + _MARGIN / 10) >= 1:
+            raise UnstableError(
+                f'Station "{self.labels[worst]}" is unstable: customers arrive at '
+                f"{self._sure_traffic[worst]:.2f} but it serves at most "
+                f"{speeds[worst] * counts[worst]:.2f} (load {loads[worst]:.2f}). "
+                "Raise its rate or add a server."
+            )
+        return speeds, counts
+
+    def _each(self, what: str, given: ArrayLike) -> list[tuple[str, float]]:
+        """Pair each entry of a per-station setting with the words that name it in an error."""
+        setting = what.removesuffix("s") + "s"
+        values = np.atleast_1d(checks.numbers(setting, given))
+        if values.shape != (len(self.stations),):
+            raise InputError(
+                f"{setting} needs one entry for each of the {len(self.stations)} stations, "
+                f"but its shape is {values.shape}."
+            )
+        pairs = zip(self.labels, values.tolist(), strict=True)
+        return [(f'Station "{name}": {what}', value) for name, value in pairs]
+
+    @property
+    def _warmup(self) -> float:
+        return self.horizon / 10 if self.warmup is None else self.warmup
+
+    @cached_property
+    def _arrival_rates(self) -> Array:
+        return np.array([station.arrival_rate for station in self.stations])
+
+    @cached_property
+    def _own_rates(self) -> Array:
+        means = [station.service.mean for station in self.stations]
+        return np.array([1 / mean if mean else np.inf for mean in means])
+
+    @cached_property
+    def _own_servers(self) -> IntArray:
+        return np.array([station.servers for station in self.stations])
+
+    @cached_property
+    def _sure_traffic(self) -> Array:
+        """The flow that a station must serve however many are lost at those with finite room."""
+        endless = np.array([station.capacity is None for station in self.stations])
+        matrix = np.asarray(self.routing) * endless
+        return routes.traffic_rates(matrix, self._arrival_rates * endless)
+
+    @cached_property
+    def _destinations(self) -> list[Empirical]:
+        return routes.destinations(np.asarray(self.routing))
+
+    @cached_property
+    def _regenerating_source(self) -> int:
+        """Only one source may have a memory, and a cycle must start with its arrival."""
+        remembering = [
+            index
+            for index, station in enumerate(self.stations)
+            if station.arrivals is not None and not isinstance(station.arrivals, Exponential)
+        ]
+        if len(remembering) > 1:
+            return NO_SOURCE
+        return remembering[0] if remembering else ANY_SOURCE
+
+
+def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:
+    stations = tuple(given) if isinstance(given, Sequence) else ()
+    if not stations or not all(isinstance(station, Station) for station in stations):
+        raise InputError("stations must be a list of one or more Station objects.")
+    seen = set()
+    for station in stations:
+        if station.name in seen:
+            raise InputError(f'Two stations are named "{station.name}". Give each its own name.')
+        seen.add(station.name)
+    if all(station.arrivals is None for station in stations):
+        raise InputError("No customer ever arrives. Give at least one station arrivals=.")
+    return stations

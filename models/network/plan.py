@@ -1,0 +1,42 @@
+"""What an engine is given for one replication."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numpy.random import Generator
+
+from desim.arrays import Array, IntArray
+from desim.distributions import Distribution
+from desim.streams import Streams
+from models.network.station import Station
+
+ANY_SOURCE, NO_SOURCE = -1, -2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A network at one setting.
+
+    stretch: what each station's drawn service times are multiplied by.
+    regenerating_source: the station whose outside arrivals start a cycle when they find the
+        network empty; ANY_SOURCE if all are Poisson, NO_SOURCE if there are no cycles.
+    """
+
+    stations: Sequence[Station]
+    destinations: Sequence[Distribution]
+    traffic: Array
+    servers: IntArray
+    stretch: Array
+    regenerating_source: int
+    streams: Streams
+
+    def stream(self, purpose: str, index: int) -> Generator:
+        """Every station has its own streams, so a change at one leaves the others' draws alone."""
+        return self.streams[f"{purpose}/{self.stations[index].name}"]
+
+    def first_arrivals(self, gaps: dict[int, float]) -> dict[int, float]:
+        """Move each source's first arrival so that the run opens with a regeneration."""
+        if self.regenerating_source == ANY_SOURCE:
+            earliest = min(gaps.values())
+            return {index: gap - earliest for index, gap in gaps.items()}
+        return {i: 0.0 if i == self.regenerating_source else gap for i, gap in gaps.items()}

@@ -1,0 +1,90 @@
+"""Where customers go after service, and the flows that follow from it."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim import checks
+from desim.arrays import Array
+from desim.distributions import Empirical
+from desim.errors import InputError, unknown_name
+
+Routing: TypeAlias = ArrayLike | Mapping[str, Mapping[str, float]] | None
+
+LEAVE = -1
+_ROUNDING = 1e-9
+
+
+def routing_matrix(routing: Routing, names: Sequence[str]) -> Array:
+    """Check routing given as a matrix, as {from: {to: share}}, or as None for no transfers."""
+    size = len(names)
+    if routing is None or isinstance(routing, Mapping):
+        matrix = _from_names(routing or {}, names)
+    else:
+        matrix = checks.numbers("routing", routing)
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"routing must be a {size} by {size} matrix, a row and a column for each station, "
+            f"but its shape is {matrix.shape}."
+        )
+    for name, row in zip(names, matrix, strict=True):
+        if not (row >= 0).all():
+            raise InputError(f'The routing row of station "{name}" has a negative or NaN share.')
+        if row.sum() > 1 + _ROUNDING:
+            raise InputError(
+                f'The routing row of station "{name}" sums to {row.sum():.10g}, more than 1. '
+                "Its entries are the shares of customers sent to each station."
+            )
+    _check_exits(matrix, names)
+    return matrix
+
+
+def exit_shares(matrix: Array) -> Array:
+    rest = 1 - matrix.sum(axis=1)
+    return np.where(rest > _ROUNDING, rest, 0.0)
+
+
+def traffic_rates(matrix: Array, arrival_rates: Array) -> Array:
+    """Solve the traffic equations: a station's flow is what enters plus what others send it."""
+    flows: Array = np.linalg.solve(np.eye(len(matrix)) - matrix.T, arrival_rates).clip(min=0)
+    return flows
+
+
+def destinations(matrix: Array) -> list[Empirical]:
+    """For each station, the law of the next station's index, or LEAVE."""
+    laws = []
+    for row, leaving in zip(matrix, exit_shares(matrix), strict=True):
+        targets = np.flatnonzero(row)
+        laws.append(Empirical(values=[LEAVE, *targets], weights=[leaving, *row[targets]]))
+    return laws
+
+
+def _from_names(routing: Mapping[str, Mapping[str, float]], names: Sequence[str]) -> Array:
+    index = {name: i for i, name in enumerate(names)}
+    matrix = np.zeros((len(names), len(names)))
+    for origin, shares in routing.items():
+        if not isinstance(shares, Mapping):
+            raise InputError(f'The routing from "{origin}" must map station names to shares.')
+        for name in (origin, *shares):
+            if name not in index:
+                raise unknown_name("station in routing", name, names)
+        for target, share in shares.items():
+            what = f'The routing share from "{origin}" to "{target}"'
+            matrix[index[origin], index[target]] = checks.finite(what, share)
+    return matrix
+
+
+def _check_exits(matrix: Array, names: Sequence[str]) -> None:
+    can_leave = exit_shares(matrix) > 0
+    frontier = can_leave.copy()
+    while frontier.any():
+        frontier = matrix[:, frontier].any(axis=1) & ~can_leave
+        can_leave |= frontier
+    if not can_leave.all():
+        trapped = ", ".join(f'"{names[i]}"' for i in np.flatnonzero(~can_leave)[:10])
+        raise InputError(
+            f"No customer can ever leave the network from {trapped}. "
+            "Make one of these routing rows sum to less than 1: the rest of a row leaves."
+        )

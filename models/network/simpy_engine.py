@@ -1,0 +1,203 @@
+"""The network as a SimPy model: a process for each source of arrivals and for each server.
+
+This is the engine to read and to extend. The compiled one follows the same sample path.
+"""
+
+import math
+from collections import defaultdict, deque
+
+import numpy as np
+import simpy
+from simpy.events import NORMAL, EventPriority, ProcessGenerator
+
+from desim.arrays import Array
+from desim.cycle_log import CycleLog
+from models.network import totals
+from models.network.plan import ANY_SOURCE, Plan
+from models.network.routing import LEAVE
+
+
+class RankedTimeout(simpy.Event):
+    """A timeout that, among simultaneous ones, fires in order of rank."""
+
+    def __init__(self, env: simpy.Environment, delay: float, rank: int) -> None:
+        super().__init__(env)
+        self._ok, self._value = True, None
+        env.schedule(self, EventPriority(NORMAL + 1 + rank), delay)
+
+
+class Node:
+    """The state of one station, and its totals for the current cycle."""
+
+    def __init__(self, plan: Plan, index: int) -> None:
+        station = plan.stations[index]
+        self.index = index
+        self.servers = int(plan.servers[index])
+        self.capacity = station.capacity or math.inf
+        self.wait_limit = station.wait_limit
+        self.stretch = float(plan.stretch[index])
+        self.work = station.service.sampler(plan.stream("service", index))
+        self.destination = plan.destinations[index].sampler(plan.stream("routing", index))
+        self.count = 0
+        self.line: deque[float] = deque()  # when each waiting customer joined
+        self.idle: list[simpy.Event] = []  # what each idle server waits for
+        self.changed = 0.0
+        self.clear_totals()
+
+    def clear_totals(self) -> None:
+        self.time_with: defaultdict[int, float] = defaultdict(float)
+        self.started = self.late = 0
+        self.waited = 0.0
+
+    def change_count(self, now: float, by: int) -> None:
+        self.time_with[self.count] += now - self.changed
+        self.changed = now
+        self.count += by
+
+    def start_service(self, now: float) -> float:
+        """Take the first customer from the line, and return how long the service lasts."""
+        wait = now - self.line.popleft()
+        self.started += 1
+        self.waited += wait
+        self.late += wait > self.wait_limit
+        return self.work() * self.stretch
+
+    def station_totals(self) -> list[float]:
+        spells = self.time_with.items()
+        busy = sum(min(count, self.servers) * time for count, time in spells)
+        queued = sum(max(count - self.servers, 0) * time for count, time in spells)
+        return [busy, queued, self.started, self.waited, self.late]
+
+
+class SimpyEngine:
+    """Simultaneous events go in a fixed order: services by station, then arrivals by station."""
+
+    def __init__(self, plan: Plan, horizon: float) -> None:
+        self.env = simpy.Environment()
+        self.nodes = [Node(plan, index) for index in range(len(plan.stations))]
+        self.regenerating_source = plan.regenerating_source
+        self.log = CycleLog(totals.occupancy_start(len(self.nodes)) + 1)
+        self.cycles = self.unlogged_cycles = self.present = 0
+        self.changed = 0.0
+        self.opened = self.stopping = self.stopped = False
+        self.clear_totals()
+
+        for node in self.nodes:
+            for _ in range(node.servers):
+                self.env.process(self.server(node))
+        self.gaps = {
+            index: station.arrivals.sampler(plan.stream("arrivals", index))
+            for index, station in enumerate(plan.stations)
+            if station.arrivals is not None
+        }
+        first = plan.first_arrivals({index: gap() for index, gap in self.gaps.items()})
+        for index, delay in first.items():
+            self.env.process(self.source(self.nodes[index], delay))
+
+    def source(self, node: Node, delay: float) -> ProcessGenerator:
+        """Customers who come from outside to one station."""
+        env, gap, rank = self.env, self.gaps[node.index], len(self.nodes) + node.index
+        starts_cycles = self.regenerating_source in (ANY_SOURCE, node.index)
+        while True:
+            yield RankedTimeout(env, delay, rank)
+            now = env.now
+            if starts_cycles and self.present == 0:
+                self.regenerate(now)
+                if self.stopped:
+                    return
+            self.sums[totals.ARRIVED] += 1
+            if self.join(node, now):
+                self.change_present(now, +1)
+            else:
+                self.sums[totals.TURNED_AWAY] += 1
+            delay = gap()
+
+    def server(self, node: Node) -> ProcessGenerator:
+        """One server: sleep until handed a customer, then serve until the line is empty."""
+        env = self.env
+        duration = yield self.rest(node)
+        while True:
+            yield RankedTimeout(env, duration, node.index)
+            now = env.now
+            node.change_count(now, -1)
+            # The server is taken or free before its last customer, who may come straight back.
+            if node.line:
+                duration = node.start_service(now)
+                self.send_on(node, now)
+            else:
+                wake = self.rest(node)
+                self.send_on(node, now)
+                duration = yield wake
+
+    def rest(self, node: Node) -> simpy.Event:
+        node.idle.append(wake := self.env.event())
+        return wake
+
+    def send_on(self, node: Node, now: float) -> None:
+        self.sums[totals.COMPLETED] += 1
+        target = int(node.destination())
+        if target == LEAVE:
+            self.sums[totals.DEPARTED] += 1
+            self.change_present(now, -1)
+        elif not self.join(self.nodes[target], now):
+            self.change_present(now, -1)
+
+    def join(self, node: Node, now: float) -> bool:
+        """Let a customer into a station, unless it is full."""
+        if node.count >= node.capacity:
+            self.sums[totals.LOST] += 1
+            return False
+        node.change_count(now, +1)
+        node.line.append(now)
+        if node.idle:
+            node.idle.pop().succeed(node.start_service(now))
+        return True
+
+    def change_present(self, now: float, by: int) -> None:
+        self.time_with[self.present] += now - self.changed
+        self.changed = now
+        self.present += by
+
+    def regenerate(self, now: float) -> None:
+        if not self.opened:  # the very first arrival opens a cycle without closing one
+            self.opened = True
+            return
+        self.cycles += 1
+        self.unlogged_cycles += 1
+        self.stopped = self.stopping
+        if self.stopped:
+            self.settle(now)
+        elif self.unlogged_cycles == self.log.group:
+            self.settle(now)
+            self.log.append(self.open_row())
+            self.clear_totals()
+
+    def advance(self, until: float, stop_at_regeneration: bool) -> bool:
+        self.stopping = stop_at_regeneration
+        peek, step = self.env.peek, self.env.step
+        while peek() < until and not self.stopped:
+            step()
+        if not self.stopped:
+            self.settle(until)
+        return self.stopped
+
+    def settle(self, now: float) -> None:
+        """Bring all time totals up to `now`."""
+        self.change_present(now, 0)
+        for node in self.nodes:
+            node.change_count(now, 0)
+
+    def open_row(self) -> Array:
+        spells = [spell for node in self.nodes for spell in node.time_with.items()]
+        self.sums[totals.SQRT_AREA] = sum(math.sqrt(count) * time for count, time in spells)
+        self.sums[totals.SQUARE_AREA] = sum(count**2 * time for count, time in spells)
+        stations = [total for node in self.nodes for total in node.station_totals()]
+        occupancy = [self.time_with[count] for count in range(max(self.time_with) + 1)]
+        return np.array([*self.sums, *stations, *occupancy])
+
+    def clear_totals(self) -> None:
+        self.sums = [0.0] * len(totals.NETWORK_COLUMNS)
+        self.time_with: defaultdict[int, float] = defaultdict(float)
+        self.unlogged_cycles = 0
+        for node in self.nodes:
+            node.clear_totals()

@@ -1,0 +1,60 @@
+"""How long one regenerative replication runs.
+
+It goes to the horizon, then on to the next regeneration, but no further than twice the horizon.
+Its cost is predictable, common random numbers stay aligned, and the bias of the ratio estimate is
+of second order (Meketon and Heidelberger, 1982).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.cycle_log import CycleLog
+from desim.cycles import Cycles
+
+
+class Engine(Protocol):
+    """A simulation in progress, which adds a row to `log` after every `log.group` cycles."""
+
+    log: CycleLog
+
+    @property
+    def cycles(self) -> int:
+        """The number of whole cycles so far."""
+
+    def advance(self, until: float, stop_at_regeneration: bool) -> bool:
+        """Simulate up to `until`. Return True if a regeneration ended the run sooner."""
+
+    def open_row(self) -> Array:
+        """The totals since the last row was logged."""
+
+
+def run_cycles(engine: Engine, horizon: float, read: Callable[[Array], Cycles]) -> Cycles:
+    """Run one replication. `read` turns a table of the engine's rows into named outputs."""
+    engine.advance(horizon, stop_at_regeneration=False)
+    at_horizon = engine.open_row()
+    regenerated = engine.advance(2 * horizon, stop_at_regeneration=True)
+    last = engine.open_row()
+    if regenerated:
+        return replace(read(_with_row(engine.log, last)), count=engine.cycles)
+    tail = last.copy()
+    tail[: len(at_horizon)] -= at_horizon
+    cycles = read(_with_row(engine.log, last))
+    return replace(
+        cycles,
+        count=engine.cycles,
+        cut_off=1,
+        cut_length=float(cycles.lengths[-1]),
+        tails=read(tail[np.newaxis]),
+    )
+
+
+def _with_row(log: CycleLog, last: Array) -> Array:
+    """The logged rows and a last one, which must not set off a merge."""
+    rows = np.zeros((len(log.rows) + 1, max(log.rows.shape[1], len(last))))
+    rows[:-1, : log.rows.shape[1]] = log.rows
+    rows[-1, : len(last)] = last
+    return rows
