@@ -1,0 +1,42 @@
+"""Optimizers that drive any model as a noisy black box, and say how sure each answer is."""
+
+from optimizers.evaluator import Evaluator
+from optimizers.nelder_mead import NelderMead
+from optimizers.nested_partitions import NestedPartitions
+from optimizers.problem import Problem
+from optimizers.racing import efficiency, race
+from optimizers.random_search.directions import Ellipsoid
+from optimizers.random_search.g1 import G1
+from optimizers.random_search.prior import Prior
+from optimizers.random_search.quasi_gradient import SPSA, KieferWolfowitz, QuasiGradient
+from optimizers.random_search.rps import RPS
+from optimizers.random_search.rsa import RSA
+from optimizers.result import Result
+from optimizers.scipy_style import minimize
+from optimizers.selection.select import select_best
+from optimizers.solving import solve
+from optimizers.variables import Choice, Integer, Real
+
+__all__ = [
+    "G1",
+    "RPS",
+    "RSA",
+    "SPSA",
+    "Choice",
+    "Ellipsoid",
+    "Evaluator",
+    "Integer",
+    "KieferWolfowitz",
+    "NelderMead",
+    "NestedPartitions",
+    "Prior",
+    "Problem",
+    "QuasiGradient",
+    "Real",
+    "Result",
+    "efficiency",
+    "minimize",
+    "race",
+    "select_best",
+    "solve",
+]

@@ -1,0 +1,179 @@
+"""The evaluator: a method's only window on a problem.
+
+It owns the budget, the streams, the cache and the runner. A method asks it for batches of points
+and replication numbers, and gets back objectives (less is better) and constraint excesses.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim.arrays import Array, BoolArray
+from desim.errors import ModelError, UnstableError
+from desim.outputs import point_values
+from desim.execution.jobs import Job, Outcome
+from desim.execution.runner import Runner
+from desim.streams import Streams
+from optimizers.problem import Problem
+
+# Each use has its own range of replication numbers, and none overlaps those of `replicate`.
+SEARCH, CONFIRMATION, OWN_CHOICES, SCORING = (k * 10**12 for k in (1, 2, 3, 4))
+
+_IDLE_BATCHES = 2000
+
+
+class BudgetExhausted(Exception):  # noqa: N818
+    """Ends a search. A method need not catch it: the last point that it yielded is its answer."""
+
+
+class Batch(NamedTuple):
+    """objective[point, replication], and excess[point, replication, constraint] (met if <= 0).
+
+    Both are infinite where the model is unstable, and outside the space.
+    """
+
+    objective: Array
+    excess: Array
+
+    @property
+    def responses(self) -> Array:
+        """The objective and the excesses along one last axis."""
+        return np.concatenate([self.objective[..., np.newaxis], self.excess], axis=-1)
+
+    @property
+    def stable(self) -> BoolArray:
+        return np.asarray(np.isfinite(self.responses).all(axis=(-2, -1)))
+
+
+class Samples(NamedTuple):
+    """Every call of a search, in order: its point, replication number, objective and excesses."""
+
+    points: Array
+    replications: Array
+    objective: Array
+    excess: Array
+
+
+class Evaluator:
+    """Simulates points for a method, within `budget` calls.
+
+    space: where the method may search.
+    rng: the stream for the method's own random choices.
+    common: whether equal replication numbers at two points give common random numbers.
+    constrained: whether the problem has constraints on outputs.
+    notes: what the method wants the user to know; they become part of the result's message.
+    """
+
+    def __init__(
+        self, problem: Problem, runner: Runner, budget: int, *, common: bool = True
+    ) -> None:
+        self.space, self.budget, self.common = problem.space, budget, common
+        self.constrained = bool(problem.output_constraints)
+        self.rng = Streams(runner.seed, OWN_CHOICES)["method"]
+        self.notes: list[str] = []
+        self._problem, self._runner = problem, runner
+        self._calls_at: dict[bytes, dict[int, int]] = {}
+        self._requests: list[tuple[Array, int]] = []
+        self._objectives: list[float] = []
+        self._excesses: list[Array | None] = []
+        self._width = len(problem.output_constraints)
+        self._unused_replication = self._idle_batches = 0
+
+    @property
+    def calls(self) -> int:
+        return len(self._objectives)
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.calls
+
+    def fresh(self, count: int = 1) -> range:
+        """Replication numbers that have not been used or handed out before."""
+        first = self._unused_replication
+        self._unused_replication += count
+        return range(first, first + count)
+
+    def evaluate(self, points: ArrayLike | Sequence[Array], replications: Iterable[int]) -> Batch:
+        """Simulate every point at every replication number. Repeated requests cost nothing.
+
+        If the budget cannot pay for the whole batch, none of it is run.
+        """
+        rows, numbers = np.array(points, float).reshape(-1, self.space.size), list(replications)
+        flat = self.evaluate_each(np.repeat(rows, len(numbers), axis=0), numbers * len(rows))
+        shape = len(rows), len(numbers)
+        return Batch(flat.objective.reshape(shape), flat.excess.reshape(*shape, self._width))
+
+    def means(self, points: ArrayLike | Sequence[Array], replications: Iterable[int]) -> Array:
+        """Each point's objective, averaged over the replications."""
+        return np.asarray(self.evaluate(points, replications).objective.mean(axis=1))
+
+    def evaluate_each(
+        self, points: ArrayLike | Sequence[Array], replications: Iterable[int]
+    ) -> Batch:
+        """Simulate each point at its own replication number. The batch has one axis fewer."""
+        rows = np.array(points, float).reshape(-1, self.space.size) + 0.0  # turns -0.0 into 0.0
+        wanted = [(x.tobytes(), int(number)) for x, number in zip(rows, replications, strict=True)]
+        allowed: dict[bytes, bool] = {}
+        new: dict[tuple[bytes, int], Array] = {}
+        for x, (key, number) in zip(rows, wanted, strict=True):
+            if key not in allowed:
+                allowed[key] = key in self._calls_at or self.space.contains(x)
+            if allowed[key] and number not in self._calls_at.get(key, ()):
+                new[key, number] = x
+        self._simulate(new)
+        return self._batch([self._calls_at.get(key, {}).get(number) for key, number in wanted])
+
+    def observed(self, x: Array) -> Batch:
+        """All the replications run at `x` so far, along one axis."""
+        return self._batch(list(self._calls_at.get((x + 0.0).tobytes(), {}).values()))
+
+    def samples(self) -> Samples:
+        points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
+        numbers = np.array([number for _, number in self._requests])
+        return Samples(points, numbers, *self._batch(range(self.calls)))
+
+    def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:
+        if len(new) > self.remaining:
+            if self.calls == 0:
+                raise BudgetExhausted(
+                    f"The budget leaves {self.budget} calls for the search, too few for the "
+                    f"method's first step of {len(new)}."
+                )
+            raise BudgetExhausted("The budget was spent.")
+        self._idle_batches = 0 if new else self._idle_batches + 1
+        if self._idle_batches > _IDLE_BATCHES:
+            raise BudgetExhausted("The method found nothing new to simulate.")
+        jobs = [
+            Job(self._problem.settings_at(x), SEARCH + (number if self.common else call), False)
+            for call, ((_, number), x) in enumerate(new.items(), start=self.calls)
+        ]
+        for outcome, job, (key, number) in zip(self._runner.run(jobs), jobs, new, strict=True):
+            objective, excess = self._score(job, outcome)
+            self._requests.append((new[key, number], number))
+            self._excesses.append(excess)
+            self._objectives.append(objective)
+            self._calls_at.setdefault(key, {})[number] = self.calls - 1
+            self._unused_replication = max(self._unused_replication, number + 1)
+
+    def _score(self, job: Job, outcome: Outcome) -> tuple[float, Array | None]:
+        if isinstance(outcome, UnstableError):
+            return np.inf, None
+        objective, excess = self._problem.score(job.settings, point_values(outcome))
+        if np.isnan(objective) or np.isnan(excess).any():
+            raise ModelError(
+                "The objective or a constraint is undefined (NaN), as an average over no "
+                "observations or the root of a negative number is. Run for longer, or narrow the "
+                "bounds.\n" + job.reproduction(self._runner.seed)
+            )
+        self._width = len(excess)
+        return objective, excess
+
+    def _batch(self, calls: Sequence[int | None]) -> Batch:
+        objective = np.array([np.inf if i is None else self._objectives[i] for i in calls])
+        excess = np.full((len(calls), self._width), np.inf)
+        for row, call in enumerate(calls if self._width else ()):
+            if call is not None and self._excesses[call] is not None:
+                excess[row] = self._excesses[call]
+        return Batch(objective, excess)

@@ -1,0 +1,214 @@
+"""Small arithmetic expressions over variables and outputs, such as "100*nurses + 60*wait[2]".
+
+The text is parsed with `ast` and turned into numpy calls by the whitelist below. It is never
+passed to `eval`, and all arithmetic is in floats, so it can neither reach anything else nor hang.
+"""
+
+import ast
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Value
+from desim.errors import InputError, unknown_name
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 200
+
+Compute = Callable[[Mapping[str, Any]], Value]
+
+_OPERATORS: dict[type, Callable[..., Value]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.MatMult: np.dot,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+# Each function with its least and most arguments. min(a) is a's least entry; min(a, b) pairs up.
+_FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int]] = {
+    "sum": (np.sum, 1, 1),
+    "mean": (np.mean, 1, 1),
+    "min": (lambda *a: np.min(np.broadcast_arrays(*a), axis=0 if len(a) > 1 else None), 1, 64),
+    "max": (lambda *a: np.max(np.broadcast_arrays(*a), axis=0 if len(a) > 1 else None), 1, 64),
+    "abs": (np.abs, 1, 1),
+    "sqrt": (np.sqrt, 1, 1),
+    "log": (np.log, 1, 1),
+    "exp": (np.exp, 1, 1),
+    "dot": (np.dot, 2, 2),
+}
+_CONSTANT, _LINEAR, _CURVED = range(3)
+
+
+class Expression:
+    """Call it with a mapping of names to values. `labels` let `wait["till"]` stand for an index."""
+
+    def __init__(self, text: str, labels: Sequence[str] = (), tree: ast.expr | None = None) -> None:
+        self.text, self._labels = text, list(labels)
+        self.names: set[str] = set()
+        self._tree = tree or _parse(text)
+        self._compute = self._compile(self._tree)
+
+    def __call__(self, values: Mapping[str, Any]) -> Value:
+        try:
+            with np.errstate(all="ignore"):
+                return self._compute(values)
+        except InputError as error:
+            raise InputError(f'In "{_short(self.text)}": {error}') from None
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(f'"{_short(self.text)}" cannot be computed: {error}') from None
+
+    def check_names(self, known: Collection[str]) -> None:
+        for name in sorted(self.names - set(known)):
+            raise InputError(f'In "{_short(self.text)}": {unknown_name("name", name, known)}')
+
+    def is_linear_in(self, unknowns: Collection[str]) -> bool:
+        return _degree(self._tree, unknowns) <= _LINEAR
+
+    def _compile(self, node: ast.expr) -> Compute:
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e308:
+                constant = np.float64(number)
+                return lambda values: constant
+            case ast.Name(name):
+                self.names.add(name)
+                return lambda values: _look_up(name, values)
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return self._apply(_OPERATORS[type(operator)], [left, right])
+            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+                return self._apply(_OPERATORS[type(sign)], [operand])
+            case ast.List(items) | ast.Tuple(items) if items:
+                return self._apply(lambda *entries: np.hstack(entries), items)
+            case ast.Subscript(whole, index):
+                position = self._index(index)
+                return self._apply(lambda array: _pick(array, position), [whole])
+            case ast.Call(ast.Name(name), arguments, []):
+                if name not in _FUNCTIONS:
+                    raise self._refusal(str(unknown_name("function", name, _FUNCTIONS)))
+                function, least, most = _FUNCTIONS[name]
+                if not least <= len(arguments) <= most:
+                    raise self._refusal(f"{name}() cannot take {len(arguments)} arguments.")
+                return self._apply(function, arguments)
+            case ast.BinOp(op=ast.BitXor()):
+                raise self._refusal("Write a power as a**b, not a^b.")
+        raise self._refusal(
+            f'"{_short(ast.unparse(node))}" is not allowed. Use numbers, names, + - * / **, '
+            f"indexes and {', '.join(_FUNCTIONS)}."
+        )
+
+    def _apply(self, function: Callable[..., Value], nodes: Sequence[ast.expr]) -> Compute:
+        parts = list(map(self._compile, nodes))
+        return lambda values: function(*[part(values) for part in parts])
+
+    def _index(self, node: ast.expr) -> int | slice:
+        match node:
+            case ast.Constant(str() as label):
+                if label not in self._labels:
+                    raise self._refusal(str(unknown_name("label", label, self._labels)))
+                return self._labels.index(label)
+            case ast.Constant(int() as position):
+                return position
+            case ast.UnaryOp(ast.USub(), ast.Constant(int() as position)):
+                return -position
+            case ast.Slice(lower, upper, None):
+                return slice(*(end and self._index(end) for end in (lower, upper)))
+        raise self._refusal("An index must be a whole number, a range such as 0:3, or a label.")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f'In "{_short(self.text)}": {reason}')
+
+
+class Comparison:
+    """`left <= right`, `left >= right` or `left == right`. It holds where `excess` is at most 0."""
+
+    def __init__(
+        self, text: str, left: ast.expr, sense: str, right: ast.expr, labels: Sequence[str]
+    ) -> None:
+        self.text, self.sense = text, sense
+        self.left = Expression(text, labels, left)
+        small, large = (right, left) if sense == ">=" else (left, right)
+        self.excess = Expression(text, labels, ast.BinOp(small, ast.Sub(), large))
+
+
+def parse_constraint(text: str, labels: Sequence[str] = ()) -> list[Comparison]:
+    """Parse one constraint. A chain such as "1 <= x <= 3" gives a comparison for each link."""
+    tree = _parse(text)
+    if not isinstance(tree, ast.Compare):
+        raise InputError(f'The constraint "{_short(text)}" needs one of <=, >= or ==.')
+    senses = [{ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}.get(type(op), "") for op in tree.ops]
+    if not all(senses):
+        raise InputError(
+            f'The constraint "{_short(text)}" can use only <=, >= and ==. '
+            "For whole numbers, a < b is a <= b - 1."
+        )
+    sides = [tree.left, *tree.comparators]
+    comparisons = []
+    for left, sense, right in zip(sides, senses, sides[1:], strict=False):
+        link = text if len(senses) == 1 else f"{ast.unparse(left)} {sense} {ast.unparse(right)}"
+        comparisons.append(Comparison(link, left, sense, right, labels))
+    return comparisons
+
+
+def _parse(text: str) -> ast.expr:
+    if not isinstance(text, str):
+        raise InputError(f'An objective or a constraint is text, such as "cost", not {text!r}.')
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"An expression can have at most {MAX_LENGTH:,} characters.")
+    too_deep = InputError(
+        f'"{_short(text)}" nests or chains more than {MAX_DEPTH} operations. Use sum() or dot().'
+    )
+    try:
+        tree = ast.parse(" ".join(text.splitlines()).strip(), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        reason = getattr(error, "msg", error)
+        raise InputError(f'"{_short(text)}" is not a valid expression: {reason}.') from None
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if not level:
+            return tree
+    raise too_deep
+
+
+def _degree(node: ast.expr, unknowns: Collection[str]) -> int:
+    match node:
+        case ast.Name(name):
+            return _LINEAR if name in unknowns else _CONSTANT
+        case ast.BinOp(a, ast.Mult() | ast.MatMult(), b) | ast.Call(ast.Name("dot"), [a, b]):
+            return _degree(a, unknowns) + _degree(b, unknowns)
+        case ast.BinOp(a, ast.Div(), b):
+            return _degree(a, unknowns) + _CURVED * _degree(b, unknowns)
+        case ast.BinOp(a, ast.Add() | ast.Sub(), b):
+            return max(_degree(a, unknowns), _degree(b, unknowns))
+        case ast.UnaryOp(_, a) | ast.Subscript(a) | ast.Call(ast.Name("sum" | "mean"), [a]):
+            return _degree(a, unknowns)
+        case ast.List(items) | ast.Tuple(items):
+            return max(_degree(item, unknowns) for item in items)
+    names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+    return _CONSTANT if names.isdisjoint(unknowns) else _CURVED
+
+
+def _look_up(name: str, values: Mapping[str, Any]) -> Value:
+    if name not in values:
+        raise unknown_name("name", name, values)
+    try:
+        return np.asarray(values[name], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f'"{name}" is {values[name]!r}, which is not a number.') from None
+
+
+def _pick(array: Value, position: int | slice) -> Value:
+    if not np.ndim(array):
+        raise InputError("A single number cannot be indexed.")
+    if isinstance(position, int) and not -len(array) <= position < len(array):
+        raise InputError(f"There is no index {position}: they run from 0 to {len(array) - 1}.")
+    return array[position]
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,58 @@
+"""What a search method is, and what it can be asked to handle."""
+
+from collections.abc import Generator
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.errors import InputError
+from optimizers.evaluator import Evaluator
+from optimizers.problem import Problem
+
+# A search yields its current best, alone or with an estimate of its objective (less is better),
+# and may return the reason why it stopped.
+Search: TypeAlias = Generator[Array | tuple[Array, float], None, str | None]
+
+FEATURES = {
+    "integer": "Integer variables",
+    "choice": "Choice variables",
+    "unbounded": "variables with an infinite range",
+    "nonlinear": "nonlinear constraints on the variables",
+    "outputs": "constraints on outputs",
+}
+
+
+@runtime_checkable
+class Method(Protocol):
+    """Any object with a `search` generator.
+
+    It may also have a `name`, and `handles`: the keys of FEATURES that it can honour (by default
+    all). Real variables, bounds and linear constraints are expected of every method.
+    """
+
+    def search(self, evaluator: Evaluator) -> Search: ...
+
+
+def method_name(method: Method) -> str:
+    return str(getattr(method, "name", type(method).__name__))
+
+
+def check_handles(method: Method, problem: Problem) -> None:
+    space = problem.space
+    lower, upper = space.box
+    present = {
+        "integer": (space.whole & ~space.unordered).any(),
+        "choice": space.unordered.any(),
+        "unbounded": not np.isfinite(upper - lower).all(),
+        "nonlinear": space.curved is not None,
+        "outputs": bool(problem.output_constraints),
+    }
+    for feature, words in FEATURES.items():
+        if present[feature] and feature not in getattr(method, "handles", FEATURES):
+            example = problem.output_constraints[0].text if feature == "outputs" else ""
+            raise InputError(
+                f'Method "{method_name(method)}" cannot handle {words}'
+                + (f', such as "{example}"' if example else "")
+                + '. Use method="auto", which can.'
+            )

@@ -1,0 +1,1 @@
+"""The random search methods of Pérez Lechuga's thesis (1993)."""

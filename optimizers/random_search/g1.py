@@ -1,0 +1,44 @@
+"""G1, pure random search (thesis V.1, after Rubinstein and Weissman)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from desim import checks
+from optimizers.evaluator import Evaluator
+from optimizers.method import FEATURES, Search
+from optimizers.sampling import uniform_points
+
+_BATCH = 20
+_DRAWN_AT_ONCE = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class G1:
+    """Keep the best of the start and of uniformly drawn feasible points, all on the same seeds."""
+
+    replications: int = 1
+
+    name: ClassVar[str] = "g1"
+    handles: ClassVar[tuple[str, ...]] = tuple(FEATURES.keys() - {"unbounded", "outputs"})
+
+    def __post_init__(self) -> None:
+        checks.whole("replications", self.replications)
+
+    def search(self, evaluator: Evaluator) -> Search:
+        seeds = evaluator.fresh(self.replications)
+        best = evaluator.space.start
+        [value] = evaluator.means([best], seeds)
+        yield best, value
+        while affordable := min(evaluator.remaining // len(seeds), _DRAWN_AT_ONCE):
+            calls = evaluator.calls
+            drawn = uniform_points(evaluator.space, evaluator.rng, affordable)
+            for points in np.array_split(drawn[:affordable], -(-affordable // _BATCH)):
+                values = evaluator.means(points, seeds)
+                if len(values) and values.min() < value:
+                    best, value = points[values.argmin()], values.min()
+                yield best, value
+            if evaluator.calls == calls:
+                return "Random draws found no point that had not been tried."
+        return "The budget was spent."

@@ -1,0 +1,86 @@
+"""What a search found, and how sure that is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from desim.estimate import Estimate
+from desim.files import FilePath, to_json
+from desim.tables import Table, Tabular, show_value
+from optimizers.confirmation import Verdict
+from optimizers.evaluator import Samples
+from optimizers.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Step(NamedTuple):
+    """The method's best after `calls` calls, with the search's own noisy, hopeful value for it."""
+
+    calls: int
+    x: Any
+    value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Tabular):
+    """The answer `x`, with estimates that come from the confirmation runs only.
+
+    improvement: the gain over the start, paired; positive is better.
+    constraints: a Verdict under each constraint's text.
+    outputs, start_outputs: every output's Estimate at the answer and at the start.
+    history: a Step for each iteration. samples: every call that the search made.
+    message: what the method did, and why it stopped.
+
+    Without confirmation (`confirm=0`, or an interrupted run), `value` is the search's own figure
+    with an infinite interval, and the other estimates are undefined.
+    """
+
+    x: Any
+    value: Estimate
+    improvement: Estimate
+    constraints: Mapping[str, Verdict]
+    outputs: Mapping[str, Estimate]
+    start_value: Estimate
+    start_outputs: Mapping[str, Estimate]
+    calls: int
+    history: Sequence[Step]
+    samples: Samples
+    method: str
+    message: str
+    warnings: Sequence[str]
+    interrupted: bool
+    seed: int
+    problem: Problem
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The answer under its variables' names."""
+        return dict(self.x) if isinstance(self.x, Mapping) else {"x": self.x}
+
+    def table(self) -> Table:
+        rows: list[list[Any]] = [[name, show_value(x)] for name, x in self.settings.items()]
+        rows += [[self.problem.goal, self.value], ["at the start", self.start_value]]
+        rows += [["improvement", self.improvement], *map(list, self.constraints.items())]
+        caption = f"{self.calls} calls, seed {self.seed}, {self.value.level:.0%} intervals."
+        return Table(["", "result"], rows, notes=[caption, self.message, *self.warnings])
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        """The result as JSON text, also written to `path` if given. Non-finite numbers are null."""
+        fields = {
+            "objective": self.problem.goal,
+            "start": self.problem.start,
+            **{name: value for name, value in vars(self).items() if name not in _NOT_STORED},
+            "history": [step._asdict() for step in self.history],
+        }
+        return to_json("result", fields, path)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the search's progress, and the confirmed value beside it."""
+        from optimizers.plots import plot_progress
+
+        return plot_progress(self, ax)
+
+
+_NOT_STORED = ("problem", "samples")

@@ -1,0 +1,140 @@
+"""select_best: which of a few named settings is best, and how sure is that?"""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from desim import checks
+from desim.errors import InputError, unknown_name, warn
+from desim.estimate import Estimate
+from desim.execution.runner import Runner
+from desim.files import FilePath, to_json
+from desim.outputs import Model, Settings, check_settings
+from desim.tables import Table, Tabular
+from optimizers.problem import parse_objective
+from optimizers.selection import procedures
+from optimizers.selection.contest import Contest
+
+METHODS = ("ocba", "equal", "kn")
+_SPARES_A_CALL = 50
+
+
+@dataclass(frozen=True, repr=False)
+class Selection(Tabular):
+    """The name of the `best` candidate, and the `probability` that the choice is right.
+
+    That probability is `guaranteed` only if KN ran to its end. Otherwise it is an estimate from the
+    same runs, and hopeful where candidates are close. So is the winner's entry in `values`.
+    """
+
+    best: str
+    probability: float
+    guaranteed: bool
+    counts: Mapping[str, int]
+    values: Mapping[str, Estimate]
+    calls: int
+    message: str
+    warnings: Sequence[str]
+    interrupted: bool
+    seed: int
+
+    def table(self) -> Table:
+        rows = [[name, self.values[name], self.counts[name]] for name in self.values]
+        chance = f"{'at least' if self.guaranteed else 'about'} {self.probability:.3f}"
+        chance = "that is unknown" if np.isnan(self.probability) else chance
+        verdict = f"Best: {self.best}, with probability {chance}. Seed {self.seed}."
+        notes = [verdict, self.message, *self.warnings]
+        return Table(["candidate", "value", "replications"], rows, notes)
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        return to_json("selection", vars(self), path)
+
+
+def select_best(
+    model: Model,
+    candidates: Mapping[str, Settings],
+    *,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    method: str = "ocba",
+    budget: int = 1000,
+    seed: int | None = None,
+    common: bool = True,
+    first: int = 10,
+    round_size: int = 20,
+    indifference: float | None = None,
+    probability: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+) -> Selection:
+    """Pick the best candidate within `budget` calls. Each starts with `first` replications.
+
+    "ocba" then gives `round_size` at a time where they help most, and "equal" shares them evenly.
+    "kn" goes on until it can guarantee `probability` for a best that leads by `indifference`.
+    """
+    if method not in METHODS:
+        raise unknown_name("selection method", method, METHODS)
+    if not isinstance(candidates, Mapping) or not candidates:
+        raise InputError('candidates must map names to settings, as in {"two": {"servers": 2}}.')
+    objective, sign = parse_objective(minimize, maximize, getattr(model, "labels", ()))
+    for settings in candidates.values():
+        check_settings(model, settings)
+        if hasattr(model, "output_names"):
+            objective.check_names([*settings, *model.output_names])
+    size, budget = len(candidates), checks.whole("budget", budget)
+    if budget < size:
+        raise InputError(f"A budget of {budget} cannot run each of the {size} candidates once.")
+    first = min(checks.whole("first", first, minimum=2), budget // size)
+    round_size = checks.whole("round_size", round_size)
+    if method == "kn":
+        if indifference is None:
+            raise InputError('method="kn" needs indifference=, the least gap worth detecting.')
+        checks.positive("indifference", indifference)
+        if not 1 / max(size, 2) < checks.fraction("probability", probability):
+            raise InputError(f"probability must be above {1 / max(size, 2):.3g}, that of a guess.")
+
+    task = {"candidates": candidates, "objective": [sign, objective.text]}
+    doubts, interrupted = [], False
+    with Runner(model, seed, workers, executor, journal, task) as runner:
+        contest = Contest(runner, candidates, objective, sign, budget, common)
+        try:
+            contest.extend(np.full(size, first))
+            if common and contest.remaining >= _SPARES_A_CALL:
+                doubts = runner.repeatability_doubts()
+            if contest.stable.sum() == 1:
+                decision = procedures.leader(contest, "There is only one stable candidate.")
+            elif first < 2:
+                decision = procedures.leader(contest, "The budget allows only one run of each.")
+            elif method == "kn":
+                decision = procedures.kim_nelson(contest, indifference or 0, probability)
+            elif method == "ocba":
+                decision = procedures.ocba(contest, round_size)
+            else:
+                decision = procedures.equal_allocation(contest)
+        except KeyboardInterrupt:
+            decision = procedures.leader(contest, "Interrupted: this is the best so far.")
+            interrupted = True
+
+    names = list(candidates)
+    doubts += [f"{names[i]} is unstable, and was dropped." for i in np.flatnonzero(~contest.stable)]
+    for doubt in doubts:
+        warn(doubt)
+    values = [
+        Estimate.from_sample(sign * np.array(scores)) if ok else Estimate.unbounded(sign * np.inf)
+        for scores, ok in zip(contest.scores, contest.stable, strict=True)
+    ]
+    return Selection(
+        best=names[decision.best],
+        probability=decision.guarantee or contest.probability_correct(decision.best),
+        guaranteed=decision.guarantee is not None,
+        counts=dict(zip(names, contest.counts.tolist(), strict=True)),
+        values=dict(zip(names, values, strict=True)),
+        calls=runner.calls,
+        message=decision.reason,
+        warnings=doubts,
+        interrupted=interrupted,
+        seed=runner.seed,
+    )

@@ -1,0 +1,144 @@
+"""solve: run a method on a problem, then confirm its answer."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import numpy as np
+
+from desim import checks
+from desim.arrays import Array
+from desim.errors import InputError, warn
+from desim.files import FilePath
+from desim.execution.runner import Runner
+from optimizers.confirmation import confirm_answer, confirmation_calls, unconfirmed
+from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.method import Method, check_handles, method_name
+from optimizers.problem import Problem
+from optimizers.registry import resolve_method
+from optimizers.result import Result, Step
+
+_SPARES_A_CALL = 50
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    budget: int = 1000,
+    seed: int | None = None,
+    confirm: float | None = None,
+    common: bool = True,
+    level: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Result:
+    """Search for the best settings within `budget` model calls, confirmation included.
+
+    confirm: the share (below 1) or number of calls kept to rerun the answer and the start on fresh
+        streams; about a tenth by default, 0 for none.
+    common: whether to compare points under common random numbers.
+    journal: a file that keeps every replication, from which the same call resumes.
+    progress: called with the number of calls made so far.
+
+    Ctrl-C returns the best point so far, marked as interrupted.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("solve takes a Problem. For a plain function of a vector, use minimize.")
+    method = resolve_method(method)
+    check_handles(method, problem)
+    budget, level = checks.whole("budget", budget), checks.fraction("level", level)
+    reserve = confirmation_calls(confirm, budget)
+    # One call checks that equal streams give equal results, where the budget can spare it.
+    repeats = int(common and budget - reserve >= _SPARES_A_CALL)
+    with Runner(
+        problem.model, seed, workers, executor, journal, problem.identity(), progress
+    ) as runner:
+        evaluator = Evaluator(problem, runner, budget - reserve - repeats, common=common)
+        path = _Path(evaluator)
+        confirmed, interrupted, doubts = None, False, []
+        try:
+            reason = path.follow(method)
+            if repeats:
+                doubts = runner.repeatability_doubts()
+            if reserve:
+                confirmed = confirm_answer(
+                    problem, runner, path.best, reserve, common=common, level=level
+                )
+        except KeyboardInterrupt:
+            reason, interrupted = "Interrupted: this is the best point so far.", True
+
+    history = [
+        Step(calls, problem.layout.decode(x), problem.sign * value)
+        for calls, x, value in path.finished()
+    ]
+    if confirmed is None:
+        confirmed = unconfirmed(problem, path.best, history[-1].value, level)
+        reason += " The answer was not confirmed, so its value has no interval."
+    doubts += confirmed.warnings
+    for doubt in doubts:
+        warn(doubt)
+    return Result(
+        x=problem.layout.decode(path.best),
+        value=confirmed.value,
+        improvement=confirmed.improvement,
+        constraints=confirmed.constraints,
+        outputs=confirmed.outputs,
+        start_value=confirmed.start_value,
+        start_outputs=confirmed.start_outputs,
+        calls=runner.calls,
+        history=history,
+        samples=evaluator.samples(),
+        method=method_name(method),
+        message=" ".join([*evaluator.notes, reason]),
+        warnings=doubts,
+        interrupted=interrupted,
+        seed=runner.seed,
+        problem=problem,
+    )
+
+
+class _Path:
+    """The points that a method has put forward, from the start onward."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._steps: list[tuple[int, Array, float]] = [(0, evaluator.space.start, np.nan)]
+
+    @property
+    def best(self) -> Array:
+        return self._steps[-1][1]
+
+    def follow(self, method: Method) -> str:
+        """Run the method to its end, and return why it stopped."""
+        if not self._evaluator.space.directions.size:
+            return "The bounds and constraints leave only one point."
+        try:
+            search = iter(method.search(self._evaluator))
+            while True:
+                step = next(search)
+                x, value = step if isinstance(step, tuple) else (step, np.nan)
+                x = np.array(x, float).ravel()
+                if len(x) != self._evaluator.space.size or not self._evaluator.space.contains(x):
+                    raise InputError(
+                        f'Method "{method_name(method)}" put forward {x}, which is not feasible. '
+                        "Pass its points through evaluator.space.project."
+                    )
+                self._steps.append((self._evaluator.calls, x, float(value)))
+        except StopIteration as finished:
+            return str(finished.value or "The method finished.")
+        except BudgetExhausted as exhausted:
+            return str(exhausted)
+
+    def finished(self) -> list[tuple[int, Array, float]]:
+        """The steps, with each missing value filled in by the mean of the runs at its point."""
+        means: dict[bytes, float] = {}
+        for _, x, value in self._steps:
+            if np.isnan(value) and x.tobytes() not in means:
+                runs = self._evaluator.observed(x).objective
+                means[x.tobytes()] = float(runs.mean()) if len(runs) else np.nan
+        return [
+            (calls, x, means[x.tobytes()] if np.isnan(value) else value)
+            for calls, x, value in self._steps
+        ]

@@ -1,0 +1,122 @@
+"""Where a method may search: everything that is known about a problem without simulating it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray
+from optimizers.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The vectors that may be simulated.
+
+    whole: which entries are integers. A Choice is one too, and is also marked `unordered`.
+    curved: gives the excess of each nonlinear constraint on the variables, if there are any.
+    scale: a typical size for each entry: the width of its range, or else that of its start.
+    """
+
+    polytope: Polytope
+    whole: BoolArray
+    unordered: BoolArray
+    curved: Callable[[Array], Array] | None
+    start: Array
+    scale: Array
+    names: Sequence[str]
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """Bounds around all feasible points, tighter than the given ones where rows allow."""
+        tight = self.polytope.tightened()
+        return (
+            np.where(self.whole, np.ceil(tight.lower - 1e-9), tight.lower),
+            np.where(self.whole, np.floor(tight.upper + 1e-9), tight.upper),
+        )
+
+    @cached_property
+    def directions(self) -> Array:
+        """Columns of unit scaled length that span the moves which keep the equalities."""
+        return self.polytope.directions(self.scale)
+
+    def contains(self, x: Array) -> bool:
+        return (
+            self.polytope.contains(x)
+            and not (x[self.whole] % 1).any()
+            and (self.curved is None or bool((self.curved(x) <= 0).all()))
+        )
+
+    def project(self, x: Array, anchor: Array | None = None) -> Array:
+        """A feasible point near `x`: the nearest, if variables are real and constraints linear.
+
+        Where no such point is found it retreats toward `anchor`, by default the start.
+        """
+        anchor = self.start if anchor is None else anchor
+        point = self.nearest(x)
+        if point is not None:
+            return point
+        best, near, far = anchor, 0.0, 1.0
+        for _ in range(30):
+            middle = (near + far) / 2
+            point = self._nearest_linear(anchor + middle * (x - anchor))
+            if point is not None and self.contains(point):
+                best, near = point, middle
+            else:
+                far = middle
+        return best
+
+    def nearest(self, x: Array) -> Array | None:
+        """Like `project`, but None where no feasible point is found."""
+        point = self._nearest_linear(x)
+        if point is None or self.curved is None or self.contains(point):
+            return point
+        point = self._nearest_curved(point, self.curved)
+        return point if point is not None and self.contains(point) else None
+
+    def _nearest_linear(self, x: Array) -> Array | None:
+        point = self.polytope.project(x, self.scale)
+        if point is None or not self.whole.any():
+            return point
+        rounded = np.where(self.whole, point.round(), point) + 0.0
+        if self.polytope.contains(rounded):
+            return rounded
+        return self.polytope.nearest_whole(point, self.scale, self.whole)
+
+    def _nearest_curved(self, x: Array, curved: Callable[[Array], Array]) -> Array | None:
+        from scipy.optimize import minimize
+
+        region = self.polytope.fixing(self.whole, x)
+        basis = region.directions(self.scale)
+        if not basis.size:
+            return None
+        normals, limits = region.inequalities
+        units = np.fmax(np.abs(curved(x)), 1e-12)
+
+        def slacks(z: Array) -> Array:
+            point = x + basis @ z
+            # The margin lands the answer inside, and not within rounding outside.
+            inside = -curved(point.clip(region.lower, region.upper)) / units - 1e-6
+            return np.nan_to_num(np.r_[inside, limits - normals @ point], nan=-1e6)
+
+        found = minimize(
+            lambda z: z @ z,
+            np.full(basis.shape[1], 1e-4),
+            jac=lambda z: 2 * z,
+            constraints={"type": "ineq", "fun": slacks},
+            method="SLSQP",
+            options={"ftol": 1e-10},
+        )
+        return region.project(x + basis @ found.x, self.scale)
+
+
+def typical_sizes(polytope: Polytope, start: Array) -> Array:
+    tight = polytope.tightened()
+    widths = tight.upper - tight.lower
+    fallback = np.where(np.isfinite(start) & (start != 0), np.abs(start), 1.0)
+    return np.where(np.isfinite(widths) & (widths > 1e-12 * fallback), widths, fallback)

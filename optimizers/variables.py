@@ -1,0 +1,139 @@
+"""The kinds of decision variable, and how settings map to the vector that methods search."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim import checks
+from desim.arrays import Array, BoolArray
+from desim.errors import InputError
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: ArrayLike = -math.inf
+    high: ArrayLike = math.inf
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        low = checks.numbers(f"{kind}'s low", self.low)
+        high = checks.numbers(f"{kind}'s high", self.high)
+        sizes = {len(bound) for bound in (low, high) if bound.ndim}
+        if self.size is not None:
+            sizes.add(checks.whole(f"{kind}'s size", self.size))
+        if len(sizes) > 1 or low.ndim > 1 or high.ndim > 1:
+            raise InputError(f"{kind}'s bounds must be numbers, or lists as long as its size.")
+        vars(self)["size"] = sizes.pop() if sizes else None
+        low, high = self.bounds()
+        if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+            raise InputError(f"{kind} has no value from low={self.low} to high={self.high}.")
+
+    def bounds(self) -> tuple[Array, Array]:
+        return np.full(self.size or 1, self.low, float), np.full(self.size or 1, self.high, float)
+
+    def encode(self, what: str, value: Any) -> Array:
+        numbers = checks.numbers(what, value)
+        if numbers.size != (self.size or 1) or numbers.ndim > 1:
+            raise InputError(f"{what} needs {self.size or 1} number(s), but has {numbers.size}.")
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{what} must be finite, not {value}.")
+        return numbers.ravel()
+
+
+class Real(_Range):
+    """Any number from `low` to `high`, either of which may be infinite; an array if `size`."""
+
+    def decode(self, part: Array) -> Any:
+        return part.copy() if self.size else float(part[0])
+
+
+class Integer(_Range):
+    """Any whole number from `low` to `high` inclusive; an array if `size`."""
+
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = super().bounds()
+        return np.ceil(low), np.floor(high)
+
+    def encode(self, what: str, value: Any) -> Array:
+        numbers = super().encode(what, value)
+        if (numbers % 1).any():
+            raise InputError(f"{what} must be whole, not {value}.")
+        return numbers
+
+    def decode(self, part: Array) -> Any:
+        return part.astype(np.int64) if self.size else int(part[0])
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of `options`, which may be any values and have no order; a list of them if `size`."""
+
+    options: Sequence[Any]
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.options, str) or not hasattr(self.options, "__len__"):
+            raise InputError(f"Choice takes a list of options, not {self.options!r}.")
+        if not len(self.options):
+            raise InputError("Choice needs at least one option.")
+        vars(self)["options"] = tuple(self.options)
+        if self.size is not None:
+            vars(self)["size"] = checks.whole("Choice's size", self.size)
+
+    def bounds(self) -> tuple[Array, Array]:
+        return np.zeros(self.size or 1), np.full(self.size or 1, len(self.options) - 1.0)
+
+    def encode(self, what: str, value: Any) -> Array:
+        if self.size and not (hasattr(value, "__len__") and len(value) == self.size):
+            raise InputError(f"{what} needs a list of {self.size} options, not {value!r}.")
+        return np.array([self._index(what, each) for each in (value if self.size else [value])])
+
+    def decode(self, part: Array) -> Any:
+        chosen = [self.options[int(index)] for index in part]
+        return chosen if self.size else chosen[0]
+
+    def _index(self, what: str, value: Any) -> float:
+        for index, option in enumerate(self.options):
+            if option is value or np.array_equal(np.array(option, object), np.array(value, object)):
+                return float(index)
+        raise InputError(f"{what} is {value!r}, which is not among {list(self.options)}.")
+
+
+Variable: TypeAlias = Real | Integer | Choice
+
+
+class Layout:
+    """Where each variable sits in the search vector. A Choice is held as its option's index."""
+
+    def __init__(self, variables: Mapping[str, Variable]) -> None:
+        if not isinstance(variables, Mapping) or not variables:
+            raise InputError('variables must name at least one, as in {"rate": Real(0, 10)}.')
+        self.variables = dict(variables)
+        self.parts: dict[str, slice] = {}
+        self.names: list[str] = []
+        for name, variable in self.variables.items():
+            if not isinstance(variable, Variable):
+                raise InputError(
+                    f'Variable "{name}" must be a Real, an Integer or a Choice, not {variable!r}.'
+                )
+            first = len(self.names)
+            self.names += [f"{name}[{i}]" for i in range(variable.size or 0)] or [name]
+            self.parts[name] = slice(first, len(self.names))
+
+    def bounds(self) -> tuple[Array, Array]:
+        lows, highs = zip(*(each.bounds() for each in self.variables.values()), strict=True)
+        return np.concatenate(lows), np.concatenate(highs)
+
+    def mask(self, *kinds: type) -> BoolArray:
+        variables = self.variables.values()
+        return np.repeat(
+            [isinstance(each, kinds) for each in variables], [each.size or 1 for each in variables]
+        )
+
+    def decode(self, x: Array) -> dict[str, Any]:
+        return {name: self.variables[name].decode(x[part]) for name, part in self.parts.items()}
