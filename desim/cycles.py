@@ -214,8 +214,12 @@ def _joined(parts: Sequence[Mapping[str, Array]], rows: Sequence[int]) -> dict[s
     joined = {}
     ends = np.cumsum(rows).tolist()
     for name in {name: None for part in parts for name in part}:
-        shape = max(part[name].shape[1:] for part in parts if name in part)
-        joined[name] = np.zeros((ends[-1], *shape))
+        blocks = [part[name] for part in parts if name in part]
+        shapes = {block.shape[1:] for block in blocks}
+        if len(blocks) == len(parts) and len(shapes) == 1:
+            joined[name] = np.concatenate(blocks)
+            continue
+        joined[name] = np.zeros((ends[-1], *max(shapes)))
         for part, end in zip(parts, ends, strict=True):
             if name in part:
                 length, *widths = part[name].shape

@@ -22,7 +22,6 @@ from desim.arrays import Array
 from desim.errors import InputError
 
 _LARGEST_BLOCK = 1024
-_FEW_VALUES = 8
 
 
 class Distribution(ABC):
@@ -78,8 +77,10 @@ class Exponential(Distribution):
         return 1 / self.mean
 
     def sample(self, stream: Generator, size: int) -> Array:
-        values = stream.standard_exponential(size)
-        values *= self.mean
+        # A speed trick: numpy's vectorized logarithm, in place, beats its exponential sampler.
+        values = stream.random(size)
+        np.log(np.subtract(1, values, out=values), out=values)
+        values *= -self.mean
         return values
 
 
@@ -223,7 +224,7 @@ class Empirical(Distribution):
         return f"Empirical(values={self.values}, weights={self.weights})"
 
     @cached_property
-    def _steps(self) -> tuple[Array, Array]:
+    def steps(self) -> tuple[Array, Array]:
         """The values in order, and the probabilities at which the quantile function jumps."""
         points = np.array(self.values)
         mass = np.ones_like(points) if self.weights is None else np.array(self.weights)
@@ -232,17 +233,11 @@ class Empirical(Distribution):
         return points[order], np.cumsum(mass[order])[:-1] / mass.sum()
 
     def sample(self, stream: Generator, size: int) -> Array:
-        points, jumps = self._steps
+        points, jumps = self.steps
         uniforms = stream.random(size)
-        # The first two cases are speed tricks: a binary search costs several times the draw.
-        if self.weights is None:
+        if self.weights is None:  # a speed trick: a binary search costs several times the draw
             uniforms *= len(points)
             return points.take(uniforms.astype(np.intp))
-        if len(points) <= _FEW_VALUES:
-            passed = np.zeros(size, np.uint8)
-            for jump in jumps:
-                passed += (uniforms >= jump).view(np.uint8)
-            return points.take(passed)
         return points.take(jumps.searchsorted(uniforms, side="right"))
 
 

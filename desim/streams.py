@@ -31,7 +31,7 @@ class Streams:
             if not isinstance(name, str):
                 raise InputError(f'A stream is named by text, such as "arrivals", not {name!r}.')
             key = f"{self.seed}:{self.replication}:{name}".encode()
-            bits = np.random.PCG64(_HashedSeed(key))  # type: ignore[arg-type]
+            bits = np.random.SFC64(_HashedSeed(key))  # type: ignore[arg-type]
             self._generators[name] = np.random.Generator(bits)
         return self._generators[name]
 
@@ -61,9 +61,8 @@ class _HashedSeed(ISpawnableSeedSequence):
         self._children = 0
 
     def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
-        word = np.dtype(dtype).newbyteorder("<")
-        digest = hashlib.shake_256(self._key).digest(n_words * word.itemsize)
-        return np.frombuffer(digest, word).astype(dtype)
+        word = np.dtype(dtype)
+        return np.frombuffer(hashlib.shake_256(self._key).digest(n_words * word.itemsize), word)
 
     def spawn(self, n_children: int) -> list[Self]:
         first, self._children = self._children, self._children + n_children

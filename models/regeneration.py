@@ -5,7 +5,6 @@ Its cost is predictable, common random numbers stay aligned, and the bias of the
 of second order (Meketon and Heidelberger, 1982).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -14,6 +13,7 @@ import numpy as np
 from desim.arrays import Array
 from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.outputs import Outputs, point_values
 
 
 class Engine(Protocol):
@@ -31,25 +31,40 @@ class Engine(Protocol):
     def open_row(self) -> Array:
         """The totals since the last row was logged."""
 
+    def read(self, rows: Array) -> Cycles:
+        """Turn a table of such rows into named outputs."""
 
-def run_cycles(engine: Engine, horizon: float, read: Callable[[Array], Cycles]) -> Cycles:
-    """Run one replication. `read` turns a table of the engine's rows into named outputs."""
+
+def run_cycles(engine: Engine, horizon: float) -> Cycles:
     engine.advance(horizon, stop_at_regeneration=False)
     at_horizon = engine.open_row()
     regenerated = engine.advance(2 * horizon, stop_at_regeneration=True)
     last = engine.open_row()
     if regenerated:
-        return replace(read(_with_row(engine.log, last)), count=engine.cycles)
-    tail = last.copy()
-    tail[: len(at_horizon)] -= at_horizon
-    cycles = read(_with_row(engine.log, last))
+        return replace(engine.read(_with_row(engine.log, last)), count=engine.cycles)
+    cycles = engine.read(_with_row(engine.log, last))
     return replace(
         cycles,
         count=engine.cycles,
         cut_off=1,
         cut_length=float(cycles.lengths[-1]),
-        tails=read(tail[np.newaxis]),
+        tails=engine.read(_since(at_horizon, last)),
     )
+
+
+def run_after_warmup(engine: Engine, warmup: float, horizon: float) -> Outputs:
+    """Plain averages over `horizon`, for an engine that has been told never to regenerate."""
+    engine.advance(warmup, stop_at_regeneration=False)
+    discarded = engine.open_row()
+    engine.advance(warmup + horizon, stop_at_regeneration=False)
+    return point_values(engine.read(_since(discarded, engine.open_row())))
+
+
+def _since(earlier: Array, later: Array) -> Array:
+    """A table of one row: what was added between two readings of the open row."""
+    row = later.copy()
+    row[: len(earlier)] -= earlier
+    return row[np.newaxis]
 
 
 def _with_row(log: CycleLog, last: Array) -> Array:

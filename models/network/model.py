@@ -2,8 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property, partial
-from typing import ClassVar
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,16 +12,16 @@ from desim.arrays import Array, IntArray
 from desim.cycles import Cycles
 from desim.distributions import Empirical, Exponential
 from desim.errors import InputError, UnstableError, unknown_name
-from desim.outputs import Outputs, point_values
+from desim.outputs import Outputs
 from desim.streams import Streams
 from models.network import routing as routes
 from models.network import totals
 from models.network.exact import exact_outputs
 from models.network.plan import ANY_SOURCE, NO_SOURCE, Plan
 from models.network.station import Station
-from models.regeneration import Engine, run_cycles
+from models.regeneration import Engine, run_after_warmup, run_cycles
 
-ENGINES = ("auto", "compiled", "simpy")
+ENGINES = ("auto", "compiled", "simpy", "uniformized")
 _MARGIN = 1e-9  # keeps the ends of limits() on the stable side
 
 
@@ -45,8 +44,6 @@ class QueueNetwork:
     engine: str = "auto"
     warmup: float | None = None
 
-    output_names: ClassVar[tuple[str, ...]] = totals.OUTPUTS
-
     def __post_init__(self) -> None:
         checked = vars(self)
         checked["stations"] = _checked_stations(self.stations)
@@ -57,6 +54,16 @@ class QueueNetwork:
             checks.non_negative("warmup", self.warmup)
         if self.engine not in ENGINES:
             raise unknown_name("engine", self.engine, ENGINES)
+        for station in self.stations if self.engine == "uniformized" else ():
+            if not station.is_memoryless:
+                raise InputError(
+                    f'Station "{station.name}" has times that are not exponential, which the '
+                    'uniformized engine cannot follow. Use engine="compiled".'
+                )
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(n for n in totals.OUTPUTS if n != "late" or self.engine != "uniformized")
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -89,15 +96,9 @@ class QueueNetwork:
         engine = self._start(
             Plan(self.stations, self._destinations, self.traffic, counts, stretch, source, streams)
         )
-        read = partial(totals.read_rows, servers=counts)
-        if source != NO_SOURCE:
-            return run_cycles(engine, self.horizon, read)
-        engine.advance(self._warmup, stop_at_regeneration=False)
-        discarded = engine.open_row()
-        engine.advance(self._warmup + self.horizon, stop_at_regeneration=False)
-        row = engine.open_row()
-        row[: len(discarded)] -= discarded
-        return point_values(read(row[np.newaxis]))
+        if source == NO_SOURCE:
+            return run_after_warmup(engine, self._warmup, self.horizon)
+        return run_cycles(engine, self.horizon)
 
     def exact(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Outputs:
         """The true steady-state outputs, where a formula holds."""
@@ -124,6 +125,10 @@ class QueueNetwork:
             from models.network.simpy_engine import SimpyEngine
 
             return SimpyEngine(plan, self.horizon)
+        if self.engine == "uniformized":
+            from models.network.uniformized_engine import UniformizedEngine
+
+            return UniformizedEngine(plan, self.horizon)
         from models.network.compiled_engine import CompiledEngine
 
         return CompiledEngine(plan, self.horizon)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
-from desim.distributions import Distribution
+from desim.distributions import Empirical
 from desim.streams import Streams
 from models.network.station import Station
 
@@ -23,7 +23,7 @@ class Plan:
     """
 
     stations: Sequence[Station]
-    destinations: Sequence[Distribution]
+    destinations: Sequence[Empirical]
     traffic: Array
     servers: IntArray
     stretch: Array

@@ -8,10 +8,12 @@ from collections import defaultdict, deque
 
 import numpy as np
 import simpy
-from simpy.events import NORMAL, EventPriority, ProcessGenerator
+from simpy.core import StopSimulation
+from simpy.events import NORMAL, ProcessGenerator
 
 from desim.arrays import Array
 from desim.cycle_log import CycleLog
+from desim.cycles import Cycles
 from models.network import totals
 from models.network.plan import ANY_SOURCE, Plan
 from models.network.routing import LEAVE
@@ -21,9 +23,9 @@ class RankedTimeout(simpy.Event):
     """A timeout that, among simultaneous ones, fires in order of rank."""
 
     def __init__(self, env: simpy.Environment, delay: float, rank: int) -> None:
-        super().__init__(env)
-        self._ok, self._value = True, None
-        env.schedule(self, EventPriority(NORMAL + 1 + rank), delay)
+        # A speed trick, as in SimPy's own Timeout: Event.__init__ is written out.
+        self.env, self.callbacks, self._ok, self._value = env, [], True, None
+        env.schedule(self, NORMAL + 1 + rank, delay)  # type: ignore[arg-type]
 
 
 class Node:
@@ -104,6 +106,7 @@ class SimpyEngine:
             if starts_cycles and self.present == 0:
                 self.regenerate(now)
                 if self.stopped:
+                    env.event().succeed().callbacks.append(StopSimulation.callback)
                     return
             self.sums[totals.ARRIVED] += 1
             if self.join(node, now):
@@ -174,9 +177,8 @@ class SimpyEngine:
 
     def advance(self, until: float, stop_at_regeneration: bool) -> bool:
         self.stopping = stop_at_regeneration
-        peek, step = self.env.peek, self.env.step
-        while peek() < until and not self.stopped:
-            step()
+        if until > self.env.now:
+            self.env.run(until=until)
         if not self.stopped:
             self.settle(until)
         return self.stopped
@@ -194,6 +196,9 @@ class SimpyEngine:
         stations = [total for node in self.nodes for total in node.station_totals()]
         occupancy = [self.time_with[count] for count in range(max(self.time_with) + 1)]
         return np.array([*self.sums, *stations, *occupancy])
+
+    def read(self, rows: Array) -> Cycles:
+        return totals.read_rows(rows, np.array([node.servers for node in self.nodes]))
 
     def clear_totals(self) -> None:
         self.sums = [0.0] * len(totals.NETWORK_COLUMNS)

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from desim import checks
-from desim.distributions import Distribution, as_non_negative
+from desim.distributions import Distribution, Exponential, as_non_negative
 from desim.errors import InputError
 
 
@@ -42,3 +42,7 @@ class Station:
     @property
     def arrival_rate(self) -> float:
         return 0.0 if self.arrivals is None else 1 / self.arrivals.mean
+
+    @property
+    def is_memoryless(self) -> bool:
+        return isinstance(self.service, Exponential) and isinstance(self.arrivals, Exponential | None)

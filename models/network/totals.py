@@ -32,9 +32,14 @@ def occupancy_start(stations: int) -> int:
     return len(NETWORK_COLUMNS) + stations * len(STATION_COLUMNS)
 
 
+def station_part(rows: Array, stations: int) -> Array:
+    """A view of the rows as [row, station, column]."""
+    return rows[:, len(NETWORK_COLUMNS) : occupancy_start(stations)].reshape(len(rows), stations, -1)
+
+
 def read_rows(rows: Array, servers: IntArray) -> Cycles:
     start = occupancy_start(len(servers))
-    station = rows[:, len(NETWORK_COLUMNS) : start].reshape(len(rows), len(servers), -1)
+    station = station_part(rows, len(servers))
     count = station[..., BUSY_AREA] + station[..., QUEUE_AREA]
     present = count.sum(axis=1)
     states = np.flatnonzero(rows[:, start:].any(axis=0)).max(initial=0) + 1

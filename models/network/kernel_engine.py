@@ -1,0 +1,79 @@
+"""What the network's compiled engines share: calling a kernel, and giving it room as it asks."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.cycle_log import CycleLog
+from desim.cycles import Cycles
+from models.network import totals
+from models.network.kernel_totals import INDEX, NEEDS_ATTENTION, NODE, REGENERATED, STATE
+from models.network.plan import Plan
+
+UNLIMITED = np.iinfo(INDEX).max
+_FIRST_ROOM = 64  # a power of two, since waiting lines are ring buffers of this length
+
+
+class KernelEngine(ABC):
+    def __init__(self, plan: Plan, spare_nodes: int = 0) -> None:
+        self._size = size = len(plan.stations)
+        self._servers = plan.servers
+        self._nodes = np.zeros(size + spare_nodes, NODE)
+        self._nodes["servers"][:size] = plan.servers
+        self._nodes["capacity"][:size] = [min(s.capacity or UNLIMITED, UNLIMITED) for s in plan.stations]
+        self._state = np.zeros(1, STATE)
+        self._spells = np.zeros((len(self._nodes), _FIRST_ROOM))
+        self._row = np.zeros(totals.occupancy_start(size) + _FIRST_ROOM)
+        self.log = CycleLog(len(self._row))
+
+    @property
+    def cycles(self) -> int:
+        return int(self._state["cycles"][0])
+
+    def open_row(self) -> Array:
+        return self._row.copy()
+
+    def read(self, rows: Array) -> Cycles:
+        return totals.read_rows(rows, self._servers)
+
+    def advance(self, until: float, stop_at_regeneration: bool) -> bool:
+        state = self._state[0]
+        while True:
+            status = self._run(
+                self._state,
+                self._nodes,
+                self._spells,
+                self._row,
+                self.log.free_rows,
+                self.log.group,
+                float(until),
+                stop_at_regeneration,
+            )
+            self.log.commit(int(state["rows_written"]))
+            state["rows_written"] = 0
+            if status != NEEDS_ATTENTION:
+                return status == REGENERATED
+            self._refill(float(state["changed"]))
+            self._make_room(int(state["present"]))
+
+    @abstractmethod
+    def _run(self, *shared: Any) -> int:
+        """Call the kernel with the arguments that both kernels take, and then its own."""
+
+    @abstractmethod
+    def _refill(self, now: float) -> None:
+        """Replace the blocks of draws that are spent."""
+
+    def _make_room(self, present: int) -> None:
+        states = len(self._row) - totals.occupancy_start(self._size)
+        if present + 1 >= states:
+            self._row = np.concatenate([self._row, np.zeros(states)])
+            self.log.widen(len(self._row))
+        room = self._spells.shape[1]
+        if present + 1 >= room and self._nodes["count"].max() + 1 >= room:
+            self._double_room()
+
+    def _double_room(self) -> None:
+        self._spells = np.hstack([self._spells, np.zeros_like(self._spells)])

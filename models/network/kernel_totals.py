@@ -1,0 +1,98 @@
+"""What the network's two kernels share: their state, and how totals reach a row.
+
+Per station they only add up the time spent with each number of customers, in `spells`. All areas
+are worked out from that when a row is closed, which is rare.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Array
+from models.compiling import inlined, kernel
+from models.network.totals import (
+    BUSY_AREA,
+    LATE,
+    NETWORK_COLUMNS,
+    QUEUE_AREA,
+    SQRT_AREA,
+    SQUARE_AREA,
+    STARTED,
+    STATION_COLUMNS,
+    WAITED,
+)
+
+# A speed trick: numba checks a signed index for being negative, but not an unsigned one.
+INDEX = np.uint32
+
+NODE = np.dtype(
+    [(name, np.float64) for name in ("changed", "stretch", "wait_limit", "waited")]
+    + [(name, np.int64) for name in ("started", "late")]
+    + [(name, INDEX) for name in ("count", "servers", "capacity", "first_slot", "head", "tail")],
+    align=True,
+)
+STATE = np.dtype(
+    [("changed", np.float64)]
+    + [(name, np.int64) for name in ("present", "cycles", "unlogged", "opened", "rows_written")]
+)
+NEEDS_ATTENTION, REACHED_TIME, REGENERATED = range(3)
+FIRST_STATION_COLUMN, STATION_WIDTH = len(NETWORK_COLUMNS), len(STATION_COLUMNS)
+
+
+@inlined
+def pass_time(node: Any, index: int, spells: Array, now: float) -> None:
+    """Call this before a station's count changes."""
+    spells[index, node.count] += now - node.changed
+    node.changed = now
+
+
+@kernel
+def settle(nodes: Any, stations: int, spells: Array, row: Array, now: float) -> None:
+    """Move all that the stations have gathered up to `now` into the row."""
+    for index in range(stations):
+        node, column = nodes[index], FIRST_STATION_COLUMN + STATION_WIDTH * index
+        pass_time(node, index, spells, now)
+        for count in range(spells.shape[1]):
+            spell = spells[index, count]
+            if spell:
+                busy = min(count, node.servers)
+                row[column + BUSY_AREA] += busy * spell
+                row[column + QUEUE_AREA] += (count - busy) * spell
+                row[SQRT_AREA] += math.sqrt(count) * spell
+                row[SQUARE_AREA] += count * count * spell
+                spells[index, count] = 0
+        row[column + STARTED] += node.started
+        row[column + WAITED] += node.waited
+        row[column + LATE] += node.late
+        node.started = node.late = 0
+        node.waited = 0.0
+
+
+@kernel
+def regenerate(
+    state: Any,
+    nodes: Any,
+    stations: int,
+    spells: Array,
+    row: Array,
+    free_rows: Array,
+    group: int,
+    stop: bool,
+    now: float,
+) -> bool:
+    """Count a cycle, and log a row if one is due. Returns whether the run ends here."""
+    if not state.opened:  # the very first arrival opens a cycle without closing one
+        state.opened = 1
+        return False
+    state.cycles += 1
+    state.unlogged += 1
+    if stop or state.unlogged == group:
+        settle(nodes, stations, spells, row, now)
+    if not stop and state.unlogged == group:
+        for column in range(len(row)):
+            free_rows[state.rows_written, column] = row[column]
+            row[column] = 0
+        state.rows_written += 1
+        state.unlogged = 0
+    return stop
