@@ -39,6 +39,7 @@ class Node(cb.Model):
                     self.network.nodes[target].queue.put(1)
                     break
 
+
 class Network(cb.Model):
     nodes: list[Node]
 

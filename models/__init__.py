@@ -1,16 +1,30 @@
-"""Built-in models. Each is called as `model(streams, **settings)`, like one of your own."""
+"""Built-in models, each called as `model(streams, **settings)`, and exact formulas for queues."""
 
+from models.decision_process import DecisionProcess, taxicab
 from models.functions import GoldsteinPrice, Quadratic, TwoConstraints, Wood
-from models.network.model import QueueNetwork
+from models.hopper.model import OreHopper
+from models.inventory import Inventory
+from models.network.model import QueueNetwork, jackson
 from models.network.seven_node import seven_node_network
 from models.network.station import Station
+from models.queues import mg1, mm1, mmc, mmck, square_root_allocation
 
 __all__ = [
+    "DecisionProcess",
     "GoldsteinPrice",
+    "Inventory",
+    "OreHopper",
     "Quadratic",
     "QueueNetwork",
     "Station",
     "TwoConstraints",
     "Wood",
+    "jackson",
+    "mg1",
+    "mm1",
+    "mmc",
+    "mmck",
     "seven_node_network",
+    "square_root_allocation",
+    "taxicab",
 ]

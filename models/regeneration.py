@@ -16,6 +16,9 @@ from desim.cycles import Cycles
 from desim.outputs import Outputs, point_values
 
 
+STABILITY_MARGIN = 1e-9  # keeps the ends of a model's limits() on the stable side
+
+
 class Engine(Protocol):
     """A simulation in progress, which adds a row to `log` after every `log.group` cycles."""
 

@@ -1,4 +1,7 @@
-"""Steady-state values of a Jackson network, whose stations behave as independent M/M/1 queues."""
+"""Steady-state values of a network whose stations behave as independent queues.
+
+That holds for a Jackson network, and for any station that exchanges no customers with the others.
+"""
 
 from collections.abc import Sequence
 
@@ -8,37 +11,58 @@ from desim.arrays import Array, IntArray
 from desim.distributions import Exponential
 from desim.errors import InputError
 from desim.outputs import Outputs
+from models import queues
 from models.network.station import Station
 
 
 def exact_outputs(
-    stations: Sequence[Station], traffic: Array, rates: Array, servers: IntArray
+    stations: Sequence[Station], routing: Array, traffic: Array, rates: Array, servers: IntArray
 ) -> Outputs:
-    for station, count in zip(stations, servers, strict=True):
-        laws = [station.service, station.arrivals or station.service]
-        if count > 1 or station.capacity or not all(isinstance(law, Exponential) for law in laws):
-            raise InputError(f'No exact formula holds: station "{station.name}" is not M/M/1.')
-    load = traffic / rates
-    count = load / (1 - load)
-    throughput = sum(station.arrival_rate for station in stations)
-    limits = np.array([station.wait_limit for station in stations])
-    return {
+    """With a station that is M/G/1, only the outputs that are means of counts and times."""
+    alone = ~(routing.any(axis=0) | routing.any(axis=1))
+    each = list(map(_queue, stations, traffic.tolist(), rates.tolist(), servers.tolist(), alone))
+    count = np.array([queue.in_system for queue in each])
+    arrivals = sum(station.arrival_rate for station in stations)
+    lost = float(traffic @ [queue.lost for queue in each])
+    outputs: Outputs = {
         "in_system": float(count.sum()),
-        "in_queue": float((count - load).sum()),
-        "time_in_system": float(count.sum() / throughput),
-        "throughput": throughput,
-        "service_throughput": float(traffic.sum()),
-        "lost": 0.0,
-        "sum_sqrt": sum(_mean_root(each) for each in load),
-        "sum_squares": float((count * (1 + load) / (1 - load)).sum()),
+        "in_queue": sum(queue.in_queue for queue in each),
+        "time_in_system": float(count.sum() / (arrivals - lost)),
+        "throughput": arrivals - lost,
+        "service_throughput": sum(queue.throughput for queue in each),
+        "lost": lost / arrivals,
         "count": count,
-        "utilization": load,
-        "wait": count / rates,
-        "late": load * np.exp((traffic - rates) * limits),
+        "utilization": np.array([queue.utilization for queue in each]),
+        "wait": np.array([queue.wait for queue in each]),
     }
+    markov = [queue for queue in each if isinstance(queue, queues.MarkovQueue)]
+    if len(markov) == len(each):
+        outputs["sum_sqrt"] = sum(queue.moment(0.5) for queue in markov)
+        outputs["sum_squares"] = sum(queue.moment(2) for queue in markov)
+        limits = [station.wait_limit for station in stations]
+        outputs["late"] = np.array(list(map(queues.MarkovQueue.late, markov, limits)))
+    return outputs
 
 
-def _mean_root(load: float) -> float:
-    """E√Z for a geometric Z."""
-    states = np.arange(min(40 / (1 - load), 1e6))
-    return float((1 - load) * (np.sqrt(states) * load**states).sum())
+def _queue(
+    station: Station, flow: float, rate: float, servers: int, alone: bool
+) -> queues.QueueMeans:
+    if not isinstance(station.arrivals, Exponential | None):
+        reason = "arrivals that are not Poisson"
+    elif station.is_memoryless:
+        if station.capacity is None:
+            return queues.mmc(arrival_rate=flow, service_rate=rate, servers=servers)
+        if alone:
+            return queues.mmck(
+                arrival_rate=flow, service_rate=rate, servers=servers, capacity=station.capacity
+            )
+        reason = "finite room, and exchanges customers with other stations"
+    elif alone and servers == 1 and station.capacity is None:
+        spread = station.service.sd / (station.service.mean or 1)
+        return queues.mg1(arrival_rate=flow, service_mean=1 / rate, service_sd=spread / rate)
+    else:
+        reason = "service times that are not exponential, and is no lone M/G/1 queue"
+    raise InputError(
+        f'No exact formula holds for this network: station "{station.name}" has {reason}. '
+        "Simulate it with desim.replicate."
+    )

@@ -22,7 +22,9 @@ class KernelEngine(ABC):
         self._servers = plan.servers
         self._nodes = np.zeros(size + spare_nodes, NODE)
         self._nodes["servers"][:size] = plan.servers
-        self._nodes["capacity"][:size] = [min(s.capacity or UNLIMITED, UNLIMITED) for s in plan.stations]
+        self._nodes["capacity"][:size] = [
+            min(s.capacity or UNLIMITED, UNLIMITED) for s in plan.stations
+        ]
         self._state = np.zeros(1, STATE)
         self._spells = np.zeros((len(self._nodes), _FIRST_ROOM))
         self._row = np.zeros(totals.occupancy_start(size) + _FIRST_ROOM)

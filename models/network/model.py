@@ -19,10 +19,10 @@ from models.network import totals
 from models.network.exact import exact_outputs
 from models.network.plan import ANY_SOURCE, NO_SOURCE, Plan
 from models.network.station import Station
-from models.regeneration import Engine, run_after_warmup, run_cycles
+from models.regeneration import STABILITY_MARGIN, Engine, run_after_warmup, run_cycles
 
 ENGINES = ("auto", "compiled", "simpy", "uniformized")
-_MARGIN = 1e-9  # keeps the ends of limits() on the stable side
+MAX_SERVERS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,14 @@ class QueueNetwork:
 
     def exact(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Outputs:
         """The true steady-state outputs, where a formula holds."""
-        return exact_outputs(self.stations, self.traffic, *self._resolve(rates, servers))
+        return exact_outputs(
+            self.stations, np.asarray(self.routing), self.traffic, *self._resolve(rates, servers)
+        )
+
+    def loads(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Array:
+        """Each station's traffic over the most that it can serve, if no customer is lost."""
+        speeds, counts = self._settings(rates, servers)
+        return np.asarray(self.traffic / (speeds * counts))
 
     def check(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> None:
         """Raise the error that simulating these settings would raise, if any."""
@@ -116,8 +123,11 @@ class QueueNetwork:
         """
         flows = self._sure_traffic * ("rates" not in varying or "servers" not in varying)
         return {
-            "rates": (np.maximum(flows / self._own_servers * (1 + _MARGIN), _MARGIN), np.inf),
-            "servers": (np.floor(flows / self._own_rates * (1 + _MARGIN)) + 1, np.inf),
+            "rates": (
+                np.maximum(flows / self._own_servers * (1 + STABILITY_MARGIN), STABILITY_MARGIN),
+                np.inf,
+            ),
+            "servers": (np.floor(flows / self._own_rates * (1 + STABILITY_MARGIN)) + 1, np.inf),
         }
 
     def _start(self, plan: Plan) -> Engine:
@@ -133,7 +143,7 @@ class QueueNetwork:
 
         return CompiledEngine(plan, self.horizon)
 
-    def _resolve(
+    def _settings(
         self, rates: ArrayLike | None, servers: ArrayLike | None
     ) -> tuple[Array, IntArray]:
         speeds, counts = self._own_rates, self._own_servers
@@ -141,9 +151,17 @@ class QueueNetwork:
             speeds = np.array([checks.positive(*each) for each in self._each("rate", rates)])
         if servers is not None:
             counts = np.array([checks.whole(*each) for each in self._each("servers", servers)])
+        if counts.sum() > MAX_SERVERS:
+            raise InputError(f"A network can have at most {MAX_SERVERS:,} servers in all.")
+        return speeds, counts
+
+    def _resolve(
+        self, rates: ArrayLike | None, servers: ArrayLike | None
+    ) -> tuple[Array, IntArray]:
+        speeds, counts = self._settings(rates, servers)
         loads = self._sure_traffic / (speeds * counts)
         worst = int(loads.argmax())
-        if loads[worst] * (1 + _MARGIN / 10) >= 1:
+        if loads[worst] * (1 + STABILITY_MARGIN / 10) >= 1:
             raise UnstableError(
                 f'Station "{self.labels[worst]}" is unstable: customers arrive at '
                 f"{self._sure_traffic[worst]:.2f} but it serves at most "
@@ -203,6 +221,21 @@ class QueueNetwork:
         if len(remembering) > 1:
             return NO_SOURCE
         return remembering[0] if remembering else ANY_SOURCE
+
+
+def jackson(
+    *,
+    arrival_rates: ArrayLike,
+    routing: routes.Routing,
+    rates: ArrayLike,
+    servers: ArrayLike | None = None,
+) -> Outputs:
+    """The exact outputs of a Jackson network, from each station's rate of outside arrivals."""
+    stations = [
+        Station(str(i), Exponential(rate=1), arrivals=Exponential(rate=rate) if rate else None)
+        for i, rate in enumerate(checks.numbers("arrival_rates", arrival_rates).ravel())
+    ]
+    return QueueNetwork(stations, routing).exact(rates, servers)
 
 
 def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:

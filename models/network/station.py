@@ -45,4 +45,6 @@ class Station:
 
     @property
     def is_memoryless(self) -> bool:
-        return isinstance(self.service, Exponential) and isinstance(self.arrivals, Exponential | None)
+        return isinstance(self.service, Exponential) and isinstance(
+            self.arrivals, Exponential | None
+        )

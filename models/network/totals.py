@@ -34,7 +34,9 @@ def occupancy_start(stations: int) -> int:
 
 def station_part(rows: Array, stations: int) -> Array:
     """A view of the rows as [row, station, column]."""
-    return rows[:, len(NETWORK_COLUMNS) : occupancy_start(stations)].reshape(len(rows), stations, -1)
+    return rows[:, len(NETWORK_COLUMNS) : occupancy_start(stations)].reshape(
+        len(rows), stations, -1
+    )
 
 
 def read_rows(rows: Array, servers: IntArray) -> Cycles:

@@ -42,7 +42,9 @@ class UniformizedEngine(KernelEngine):
         self._clock_guide = np.empty(GUIDE_CELLS, INDEX)
         uniformized_kernel.fill_guide(self._clocks, 0, self._clock_guide)
 
-        self._routes, self._route_guides = _route_tables(tuple(plan.destinations), tuple(arrival_rates))
+        self._routes, self._route_guides = _route_tables(
+            tuple(plan.destinations), tuple(arrival_rates)
+        )
 
         self._bits = plan.streams["uniformized"].bit_generator
         self._used = np.zeros(1, np.int64)
