@@ -9,9 +9,11 @@ Departures:
   gradient and normal, can keep a constraint that ought to be left when several meet at an angle.
 - A stage that ends in the interior is checked by another too, as a simplex can stall anywhere.
 - Each stage takes fresh common random numbers and, if the model is noisy, more replications.
+- Before it ends, it restarts from a few random points. The paper's own examples have local minima.
 """
 
-from collections.abc import Generator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -20,9 +22,13 @@ import numpy as np
 from desim import checks
 from desim.arrays import Array
 from desim.errors import InputError
+from optimizers.edges import spanning_moves
 from optimizers.evaluator import Evaluator
 from optimizers.method import Search
+from optimizers.quadratic_program import multipliers
 from optimizers.space import Space
+
+_ROUGH = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +39,9 @@ class NelderMead:
     size: the first simplex's edge, in the variables' own units. By default a tenth of their scale.
     tolerance: a stage ends when the longest edge is below this share of `size`.
     stage_tolerance: the search ends when two stages end within this share of `size`.
-    replications, growth: per point in the first stage, and their factor from stage to stage.
+    replications, growth: per point in the first stage, and their factor after a stage that
+        gains nothing.
+    restarts: how many random points are tried for a lower minimum before the search ends.
     """
 
     reflection: float = 0.95
@@ -45,6 +53,7 @@ class NelderMead:
     stage_tolerance: float = 1e-4
     replications: int = 1
     growth: float = 2.0
+    restarts: int = 8
 
     name: ClassVar[str] = "nelder-mead"
     handles: ClassVar[tuple[str, ...]] = ("unbounded",)
@@ -55,6 +64,7 @@ class NelderMead:
         checks.fraction("contraction", self.contraction)
         checks.fraction("shrink", self.shrink)
         checks.whole("replications", self.replications)
+        checks.whole("restarts", self.restarts, minimum=0)
         checks.positive("size", 1 if self.size is None else self.size)
         if (
             checks.finite("expansion", self.expansion) <= 1
@@ -65,35 +75,54 @@ class NelderMead:
     def search(self, evaluator: Evaluator) -> Search:
         space = evaluator.space
         unit = space.scale / 10 if self.size is None else np.full(space.size, float(self.size))
-        x, face = space.start, np.zeros((0, space.size))
-        replications, seeds = float(self.replications), evaluator.fresh(self.replications)
-        previous = None
+        x, faces, restarts = space.start, None, self.restarts
+        seeds = evaluator.fresh(self.replications)
         while True:
-            x, value = yield from self._stage(
-                evaluator, first_simplex(space, x, unit, face), unit, seeds
-            )
-            if (
-                previous is not None
-                and np.linalg.norm((x - previous) / unit) < self.stage_tolerance
-            ):
-                return "Two successive stages converged to the same point."
-            previous, face = x, _pressed_faces(evaluator, x, unit, seeds)
-            seeds = evaluator.fresh(round(replications))
-            if not np.isclose(evaluator.means([x], seeds)[0], value, rtol=1e-12, atol=0):
-                replications *= self.growth
-                seeds = range(seeds.start, evaluator.fresh(round(replications) - len(seeds)).stop)
+            previous, simplex = x, _simplex(space, x, unit, faces)
+            for x, value in self._stage(evaluator, simplex, unit * self.tolerance, seeds):
+                yield x, value
+            faces = _pressed_faces(evaluator, x, unit, seeds)
+            agreed = np.linalg.norm((x - previous) / unit) < self.stage_tolerance
+
+            seeds = evaluator.fresh(len(seeds))
+            now, before = evaluator.means([x, previous], seeds)
+            noisy = not np.isclose(now, value, rtol=1e-12, atol=0)
+            if not agreed and now < before:
+                continue
+            while restarts and (not noisy or evaluator.calls < evaluator.budget / 2):
+                restarts -= 1
+                if (better := self._restart(evaluator, x, unit, noisy)) is not None:
+                    x, faces = better, None
+                    break
+            else:
+                if agreed and (evaluator.common or not noisy):
+                    return "Two successive stages converged to the same point."
+                seeds = evaluator.fresh(
+                    math.ceil(len(seeds) * self.growth) if noisy else len(seeds)
+                )
+
+    def _restart(self, evaluator: Evaluator, x: Array, unit: Array, noisy: bool) -> Array | None:
+        """A rough stage from a random point, as far off as the start was; its end if that is better."""
+        space = evaluator.space
+        spread = np.maximum(np.abs(space.start - x), 3 * unit)
+        origin = space.project(x + spread * evaluator.rng.uniform(-1, 1, space.size))
+        seeds = evaluator.fresh(self.replications)
+        *_, (end, _) = self._stage(evaluator, _simplex(space, origin, unit), unit * _ROUGH, seeds)
+        there, here = evaluator.means([end, x], evaluator.fresh(len(seeds) * (8 if noisy else 1)))
+        return end if there < here else None
 
     def _stage(
-        self, evaluator: Evaluator, simplex: Array, unit: Array, seeds: range
-    ) -> Generator[tuple[Array, float], None, tuple[Array, float]]:
+        self, evaluator: Evaluator, simplex: Array, smallest: Array, seeds: range
+    ) -> Iterator[tuple[Array, float]]:
+        """Yield the best vertex after each operation, until every edge is below `smallest`."""
         values = evaluator.means(simplex, seeds)
         while True:
             order = np.argsort(values, kind="stable")[: _vertices_needed(evaluator.space, simplex)]
             simplex, values = simplex[order], values[order]
             yield simplex[0], values[0]
-            edges = (simplex[:, np.newaxis] - simplex) / unit
-            if np.linalg.norm(edges, axis=-1).max() < self.tolerance:
-                return simplex[0], values[0]
+            edges = (simplex[:, np.newaxis] - simplex) / smallest
+            if np.linalg.norm(edges, axis=-1).max() < 1:
+                return
             replacement = self._replacement(evaluator, simplex, values, seeds)
             if replacement is not None:
                 simplex[-1], values[-1] = replacement
@@ -124,24 +153,12 @@ class NelderMead:
         return contracted if contracted[1] < values[-1] else None
 
 
-def first_simplex(space: Space, x: Array, unit: Array, face: Array) -> Array:
-    """A feasible simplex with a vertex at `x`, of full rank within the faces with these normals."""
-    polytope = space.polytope
-    edges = polytope.directions(unit, face).T
-    if not len(edges):  # the faces meet in a point
-        face, edges = face[:0], polytope.directions(unit).T
-    reaches = np.array([[polytope.reach(x, sign * edge) for sign in (1, -1)] for edge in edges])
-    reaches = reaches.clip(max=1)
-    if reaches.max(axis=1).min() >= 0.1:
-        steps = np.where(reaches[:, 0] >= reaches[:, 1], reaches[:, 0], -reaches[:, 1])
-        vertices = x + steps[:, np.newaxis] * edges
-    else:  # a corner blocks some edge both ways, so build the rest around a point further in
-        nearby = polytope.within(x - 2 * unit, x + 2 * unit).restricted(face, x)
-        inner = nearby.centre(unit)
-        inner = x if inner is None else inner
-        edges = edges * np.where(edges / unit @ ((inner - x) / unit) < 0, -1, 1)[:, np.newaxis]
-        vertices = np.array([inner + min(1, polytope.reach(inner, edge)) * edge for edge in edges])
-    return np.array([x, *map(space.project, vertices)])
+def _simplex(space: Space, x: Array, unit: Array, faces: Array | None = None) -> Array:
+    """A feasible simplex with a vertex at `x`: within the faces, unless they meet in a point."""
+    moves = spanning_moves(space.polytope, x, unit, faces)
+    if not len(moves):
+        moves = spanning_moves(space.polytope, x, unit)
+    return np.array([x, *(space.project(x + move) for move in moves)])
 
 
 def _vertices_needed(space: Space, simplex: Array) -> int:
@@ -155,19 +172,17 @@ def _vertices_needed(space: Space, simplex: Array) -> int:
 
 def _pressed_faces(evaluator: Evaluator, x: Array, unit: Array, seeds: range) -> Array:
     """The normals of the constraints at `x` that hold the search back."""
-    from scipy.optimize import nnls
-
     space = evaluator.space
     normals = space.polytope.inequalities[0]
     touching = normals[space.polytope.touching(x)]
     if not len(touching):
         return touching
-    probes = first_simplex(space, x, unit / 1000, touching[:0])
+    probes = _simplex(space, x, unit / 1000)
     values = evaluator.means(probes, seeds)
     if not np.isfinite(values).all():
         return touching[:0]
     basis = space.polytope.directions(unit)
     moves = np.linalg.lstsq(basis, (probes[1:] - x).T)[0].T
     gradient = np.linalg.lstsq(moves, values[1:] - values[0])[0]
-    pressed: Array = touching[nnls((touching @ basis).T, -gradient)[0] > 0]
+    pressed: Array = touching[multipliers(gradient, touching @ basis) > 0]
     return pressed

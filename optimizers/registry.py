@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from desim.errors import InputError, unknown_name
+from optimizers.auto.method import Auto
 from optimizers.method import Method
 from optimizers.nelder_mead import NelderMead
 from optimizers.nested_partitions import NestedPartitions
@@ -13,7 +14,7 @@ from optimizers.random_search.rps import RPS
 from optimizers.random_search.rsa import RSA
 
 METHODS: dict[str, Callable[..., Method]] = {
-    "auto": RSA,
+    "auto": Auto,
     "rsa": RSA,
     "mrsa": RSA,
     "rps": RPS,

@@ -1,7 +1,7 @@
 """Where a method may search: everything that is known about a problem without simulating it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,12 @@ class Space:
     def directions(self) -> Array:
         """Columns of unit scaled length that span the moves which keep the equalities."""
         return self.polytope.directions(self.scale)
+
+    def fixing(self, mask: BoolArray, x: Array) -> "Space":
+        """The part of the space in which the masked entries keep their values in `x`."""
+        return replace(
+            self, polytope=self.polytope.fixing(mask, x), whole=self.whole & ~mask, start=x
+        )
 
     def contains(self, x: Array) -> bool:
         return (

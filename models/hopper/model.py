@@ -106,8 +106,8 @@ class OreHopper:
 
     def check(self, rate: float | None = None) -> None:
         """Raise the error that simulating at this rate would raise, if any."""
-        rate = checks.positive("The hopper's supply rate", rate)
-        if self.initial_stock is None and rate <= self._demand.mean * (1 + STABILITY_MARGIN / 10):
+        rate = checks.non_negative("The hopper's supply rate", rate)
+        if rate * (1 - STABILITY_MARGIN / 10) <= self._demand.mean * (self.initial_stock is None):
             raise UnstableError(
                 f"The hopper is unstable: the supply rate {rate:.6g} does not exceed the mean "
                 f"demand {self._demand.mean:.6g}, so the backlog grows without end. "

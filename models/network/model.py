@@ -148,7 +148,7 @@ class QueueNetwork:
     ) -> tuple[Array, IntArray]:
         speeds, counts = self._own_rates, self._own_servers
         if rates is not None:
-            speeds = np.array([checks.positive(*each) for each in self._each("rate", rates)])
+            speeds = np.array([_checked_rate(*each) for each in self._each("rate", rates)])
         if servers is not None:
             counts = np.array([checks.whole(*each) for each in self._each("servers", servers)])
         if counts.sum() > MAX_SERVERS:
@@ -236,6 +236,12 @@ def jackson(
         for i, rate in enumerate(checks.numbers("arrival_rates", arrival_rates).ravel())
     ]
     return QueueNetwork(stations, routing).exact(rates, servers)
+
+
+def _checked_rate(what: str, rate: float) -> float:
+    if rate == 0:  # an optimizer may try the end of a range, and should be able to step away
+        raise UnstableError(f"{what} is 0, so it serves nobody. Raise it.")
+    return checks.positive(what, rate)
 
 
 def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:

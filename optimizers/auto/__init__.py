@@ -1,0 +1,1 @@
+"""The default method. docs/background/auto.md explains its design."""

@@ -1,0 +1,96 @@
+"""Quadratic models of the objective and the constraints, fitted to the runs near a point.
+
+Everything is in coordinates u = (x − centre) / radius. Each block of runs shares its seeds, so
+subtracting the block's mean removes the noise that common random numbers have made common.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from desim.arrays import Array
+
+import os
+def P(k,d): return float(os.environ.get(k,d))
+_CROSS_TERM_SIZE = 0.3  # beforehand, a cross term is expected to be this share of a square's
+
+
+@dataclass
+class Block:
+    """Points run on the same `count` seeds, and their mean responses (the objective first)."""
+
+    points: Array
+    responses: Array
+    count: int
+    trust: float = 1.0
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """Changes from the centre: gradient[r] @ u + u @ hessian[r] @ u / 2, for each response r.
+
+    residual: the scatter about the model, as the sd of one run.
+    runs: how many runs' worth of data it rests on.
+    """
+
+    gradient: Array
+    hessian: Array
+    residual: Array
+    runs: float
+
+    def change(self, u: Array) -> Array:
+        """At one point, or at a row of points each."""
+        curved = np.einsum("rij,...i,...j->...r", self.hessian, u, u)
+        return np.asarray(u @ self.gradient.T + curved / 2)
+
+    def slopes(self, u: Array) -> Array:
+        return np.asarray(self.gradient + self.hessian @ u)
+
+
+def closeness(u: Array) -> Array:
+    """About 1 within the radius, and nothing beyond three times as far."""
+    return np.asarray(np.exp(-((np.abs(u).max(axis=-1).clip(max=9) / 1.6) ** 4)))
+
+
+def fit(
+    blocks: list[Block], centre: Array, radius: Array, noise: Array, prior: Array, cross_terms: bool
+) -> LocalModel:
+    """Weighted least squares. Curvature that the data leave open stays near the `prior` Hessians."""
+    size = len(centre)
+    first, second = np.triu_indices(size) if cross_terms else np.diag_indices(size)
+    squares = first == second
+    rows, targets, freedom, runs = [], [], 0.0, 0.0
+    for block in blocks:
+        u = (block.points - centre) / radius
+        weights = block.trust * closeness(u)
+        if block.noise > 1.3 * noise[0] > 0:
+            weights *= (1.3 * noise[0] / block.noise) ** 2
+        if weights.sum() - weights.max() < 1e-9:
+            continue
+        terms = np.hstack([u, u[:, first] * u[:, second] / (1 + squares), u**3])
+        root = np.sqrt(block.count * weights)[:, np.newaxis]
+        rows.append(root * (terms - weights @ terms / weights.sum()))
+        shifted = block.responses - block.responses[0]  # keeps a constant response exactly zero
+        targets.append(root * (shifted - weights @ shifted / weights.sum()))
+        freedom += weights.sum() - weights @ weights / weights.sum()
+        runs += block.count * weights.sum()
+    if not rows:
+        return LocalModel(np.zeros((len(noise), size)), 0 * prior, noise, 0.0)
+    design, observed = np.vstack(rows), np.vstack(targets)
+    information = design.T @ design
+
+    gradient, hessian, residual = np.zeros((len(noise), size)), 0 * prior, noise.copy()
+    for r, sd in enumerate(noise):
+        typical = np.abs(np.diag(prior[r])).mean() + 1e-300
+        doubt = min(sd / typical, 1e3) ** 2
+        guess = np.r_[np.zeros(size), prior[r, first, second] / (1 + 9 * doubt), np.zeros(size)]
+        stiffness = np.where(squares, min(doubt / 9, 0.05), min(doubt / _CROSS_TERM_SIZE**2, 3))
+        penalty = np.r_[np.full(size, 1e-7), 1e-4 + stiffness, np.full(size, P('CF',.3) + doubt / P('CU',1e-6)**2)]
+        misses = observed[:, r] - design @ guess
+        correction = np.linalg.solve(information + np.diag(penalty), design.T @ misses)
+        gradient[r], curvature, _ = np.split(guess + correction, [size, -size])
+        hessian[r, first, second] = hessian[r, second, first] = curvature
+        misses -= design @ correction
+        residual[r] = np.sqrt(misses @ misses / max(freedom - (len(guess) - size) / 2, freedom / 3))
+    return LocalModel(gradient, hessian, residual, runs)

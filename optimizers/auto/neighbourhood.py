@@ -1,0 +1,146 @@
+"""Search over integers and choices: from a point to the best of its neighbours, again and again."""
+
+from collections.abc import Iterable, Iterator
+from itertools import product
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.auto.knockout import knockout
+from optimizers.evaluator import Evaluator
+from optimizers.space import Space
+
+_FINAL_SHARE = 0.3
+_FRUITLESS_KICKS = 25
+_PARTNERS = 5
+_COMBINATIONS = 600
+
+
+def distinct(points: Iterable[Array]) -> Array:
+    return np.array(list({(x + 0.0).tobytes(): x for x in points}.values()))
+
+
+def all_points(space: Space, most: int) -> Array | None:
+    """Every feasible point of a discrete space, the start first, unless there are over `most`."""
+    lower, upper = space.box
+    if not np.log(upper - lower + 1).sum() <= np.log(50 * most + 1):
+        return None
+    grid = np.array(list(product(*map(np.arange, lower, upper + 1))))
+    grid = grid[~space.polytope.broken_rows(grid).any(axis=1)]
+    points = distinct([space.start, *filter(space.contains, grid)])
+    return points if len(points) <= most else None
+
+
+def neighbours(
+    space: Space, x: Array, rng: np.random.Generator, stride: Array | None = None
+) -> Array:
+    """Feasible points that differ in one discrete variable, or in two where a constraint ties them.
+
+    Real variables follow as far as the constraints make them.
+    """
+    lower, upper = space.box
+    moves = []
+    for i in np.flatnonzero(space.whole & (lower < upper)):
+        length = 1 if stride is None else stride[i]
+        if space.unordered[i]:
+            values = rng.permutation(np.arange(lower[i], upper[i] + 1))[:50]
+        else:
+            values = np.clip([x[i] - length, x[i] + length], lower[i], upper[i])
+        moves += [
+            (np.arange(space.size) == i) * (value - x[i]) for value in values if value != x[i]
+        ]
+
+    def settled(point: Array) -> Array | None:
+        if space.contains(point):
+            return point
+        return None if space.whole.all() else space.fixing(space.whole, point).nearest(point)
+
+    found = []
+    for move in moves:
+        if (point := settled(x + move)) is not None:
+            found.append(point)
+            continue
+        partners = (moves[j] for j in rng.permutation(len(moves)) if not moves[j] @ move)
+        pairs = (point for other in partners if space.contains(point := x + move + other))
+        found += [point for point, _ in zip(pairs, range(_PARTNERS), strict=False)]
+    return distinct(found).reshape(-1, space.size)
+
+
+def neighbourhood_search(evaluator: Evaluator, x: Array, noisy: bool) -> Iterator[Array]:
+    """Descend, kick the best point and descend again; then settle the leaders on fresh seeds."""
+    space, rng = evaluator.space, evaluator.rng
+    reserve = int(_FINAL_SHARE * evaluator.remaining) if noisy else 0
+    first_seed = evaluator.fresh(10**6).start if noisy else 0
+    best, finalists, fruitless = x, [x], 0
+    while fruitless < _FRUITLESS_KICKS and evaluator.remaining - reserve > 2:
+        leaders = x[np.newaxis]
+        for leaders in _descend(evaluator, x, noisy, first_seed, reserve):
+            if len(finalists) == 1:
+                yield leaders[0]
+        calls = (evaluator.remaining - reserve) // 8 + 2
+        winner = knockout(evaluator, distinct([best, leaders[0]]), calls, noisy, first_seed)[0]
+        fruitless = fruitless + 1 if np.array_equal(winner, best) else 0
+        finalists = (
+            [*leaders, *finalists]
+            if np.array_equal(winner, leaders[0])
+            else [*finalists, leaders[0]]
+        )
+        yield (best := winner)
+        x = _kicked(space, best, rng)
+    if noisy:
+        points = distinct([best, *finalists])[: max(2, min(evaluator.remaining // 12, 12))]
+        yield knockout(evaluator, points, evaluator.remaining, noisy, evaluator.fresh().start)[0]
+
+
+def _descend(
+    evaluator: Evaluator, x: Array, noisy: bool, first_seed: int, reserve: int
+) -> Iterator[Array]:
+    """Yield the leading few after each move. Strides start long on wide ranges, and halve."""
+    space = evaluator.space
+    stride, visited = np.maximum(space.scale // 8, 1), set()
+    while (left := evaluator.remaining - reserve) > 2:
+        points = np.vstack([x, neighbours(space, x, evaluator.rng, stride)])[:left]
+        seeds = range(first_seed, first_seed + (2 if noisy and left > 20 * len(points) else 1))
+        responses = evaluator.evaluate(points, seeds).responses.mean(axis=1)
+        points = distinct([*points, *_combined(space, points, responses, evaluator.rng)])
+        calls = min(max(left // 10, 2 * len(points)), evaluator.remaining - reserve)
+        ranked = knockout(evaluator, points, calls, noisy, first_seed)
+        yield ranked[:6]
+        visited.add(x.tobytes())
+        x = ranked[0]
+        if x.tobytes() in visited:
+            if (stride == 1).all():
+                return
+            stride, visited = np.maximum(stride // 2, 1), set()
+
+
+def _combined(
+    space: Space, points: Array, responses: Array, rng: np.random.Generator
+) -> list[Array]:
+    """The sums of several moves that look best if the moves' effects simply add up."""
+    usable = np.isfinite(responses).all(axis=1)
+    if not usable[0] or usable.sum() < 3:
+        return []
+    x = points[0]
+    moves, effects = points[usable][1:] - x, responses[usable][1:] - responses[0]
+    # Moves that help are taken far more often than those that merely make room for them.
+    helps = effects[:, 0] < 0 if (responses[0, 1:] <= 0).all() else (effects[:, 1:] < 0).any(axis=1)
+    chances = np.where(
+        helps, rng.random((_COMBINATIONS, 1)), rng.uniform(0, 3, (_COMBINATIONS, 1)) / len(moves)
+    )
+    taken = (rng.random(chances.shape) < chances).astype(float)
+    taken = taken[
+        (taken.sum(axis=1) > 1) & ((taken @ (moves != 0))[:, space.unordered] <= 1).all(axis=1)
+    ]
+    predicted = responses[0] + taken @ effects
+    units = np.abs(responses[usable, 1:]).max(axis=0) + 1e-300
+    order = np.lexsort([predicted[:, 0], (predicted[:, 1:].clip(min=0) / units).sum(axis=1)])
+    feasible = filter(space.contains, distinct(x + taken[order] @ moves))
+    return [point for point, _ in zip(feasible, range(max(4, len(points) // 2)), strict=False)]
+
+
+def _kicked(space: Space, x: Array, rng: np.random.Generator) -> Array:
+    changed = rng.random(space.size) < rng.uniform(0.2, 1)
+    moved = x + rng.normal(0, np.maximum(space.scale * rng.uniform(0, 0.4), 1.5))
+    redrawn = np.where(space.unordered, rng.random(space.size) * (space.scale + 1) - 0.5, moved)
+    return space.project(np.where(changed, redrawn, x), x)

@@ -1,0 +1,45 @@
+"""Where to probe around the centre: in pairs along the faces that it lies on, and once off each."""
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.arrays import Array
+from optimizers.edges import face_moves
+from optimizers.space import Space
+
+# A model often blows up at the edge of its range, so a probe goes only part of the way there.
+from optimizers.auto.local_model import P
+_SHARE_OF_ROOM = P('RM',0.6)
+_SHORTEST_PAIR = 0.2
+
+
+def stencil(
+    space: Space, x: Array, radius: Array, rng: Generator, turn: bool
+) -> tuple[Array, Array]:
+    """The points, the centre first and then pair by pair; and the directions along the faces.
+
+    Directions follow the axes unless told to `turn`, which reveals how variables interact.
+    """
+    polytope = space.polytope
+    faces = polytope.inequalities[0][polytope.touching(x)]
+    along, inward = face_moves(polytope, x, radius, faces)
+    directions = along[rng.permutation(len(along))]
+    if turn and len(along) > 1:
+        directions = np.linalg.qr(rng.standard_normal((len(along), len(along))))[0] @ along
+
+    moves = []
+    for direction in directions:
+        rooms = [polytope.reach(x, sign * direction) for sign in (1, -1)]
+        ahead, behind = np.minimum(_SHARE_OF_ROOM * np.array(rooms), 1)
+        if space.whole[direction != 0].any():
+            ahead = behind = 1  # rounding would undo a shorter probe
+        elif min(ahead, behind) >= _SHORTEST_PAIR:
+            ahead = behind = min(ahead, behind) * (P('SM',1) if rng.random() < 0.5 else 1)
+        else:
+            far = ahead if ahead > behind else -behind
+            ahead, behind = far, -far / 2
+        moves += [ahead * direction, -behind * direction]
+    lengths = np.where(inward[:, space.whole].any(axis=1), 1, rng.uniform(0.3, 0.9, len(inward)))
+    moves += list(lengths[:, np.newaxis] * inward)
+    points = [x, *(space.project(x + move, x) for move in moves)]
+    return np.array(list({point.tobytes(): point for point in points}.values())), along / radius
