@@ -11,6 +11,9 @@ from optimizers.random_search.prior import Prior
 from optimizers.random_search.quasi_gradient import SPSA, KieferWolfowitz, QuasiGradient
 from optimizers.random_search.rps import RPS
 from optimizers.random_search.rsa import RSA
+from optimizers.response_surface.classic import RSM
+from optimizers.response_surface.generalized import GRSM
+from optimizers.response_surface.optimality import check_optimality
 from optimizers.result import Result
 from optimizers.scipy_style import minimize
 from optimizers.selection.select import select_best
@@ -19,8 +22,10 @@ from optimizers.variables import Choice, Integer, Real
 
 __all__ = [
     "G1",
+    "GRSM",
     "RPS",
     "RSA",
+    "RSM",
     "SPSA",
     "Choice",
     "Ellipsoid",
@@ -34,6 +39,7 @@ __all__ = [
     "QuasiGradient",
     "Real",
     "Result",
+    "check_optimality",
     "efficiency",
     "minimize",
     "race",

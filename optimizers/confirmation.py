@@ -131,18 +131,11 @@ def _verdicts(
             )
             value, slack = both[0], both[1]
         for name, left, room in zip(
-            entry_names(constraint.text, len(slack.mean), problem), value, slack, strict=True
+            problem.entry_names(constraint, len(slack.mean)), value, slack, strict=True
         ):
             status = "met" if room.low >= 0 else "violated" if room.high < 0 else "unclear"
             verdicts[name] = Verdict(status, left, room)
     return verdicts
-
-
-def entry_names(text: str, size: int, problem: Problem) -> list[str]:
-    """Name each entry of a constraint on an array."""
-    labels = getattr(problem.model, "labels", ())
-    entries = labels if len(labels) == size else range(size)
-    return [text] if size == 1 else [f"{text} [{entry}]" for entry in entries]
 
 
 def _sides(constraint: Comparison, values: Mapping[str, Any]) -> Value:

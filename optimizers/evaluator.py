@@ -54,6 +54,7 @@ class Samples(NamedTuple):
     replications: Array
     objective: Array
     excess: Array
+    excess_names: Sequence[str]
 
 
 class Evaluator:
@@ -63,6 +64,7 @@ class Evaluator:
     rng: the stream for the method's own random choices.
     common: whether equal replication numbers at two points give common random numbers.
     constrained: whether the problem has constraints on outputs.
+    noisy: whether two replications at one point have differed so far.
     notes: what the method wants the user to know; they become part of the result's message.
     """
 
@@ -72,13 +74,14 @@ class Evaluator:
         self.space, self.budget, self.common = problem.space, budget, common
         self.constrained = bool(problem.output_constraints)
         self.rng = Streams(runner.seed, OWN_CHOICES)["method"]
+        self.noisy = False
         self.notes: list[str] = []
         self._problem, self._runner = problem, runner
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
         self._objectives: list[float] = []
         self._excesses: list[Array | None] = []
-        self._width = len(problem.output_constraints)
+        self.excess_names = [each.text for each in problem.output_constraints]
         self._unused_replication = self._idle_batches = 0
 
     @property
@@ -103,7 +106,9 @@ class Evaluator:
         rows, numbers = np.array(points, float).reshape(-1, self.space.size), list(replications)
         flat = self.evaluate_each(np.repeat(rows, len(numbers), axis=0), numbers * len(rows))
         shape = len(rows), len(numbers)
-        return Batch(flat.objective.reshape(shape), flat.excess.reshape(*shape, self._width))
+        return Batch(
+            flat.objective.reshape(shape), flat.excess.reshape(*shape, len(self.excess_names))
+        )
 
     def means(self, points: ArrayLike | Sequence[Array], replications: Iterable[int]) -> Array:
         """Each point's objective, averaged over the replications."""
@@ -132,7 +137,7 @@ class Evaluator:
     def samples(self) -> Samples:
         points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
         numbers = np.array([number for _, number in self._requests])
-        return Samples(points, numbers, *self._batch(range(self.calls)))
+        return Samples(points, numbers, *self._batch(range(self.calls)), self.excess_names)
 
     def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:
         if len(new) > self.remaining:
@@ -154,7 +159,11 @@ class Evaluator:
             self._requests.append((new[key, number], number))
             self._excesses.append(excess)
             self._objectives.append(objective)
-            self._calls_at.setdefault(key, {})[number] = self.calls - 1
+            earlier = self._calls_at.setdefault(key, {})
+            if earlier and not self.noisy:
+                pair = self._batch([next(iter(earlier.values())), self.calls - 1]).responses
+                self.noisy = bool((pair[0] != pair[1]).any())
+            earlier[number] = self.calls - 1
             self._unused_replication = max(self._unused_replication, number + 1)
 
     def _score(self, job: Job, outcome: Outcome) -> tuple[float, Array | None]:
@@ -167,13 +176,14 @@ class Evaluator:
                 "observations or the root of a negative number is. Run for longer, or narrow the "
                 "bounds.\n" + job.reproduction(self._runner.seed)
             )
-        self._width = len(excess)
+        if len(excess) != len(self.excess_names):
+            self.excess_names = self._problem.excess_names(job.settings, point_values(outcome))
         return objective, excess
 
     def _batch(self, calls: Sequence[int | None]) -> Batch:
         objective = np.array([np.inf if i is None else self._objectives[i] for i in calls])
-        excess = np.full((len(calls), self._width), np.inf)
-        for row, call in enumerate(calls if self._width else ()):
+        excess = np.full((len(calls), len(self.excess_names)), np.inf)
+        for row, call in enumerate(calls if self.constrained else ()):
             if call is not None and self._excesses[call] is not None:
                 excess[row] = self._excesses[call]
         return Batch(objective, excess)

@@ -105,6 +105,19 @@ class Problem:
         objective = self.sign * one_number(self.objective, values)
         return objective, np.concatenate(excess) if excess else np.zeros(0)
 
+    def entry_names(self, constraint: Comparison, size: int) -> list[str]:
+        """The constraint's text; for one on an array, once for each entry."""
+        labels = getattr(self.model, "labels", ())
+        entries = labels if len(labels) == size else range(size)
+        return [constraint.text] if size == 1 else [f"{constraint.text} [{e}]" for e in entries]
+
+    def excess_names(self, settings: Settings, outputs: Outputs) -> list[str]:
+        """A name for each excess that `score` gives."""
+        sizes = {
+            each: each.excess({**outputs, **settings}).size for each in self.output_constraints
+        }
+        return [name for each, size in sizes.items() for name in self.entry_names(each, size)]
+
     def _is_linear(self, constraint: Comparison) -> bool:
         choices = {name for name, each in self.variables.items() if isinstance(each, Choice)}
         excess = constraint.excess

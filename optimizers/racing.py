@@ -18,7 +18,7 @@ from optimizers.evaluator import SCORING
 from optimizers.method import Method, check_handles, method_name
 from optimizers.problem import Problem
 from optimizers.registry import resolve_method
-from optimizers.result import Result
+from optimizers.result import Result, named
 from optimizers.solving import solve
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def efficiency(result: Result, *, exact: bool = False) -> Efficiency:
     values = np.array([step.value for step in result.history]) * problem.sign
     if exact:
         truth = _Judge(problem, "exact")
-        values = np.array([truth(_settings(step.x))[0] for step in result.history])
+        values = np.array([truth(named(step.x))[0] for step in result.history])
     calls = np.array([step.calls for step in result.history])[np.isfinite(values)]
     gains = -np.diff(values[np.isfinite(values)])
     if len(gains) < 2 or calls[-1] == calls[0]:
@@ -141,12 +141,8 @@ def race(
     return Race(calls, curves, feasible, results, problem)
 
 
-def _settings(x: Any) -> Mapping[str, Any]:
-    return x if isinstance(x, Mapping) else {"x": x}
-
-
 def _best_by(result: Result, calls: int) -> Mapping[str, Any]:
-    return _settings(next(step.x for step in reversed(result.history) if step.calls <= calls))
+    return named(next(step.x for step in reversed(result.history) if step.calls <= calls))
 
 
 class _Judge:

@@ -12,6 +12,8 @@ from optimizers.random_search.g1 import G1
 from optimizers.random_search.quasi_gradient import SPSA, KieferWolfowitz, QuasiGradient
 from optimizers.random_search.rps import RPS
 from optimizers.random_search.rsa import RSA
+from optimizers.response_surface.classic import RSM
+from optimizers.response_surface.generalized import GRSM
 
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": Auto,
@@ -24,6 +26,8 @@ METHODS: dict[str, Callable[..., Method]] = {
     "kiefer-wolfowitz": KieferWolfowitz,
     "nelder-mead": NelderMead,
     "nested-partitions": NestedPartitions,
+    "rsm": RSM,
+    "grsm": GRSM,
 }
 
 

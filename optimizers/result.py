@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def named(x: Any) -> dict[str, Any]:
+    """Settings as they are, and the bare array that `minimize` gives under the name "x"."""
+    return dict(x) if isinstance(x, Mapping) else {"x": x}
+
+
 class Step(NamedTuple):
     """The method's best after `calls` calls, with the search's own noisy, hopeful value for it."""
 
@@ -57,7 +62,7 @@ class Result(Tabular):
     @property
     def settings(self) -> dict[str, Any]:
         """The answer under its variables' names."""
-        return dict(self.x) if isinstance(self.x, Mapping) else {"x": self.x}
+        return named(self.x)
 
     def table(self) -> Table:
         rows: list[list[Any]] = [[name, show_value(x)] for name, x in self.settings.items()]
@@ -81,6 +86,17 @@ class Result(Tabular):
         from optimizers.plots import plot_progress
 
         return plot_progress(self, ax)
+
+    def plot_surface(
+        self, across: str | int = 0, up: str | int = 1, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw contours fitted to the search's runs, with the constraints and the path.
+
+        Name two variables, such as "rates[0]", or give their positions. The others stay at `x`.
+        """
+        from optimizers.response_surface.contours import plot_surface
+
+        return plot_surface(self, across, up, ax)
 
 
 _NOT_STORED = ("problem", "samples")

@@ -10,14 +10,15 @@ import numpy as np
 
 from desim.arrays import Array
 
-import os
-def P(k,d): return float(os.environ.get(k,d))
 _CROSS_TERM_SIZE = 0.3  # beforehand, a cross term is expected to be this share of a square's
 
 
 @dataclass
 class Block:
-    """Points run on the same `count` seeds, and their mean responses (the objective first)."""
+    """Points run on the same `count` seeds, and their mean responses (the objective first).
+
+    It counts for less as its `trust` fades, or if the `noise` has since fallen.
+    """
 
     points: Array
     responses: Array
@@ -68,7 +69,7 @@ def fit(
             weights *= (1.3 * noise[0] / block.noise) ** 2
         if weights.sum() - weights.max() < 1e-9:
             continue
-        terms = np.hstack([u, u[:, first] * u[:, second] / (1 + squares), u**3])
+        terms = np.hstack([u, u[:, first] * u[:, second] / (1 + squares)])
         root = np.sqrt(block.count * weights)[:, np.newaxis]
         rows.append(root * (terms - weights @ terms / weights.sum()))
         shifted = block.responses - block.responses[0]  # keeps a constant response exactly zero
@@ -84,13 +85,13 @@ def fit(
     for r, sd in enumerate(noise):
         typical = np.abs(np.diag(prior[r])).mean() + 1e-300
         doubt = min(sd / typical, 1e3) ** 2
-        guess = np.r_[np.zeros(size), prior[r, first, second] / (1 + 9 * doubt), np.zeros(size)]
+        guess = np.r_[np.zeros(size), prior[r, first, second] / (1 + 9 * doubt)]
         stiffness = np.where(squares, min(doubt / 9, 0.05), min(doubt / _CROSS_TERM_SIZE**2, 3))
-        penalty = np.r_[np.full(size, 1e-7), 1e-4 + stiffness, np.full(size, P('CF',.3) + doubt / P('CU',1e-6)**2)]
+        penalty = np.r_[np.full(size, 1e-7), 1e-4 + stiffness]
         misses = observed[:, r] - design @ guess
         correction = np.linalg.solve(information + np.diag(penalty), design.T @ misses)
-        gradient[r], curvature, _ = np.split(guess + correction, [size, -size])
+        gradient[r], curvature = np.split(guess + correction, [size])
         hessian[r, first, second] = hessian[r, second, first] = curvature
         misses -= design @ correction
-        residual[r] = np.sqrt(misses @ misses / max(freedom - (len(guess) - size) / 2, freedom / 3))
+        residual[r] = np.sqrt(misses @ misses / max(freedom - len(guess) / 2, freedom / 3))
     return LocalModel(gradient, hessian, residual, runs)

@@ -32,7 +32,7 @@ class Auto:
 
     def search(self, evaluator: Evaluator) -> Search:
         space = evaluator.space
-        x, noisy = _first_look(evaluator)
+        x = _first_look(evaluator)
         yield x
         if not space.whole.any():
             why, strategy = "all variables are real", _continuous
@@ -41,24 +41,23 @@ class Auto:
             why, strategy = "real and discrete variables are mixed", _mixed
             what = "a trust region for the real variables, at the best neighbouring discrete values"
         else:
-            most = evaluator.remaining // (_RUNS_PER_CANDIDATE if noisy else 1)
+            most = evaluator.remaining // (_RUNS_PER_CANDIDATE if evaluator.noisy else 1)
             points = all_points(space, min(most, 5000))
             if points is not None:
                 evaluator.notes.append(
                     f"Strategy: a knockout among all {len(points)} feasible settings, because the "
                     "budget can try them all."
                 )
-                yield knockout(evaluator, points, evaluator.remaining, noisy, 0)[0]
+                yield knockout(evaluator, points, evaluator.remaining, 0)[0]
                 return "The comparison was decided." if evaluator.remaining > 2 else _SPENT
             why, strategy = "the discrete settings are too many to try them all", _discrete
             what = "neighbourhood search with restarts, then a final selection"
-        kind = "noisy" if noisy else "not noisy"
-        evaluator.notes.append(f"Strategy: {what}, because {why}. The model is {kind}.")
-        return (yield from strategy(evaluator, x, noisy))
+        evaluator.notes.append(f"Strategy: {what}, because {why}.")
+        return (yield from strategy(evaluator, x))
 
 
-def _first_look(evaluator: Evaluator) -> tuple[Array, bool]:
-    """A stable point to start from, and whether the model is noisy."""
+def _first_look(evaluator: Evaluator) -> Array:
+    """Find a stable point to start from, and give any noise a first chance to show."""
     space, x = evaluator.space, evaluator.space.start
     spread, tried = 0.1, 0
     while not evaluator.evaluate([x], range(1)).stable[0]:
@@ -70,14 +69,11 @@ def _first_look(evaluator: Evaluator) -> tuple[Array, bool]:
             raise BudgetExhausted("No stable point was found.")
         if len(points):
             x = points[evaluator.means(points, range(1)).argmin()]
-    runs = evaluator.evaluate([x], range(2)).responses[0]
-    if (runs[0] == runs[1]).all():  # rare events, or a quiet spot, can hide noise
-        others = [x, *_random_points(evaluator, space, x, min(2, evaluator.remaining // 20), 0.3)]
-        repeats = evaluator.evaluate(
-            others, range(min(2 + evaluator.remaining // 100, 6))
-        ).responses
-        return x, bool((repeats != repeats[:, :1]).any())
-    return x, True
+    evaluator.evaluate([x], range(min(2, 1 + evaluator.remaining)))
+    if not evaluator.noisy:  # rare events, or a quiet spot, can hide noise
+        others = [x, *_random_points(evaluator, space, x, min(2, evaluator.remaining // 20), 0.5)]
+        evaluator.evaluate(others, range(min(1 + evaluator.remaining // 50, 4)))
+    return x
 
 
 def _random_points(
@@ -91,40 +87,38 @@ def _random_points(
     return uniform_points(nearby, evaluator.rng, count)
 
 
-def _scouted(evaluator: Evaluator, x: Array, noisy: bool) -> Array:
+def _scouted(evaluator: Evaluator, x: Array) -> Array:
     """`x` and some random points, ranked, in case one of them is a far better place to start."""
     space = evaluator.space
     calls = int(_SCOUTING_SHARE * evaluator.remaining)
-    count = min(calls // (3 if noisy else 1), 10 * space.size)
+    count = min(calls // (3 if evaluator.noisy else 1), 10 * space.size)
     if count < space.size + 2:
         return x[np.newaxis]
     points = distinct([x, *_random_points(evaluator, space, x, count, 1)])
-    return knockout(evaluator, points, calls, noisy, 0)
+    return knockout(evaluator, points, calls, 0)
 
 
-def _best_search(
-    evaluator: Evaluator, searches: list[LocalSearch], calls: int, noisy: bool
-) -> LocalSearch:
+def _best_search(evaluator: Evaluator, searches: list[LocalSearch], calls: int) -> LocalSearch:
     points = np.array([search.x for search in searches])
     calls = max(calls, len(points))
-    winner = knockout(evaluator, points, calls, noisy, evaluator.fresh().start if noisy else 0)[0]
+    winner = knockout(evaluator, points, calls, evaluator.fresh().start if evaluator.noisy else 0)[
+        0
+    ]
     return next(search for search in searches if np.array_equal(search.x, winner))
 
 
-def _continuous(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
+def _continuous(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    starts = list(_scouted(evaluator, x, noisy))
-    best = LocalSearch(evaluator, space, starts.pop(0), noisy)
+    starts = list(_scouted(evaluator, x))
+    best = LocalSearch(evaluator, space, starts.pop(0))
     ample = evaluator.remaining > _AMPLE_ROUNDS * best.round_cost
-    if noisy and ample:
-        trial = evaluator.remaining // 14
-        yield from best.run(trial)
-        rivals = [
-            LocalSearch(evaluator, space, x, noisy) for x in _far_apart(space, best.x, starts)
-        ]
+    trial = evaluator.remaining // 14
+    yield from best.run(trial if ample else 0)
+    if ample and evaluator.noisy:  # a noisy search never converges, so restarts must come first
+        rivals = [LocalSearch(evaluator, space, x) for x in _far_apart(space, best.x, starts)]
         for rival in rivals:
             _finish(rival.run(trial))
-        best = _best_search(evaluator, [best, *rivals], trial // 2, noisy)
+        best = _best_search(evaluator, [best, *rivals], trial // 2)
     yield from best.run(evaluator.remaining)
 
     restarts = fruitless = 0
@@ -133,11 +127,11 @@ def _continuous(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
             return f"The search converged, and {fruitless} restarts in a row found nothing better."
         restarts += 1
         [x, *_] = [*_random_points(evaluator, space, best.x, 1, 1 if restarts % 3 else 0.2), x]
-        rival = LocalSearch(evaluator, space, x, noisy)
+        rival = LocalSearch(evaluator, space, x)
         _finish(rival.run(int(0.9 * evaluator.remaining), _ROUGHLY))
         elsewhere = np.abs((rival.x - best.x) / space.scale).max() > 1e-2
         fruitless += 1
-        if _best_search(evaluator, [best, rival], min(20, evaluator.remaining), noisy) is rival:
+        if _best_search(evaluator, [best, rival], min(20, evaluator.remaining)) is rival:
             best, fruitless = rival, 0 if elsewhere else fruitless
             yield best.x, best.value
             yield from best.run(evaluator.remaining)
@@ -153,29 +147,29 @@ def _far_apart(space: Space, x: Array, ranked: list[Array]) -> list[Array]:
     return chosen[1:]
 
 
-def _relaxed(evaluator: Evaluator, x: Array, noisy: bool) -> LocalSearch:
+def _relaxed(evaluator: Evaluator, x: Array) -> LocalSearch:
     """A search that moves all ordered variables together, rounding the integers."""
-    return LocalSearch(evaluator, evaluator.space.fixing(evaluator.space.unordered, x), x, noisy)
+    return LocalSearch(evaluator, evaluator.space.fixing(evaluator.space.unordered, x), x)
 
 
-def _discrete(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
+def _discrete(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    x = _scouted(evaluator, x, noisy)[0]
+    x = _scouted(evaluator, x)[0]
     lower, upper = space.box
     if ((upper - lower)[~space.unordered] > _WIDE_RANGE).any():
-        search = _relaxed(evaluator, x, noisy)
+        search = _relaxed(evaluator, x)
         yield from search.run(evaluator.remaining // 2, _ROUGHLY)
-        if noisy and not search.converged and (search.radius > 3).all():
+        if evaluator.noisy and not search.converged and (search.radius > 3).all():
             yield from search.run(evaluator.remaining)
             return "Noise hides a step of 1, so the integers were searched like real numbers."
         x = search.x
-    yield from neighbourhood_search(evaluator, x, noisy)
+    yield from neighbourhood_search(evaluator, x)
     return "Restarts found nothing better." if evaluator.remaining > 10 else _SPENT
 
 
-def _mixed(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
+def _mixed(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    first = _relaxed(evaluator, _scouted(evaluator, x, noisy)[0], noisy)
+    first = _relaxed(evaluator, _scouted(evaluator, x)[0])
     yield from first.run(evaluator.remaining // 6, _ROUGHLY)
     tried: set[bytes] = set()
 
@@ -184,13 +178,13 @@ def _mixed(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
 
     def search_at(point: Array) -> LocalSearch:
         tried.add(key(point))
-        return LocalSearch(evaluator, space.fixing(space.whole, point), point, noisy)
+        return LocalSearch(evaluator, space.fixing(space.whole, point), point)
 
     def adapted(point: Array, calls: int) -> LocalSearch:
         """A neighbour is judged only after the other variables have had a chance to follow."""
         tried.add(key(point))
         new_choice = (point != best.x)[space.unordered].any()
-        search = _relaxed(evaluator, point, noisy) if new_choice else search_at(point)
+        search = _relaxed(evaluator, point) if new_choice else search_at(point)
         _finish(search.run(calls, _ROUGHLY))
         return search_at(search.x) if new_choice else search
 
@@ -199,11 +193,11 @@ def _mixed(evaluator: Evaluator, x: Array, noisy: bool) -> Search:
         untried = [x for x in neighbours(space, best.x, evaluator.rng) if key(x) not in tried]
         if not untried:
             break
-        ranked = knockout(evaluator, np.array(untried), min(left // 6, 4 * len(untried)), noisy, 0)
+        ranked = knockout(evaluator, np.array(untried), min(left // 6, 4 * len(untried)), 0)
         ranked = ranked[: max(1, min(left // (15 * first.round_cost), 6))]
         calls = min(left // (2 * len(ranked)), 10 * first.round_cost)
         rivals = [best, *(adapted(point, calls) for point in ranked)]
-        best = _best_search(evaluator, rivals, left // 8, noisy)
+        best = _best_search(evaluator, rivals, left // 8)
         yield best.x, best.value
     yield from best.run(evaluator.remaining)
     return "The search converged." if best.converged else _SPENT

@@ -66,45 +66,48 @@ def neighbours(
     return distinct(found).reshape(-1, space.size)
 
 
-def neighbourhood_search(evaluator: Evaluator, x: Array, noisy: bool) -> Iterator[Array]:
+def neighbourhood_search(evaluator: Evaluator, x: Array) -> Iterator[Array]:
     """Descend, kick the best point and descend again; then settle the leaders on fresh seeds."""
     space, rng = evaluator.space, evaluator.rng
-    reserve = int(_FINAL_SHARE * evaluator.remaining) if noisy else 0
-    first_seed = evaluator.fresh(10**6).start if noisy else 0
-    best, finalists, fruitless = x, [x], 0
+    reserve = int(_FINAL_SHARE * evaluator.remaining) if evaluator.noisy else 0
+    first_seed = evaluator.fresh(10**6).start if evaluator.noisy else 0
+    best, leaders, fruitless = x, {x.tobytes(): x}, 0
+
+    def contenders(count: int) -> Array:
+        """The best point, and the others that have lasted longest in the knockouts."""
+        lasting = sorted(leaders.values(), key=lambda x: -len(evaluator.observed(x).objective))
+        return distinct([best, *lasting])[:count]
+
     while fruitless < _FRUITLESS_KICKS and evaluator.remaining - reserve > 2:
-        leaders = x[np.newaxis]
-        for leaders in _descend(evaluator, x, noisy, first_seed, reserve):
-            if len(finalists) == 1:
-                yield leaders[0]
-        calls = (evaluator.remaining - reserve) // 8 + 2
-        winner = knockout(evaluator, distinct([best, leaders[0]]), calls, noisy, first_seed)[0]
+        first_descent = len(leaders) == 1
+        for ranked in _descend(evaluator, x, first_seed, reserve):
+            leaders |= {point.tobytes(): point for point in ranked}
+            x = ranked[0]
+            if first_descent:
+                yield (best := x)
+        calls = max((evaluator.remaining - reserve) // 8, 14)
+        winner = knockout(evaluator, distinct([*contenders(6), x]), calls, first_seed)[0]
         fruitless = fruitless + 1 if np.array_equal(winner, best) else 0
-        finalists = (
-            [*leaders, *finalists]
-            if np.array_equal(winner, leaders[0])
-            else [*finalists, leaders[0]]
-        )
         yield (best := winner)
         x = _kicked(space, best, rng)
-    if noisy:
-        points = distinct([best, *finalists])[: max(2, min(evaluator.remaining // 12, 12))]
-        yield knockout(evaluator, points, evaluator.remaining, noisy, evaluator.fresh().start)[0]
+    if evaluator.noisy:
+        finalists = contenders(max(2, min(evaluator.remaining // 12, 16)))
+        yield knockout(evaluator, finalists, evaluator.remaining, evaluator.fresh().start)[0]
 
 
-def _descend(
-    evaluator: Evaluator, x: Array, noisy: bool, first_seed: int, reserve: int
-) -> Iterator[Array]:
+def _descend(evaluator: Evaluator, x: Array, first_seed: int, reserve: int) -> Iterator[Array]:
     """Yield the leading few after each move. Strides start long on wide ranges, and halve."""
     space = evaluator.space
     stride, visited = np.maximum(space.scale // 8, 1), set()
     while (left := evaluator.remaining - reserve) > 2:
         points = np.vstack([x, neighbours(space, x, evaluator.rng, stride)])[:left]
-        seeds = range(first_seed, first_seed + (2 if noisy and left > 20 * len(points) else 1))
+        seeds = range(
+            first_seed, first_seed + (2 if evaluator.noisy and left > 20 * len(points) else 1)
+        )
         responses = evaluator.evaluate(points, seeds).responses.mean(axis=1)
         points = distinct([*points, *_combined(space, points, responses, evaluator.rng)])
         calls = min(max(left // 10, 2 * len(points)), evaluator.remaining - reserve)
-        ranked = knockout(evaluator, points, calls, noisy, first_seed)
+        ranked = knockout(evaluator, points, calls, first_seed)
         yield ranked[:6]
         visited.add(x.tobytes())
         x = ranked[0]

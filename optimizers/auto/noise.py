@@ -11,21 +11,25 @@ _REMEMBERED_FREEDOM = 30
 
 
 class _Pooled:
-    """A standard deviation that forgets, since noise changes as the search moves."""
+    """A standard deviation for each response that forgets, since noise changes along the way."""
 
-    def __init__(self, responses: int) -> None:
-        self._squares, self.freedom, self._rounds = np.zeros(responses), 0.0, 0
+    def __init__(self) -> None:
+        self._squares: Array | float = 0.0
+        self._freedom, self._additions = 0.0, 0
 
-    def add(self, deviations: Array, freedom: int, keep: float) -> None:
-        # Early rounds are far from the optimum, so they fade fastest.
-        self._rounds += 1
-        keep *= min(self._rounds / (self._rounds + 5), _REMEMBERED_FREEDOM / (_REMEMBERED_FREEDOM + freedom))
+    def add(self, deviations: Array, freedom: int, relevance: float) -> None:
+        self._additions += 1
+        # The first rounds are the furthest from the optimum, so they fade the fastest.
+        youth = self._additions / (self._additions + 5)
+        keep = relevance * min(youth, _REMEMBERED_FREEDOM / (_REMEMBERED_FREEDOM + freedom))
         squares = (deviations**2).reshape(-1, deviations.shape[-1]).sum(axis=0)
-        self._squares, self.freedom = keep * self._squares + squares, keep * self.freedom + freedom
+        self._squares, self._freedom = (
+            keep * self._squares + squares,
+            keep * self._freedom + freedom,
+        )
 
-    @property
-    def sd(self) -> Array:
-        return np.asarray(np.sqrt(self._squares / (self.freedom or 1)))
+    def sd(self, responses: int) -> Array:
+        return np.asarray(np.sqrt(np.full(responses, self._squares) / (self._freedom or 1)))
 
 
 class Noise:
@@ -36,42 +40,32 @@ class Noise:
     rough: less its seed's tilt across the points too. It limits how well curvature is known.
     """
 
-    def __init__(self, responses: int) -> None:
-        self._plain, self._paired, self._rough = (_Pooled(responses) for _ in range(3))
+    def __init__(self) -> None:
+        self.rounds = 0
+        self.plain = self.paired = self.rough = np.zeros(0)
+        self._pools = _Pooled(), _Pooled(), _Pooled()
         self._centres: deque[tuple[Array, Array, int]] = deque(maxlen=200)
 
-    @property
-    def paired(self) -> Array:
-        return self._paired.sd
-
-    @property
-    def plain(self) -> Array:
-        return self._plain.sd
-
-    @property
-    def rough(self) -> Array:
-        return self._rough.sd
-
-    def observe(self, moves: Array, runs: Array, keep: float) -> None:
-        """Take in runs[point, seed, response]. `keep` is how relevant earlier runs still are."""
-        points, seeds, _ = runs.shape
-        if seeds < 2:
-            return
-        shifted = runs - runs[:, :1]
-        deviations = shifted - shifted.mean(axis=1, keepdims=True)
-        self._plain.add(deviations[0], seeds - 1, keep)
-        if points > 1:
+    def observe(self, centre: Array, moves: Array, runs: Array, relevance: float) -> None:
+        """Take in runs[point, seed, response], the centre first. `relevance` weighs older runs."""
+        points, seeds, responses = runs.shape
+        plain, paired, rough = self._pools
+        self.rounds += 1
+        self._centres.append((centre, runs[0].mean(axis=0), seeds))
+        if seeds > 1:
+            shifted = runs - runs[:, :1]
+            deviations = shifted - shifted.mean(axis=1, keepdims=True)
+            plain.add(deviations[0], seeds - 1, relevance)
+        if seeds > 1 and points > 1:
             interaction = deviations - deviations.mean(axis=0)
             interaction[np.abs(interaction) < 1e-13 * np.abs(runs)] = 0  # rounding, not noise
-            self._paired.add(interaction, (points - 1) * (seeds - 1), keep)
+            paired.add(interaction, (points - 1) * (seeds - 1), relevance)
             planes, flat = np.c_[np.ones(points), moves], interaction.reshape(points, -1)
             tilts, _, rank, _ = np.linalg.lstsq(planes, flat, rcond=1e-8)
             if points > rank:
                 rest = (flat - planes @ tilts).reshape(runs.shape)
-                self._rough.add(rest, (points - int(rank)) * (seeds - 1), keep)
-
-    def observe_centre(self, x: Array, runs: Array) -> None:
-        self._centres.append((x, runs.mean(axis=0), len(runs)))
+                rough.add(rest, (points - int(rank)) * (seeds - 1), relevance)
+        self.plain, self.paired, self.rough = (pool.sd(responses) for pool in self._pools)
 
     def level(self, centre: Array, radius: Array, model: LocalModel) -> tuple[Array, Array]:
         """Each response at the centre, and its standard error.
@@ -90,4 +84,5 @@ class Noise:
         weights = variances.min(axis=0) / variances
         weights /= weights.sum(axis=0)
         level = (weights * (means - model.change(u))).sum(axis=0)
-        return level, np.sqrt((weights**2 * variances).sum(axis=0))
+        # A response without noise needs no margin, and 1e-200 only kept the weights defined.
+        return level, np.sqrt((weights**2 * variances).sum(axis=0)) * (self.plain > 0)

@@ -8,9 +8,9 @@ from optimizers.edges import face_moves
 from optimizers.space import Space
 
 # A model often blows up at the edge of its range, so a probe goes only part of the way there.
-from optimizers.auto.local_model import P
-_SHARE_OF_ROOM = P('RM',0.6)
+_SHARE_OF_ROOM = 0.4
 _SHORTEST_PAIR = 0.2
+_NEAR = 0.2  # in radii: a face this close leaves no room to probe toward it
 
 
 def stencil(
@@ -21,8 +21,9 @@ def stencil(
     Directions follow the axes unless told to `turn`, which reveals how variables interact.
     """
     polytope = space.polytope
-    faces = polytope.inequalities[0][polytope.touching(x)]
-    along, inward = face_moves(polytope, x, radius, faces)
+    normals, limits = polytope.inequalities
+    near = limits - normals @ x <= _NEAR * np.linalg.norm(normals * radius, axis=1)
+    along, inward = face_moves(polytope, x, radius, normals[near])
     directions = along[rng.permutation(len(along))]
     if turn and len(along) > 1:
         directions = np.linalg.qr(rng.standard_normal((len(along), len(along))))[0] @ along
@@ -34,12 +35,14 @@ def stencil(
         if space.whole[direction != 0].any():
             ahead = behind = 1  # rounding would undo a shorter probe
         elif min(ahead, behind) >= _SHORTEST_PAIR:
-            ahead = behind = min(ahead, behind) * (P('SM',1) if rng.random() < 0.5 else 1)
+            ahead = behind = min(ahead, behind)
         else:
-            far = ahead if ahead > behind else -behind
+            far = min(2 * _SHARE_OF_ROOM * max(rooms), 1) * (1 if ahead > behind else -1)
             ahead, behind = far, -far / 2
         moves += [ahead * direction, -behind * direction]
     lengths = np.where(inward[:, space.whole].any(axis=1), 1, rng.uniform(0.3, 0.9, len(inward)))
     moves += list(lengths[:, np.newaxis] * inward)
+    if (near & ~polytope.touching(x)).any():  # the optimum may lie off the face, so look harder
+        moves += list(lengths[:, np.newaxis] * inward / 2)
     points = [x, *(space.project(x + move, x) for move in moves)]
     return np.array(list({point.tobytes(): point for point in points}.values())), along / radius

@@ -1,0 +1,82 @@
+"""How far to probe in each variable.
+
+Too narrow, and noise hides the curvature; too wide, and a quadratic no longer fits. Between the
+two, the radius is set for the precision that the whole remaining budget can reach, so that it
+settles early and the runs pile up in one model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.auto.local_model import LocalModel
+from optimizers.auto.noise import Noise
+from optimizers.auto.step import Step
+from optimizers.space import Space
+
+FIRST_RADIUS = 0.1  # as a share of each variable's scale
+
+# The curvature across the radius should be this many times the final error in a slope.
+_OVER_PAIRED_NOISE, _OVER_ROUGH_NOISE = 10.0, 30.0
+# Scatter about the model, in multiples of the noise, at which the fit is doubtful and is poor.
+_DOUBTFUL_FIT, _POOR_FIT = 1.7, 3.0
+
+
+class Advice(NamedTuple):
+    """The least factor for the radius, a further factor per variable, and whether the fit is poor."""
+
+    least_growth: float
+    shape: Array
+    poor_fit: bool
+
+
+def advise(
+    space: Space, model: LocalModel, step: Step, noise: Noise, along: Array, calls_left: int
+) -> Advice:
+    """`along` holds the directions in which the search is free to move, in radii."""
+    weights, dimension = np.r_[1, step.prices], space.directions.shape[1]
+    paired, rough, scatter = (
+        float(np.linalg.norm(weights * sd)) for sd in (noise.paired, noise.rough, model.residual)
+    )
+    needed = max(_OVER_PAIRED_NOISE * paired, _OVER_ROUGH_NOISE * rough)
+    needed *= np.sqrt(dimension / (model.runs + calls_left + 1))
+    curvature_error = 3.5 * rough * np.sqrt(dimension / (model.runs + 1))
+
+    def beyond_error(curvatures: Array) -> Array:
+        return np.sqrt((curvatures**2 - curvature_error**2).clip(min=0))
+
+    effects = beyond_error(np.diag(step.hessian)) + 0.03 * np.abs(model.gradient[0]) + needed / 5
+    shape = _evening_out(effects, space)
+
+    # A constraint's level is noisy too, and the next correction to it must be within reach.
+    priced = np.r_[False, step.prices > 0]
+    slopes = np.linalg.norm(model.gradient[priced], axis=1)
+    shifts = noise.plain[priced] / np.sqrt(noise.rounds) / (slopes + 1e-150)
+    for_level = min(float(np.sqrt(shifts.max(initial=0))), 1.5)
+    if scatter > _POOR_FIT * paired:
+        return Advice(for_level, shape, poor_fit=True)
+
+    if len(along):
+        signal = beyond_error(np.einsum("ki,ij,kj->k", along, step.hessian, along)).mean()
+    else:  # in a corner only slopes matter
+        signal = np.abs(model.gradient[0]).mean() / 3
+    most = 1.5 if scatter < _DOUBTFUL_FIT * paired else 0.85
+    return Advice(max(for_level, min((needed / (signal + 1e-150)) ** 0.3, most)), shape, False)
+
+
+def limited(radius: Array, space: Space, x: Array) -> Array:
+    """At most half a finite range, and at least one step of an integer."""
+    lower, upper = space.box
+    endless = 1e3 * np.maximum(space.scale, np.abs(x).clip(max=1e12 * space.scale))
+    widest = np.where(np.isfinite(upper - lower), space.scale / 2, endless)
+    return np.maximum(np.minimum(radius, widest), np.maximum(space.whole, 1e-14 * space.scale))
+
+
+def _evening_out(effects: Array, space: Space) -> Array:
+    """Factors that move toward radii at which all variables have the same effect."""
+    free, shape = space.polytope.lower < space.polytope.upper, np.ones(space.size)
+    if effects[free].any():
+        logs = np.log(effects[free].clip(min=1e-3 * effects[free].max()))
+        shape[free] = np.exp((logs.mean() - logs) / 4).clip(0.5, 1.5)
+    return shape

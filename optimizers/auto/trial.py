@@ -1,0 +1,77 @@
+"""Try a recommended step against the centre, on seeds that the centre has already been run on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.auto.local_model import LocalModel
+from optimizers.auto.step import REACH, Step
+
+_LONGEST = 32  # multiples of the recommended step
+
+
+class Attempt(NamedTuple):
+    """A feasible point, the move to it in radii, and how each response changed (inf if unstable)."""
+
+    point: Array
+    move: Array
+    change: Array
+
+
+class Verdict(NamedTuple):
+    """The attempt to accept, if any; a factor for the radius; and whether noise played no part."""
+
+    accepted: Attempt | None
+    growth: float
+    clear: bool
+
+
+class Merit:
+    """Weighs the objective against the constraints, at twice what their multipliers say."""
+
+    def __init__(self, model: LocalModel, step: Step, excess: Array, noise: Array) -> None:
+        strength = np.linalg.norm(model.gradient, axis=1)
+        unpriced = (strength[0] or 1) / (strength[1:] + np.abs(excess) + 1e-150)
+        self._excess, self._penalty = excess, 2 * np.maximum(step.prices, unpriced)
+        at_stake = excess + model.change(step.move)[1:] > -2 * noise[1:]
+        self.noise = float(np.linalg.norm(np.r_[1, self._penalty * at_stake] * noise))
+
+    def gain(self, change: Array) -> float:
+        if not np.isfinite(change).all():
+            return -np.inf
+        relief = self._excess.clip(min=0) - (self._excess + change[1:]).clip(min=0)
+        return float(self._penalty @ relief - change[0])
+
+
+def try_step(
+    attempt: Callable[[float], Attempt], model: LocalModel, merit: Merit, seeds: int
+) -> Verdict:
+    """Take the step, or a shorter or longer one, unless the runs speak against it.
+
+    The model rests on many runs and the trial on few, so a trial that is merely inconclusive does
+    not hold a step back.
+    """
+    error = merit.noise * np.sqrt(2 / seeds)
+    for factor in (1.0, 0.5, 0.2):
+        tried = attempt(factor)
+        actual, expected = merit.gain(tried.change), merit.gain(model.change(tried.move))
+        tolerance = 2.5 * error * max(1.0, float(np.linalg.norm(tried.move)))
+        if actual >= 0.1 * max(expected, 0) - tolerance:
+            break
+    else:
+        return Verdict(None, 0.4, clear=True)
+    clear = min(actual, expected) > tolerance
+    if factor < 1:
+        return Verdict(tried, 0.6, clear)
+
+    as_promised = actual >= 0.5 * expected - tolerance
+    if np.abs(tried.move).max() > 0.9 * REACH:
+        while clear and factor < _LONGEST:
+            further = attempt(2 * factor)
+            if merit.gain(further.change) <= merit.gain(tried.change) + error * factor:
+                break
+            tried, factor = further, 2 * factor
+    most = 0.8 if not as_promised else 3.0 if clear else 1.3
+    return Verdict(tried, float(np.clip(np.abs(tried.move).max() / 1.2, 0.35, most)), clear)

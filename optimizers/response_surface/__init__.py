@@ -1,0 +1,1 @@
+"""Response surface methodology: designs, local regression, searches, and a test of optimality."""

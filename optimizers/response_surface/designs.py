@@ -1,0 +1,91 @@
+"""Experimental designs in coded units, and how they are placed in a search space."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.space import Space
+
+
+def resolution_three(factors: int) -> Array:
+    """An orthogonal ±1 design, in few more runs than there are factors (Plackett and Burman)."""
+    runs = 2 if factors == 1 else 4 * (factors // 4 + 1)
+    while (matrix := _hadamard(runs)) is None:
+        runs += 4
+    return matrix[:, 1 : factors + 1]
+
+
+def central_composite(factors: int, centres: int = 1) -> Array:
+    """A resolution-V fraction, a star and centre points: enough to fit a full quadratic."""
+    corners = _resolution_five(factors)
+    arm = min(len(corners) ** 0.25, math.sqrt(factors)) if factors > 1 else math.sqrt(2)
+    star = arm * np.eye(factors)
+    return np.vstack([corners, star, -star, np.zeros((centres, factors))])
+
+
+@dataclass(frozen=True)
+class Area:
+    """A local experimental area. The coded point d stands for centre + basis @ d."""
+
+    centre: Array
+    basis: Array
+
+    def points(self, coded: Array) -> Array:
+        return np.asarray(self.centre + coded @ self.basis.T)
+
+    def coded(self, points: Array) -> Array:
+        return np.asarray((points - self.centre) @ np.linalg.pinv(self.basis).T)
+
+
+def place(
+    space: Space, near: Array, half_widths: Array, design: Array, clearance: float = 1.0
+) -> tuple[Area, Array]:
+    """The area nearest to `near` in which the whole design is feasible, and the design's points.
+
+    The design is shifted, and if need be shrunk, but never bent, so it stays orthogonal. A `clearance`
+    above 1 keeps it that many of its own half-widths from each bound.
+    """
+    polytope, basis = space.polytope, space.polytope.directions(half_widths)
+    for _ in range(60):
+        offsets = design @ basis.T
+        margins = np.where(polytope.equal, 0, (offsets @ polytope.rows.T).max(axis=0))
+        lower = polytope.lower - clearance * offsets.min(axis=0)
+        upper = polytope.upper - clearance * offsets.max(axis=0)
+        inner = replace(polytope, lower=lower, upper=upper, limits=polytope.limits - margins)
+        if (lower <= upper).all() and (centre := inner.project(near, half_widths)) is not None:
+            break
+        basis = 0.7 * basis
+    else:
+        centre = space.project(near)
+    area = Area(centre, basis)
+    return area, np.array([space.project(point) for point in area.points(design)])
+
+
+def _hadamard(order: int) -> Array | None:
+    """A Hadamard matrix whose first column is all ones, by Paley's construction or by doubling."""
+    if order == 1:
+        return np.ones((1, 1))
+    prime = order - 1
+    if order % 4 == 0 and all(prime % divisor for divisor in range(2, math.isqrt(prime) + 1)):
+        signs = np.full(prime, -1.0)
+        signs[np.arange(prime) ** 2 % prime] = 1
+        rows = [np.roll(signs, shift) for shift in range(prime)]
+        return np.column_stack([np.ones(order), [*rows, -np.ones(prime)]])
+    half = _hadamard(order // 2) if order % 2 == 0 else None
+    return None if half is None else np.block([[half, half], [half, -half]])
+
+
+def _resolution_five(factors: int) -> Array:
+    """Walsh columns, chosen in turn so that no main effect or pair is aliased with another."""
+    columns: list[int] = []
+    effects, candidate = {0}, 0
+    while len(columns) < factors:
+        candidate += 1
+        added = {candidate, *(candidate ^ column for column in columns)}
+        if effects.isdisjoint(added):
+            columns.append(candidate)
+            effects |= added
+    runs = np.arange(1 << columns[-1].bit_length())
+    return np.asarray(1.0 - 2.0 * (np.bitwise_count(runs[:, np.newaxis] & columns) % 2))

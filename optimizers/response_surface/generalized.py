@@ -1,0 +1,274 @@
+"""Angün's generalized RSM (2004), for constraints on outputs.
+
+0. Run a first design, and start from its best feasible point.  1. Fit planes.  2. Take the
+affine-scaling direction, 80% of the way to the nearest boundary.  3. Bisect that line under a common
+seed, judging by Monte Carlo median tests.  4. Run a design at the new point, on new seeds if it has
+not moved.  5. Stop when it fails to move twice. A model without noise skips the sampling.
+
+Departures:
+- A start that breaks a constraint is first moved toward feasibility along the fitted planes.
+- A point must also have `caution` standard errors of slack, as a slack that only looks positive
+  makes an infeasible answer.
+- Where the paper stops and budget is left, the search goes on with a finer δ and more replications.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.random import Generator as Stream
+
+from desim import checks
+from desim.arrays import Array
+from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.method import Search
+from optimizers.polytope import least_distance
+from optimizers.response_surface.designs import Area, place, resolution_three
+from optimizers.response_surface.directions import generalized_direction
+from optimizers.response_surface.local_area import check_side, half_widths
+from optimizers.response_surface.optimality import StoppingRule
+from optimizers.response_surface.regression import fit_surface
+
+
+class Point(NamedTuple):
+    """A simulated point, its seeds, and its mean responses: the objective, then the excesses."""
+
+    x: Array
+    seeds: range
+    responses: Array
+
+    @property
+    def slacks(self) -> Array:
+        return -self.responses[1:]
+
+
+class Planes(NamedTuple):
+    """Each response's gradient in the area's coded units, and the sd of a point's mean."""
+
+    area: Area
+    gradients: Array
+    sds: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class GRSM:
+    """An interior-point search for expensive models with limits on their outputs.
+
+    side: of the local area, in the variables' own units; by default a tenth of their scale.
+    line_runs: points per line search. step_share: how much of the way to the boundary to step.
+    improvement: δ, the least relative gain worth a move. slack_ratio: γ, the least share of each
+        slack that a move must keep. samples: K, for the Monte Carlo tests, whose sizes are
+        `improvement_alpha` and `feasibility_alpha`.
+    replications: per point. By default 1, or more if the budget is large.
+    refine: whether to go on, while budget is left, after the paper's rule would stop.
+    kkt: if given, the replications of a test after each step, which ends the search if it finds no
+        evidence against optimality.
+    """
+
+    side: float | tuple[float, ...] | None = None
+    line_runs: int = 3
+    step_share: float = 0.8
+    improvement: float = 0.025
+    slack_ratio: float = 0.2
+    samples: int = 1000
+    improvement_alpha: float = 0.2
+    feasibility_alpha: float = 0.01
+    caution: float = 1.0
+    replications: int | None = None
+    refine: bool = True
+    kkt: int | None = None
+
+    name: ClassVar[str] = "grsm"
+    handles: ClassVar[tuple[str, ...]] = ("unbounded", "outputs")
+
+    def __post_init__(self) -> None:
+        check_side(self.side, self.replications, self.kkt)
+        checks.whole("line_runs", self.line_runs)
+        checks.whole("samples", self.samples, minimum=20)
+        for option in ("step_share", "slack_ratio", "improvement_alpha", "feasibility_alpha"):
+            checks.fraction(option, getattr(self, option))
+        checks.non_negative("improvement", self.improvement)
+        checks.non_negative("caution", self.caution)
+
+    def search(self, evaluator: Evaluator) -> Search:
+        rule, lab = StoppingRule(evaluator, self.kkt), _Laboratory(evaluator, self)
+        current, planes = yield from self._feasible_start(evaluator, lab)
+        delta, failures = self.improvement, 0
+        while not rule.satisfied(current.x, lab.widths):
+            step = self._longest_step(evaluator, current, planes)
+            found = yield from self._line_search(evaluator, lab, current, step, planes.sds, delta)
+            failures = failures + 1 if found is current else 0
+            if failures == 2:
+                if not self.refine or (lab.widths < 1e-7 * evaluator.space.scale).all():
+                    return "Two designs in a row led to no better point."
+                delta, failures = delta / 4, 1
+                lab.refine()
+            if failures:
+                lab.renew_seeds()
+            points, planes = lab.design_at(found.x, step, None if failures else found)
+            current = points[0]
+            if not self._is_safe(current, 0 * planes.sds):  # new seeds have shown it to be outside
+                current, planes = yield from self._regain(evaluator, lab, points, planes)
+        return rule.REASON
+
+    def _is_safe(self, point: Point, sds: Array) -> bool:
+        return bool((point.slacks > self.caution * sds[1:]).all())
+
+    def _feasible_start(
+        self, evaluator: Evaluator, lab: "_Laboratory"
+    ) -> Generator[tuple[Array, float], None, tuple[Point, Planes]]:
+        start = evaluator.space.start
+        return (yield from self._regain(evaluator, lab, *lab.design_at(start, np.ones_like(start))))
+
+    def _regain(
+        self, evaluator: Evaluator, lab: "_Laboratory", points: list[Point], planes: Planes
+    ) -> Generator[tuple[Array, float], None, tuple[Point, Planes]]:
+        """Take a design's best feasible point, moving the design until it has one."""
+        reach = 4.0
+        while not (safe := [point for point in points if self._is_safe(point, planes.sds)]):
+            sizes = np.linalg.norm(planes.gradients[1:], axis=1) + 1e-150
+            least = min(points, key=lambda each: (each.responses[1:] / sizes).max())
+            yield least.x, least.responses[0]
+            step = _toward_feasibility(evaluator, least, planes, reach)
+            try:
+                lab.renew_seeds()
+                points, planes = lab.design_at(evaluator.space.project(least.x + step), step)
+            except BudgetExhausted:
+                reason = "No point was found that surely meets the constraints on outputs."
+                raise BudgetExhausted(reason) from None
+            reach = min(1.5 * reach, 20)
+        best = min(safe, key=lambda point: point.responses[0])
+        yield best.x, best.responses[0]
+        return best, planes
+
+    def _longest_step(self, evaluator: Evaluator, current: Point, planes: Planes) -> Array:
+        space, basis = evaluator.space, planes.area.basis
+        normals, limits = space.polytope.inequalities
+        # A variable without bounds is held back as if they lay at twice its scale or its size.
+        endless = ~np.isfinite(space.polytope.upper - space.polytope.lower)
+        walls = np.vstack([np.eye(space.size)[endless], -np.eye(space.size)[endless]])
+        distances = np.abs(walls) @ (2 * np.maximum(space.scale, np.abs(current.x)))
+        rows = np.vstack([planes.gradients[1:], normals @ basis, walls @ basis])
+        slacks = np.r_[current.slacks, limits - normals @ current.x, distances]
+        slacks = np.maximum(slacks, 1e-3 * np.linalg.norm(rows, axis=1) + 1e-150)
+        direction = generalized_direction(planes.gradients[0], rows, slacks)
+        closing = (rows @ direction / slacks).max()
+        return np.asarray(basis @ direction * (self.step_share / closing if closing > 0 else 0))
+
+    def _line_search(
+        self,
+        evaluator: Evaluator,
+        lab: "_Laboratory",
+        current: Point,
+        step: Array,
+        sds: Array,
+        delta: float,
+    ) -> Generator[tuple[Array, float], None, Point]:
+        """Halve the interval between the better end and the other, again and again."""
+        best, other = current, current.x + 2 * step
+        for _ in range(self.line_runs):
+            trial = lab.simulate(evaluator.space.project((best.x + other) / 2), current.seeds)
+            if self._is_safe(trial, sds) and self._passes(evaluator.rng, best, trial, sds, delta):
+                best, other = trial, best.x
+                yield best.x, best.responses[0]
+            else:
+                other = trial.x
+        return best
+
+    def _passes(self, rng: Stream, best: Point, trial: Point, sds: Array, delta: float) -> bool:
+        """The two median tests: enough of each slack is kept, and the objective falls enough."""
+        old, new = (
+            rng.normal(point.responses, sds, (self.samples, len(sds))) for point in (best, trial)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains, kept = (old[:, 0] - new[:, 0]) / np.abs(old[:, 0]), new[:, 1:] / old[:, 1:]
+        alpha = self.feasibility_alpha / max(kept.shape[1], 1)
+        # A step of 80% keeps exactly 20% of a linear slack, so rounding must not fail it.
+        feasible = (median_lower_limit(kept, alpha) > self.slack_ratio * (1 - 1e-9)).all()
+        return bool(feasible and median_lower_limit(gains, self.improvement_alpha) > delta)
+
+
+def median_lower_limit(sample: Array, alpha: float) -> Array:
+    """The order statistic that lies below the median with confidence 1 − alpha (3.13)."""
+    from scipy.special import ndtri
+
+    rank = math.ceil(len(sample) / 2 + ndtri(alpha) * math.sqrt(len(sample)) / 2)
+    return np.asarray(np.sort(sample, axis=0)[max(rank, 1) - 1])
+
+
+def _toward_feasibility(evaluator: Evaluator, point: Point, planes: Planes, reach: float) -> Array:
+    """The shortest move that the planes say is well inside, at most `reach` half-widths long."""
+    basis, gradients = planes.area.basis, planes.gradients[1:]
+    normals, limits = evaluator.space.polytope.inequalities
+    wanted = point.responses[1:] + 2 * planes.sds[1:] + np.linalg.norm(gradients, axis=1)
+    for share in (1, 0.5, 0.1):
+        room = np.r_[-np.minimum(wanted, share * wanted), (limits - normals @ point.x).clip(min=0)]
+        move = least_distance(np.vstack([gradients, normals @ basis]), room)
+        if move is not None and move.any():
+            return np.asarray(basis @ move * min(1, reach / np.abs(move).max()))
+    return np.asarray(basis @ evaluator.rng.uniform(-reach, reach, basis.shape[1]))
+
+
+class _Laboratory:
+    """Runs resolution-III designs on a fixed set of independent seeds, one for each point."""
+
+    def __init__(self, evaluator: Evaluator, options: GRSM) -> None:
+        self._evaluator = evaluator
+        self.widths = half_widths(options.side, evaluator.space)
+        design = resolution_three(evaluator.space.directions.shape[1])
+        if len(design) == design.shape[1] + 1:  # saturated: a centre point lets noise be estimated
+            design = np.vstack([design, np.zeros(design.shape[1])])
+        self._design: Array = design * -design[0]  # the first point is the lowest corner
+        affordable = evaluator.budget // (25 * (len(design) + options.line_runs))
+        self._replications = options.replications or max(affordable, 1)
+        self._variances: list[Array] = []
+        self.renew_seeds()
+
+    def renew_seeds(self) -> None:
+        self._seeds = [self._evaluator.fresh(self._replications) for _ in self._design]
+
+    def refine(self) -> None:
+        if self._evaluator.noisy:
+            affordable = self._evaluator.remaining // (2 * len(self._design) + 6)
+            self._replications = max(min(2 * self._replications, affordable), self._replications)
+        else:
+            self.widths = self.widths / 2
+
+    def simulate(self, x: Array, seeds: range) -> Point:
+        return Point(x, seeds, self._evaluator.evaluate([x], seeds).responses[0].mean(axis=0))
+
+    def design_at(
+        self, x: Array, heading: Array, known: Point | None = None
+    ) -> tuple[list[Point], Planes]:
+        """A design with a corner at `x`, lying toward `heading` if there is room. `x` comes first."""
+        evaluator, space = self._evaluator, self._evaluator.space
+        for _ in range(40):
+            basis = space.polytope.directions(self.widths)
+            design = self._design * np.where(heading / self.widths**2 @ basis < 0, -1, 1)
+            area, corners = place(space, x - basis @ design[0], self.widths, design)
+            own = known.seeds if known else self._seeds[0]
+            others = [seeds for seeds in self._seeds if seeds != own]
+            if np.abs((corners[0] - x) / self.widths).max() > 1e-6:  # shifted off a constraint
+                corners, others = np.vstack([x, corners]), [*others, evaluator.fresh(len(own))]
+            corners[0], seeds = x, [own, *others][: len(corners)]
+            flat = evaluator.evaluate_each(
+                corners.repeat(len(own), axis=0), [n for each in seeds for n in each]
+            )
+            runs = flat.responses.reshape(len(corners), len(own), -1)
+            if np.isfinite(runs).all():
+                break
+            if not np.isfinite(runs[0]).all():
+                raise BudgetExhausted('This method needs a stable start. Use method="auto".')
+            self.widths, heading = self.widths * 0.7, -heading
+        else:
+            raise BudgetExhausted("Every design near the last point was partly unstable.")
+        if not evaluator.noisy and evaluator.remaining:  # one repeat tells if there is any noise
+            evaluator.evaluate([x], evaluator.fresh())
+        surface = fit_surface(area.coded(corners), runs)
+        self._variances.append(np.diag(surface.covariance))
+        # One small design gives a poor variance, so the last few are averaged.
+        sds = np.sqrt(np.mean(self._variances[-3:], axis=0) / len(own))
+        points = list(map(Point, corners, seeds, runs.mean(axis=1)))
+        return points, Planes(area, surface.gradients, sds * evaluator.noisy)

@@ -1,0 +1,235 @@
+"""check_optimality: is there evidence that a setting could be improved, and what binds there?"""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desim import checks
+from desim.arrays import Array, BoolArray
+from desim.errors import InputError, UnstableError
+from desim.estimate import Estimate
+from desim.execution.runner import Runner
+from desim.tables import Table, Tabular
+from optimizers.edges import face_moves
+from optimizers.evaluator import Evaluator
+from optimizers.problem import Problem
+from optimizers.response_surface.kkt import KktTest, kkt_test
+from optimizers.space import Space
+
+# A point this close to a boundary or to the optimum, as a share of the radius, counts as on it.
+_CLOSE = 0.02
+# These streams are not the search's, which favoured the point that is being checked.
+_FIRST_REPLICATION = 10**11
+
+
+@dataclass(frozen=True, repr=False)
+class Optimality(Tabular):
+    """What a test of the first-order conditions found.
+
+    rejected: whether there is evidence against optimality. feasible: False if there is evidence
+        that a constraint is broken, which counts as such evidence too.
+    multipliers: for each binding constraint, what relaxing it by one unit would gain.
+    detectable: the slope, per unit of distance along the binding constraints, that the test would
+        have noticed nine times in ten.
+    """
+
+    rejected: bool
+    feasible: bool
+    p_value: float
+    statistic: float
+    multipliers: Mapping[str, Estimate]
+    detectable: float
+    message: str
+    calls: int
+    seed: int
+
+    @property
+    def binding(self) -> list[str]:
+        return list(self.multipliers)
+
+    def table(self) -> Table:
+        columns = ["binding constraint", "worth of one more unit"]
+        notes = [self.message, f"{self.calls} calls, seed {self.seed}."]
+        return Table(columns, list(self.multipliers.items()) or [("none", "")], notes)
+
+
+def check_optimality(
+    problem: Problem,
+    x: Any,
+    *,
+    budget: int = 1000,
+    seed: int | None = None,
+    alpha: float = 0.05,
+    radius: float | None = None,
+    common: bool = True,
+    workers: int = 1,
+    executor: Executor | None = None,
+) -> Optimality:
+    """Test whether `x` is a local optimum in its real variables, within `budget` model calls.
+
+    radius: how far to probe, as a share of each variable's scale. By default 0.02 under common
+        random numbers, and 0.05 without.
+    """
+    if not isinstance(x, Mapping) and len(problem.variables) == 1:
+        x = dict.fromkeys(problem.variables, x)
+    if problem.curved_constraints:
+        raise InputError("check_optimality cannot handle nonlinear constraints on the variables.")
+    point, alpha = problem.vector(x), checks.fraction("alpha", alpha)
+    space = problem.space.fixing(problem.space.whole, point)
+    if not space.directions.size:
+        raise InputError("No real variable is free to move. Compare settings with select_best.")
+    share = checks.fraction("radius", (0.02 if common else 0.05) if radius is None else radius)
+    star = _Star(space, point, share * space.scale)
+    with Runner(problem.model, seed, workers, executor) as runner:
+        evaluator = Evaluator(problem, runner, checks.whole("budget", budget), common=common)
+        seeds = range(_FIRST_REPLICATION, _FIRST_REPLICATION + budget // len(star.points))
+        finding = star.test(evaluator, seeds, alpha)
+
+    labels = np.array(evaluator.excess_names, object)
+    names = [*labels[finding.binds], *_face_labels(problem, space)[star.faces]]
+    worth = dict(zip(names, finding.test.multipliers, strict=True))
+    feasible, p_value = not finding.broken.any(), finding.test.p_value
+    if not feasible:
+        verdict = f"The point is not feasible: it breaks {' and '.join(labels[finding.broken])}."
+    elif p_value < alpha:
+        verdict = f"There is evidence against optimality (p = {p_value:.2g}): a feasible move "
+        verdict += "would improve the objective."
+    else:
+        verdict = (
+            f"No evidence against optimality was found (p = {p_value:.2g}). The test would "
+            f"probably have seen a slope of {finding.detectable:.2g} per unit of distance."
+        )
+    for name, each in worth.items():
+        verdict += f" {name} binds, and one more unit is worth {each.rounded(each.mean)}"
+        verdict += f" ({each.rounded(each.low)} to {each.rounded(each.high)})."
+    verdict += " No constraint binds." * (not worth)
+    verdict += " Integers and choices were held fixed." * bool(problem.space.whole.any())
+    return Optimality(
+        rejected=not feasible or p_value < alpha,
+        feasible=feasible,
+        p_value=p_value,
+        statistic=finding.test.statistic,
+        multipliers=worth,
+        detectable=finding.detectable,
+        message=verdict,
+        calls=runner.calls,
+        seed=runner.seed,
+    )
+
+
+class StoppingRule:
+    """Ends a search once the test, with so many replications, finds nothing against a point."""
+
+    REASON = "The KKT test found no evidence against optimality."
+
+    def __init__(self, evaluator: Evaluator, replications: int | None, alpha: float = 0.05) -> None:
+        self._evaluator, self._replications, self._alpha = evaluator, replications, alpha
+        self._tested: Array | None = None
+        if replications is not None:
+            _check_replications(replications, evaluator.space, "kkt=")
+
+    def satisfied(self, x: Array, radius: Array) -> bool:
+        if self._replications is None or np.array_equal(x, self._tested):  # type: ignore[arg-type]
+            return False
+        self._tested, star = x, _Star(self._evaluator.space, x, radius)
+        if self._replications * len(star.points) > self._evaluator.remaining:
+            return False
+        try:
+            finding = star.test(
+                self._evaluator, self._evaluator.fresh(self._replications), self._alpha
+            )
+        except UnstableError:
+            return False
+        return not finding.broken.any() and finding.test.p_value >= self._alpha
+
+
+class _Finding(NamedTuple):
+    test: KktTest
+    binds: BoolArray
+    broken: BoolArray
+    detectable: float
+
+
+class _Star:
+    """Two probes along each of k directions, giving gradients at `x` that curvature does not bias.
+
+    They lie on either side of `x` where there is room, and otherwise both on one side.
+    """
+
+    def __init__(self, space: Space, x: Array, radius: Array) -> None:
+        polytope = space.polytope
+        normals, limits = polytope.inequalities
+        self.faces = limits - normals @ x <= _CLOSE * np.linalg.norm(normals * radius, axis=1)
+        self._space, self._basis = space, polytope.directions(radius)
+        self._normals = normals[self.faces] @ self._basis
+        moves, offsets = [], []
+        for move in np.vstack(face_moves(polytope, x, radius, normals[self.faces])):
+            ahead, behind = (min(polytope.reach(x, sign * move), 1) for sign in (1, -1))
+            both = min(ahead, behind)
+            moves.append(move * (both if both >= 0.25 else ahead if ahead >= behind else -behind))
+            offsets.append((1, -1) if both >= 0.25 else (1, 0.5))
+        self._moves = np.linalg.lstsq(self._basis, np.transpose(moves))[0].T
+        self._fits = np.linalg.inv([[[t, t * t / 2] for t in pair] for pair in offsets])
+        probes = (x + t * move for move, pair in zip(moves, offsets, strict=True) for t in pair)
+        self.points = np.array([x, *map(space.project, probes)])
+
+    def test(self, evaluator: Evaluator, seeds: range, alpha: float) -> _Finding:
+        from scipy.linalg import null_space
+
+        _check_replications(len(seeds), self._space, f"a budget of {len(self.points)} × ")
+        batch = evaluator.evaluate(self.points, seeds)
+        if not batch.stable.all():
+            raise UnstableError(
+                "The model is unstable at or near this point. Try a smaller radius."
+            )
+        runs, inverse = batch.responses, np.linalg.pinv(self._moves)
+        changes = (runs[1:] - runs[0]).reshape(len(self._moves), 2, *runs.shape[1:])
+        slopes, curvatures = np.einsum("dij,djnr->idnr", self._fits, changes)
+        gradients = np.einsum("kd,dnr->nrk", inverse, slopes)
+
+        # Calling a binding constraint slack would reject a true optimum, so it takes more evidence.
+        limits = max(runs.shape[2] - 1, 1)
+        excess = Estimate.from_sample(runs[0, :, 1:], 1 - alpha / (2.5 * limits))
+        near = _CLOSE * np.linalg.norm(gradients[:, 1:].mean(axis=0), axis=1)
+        binds, broken = (excess.high >= -near) & (near > 0), excess.low > near
+        hard = np.broadcast_to(self._normals, (len(seeds), *self._normals.shape))
+        constraints = np.concatenate([gradients[:, 1:][:, binds], hard], axis=1)
+        tolerance = _CLOSE * np.abs(inverse) @ np.abs(curvatures[..., 0].mean(axis=1))
+        tolerance += 1e-3 * np.linalg.norm(gradients[:, 0].mean(axis=0))
+        test = kkt_test(gradients[:, 0], constraints, tolerance, alpha, evaluator.rng)
+
+        free = null_space(constraints.mean(axis=0)) if constraints.size else np.eye(len(inverse))
+        free = free if free.size else np.eye(len(inverse))
+        per_distance = np.linalg.pinv(self._basis @ free).T @ free.T
+        widest = np.linalg.eigvalsh(per_distance @ test.covariance @ per_distance.T)[-1]
+        return _Finding(test, binds, broken, float(test.unseen * np.sqrt(widest)))
+
+
+def _check_replications(replications: int, space: Space, remedy: str) -> None:
+    needed = space.directions.shape[1] + 2
+    if replications < needed:
+        raise InputError(
+            f"The test of optimality needs at least {needed} replications here, but has "
+            f"{replications}. Give it {remedy}{needed} or more."
+        )
+
+
+def _face_labels(problem: Problem, space: Space) -> Any:
+    """A name for each of the polytope's inequalities, in their order."""
+    polytope = space.polytope
+    labels = [
+        name
+        for constraint in problem.linear_constraints
+        if constraint.sense != "=="
+        for name in problem.entry_names(constraint, len(problem.coefficients(constraint)[1]))
+    ]
+    free = polytope.lower < polytope.upper
+    for sense, bounds in (("<=", polytope.upper), (">=", polytope.lower)):
+        labels += [
+            f"{space.names[i]} {sense} {bounds[i]:g}"
+            for i in np.flatnonzero(free & np.isfinite(bounds))
+        ]
+    return np.array(labels, object)
