@@ -151,7 +151,11 @@ class Sweep(Tabular, Sequence[Run]):
         return Table([*self.varied, *outputs], rows, [f"Seed {self.seed}.", *self.warnings])
 
     def records(self) -> list[dict[str, Any]]:
-        return [{**self._point(run), **row} for run in self for row in run.records()]
+        return [
+            {f"{k} (setting)" if k in row else k: v for k, v in self._point(run).items()} | row
+            for run in self
+            for row in run.records()
+        ]
 
     def plot(self, name: str, *, index: int | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw one output against the first setting, with a line for each value of the others."""

@@ -34,6 +34,10 @@ def point_values(outcome: Outputs | Cycles) -> Outputs:
     return Recorded(outcome.means(), outcome.divisors) if isinstance(outcome, Cycles) else outcome
 
 
+def output_names(outcome: Outputs | Cycles) -> set[str]:
+    return set(outcome.totals if isinstance(outcome, Cycles) else outcome)
+
+
 def sure_names(outcome: Outputs | Cycles) -> set[str]:
     """The outputs that every replication of the same model must have."""
     if isinstance(outcome, Cycles):

@@ -14,7 +14,6 @@ import numpy as np
 
 from desim.estimate import Estimate
 
-_ESTIMATE_FIELDS = ("mean", "se", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -100,11 +99,12 @@ def entries(
 
 
 def estimate_fields(estimate: Estimate) -> dict[str, float]:
-    return {name: getattr(estimate, name) for name in _ESTIMATE_FIELDS}
+    return {"mean": estimate.mean, "se": estimate.se, "low": estimate.low, "high": estimate.high}
 
 
 def show_value(value: Any) -> str:
     if isinstance(value, float | np.floating):
+        value = float(value)
         if np.isnan(value):
             return "undefined"
         return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"

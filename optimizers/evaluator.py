@@ -28,6 +28,11 @@ class BudgetExhausted(Exception):  # noqa: N818
     """Ends a search. A method need not catch it: the last point that it yielded is its answer."""
 
 
+def all_finite(runs: Array) -> BoolArray:
+    """For each point (the first axis), whether the model was stable in all its runs."""
+    return np.asarray(np.isfinite(runs).all(axis=tuple(range(1, runs.ndim))))
+
+
 class Batch(NamedTuple):
     """objective[point, replication], and excess[point, replication, constraint] (met if <= 0).
 
@@ -44,7 +49,7 @@ class Batch(NamedTuple):
 
     @property
     def stable(self) -> BoolArray:
-        return np.asarray(np.isfinite(self.responses).all(axis=(-2, -1)))
+        return all_finite(self.responses)
 
 
 class Samples(NamedTuple):

@@ -169,7 +169,7 @@ def _is_noisy(evaluator: Evaluator) -> bool:
 def _refine(evaluator: Evaluator, points: list[Array], extra: int) -> None:
     """Give `extra` replications to the stable points, where OCBA says that they help most."""
     runs = [(x, evaluator.observed(x)) for x in points]
-    runs = [(x, run) for x, run in runs if len(run.objective) > 1 and run.stable]
+    runs = [(x, run) for x, run in runs if len(run.objective) > 1 and run.stable.all()]
     runs = [(x, run) for x, run in runs if (run.excess.mean(axis=0) <= 0).all()] or runs
     if not runs or not extra:
         return

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, BoolArray
 from desim.errors import InputError, unknown_name
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
 from optimizers.expressions import Comparison, Expression, parse_constraint
@@ -125,7 +125,8 @@ class Problem:
 
     def _build_space(self, start: Settings) -> Space:
         given = self._encode(start, "The start")
-        polytope = Polytope(*self._bounds(start, given), *self._linear_rows())
+        lower, upper = self._bounds(start, given)
+        polytope = Polytope(lower, upper, *self._linear_rows())
         scale = typical_sizes(polytope, given)
         centre = polytope.centre(scale)
         if centre is None:
@@ -193,7 +194,7 @@ class Problem:
             )
         return lower, upper
 
-    def _linear_rows(self) -> tuple[Array, Array, Any]:
+    def _linear_rows(self) -> tuple[Array, Array, BoolArray]:
         n = len(self.layout.names)
         rows, limits, equal = [np.zeros((0, n))], [np.zeros(0)], []
         for constraint in self.linear_constraints:
@@ -227,7 +228,7 @@ class Problem:
         """Fill in a partial start with a central, feasible value for each missing entry."""
         missing = np.isnan(given)
         lower, upper = space.box
-        for i in np.flatnonzero(missing & ~np.isfinite(upper - lower)):
+        for i in np.flatnonzero(missing & ~np.isfinite(upper - lower)).tolist():
             raise InputError(f"{space.names[i]} has an infinite range, so give it a start.")
         region = space.polytope.fixing(~missing, given)
         middle = np.where(missing, (lower + upper) / 2, given)
@@ -250,7 +251,7 @@ class Problem:
     def _admitted(self, space: Space, x: Array, what: str) -> Array:
         """Refuse an infeasible point, but forgive the rounding of one typed on a boundary."""
         lower, upper = space.polytope.lower, space.polytope.upper
-        for i in np.flatnonzero((x < lower) | (x > upper)):
+        for i in np.flatnonzero((x < lower) | (x > upper)).tolist():
             raise InputError(
                 f"{what} has {space.names[i]} = {x[i]:g}, outside its range of "
                 f"{lower[i]:g} to {upper[i]:g}."

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from desim import checks
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from desim.errors import InputError, UnstableError
 from desim.execution.jobs import Job, stable
 from desim.execution.runner import Runner
@@ -58,7 +58,7 @@ class Race(Tabular):
 
     calls: IntArray
     curves: Mapping[str, Array]
-    feasible: Mapping[str, Array]
+    feasible: Mapping[str, BoolArray]
     results: Mapping[str, Sequence[Result]]
     problem: Problem
 

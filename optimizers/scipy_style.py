@@ -58,6 +58,7 @@ class _VectorModel:
 
 
 def _ends(bounds: Any, size: int) -> tuple[Sequence[float], Sequence[float]]:
+    pairs: list[Any]
     if bounds is None:
         pairs = [(None, None)] * size
     elif hasattr(bounds, "lb"):

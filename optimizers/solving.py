@@ -51,7 +51,7 @@ def solve(
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
     reserve = confirmation_calls(confirm, budget)
     # One call checks that equal streams give equal results, where the budget can spare it.
-    repeats = int(common and budget - reserve >= _SPARES_A_CALL)
+    repeats = int(common and reserve > 0 and budget - reserve >= _SPARES_A_CALL)
     with Runner(
         problem.model, seed, workers, executor, journal, problem.identity(), progress
     ) as runner:
@@ -60,7 +60,7 @@ def solve(
         confirmed, interrupted, doubts = None, False, []
         try:
             reason = path.follow(method)
-            if repeats:
+            if common and repeats + evaluator.remaining:
                 doubts = runner.repeatability_doubts()
             if reserve:
                 confirmed = confirm_answer(

@@ -128,4 +128,4 @@ def typical_sizes(polytope: Polytope, start: Array) -> Array:
     # A start on a bound, such as 1e-7 for "just positive", says nothing about what is typical.
     on_bound = (start == polytope.lower) | (start == polytope.upper)
     fallback = np.where(on_bound, np.maximum(fallback, 1), fallback)
-    return np.where(np.isfinite(widths) & (widths > 1e-12 * fallback), widths, fallback)
+    return np.asarray(np.where(np.isfinite(widths) & (widths > 1e-12 * fallback), widths, fallback))

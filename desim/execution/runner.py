@@ -9,7 +9,7 @@ from desim import checks
 from desim.errors import InputError, ModelError, UnstableError
 from desim.execution.jobs import Finished, Job, Outcome, run_job, same_outcome
 from desim.files import FilePath
-from desim.outputs import Model, sure_names
+from desim.outputs import Model, output_names, sure_names
 from desim.streams import resolve_seed
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class Runner:
             self._first = job, outcome
         first = self._first[1]
         assert not isinstance(first, UnstableError)
-        before, now = (set(getattr(each, "totals", each)) for each in (first, outcome))
+        before, now = output_names(first), output_names(outcome)
         if before != now and not (sure_names(first) <= now and sure_names(outcome) <= before):
             raise ModelError(
                 f"The model changed its output names from {sorted(before)} to {sorted(now)}. "

@@ -42,9 +42,9 @@ def watch_resource(
             list.remove(self, request)
             set_busy(env._now, len(self))
 
-    queue = Queue()
+    queue: Any = Queue()
     queue.extend(resource.put_queue)
-    vars(queue).update(getattr(resource.put_queue, "__dict__", {}))
+    queue.__dict__.update(getattr(resource.put_queue, "__dict__", {}))
     for request in queue:
         request.queued_at = env.now
     resource.put_queue = resource.queue = queue

@@ -23,7 +23,7 @@ def stock_and_shortage(
     )
     if len(distinct) > MAX_DISTINCT_DEMANDS:
         raise InputError(f"exact() takes at most {MAX_DISTINCT_DEMANDS} distinct demands.")
-    mass = np.bincount(position, shares)
+    mass = np.bincount(position, shares).astype(float)
     drawing = (distinct > 0) & (mass > 0)
     poles = (rate / (bucket * demands.max() * distinct[drawing]))[::-1]
     roots = _roots(poles, mass[drawing][::-1], bucket)

@@ -19,7 +19,7 @@ def exact_outputs(
     stations: Sequence[Station], routing: Array, traffic: Array, rates: Array, servers: IntArray
 ) -> Outputs:
     """With a station that is M/G/1, only the outputs that are means of counts and times."""
-    alone = ~(routing.any(axis=0) | routing.any(axis=1))
+    alone = (routing.sum(axis=0) + routing.sum(axis=1) == 0).tolist()
     each = list(map(_queue, stations, traffic.tolist(), rates.tolist(), servers.tolist(), alone))
     count = np.array([queue.in_system for queue in each])
     arrivals = sum(station.arrival_rate for station in stations)

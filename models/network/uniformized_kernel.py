@@ -50,13 +50,14 @@ def advance(
     occupancy = row[FIRST_STATION_COLUMN + STATION_WIDTH * outside :]
     present, now, position = state.present, state.changed, used[0]
     last = position + int(min(until - now, len(steps) - position))
-    status, arrived, departed, lost, turned_away = NEEDS_ATTENTION, 0, 0, 0, 0
+    status = NEEDS_ATTENTION
+    arrived = departed = lost = turned_away = np.int64(0)
     while position < last:
         step = steps[INDEX(position)]
         arriving = np.int64(step.origin == outside)
         if present + 1 - arriving == 0:
             _add_counts(row, arrived, departed, lost, turned_away)
-            arrived = departed = lost = turned_away = 0
+            arrived = departed = lost = turned_away = np.int64(0)
             if regenerate(
                 state, nodes, outside, spells, row, free_rows, group, stop_at_regeneration, now
             ):
@@ -97,7 +98,7 @@ def advance(
 
 
 @inlined
-def _add_counts(row: Array, arrived: int, departed: int, lost: int, turned_away: int) -> None:
+def _add_counts(row: Array, arrived: Any, departed: Any, lost: Any, turned_away: Any) -> None:
     row[ARRIVED] += arrived
     row[DEPARTED] += departed
     row[LOST] += lost

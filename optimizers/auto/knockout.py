@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from desim.arrays import Array, BoolArray
-from optimizers.evaluator import Evaluator
+from desim.arrays import Array, BoolArray, IntArray
+from optimizers.evaluator import Evaluator, all_finite
 
 # The risk of dropping the best in one test: when calls are short, and when there are plenty.
 _DROP_RISK, _CAREFUL_DROP_RISK = 0.005, 1e-5
@@ -41,7 +41,7 @@ def knockout(evaluator: Evaluator, points: Array, calls: int, first_seed: int) -
     return points[[*alive, *beaten]]
 
 
-def _standing(runs: Array, drop_risk: float) -> tuple[Array, BoolArray]:
+def _standing(runs: Array, drop_risk: float) -> tuple[IntArray, BoolArray]:
     """An order of merit for runs[point, seed, response], and which points are out of the running.
 
     The leader is the best of those that probably meet the constraints. After it come those that
@@ -50,7 +50,7 @@ def _standing(runs: Array, drop_risk: float) -> tuple[Array, BoolArray]:
     from scipy.special import stdtrit
 
     n = runs.shape[1]
-    stable = np.isfinite(runs).all(axis=(1, 2))
+    stable = all_finite(runs)
     runs = np.where(stable[:, np.newaxis, np.newaxis], runs, 0)
     means = runs.mean(axis=1)
     errors = runs.std(axis=1) / math.sqrt(max(n - 1, 1))

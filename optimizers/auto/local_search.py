@@ -15,7 +15,7 @@ from optimizers.auto.radius import FIRST_RADIUS, advise, limited
 from optimizers.auto.stencil import stencil
 from optimizers.auto.step import Step, best_step
 from optimizers.auto.trial import Attempt, Merit, Verdict, try_step
-from optimizers.evaluator import Evaluator
+from optimizers.evaluator import Evaluator, all_finite
 from optimizers.space import Space
 
 _SAFETY = 2.3  # how far inside a constraint on outputs to aim, in standard errors
@@ -118,7 +118,7 @@ class LocalSearch:
     def _probe(self, points: Array, seeds: range) -> Array | None:
         """Run the stencil, and return the moves that proved unstable; None if the centre did."""
         runs = self._responses(points, seeds)
-        stable = np.isfinite(runs).all(axis=(1, 2))
+        stable = all_finite(runs)
         if not stable[0]:
             self.value, self.converged = np.inf, not stable.any()
             self.x = points[stable.argmax()]

@@ -7,7 +7,7 @@ import numpy as np
 
 from desim.arrays import Array
 from optimizers.auto.knockout import knockout
-from optimizers.evaluator import Evaluator
+from optimizers.evaluator import Evaluator, all_finite
 from optimizers.space import Space
 
 _FINAL_SHARE = 0.3
@@ -121,7 +121,7 @@ def _combined(
     space: Space, points: Array, responses: Array, rng: np.random.Generator
 ) -> list[Array]:
     """The sums of several moves that look best if the moves' effects simply add up."""
-    usable = np.isfinite(responses).all(axis=1)
+    usable = all_finite(responses)
     if not usable[0] or usable.sum() < 3:
         return []
     x = points[0]

@@ -21,6 +21,7 @@ FIRST_RADIUS = 0.1  # as a share of each variable's scale
 _OVER_PAIRED_NOISE, _OVER_ROUGH_NOISE = 10.0, 30.0
 # Scatter about the model, in multiples of the noise, at which the fit is doubtful and is poor.
 _DOUBTFUL_FIT, _POOR_FIT = 1.7, 3.0
+_NOISIER_PROBES = 1.2
 
 
 class Advice(NamedTuple):
@@ -36,15 +37,19 @@ def advise(
 ) -> Advice:
     """`along` holds the directions in which the search is free to move, in radii."""
     weights, dimension = np.r_[1, step.prices], space.directions.shape[1]
-    paired, rough, scatter = (
-        float(np.linalg.norm(weights * sd)) for sd in (noise.paired, noise.rough, model.residual)
+    plain, paired, rough, scatter = (
+        float(np.linalg.norm(weights * sd))
+        for sd in (noise.plain, noise.paired, noise.rough, model.residual)
     )
-    needed = max(_OVER_PAIRED_NOISE * paired, _OVER_ROUGH_NOISE * rough)
+    # Noise beyond the centre's own comes from probing too far, as toward a queue's saturation, and
+    # widening further would only add to it.
+    most_noise = _NOISIER_PROBES * plain
+    needed = max(_OVER_PAIRED_NOISE * min(paired, most_noise), _OVER_ROUGH_NOISE * min(rough, most_noise))
     needed *= np.sqrt(dimension / (model.runs + calls_left + 1))
     curvature_error = 3.5 * rough * np.sqrt(dimension / (model.runs + 1))
 
     def beyond_error(curvatures: Array) -> Array:
-        return np.sqrt((curvatures**2 - curvature_error**2).clip(min=0))
+        return np.asarray(np.sqrt((curvatures**2 - curvature_error**2).clip(min=0)))
 
     effects = beyond_error(np.diag(step.hessian)) + 0.03 * np.abs(model.gradient[0]) + needed / 5
     shape = _evening_out(effects, space)
@@ -61,7 +66,7 @@ def advise(
         signal = beyond_error(np.einsum("ki,ij,kj->k", along, step.hessian, along)).mean()
     else:  # in a corner only slopes matter
         signal = np.abs(model.gradient[0]).mean() / 3
-    most = 1.5 if scatter < _DOUBTFUL_FIT * paired else 0.85
+    most = 1.5 if scatter < _DOUBTFUL_FIT * min(paired, most_noise) else 0.85
     return Advice(max(for_level, min((needed / (signal + 1e-150)) ** 0.3, most)), shape, False)
 
 

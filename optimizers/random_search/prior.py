@@ -145,7 +145,7 @@ class Prior:
         """Each function less its target, so that the wanted expectations are all zero."""
         with np.errstate(all="ignore"):
             columns = np.array([function(theta) for function in self._functions], float)
-        return columns.reshape(len(self._targets), len(theta)).T - self._targets
+        return np.asarray(columns.reshape(len(self._targets), len(theta)).T - self._targets)
 
     def _base(self, theta: Array) -> Array:
         return np.asarray(

@@ -3,12 +3,13 @@
 While a plane fits, walk down it. When it does not, or leads nowhere, fit a quadratic to a central
 composite design, and analyse its stationary point.
 
-Departures: designs and steps are kept inside the constraints. The classic method stops at its first
+Departures: designs and steps are kept inside the constraints, and the quadratic is fitted along
+those that hold the search back. The classic method stops at its first
 canonical analysis; this one repeats it with more replications while the budget lasts.
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -18,17 +19,18 @@ from desim.arrays import Array
 from desim.errors import InputError, unknown_name
 from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.method import Search
-from optimizers.quadratic_program import minimize_quadratic
+from optimizers.quadratic_program import minimize_quadratic, multipliers
 from optimizers.response_surface.designs import Area, central_composite, place, resolution_three
 from optimizers.response_surface.directions import adapted_step, steepest_step
 from optimizers.response_surface.local_area import check_side, half_widths
 from optimizers.response_surface.optimality import StoppingRule
 from optimizers.response_surface.regression import Surface, f_test, fit_surface, roy_test
+from optimizers.space import Space
 
 DIRECTIONS = ("steepest", "adapted", "heuristic-2")
 TESTS = {"f": f_test, "roy": roy_test}
 _LONGEST_FIRST_STEP = 3.0
-_RIDGE = 0.02
+_RIDGE = 0.001
 _CLEARANCE = 1.5  # a model often blows up at the edge of its range
 
 
@@ -41,24 +43,23 @@ class Canonical(NamedTuple):
 
 
 def canonical_analysis(surface: Surface) -> Canonical:
-    """ "minimum", "maximum", "saddle", or "ridge" if some curvature cannot be told from zero."""
+    """A minimum, a maximum, a saddle, or a ridge if some curvature cannot be told from zero."""
     curvatures, axes = np.linalg.eigh(surface.hessian())
-    squares = np.equal(*np.triu_indices(surface.factors))
-    variance = surface.covariance[0, 0] * np.diag(surface.unscaled)[surface.factors + 1 :][squares]
     flat = np.abs(curvatures) <= max(
-        4 * np.sqrt(variance.mean()), _RIDGE * np.abs(curvatures).max()
+        2 * _curvature_error(surface), _RIDGE * np.abs(curvatures).max()
     )
     rising, falling = (curvatures[~flat] > 0).any(), (curvatures[~flat] < 0).any()
-    shape = (
-        "saddle"
-        if rising and falling
-        else "ridge"
-        if flat.any()
-        else "minimum"
-        if rising
-        else "maximum"
+    if rising and falling:
+        return Canonical("saddle", curvatures, axes)
+    return Canonical(
+        "ridge" if flat.any() else "minimum" if rising else "maximum", curvatures, axes
     )
-    return Canonical(shape, curvatures, axes)
+
+
+def _curvature_error(surface: Surface) -> float:
+    squares = np.equal(*np.triu_indices(surface.factors))
+    unscaled = np.diag(surface.unscaled)[surface.factors + 1 :][squares]
+    return float(2 * np.sqrt(surface.covariance[0, 0] * unscaled.mean()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,33 +100,27 @@ class RSM:
         space, rule = evaluator.space, StoppingRule(evaluator, self.kkt)
         factors = space.directions.shape[1]
         first_order = np.vstack([resolution_three(factors), np.zeros(factors)])
-        second_order = central_composite(factors) if factors**2 < evaluator.budget else None
         replications = self.replications or (2 if evaluator.budget >= 12 * len(first_order) else 1)
-        x, widths, shape, settled = space.start, half_widths(self.side, space), "", False
+        x, widths, shape = space.start, half_widths(self.side, space), ""
         try:
             while (widths > 1e-8 * space.scale).any():
-                earlier = x
-                room = 0 if second_order is None else (evaluator.remaining - 2) // len(second_order)
-                if not (settled and room):
-                    trial = _experiment(evaluator, x, widths, first_order, replications)
-                    if trial is None:
-                        widths = widths / 2
-                        continue
-                    if not room or self._plane_will_do(evaluator, *trial[1:]):
-                        x = yield from self._walk(evaluator, x, *trial)
-                if x is earlier and second_order is not None and room:
-                    count = min(replications, room)
-                    x, shape, settled = yield from _settle(
-                        evaluator, x, widths, second_order, count
-                    )
-                    if settled and evaluator.noisy:
-                        # A ridge may be curvature that a wider area would lift out of the noise.
-                        widths = widths * (1.5 if shape == "ridge" and x is not earlier else 0.8)
-                        replications += 1
-                    elif settled:
-                        widths = widths / 2
-                elif x is earlier:
+                trial = _experiment(evaluator, space, x, widths, first_order, replications)
+                if trial is None:
+                    widths = widths / 2
+                    continue
+                earlier, face = x, _pressed_face(evaluator, x, *trial)
+                second_order = _affordable_composite(face, evaluator.remaining - 2)
+                if second_order is None or self._plane_will_do(evaluator, *trial[1:]):
+                    x = yield from self._walk(evaluator, x, *trial)
+                if x is earlier and second_order is None:
                     widths = widths * 0.7
+                elif x is earlier and second_order is not None:
+                    count = max(min(replications, evaluator.remaining // len(second_order)), 1)
+                    x, shape, growth = yield from _settle(
+                        evaluator, face, x, widths, second_order, count
+                    )
+                    widths = np.minimum(widths * growth, np.maximum(widths, space.scale / 4))
+                    replications += evaluator.noisy and growth < 1
                 if rule.satisfied(x, widths):
                     return rule.REASON
             return "The local area shrank to nothing."
@@ -181,43 +176,61 @@ class RSM:
 
 
 def _experiment(
-    evaluator: Evaluator, x: Array, widths: Array, design: Array, replications: int
+    evaluator: Evaluator, space: Space, x: Array, widths: Array, design: Array, replications: int
 ) -> tuple[Area, Array, Array] | None:
     """Run a design near `x`: its area, coded points and runs. None if part of it is unstable."""
-    area, points = place(evaluator.space, x, widths, design, _CLEARANCE)
+    area, points = place(space, x, widths, design, _CLEARANCE)
     batch = evaluator.evaluate(points, evaluator.fresh(replications))
     return (area, design, batch.responses) if batch.stable.all() else None
 
 
+def _pressed_face(evaluator: Evaluator, x: Array, area: Area, coded: Array, runs: Array) -> Space:
+    """The part of the space on those constraints at `x` that the fitted plane pushes against."""
+    polytope = evaluator.space.polytope
+    normals = polytope.inequalities[0][polytope.touching(x)]
+    pressed = multipliers(fit_surface(coded, runs).gradients[0], normals @ area.basis) > 0
+    return replace(evaluator.space, polytope=polytope.restricted(normals[pressed], x))
+
+
+def _affordable_composite(space: Space, calls: int) -> Array | None:
+    factors = space.directions.shape[1]
+    design = central_composite(factors) if 0 < factors**2 < calls else None
+    return design if design is not None and len(design) <= calls else None
+
+
 def _settle(
-    evaluator: Evaluator, x: Array, widths: Array, design: Array, replications: int
-) -> Generator[tuple[Array, float], None, tuple[Array, str, bool]]:
+    evaluator: Evaluator, space: Space, x: Array, widths: Array, design: Array, replications: int
+) -> Generator[tuple[Array, float], None, tuple[Array, str, float]]:
     """Move to a fitted quadratic's lowest point within the design's reach.
 
-    Also returns the quadratic's shape, and whether that point was inside the reach.
+    Also returns the quadratic's shape, and a factor for the size of the next area.
     """
-    trial = _experiment(evaluator, x, widths, design, replications)
+    trial = _experiment(evaluator, space, x, widths, design, replications)
     if trial is None:
-        return x, "", True
+        return x, "", 0.5
     area, coded, runs = trial
     surface = fit_surface(coded, runs, quadratic=True, common=evaluator.common)
     canonical = canonical_analysis(surface)
 
     here, reach = area.coded(x), np.abs(design).max()
-    normals, limits = evaluator.space.polytope.inequalities
+    normals, limits = space.polytope.inequalities
     box = np.vstack([np.eye(len(here)), -np.eye(len(here))])
+    crossing = np.abs(normals @ area.basis).max(axis=1) > 1e-9 * np.abs(normals) @ widths
     move = minimize_quadratic(
         surface.gradients[0] + surface.hessian() @ here,
         surface.hessian(),
-        _RIDGE * np.abs(canonical.curvatures).max(),
-        np.vstack([normals @ area.basis, box]),
-        np.r_[(limits - normals @ x).clip(min=0), np.full(len(box), reach)],
+        _curvature_error(surface),
+        np.vstack([normals[crossing] @ area.basis, box]),
+        np.r_[(limits - normals @ x).clip(min=0)[crossing], np.full(len(box), reach)],
     )
     move = 0 * here if move is None else move
     point = evaluator.space.project(x + area.basis @ move)
     # The fit rests on many runs, so one pair overrules it only by a clear margin.
     before, after = evaluator.means([x, point], evaluator.fresh())
     if not after <= before + 3 * np.sqrt(surface.covariance[0, 0]) * evaluator.noisy:
-        return x, canonical.shape, True
+        return x, canonical.shape, 0.5
     yield point, float(surface.predict(area.coded(point)[np.newaxis])[0, 0])
-    return point, canonical.shape, bool(np.abs(move).max() < 0.99 * reach)
+    # A ridge may be curvature that a wider area would lift out of the noise.
+    if np.abs(move).max() > 0.99 * reach or (canonical.shape == "ridge" and evaluator.noisy):
+        return point, canonical.shape, 1.3
+    return point, canonical.shape, 0.8

@@ -14,7 +14,7 @@ def resolution_three(factors: int) -> Array:
     runs = 2 if factors == 1 else 4 * (factors // 4 + 1)
     while (matrix := _hadamard(runs)) is None:
         runs += 4
-    return matrix[:, 1 : factors + 1]
+    return matrix[:, 1 : factors + 1] * matrix[:, :1]
 
 
 def central_composite(factors: int, centres: int = 1) -> Array:
@@ -64,17 +64,31 @@ def place(
 
 
 def _hadamard(order: int) -> Array | None:
-    """A Hadamard matrix whose first column is all ones, by Paley's construction or by doubling."""
-    if order == 1:
-        return np.ones((1, 1))
-    prime = order - 1
-    if order % 4 == 0 and all(prime % divisor for divisor in range(2, math.isqrt(prime) + 1)):
-        signs = np.full(prime, -1.0)
-        signs[np.arange(prime) ** 2 % prime] = 1
-        rows = [np.roll(signs, shift) for shift in range(prime)]
-        return np.column_stack([np.ones(order), [*rows, -np.ones(prime)]])
-    half = _hadamard(order // 2) if order % 2 == 0 else None
+    """A Hadamard matrix, by one of Paley's two constructions or by doubling."""
+    if order <= 2:
+        return np.array([[1.0, 1.0], [1.0, -1.0]])[:order, :order]
+    if order % 4:
+        return None
+    if _is_prime(order - 1):
+        return _conference(order - 1) + np.eye(order)
+    if order % 8 == 4 and _is_prime(order // 2 - 1):
+        zeros = np.kron(np.eye(order // 2), [[1, -1], [-1, -1]])
+        return np.asarray(np.kron(_conference(order // 2 - 1), [[1, 1], [1, -1]]) + zeros)
+    half = _hadamard(order // 2)
     return None if half is None else np.block([[half, half], [half, -half]])
+
+
+def _conference(prime: int) -> Array:
+    """Zeros on the diagonal, and ±1 by whether the difference of two indexes is a square."""
+    signs, indexes = np.full(prime, -1.0), np.arange(prime)
+    signs[indexes**2 % prime], signs[0] = 1, 0
+    matrix = np.pad(signs[indexes - indexes[:, np.newaxis]], (1, 0))
+    matrix[0, 1:], matrix[1:, 0] = 1, signs[-1]
+    return matrix
+
+
+def _is_prime(number: int) -> bool:
+    return all(number % divisor for divisor in range(2, math.isqrt(number) + 1))
 
 
 def _resolution_five(factors: int) -> Array:

@@ -31,6 +31,8 @@ from optimizers.response_surface.local_area import check_side, half_widths
 from optimizers.response_surface.optimality import StoppingRule
 from optimizers.response_surface.regression import fit_surface
 
+_SPARES_A_REPEAT = 40
+
 
 class Point(NamedTuple):
     """A simulated point, its seeds, and its mean responses: the objective, then the excesses."""
@@ -62,6 +64,8 @@ class GRSM:
         slack that a move must keep. samples: K, for the Monte Carlo tests, whose sizes are
         `improvement_alpha` and `feasibility_alpha`.
     replications: per point. By default 1, or more if the budget is large.
+    deterministic: whether the model is free of noise. By default a repeated run finds out, unless
+        the budget is too small to spare one.
     refine: whether to go on, while budget is left, after the paper's rule would stop.
     kkt: if given, the replications of a test after each step, which ends the search if it finds no
         evidence against optimality.
@@ -77,6 +81,7 @@ class GRSM:
     feasibility_alpha: float = 0.01
     caution: float = 1.0
     replications: int | None = None
+    deterministic: bool | None = None
     refine: bool = True
     kkt: int | None = None
 
@@ -223,14 +228,20 @@ class _Laboratory:
         self._design: Array = design * -design[0]  # the first point is the lowest corner
         affordable = evaluator.budget // (25 * (len(design) + options.line_runs))
         self._replications = options.replications or max(affordable, 1)
+        unknown = options.deterministic is None and evaluator.budget < _SPARES_A_REPEAT
+        self._deterministic = False if unknown else options.deterministic
         self._variances: list[Array] = []
         self.renew_seeds()
+
+    @property
+    def noisy(self) -> bool:
+        return self._evaluator.noisy if self._deterministic is None else not self._deterministic
 
     def renew_seeds(self) -> None:
         self._seeds = [self._evaluator.fresh(self._replications) for _ in self._design]
 
     def refine(self) -> None:
-        if self._evaluator.noisy:
+        if self.noisy:
             affordable = self._evaluator.remaining // (2 * len(self._design) + 6)
             self._replications = max(min(2 * self._replications, affordable), self._replications)
         else:
@@ -264,11 +275,11 @@ class _Laboratory:
             self.widths, heading = self.widths * 0.7, -heading
         else:
             raise BudgetExhausted("Every design near the last point was partly unstable.")
-        if not evaluator.noisy and evaluator.remaining:  # one repeat tells if there is any noise
-            evaluator.evaluate([x], evaluator.fresh())
+        if self._deterministic is None:
+            evaluator.evaluate([x], evaluator.fresh(0 if evaluator.noisy else 1))
         surface = fit_surface(area.coded(corners), runs)
         self._variances.append(np.diag(surface.covariance))
         # One small design gives a poor variance, so the last few are averaged.
         sds = np.sqrt(np.mean(self._variances[-3:], axis=0) / len(own))
         points = list(map(Point, corners, seeds, runs.mean(axis=1)))
-        return points, Planes(area, surface.gradients, sds * evaluator.noisy)
+        return points, Planes(area, surface.gradients, sds * self.noisy)

@@ -230,6 +230,6 @@ def _face_labels(problem: Problem, space: Space) -> Any:
     for sense, bounds in (("<=", polytope.upper), (">=", polytope.lower)):
         labels += [
             f"{space.names[i]} {sense} {bounds[i]:g}"
-            for i in np.flatnonzero(free & np.isfinite(bounds))
+            for i in np.flatnonzero(free & np.isfinite(bounds)).tolist()
         ]
     return np.array(labels, object)

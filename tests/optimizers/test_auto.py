@@ -1,0 +1,134 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+from support import MINIMUM, least_share, network_problem, two_constraint_problem
+
+import models
+from desim import Exponential
+from optimizers import Choice, Integer, Problem, Real, minimize, solve
+
+
+def answers(problem, seeds, **options):
+    return [solve(problem, seed=seed, **options).x for seed in range(1, seeds + 1)]
+
+
+def noisy(function, sd):
+    return lambda x, streams: function(x) + sd * streams["noise"].standard_normal()
+
+
+class TestRealVariables:
+    @pytest.mark.parametrize(("budget", "median"), [(300, 0.03), (1000, 0.005)])
+    def test_the_network(self, budget, median):
+        problem = network_problem()
+        gaps = [problem.model.exact(**x)["in_system"] - MINIMUM for x in answers(problem, 3, budget=budget)]
+        assert np.median(gaps) <= median
+
+    def test_instability_that_the_model_does_not_announce(self):
+        network = models.seven_node_network()
+        [x] = answers(network_problem(lambda streams, rates: network(streams, rates)), 1, budget=500)
+        assert network.exact(**x)["in_system"] - MINIMUM < 0.05
+
+    def test_an_unstable_start(self):
+        hopper = models.OreHopper(capacity=100, periods=100_000)
+        variables, start = {"rate": Real(0, 10)}, {"rate": 1}
+        problem = Problem(lambda s, rate: hopper(s, rate), variables, start=start, minimize="cost")
+        result = solve(problem, budget=1000, seed=1)
+        assert hopper.exact(**result.x)["cost"] <= 1.002 * 312.792
+        assert "start is unstable" in result.message
+
+    def test_the_hopper_campaign(self):
+        hopper = models.OreHopper(initial_stock=500, periods=2000)
+        [x] = answers(Problem(hopper, {"rate": Real(3, 6)}, minimize="cost"), 1, budget=2000)
+        assert x["rate"] == pytest.approx(4.275, abs=0.03)
+
+    @pytest.mark.parametrize("common", [True, False])
+    def test_constraints_on_outputs(self, common):
+        found = answers(two_constraint_problem(), 12, budget=500, common=common)
+        truths = [models.TwoConstraints().exact(**x) for x in found]
+        assert np.median([truth["value"] for truth in truths]) <= 1.02 * 22.959
+        assert np.mean([t["first"] <= 4 and t["second"] <= 9 for t in truths]) >= least_share(0.95, 12)
+
+    def test_a_start_that_breaks_them(self):
+        [x] = answers(two_constraint_problem(start=(0.1, 0.9)), 1, budget=500)
+        np.testing.assert_allclose(x["x"], [1.2411, 0.5159], atol=0.1)
+
+    @pytest.mark.parametrize(
+        ("function", "start", "options", "best", "tolerance"),
+        [
+            (noisy(rosen, 0), [-1.2, 1], {}, [1, 1], 1e-6),
+            (noisy(lambda x: ((x / [1000, 0.001] - 1) ** 2).sum(), 0.01), [1, 1], {}, [1000, 0.001], 0.05),
+            (noisy(lambda x: np.abs(np.floor(x / 2)).sum(), 0), [9, -9], {}, [1, 1], 1),
+            (noisy(np.sum, 0.05), [0, 0], {"constraints": "x @ x <= 2"}, [-1, -1], 0.1),
+            (noisy(lambda x: x @ x, 0.01), [3, 0, 0], {"constraints": "sum(x) == 3"}, [1, 1, 1], 0.05),
+            (
+                noisy(lambda x: models.GoldsteinPrice().exact(x - [1, 0])["value"], 0),
+                [3, 2],
+                {"bounds": [(-1.5, 3.5), (-2.5, 2.5)]},
+                [1, -1],
+                1e-5,
+            ),
+        ],
+        ids=["valley", "scales", "steps", "disc", "equality", "local minima"],
+    )
+    def test_shapes(self, function, start, options, best, tolerance):
+        result = minimize(function, start, budget=1200, seed=1, common=False, **options)
+        np.testing.assert_allclose(result.x, best, rtol=tolerance)
+
+    def test_noise_that_does_not_show_at_the_start(self):
+        def newsvendor(x, streams):
+            return x[0] - 4 * min(x[0], streams["demand"].uniform(100, 200))
+
+        result = minimize(newsvendor, [0], bounds=[(0, None)], seed=1)
+        assert result.x[0] == pytest.approx(175, abs=10)
+
+
+class TestDiscreteVariables:
+    def test_the_server_count(self):
+        station = models.Station("desk", Exponential(rate=0.5), arrivals=Exponential(rate=2))
+        problem = Problem(models.QueueNetwork([station]), {"servers": Integer(1, 20)}, minimize="100*servers + 6000*wait")
+        assert np.mean([x["servers"] == 9 for x in answers(problem, 10)]) >= 0.9
+        assert "all 16 feasible settings" in solve(problem, budget=200, seed=1).message
+
+    def test_servers_under_a_limit_on_waiting_match_enumeration(self):
+        stations = [
+            models.Station(name, Exponential(rate=rate), arrivals=Exponential(rate=outside))
+            for name, rate, outside in [("a", 1, 2), ("b", 0.6, 0.2), ("c", 1.5, 1)]
+        ]
+        network = models.QueueNetwork(stations, {"a": {"b": 0.5, "c": 0.3}, "b": {"c": 0.5}})
+        grid = itertools.product(range(3, 8), range(3, 8), range(2, 6))
+        allowed = [c for c in grid if network.exact(servers=c)["in_queue"] <= 0.7]
+        problem = Problem(
+            network,
+            {"servers": Integer(1, 15, size=3)},
+            minimize="dot([3, 5, 2], servers)",
+            subject_to=["in_queue <= 0.7"],
+        )
+        [x] = answers(problem, 1)
+        assert tuple(x["servers"]) == min(allowed, key=lambda c: np.dot([3, 5, 2], c))
+
+    @pytest.mark.parametrize(
+        ("variable", "constraints", "target", "tolerance"),
+        [
+            (Integer(0, 30, size=5), ["sum(x) == 20"], [9, 1, 4, 0, 6], 0),
+            (Integer(size=2), [], [-40, 700], 0),
+            (Choice([1, 50, -7, 20], size=8), [], [20, 1, 1, -7, 50, 20, 1, 50], 0),
+        ],
+    )
+    def test_large_discrete_spaces(self, variable, constraints, target, tolerance):
+        def model(streams, x):
+            return np.square(np.subtract(x, target)).sum() + 0.3 * streams["a"].normal()
+
+        start = {"x": [1] * 8 if isinstance(variable, Choice) else [4] * variable.size}
+        problem = Problem(model, {"x": variable}, start=start, minimize="value", subject_to=constraints)
+        np.testing.assert_allclose(answers(problem, 1, common=False)[0]["x"], target, atol=tolerance)
+
+    def test_mixed_variables_whose_best_values_depend_on_each_other(self):
+        def model(streams, x, n, kind):
+            centre, cost = {"a": (1, 1), "b": (-2, 0.5), "c": (3, 0)}[kind]
+            return (x - centre) ** 2 + 0.3 * (n - 7 - x) ** 2 + cost + 0.1 * streams["a"].normal()
+
+        variables = {"x": Real(-5, 5), "n": Integer(0, 20), "kind": Choice(["a", "b", "c"])}
+        [x] = answers(Problem(model, variables, minimize="value"), 1, common=False)
+        assert x == {"x": pytest.approx(3, abs=0.1), "n": 10, "kind": "c"}
