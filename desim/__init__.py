@@ -2,6 +2,7 @@
 
 from desim.comparison import compare, sweep
 from desim.cycles import Cycles
+from desim.data.fitting import fit
 from desim.distributions import (
     Deterministic,
     Distribution,
@@ -44,6 +45,7 @@ __all__ = [
     "Weibull",
     "batch_means",
     "compare",
+    "fit",
     "mser5",
     "replicate",
     "seed_globals",

@@ -46,8 +46,8 @@ def doubts(
             break
     for name, (totals, divisors) in single.items():
         residuals = totals - totals.sum() / divisors.sum() * divisors
-        correlation = _dependence(residuals, totals, _FALSE_ALARM / len(single))
-        if correlation:
+        varies = np.abs(residuals).max() > 1e-9 * np.abs(totals).max()
+        if varies and (correlation := serial_correlation(residuals, _FALSE_ALARM / len(single))):
             yield (
                 f'Successive cycles are correlated in "{name}" (lag-1 correlation '
                 f"{correlation:.2f}), so intervals are probably too narrow. Check that the model "
@@ -56,17 +56,15 @@ def doubts(
             break
 
 
-def _dependence(residuals: Array, totals: Array, false_alarm: float) -> float:
+def serial_correlation(series: Array, false_alarm: float) -> float:
     """The lag-1 rank correlation if chance cannot explain it, and otherwise 0.
 
-    Ranks keep the test's size although cycle totals have long tails.
+    Ranks keep the test's size however long the tails are.
     """
     from scipy.special import ndtri
 
-    if np.abs(residuals).max() <= 1e-9 * np.abs(totals).max():
-        return 0.0
-    _, position, ties = np.unique(residuals, return_inverse=True, return_counts=True)
-    if ties.max() > 0.9 * len(residuals):  # a rare event, whose ranks say too little
+    _, position, ties = np.unique(series, return_inverse=True, return_counts=True)
+    if ties.max() > 0.9 * len(series):  # a rare event, whose ranks say too little
         return 0.0
     ranks = (np.cumsum(ties) - ties / 2)[position]
     ranks -= ranks.mean()

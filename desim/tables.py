@@ -15,7 +15,6 @@ import numpy as np
 from desim.estimate import Estimate
 
 
-
 @dataclass(frozen=True)
 class Table:
     """Rows of text, numbers and Estimates under their column names, with notes beneath."""
@@ -24,9 +23,10 @@ class Table:
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
 
-    def __rich__(self) -> Any:
+    def text(self, width: int = 250) -> str:
+        """Plain text. Cells wrap to fit `width`; notes stay whole, so that they can be pasted."""
         from rich import box
-        from rich.console import Group
+        from rich.console import Console
         from rich.table import Table as RichTable
         from rich.text import Text
 
@@ -35,14 +35,13 @@ class Table:
             table.add_column(Text(printable(column)), overflow="fold")
         for row in self.rows:
             table.add_row(*(Text(printable(show_value(cell))) for cell in row))
-        return Group(table, *(Text(printable(note)) for note in self.notes))
+        text = io.StringIO()
+        Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
+        lines = [*map(str.rstrip, text.getvalue().splitlines()), *map(printable, self.notes)]
+        return "\n".join(lines)
 
     def __str__(self) -> str:
-        from rich.console import Console
-
-        text = io.StringIO()
-        Console(file=text, width=100, color_system=None, force_jupyter=False).print(self)
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+        return self.text()
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: Sequence[Any]) -> str:

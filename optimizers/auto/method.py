@@ -51,7 +51,7 @@ class Auto:
                 yield knockout(evaluator, points, evaluator.remaining, 0)[0]
                 return "The comparison was decided." if evaluator.remaining > 2 else _SPENT
             why, strategy = "the discrete settings are too many to try them all", _discrete
-            what = "neighbourhood search with restarts, then a final selection"
+            what = "neighbourhood search and a final selection, after a trust region on wide ranges"
         evaluator.notes.append(f"Strategy: {what}, because {why}.")
         return (yield from strategy(evaluator, x))
 
@@ -161,7 +161,7 @@ def _discrete(evaluator: Evaluator, x: Array) -> Search:
         yield from search.run(evaluator.remaining // 2, _ROUGHLY)
         if evaluator.noisy and not search.converged and (search.radius > 3).all():
             yield from search.run(evaluator.remaining)
-            return "Noise hides a step of 1, so the integers were searched like real numbers."
+            return "Noise hides a step of 1, so the trust region took the whole budget."
         x = search.x
     yield from neighbourhood_search(evaluator, x)
     return "Restarts found nothing better." if evaluator.remaining > 10 else _SPENT

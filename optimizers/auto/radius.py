@@ -44,7 +44,9 @@ def advise(
     # Noise beyond the centre's own comes from probing too far, as toward a queue's saturation, and
     # widening further would only add to it.
     most_noise = _NOISIER_PROBES * plain
-    needed = max(_OVER_PAIRED_NOISE * min(paired, most_noise), _OVER_ROUGH_NOISE * min(rough, most_noise))
+    needed = max(
+        _OVER_PAIRED_NOISE * min(paired, most_noise), _OVER_ROUGH_NOISE * min(rough, most_noise)
+    )
     needed *= np.sqrt(dimension / (model.runs + calls_left + 1))
     curvature_error = 3.5 * rough * np.sqrt(dimension / (model.runs + 1))
 

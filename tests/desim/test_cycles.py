@@ -32,7 +32,10 @@ def test_the_three_methods_follow_their_formulas():
     cycles, n = Cycles.from_totals({"wait": SUMS}, COUNTS), len(SUMS)
     ratio, t = SUMS.sum() / COUNTS.sum(), scipy.stats.t.ppf(0.95, n - 1)
     half = t * np.std(SUMS - ratio * COUNTS, ddof=1) / (COUNTS.mean() * np.sqrt(n))
-    pseudo = [n * ratio - (n - 1) * np.delete(SUMS, i).sum() / np.delete(COUNTS, i).sum() for i in range(n)]
+    pseudo = [
+        n * ratio - (n - 1) * np.delete(SUMS, i).sum() / np.delete(COUNTS, i).sum()
+        for i in range(n)
+    ]
     centre, se = np.mean(pseudo), scipy.stats.sem(pseudo)
     a = scipy.stats.skew(pseudo, bias=False) / (6 * np.sqrt(n))
     willink = [centre - se * (np.cbrt(1 + 6 * a * (u - a)) - 1) / (2 * a) for u in (t, -t)]
@@ -92,7 +95,9 @@ class TestWarnings:
             Cycles.from_totals({"wait": waits}, np.ones(2001)).estimate("wait")
 
     def test_true_cycles_seldom_raise_an_alarm(self):
-        alarms = [mm1_cycles(np.random.default_rng(seed), 0.5, 1000).doubts() for seed in range(200)]
+        alarms = [
+            mm1_cycles(np.random.default_rng(seed), 0.5, 1000).doubts() for seed in range(200)
+        ]
         assert sum(map(bool, alarms)) <= 3
 
 

@@ -42,7 +42,12 @@ def test_a_job_in_service_counts_up_to_the_horizon():
     rec = Recorder(env)
     job(env, rec.watch("desk", simpy.Resource(env, 2)), arrives=4, holds=100)
     env.run(until=10)
-    assert rec.outputs() == {"desk_busy": 0.6, "desk_utilization": 0.3, "desk_queue": 0, "desk_wait": 0}
+    assert rec.outputs() == {
+        "desk_busy": 0.6,
+        "desk_utilization": 0.3,
+        "desk_queue": 0,
+        "desk_wait": 0,
+    }
 
 
 @pytest.mark.parametrize("kind", [simpy.Resource, simpy.PriorityResource, simpy.PreemptiveResource])
@@ -82,7 +87,9 @@ def test_containers_and_stores():
     assert rec.outputs() == pytest.approx({"tank_level": 2.5, "shelf_level": 1.2})
 
 
-@given(st.lists(st.tuples(*[st.integers(0, 6)] * 3, st.integers(0, 2)), max_size=12), st.integers(1, 3))
+@given(
+    st.lists(st.tuples(*[st.integers(0, 6)] * 3, st.integers(0, 2)), max_size=12), st.integers(1, 3)
+)
 def test_watching_agrees_with_sampling_an_unwatched_resource(jobs, servers):
     results = []
     for watched in (True, False):
@@ -98,7 +105,9 @@ def test_watching_agrees_with_sampling_an_unwatched_resource(jobs, servers):
             seen.append((desk.count, len(desk.queue)))
         env.run(until=12)
         outputs = rec.outputs()
-        results.append([outputs["desk_busy"], outputs["desk_queue"]] if watched else np.mean(seen, axis=0))
+        results.append(
+            [outputs["desk_busy"], outputs["desk_queue"]] if watched else np.mean(seen, axis=0)
+        )
     assert results[0] == pytest.approx(results[1])
 
 
@@ -120,7 +129,10 @@ def test_cycles_on_a_path_worked_by_hand():
 
 @pytest.mark.parametrize(
     ("settings", "n"),
-    [({"servers": 3, "warmup": 20, "horizon": 300}, 20), ({"regenerative": True, "horizon": 8000}, 1)],
+    [
+        ({"servers": 3, "warmup": 20, "horizon": 300}, 20),
+        ({"regenerative": True, "horizon": 8000}, 1),
+    ],
 )
 def test_a_watched_queue_matches_the_formulas(settings, n):
     run = desim.replicate(clinic, settings, n=n, seed=1)

@@ -48,7 +48,9 @@ def test_compare_pairs_replications_and_measures_the_gain():
     assert_near(difference["y"], 1)
     assert difference.variance_reduction["y"] == pytest.approx((2**2 + 2.2**2) / 0.2**2)
     independent = desim.compare(normal, scenarios, n=400, seed=1, common=False)
-    assert independent.difference("plan", "now").variance_reduction["y"] == pytest.approx(1, abs=0.2)
+    assert independent.difference("plan", "now").variance_reduction["y"] == pytest.approx(
+        1, abs=0.2
+    )
 
 
 def test_compare_with_cycles():
@@ -73,7 +75,9 @@ class TestGlobalGenerators:
 
     def test_the_adapter_repeats_runs_and_restores_the_generators(self, recwarn):
         before = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
-        both = desim.compare(desim.seed_globals(self.old_model), {"a": {}, "b": {"shift": 1}}, seed=1)
+        both = desim.compare(
+            desim.seed_globals(self.old_model), {"a": {}, "b": {"shift": 1}}, seed=1
+        )
         assert (random.getstate(), np.random.get_state()[1].tolist()) == before  # noqa: NPY002
         assert both.difference("b", "a")["value"].half_width < 1e-12 < both["a"]["value"].se
         assert not both.warnings
@@ -137,7 +141,9 @@ class TestPresentation:
 
     def test_plots_show_the_numbers(self):
         run = desim.replicate(models.seven_node_network(), n=5, seed=1)
-        assert run.plot("in_system", exact=12.36).lines[0].get_ydata()[-1] == pytest.approx(run["in_system"].mean)
+        assert run.plot("in_system", exact=12.36).lines[0].get_ydata()[-1] == pytest.approx(
+            run["in_system"].mean
+        )
         states = run.cycles.distribution("in_system")
         assert states.plot(exact=states.mean).patches[3].get_height() == states.mean[3]
         swept = desim.sweep(normal, {"centre": [1, 2]}, settings={"sd": 0}, n=2, seed=1)

@@ -61,7 +61,10 @@ def test_empirical_follows_its_weights():
     law = desim.Empirical(values=[5, 1, 9, 7], weights=[1, 3, 0, 4])
     draws = law.sample(Streams(1)["a"], 8000)
     assert law.mean == 4.5
-    assert scipy.stats.chisquare([(draws == v).sum() for v in (5, 1, 7)], [1000, 3000, 4000]).pvalue > 0.001
+    assert (
+        scipy.stats.chisquare([(draws == v).sum() for v in (5, 1, 7)], [1000, 3000, 4000]).pvalue
+        > 0.001
+    )
 
 
 @given(st.sampled_from([ours for ours, _ in LAWS]), st.integers(1, 3000))

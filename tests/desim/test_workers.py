@@ -28,7 +28,9 @@ def everything(**where):
         desim.compare(model, settings, seed=1, **where).to_json(),
         desim.sweep(model, {"x": [1, 2]}, seed=1, **where).records(),
         optimizers.solve(problem, budget=60, seed=1, **where).to_json(),
-        optimizers.select_best(model, settings, minimize="value", budget=80, seed=1, **where).to_json(),
+        optimizers.select_best(
+            model, settings, minimize="value", budget=80, seed=1, **where
+        ).to_json(),
     ]
 
 
@@ -106,7 +108,10 @@ def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(tmp_path):
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         assert everything(executor=client.get_executor()) == everything()
         model = dying_once(tmp_path / "died")
         run = desim.replicate(model, seed=1, executor=client.get_executor())

@@ -22,12 +22,17 @@ class TestRealVariables:
     @pytest.mark.parametrize(("budget", "median"), [(300, 0.03), (1000, 0.005)])
     def test_the_network(self, budget, median):
         problem = network_problem()
-        gaps = [problem.model.exact(**x)["in_system"] - MINIMUM for x in answers(problem, 3, budget=budget)]
+        gaps = [
+            problem.model.exact(**x)["in_system"] - MINIMUM
+            for x in answers(problem, 3, budget=budget)
+        ]
         assert np.median(gaps) <= median
 
     def test_instability_that_the_model_does_not_announce(self):
         network = models.seven_node_network()
-        [x] = answers(network_problem(lambda streams, rates: network(streams, rates)), 1, budget=500)
+        [x] = answers(
+            network_problem(lambda streams, rates: network(streams, rates)), 1, budget=500
+        )
         assert network.exact(**x)["in_system"] - MINIMUM < 0.05
 
     def test_an_unstable_start(self):
@@ -48,7 +53,9 @@ class TestRealVariables:
         found = answers(two_constraint_problem(), 12, budget=500, common=common)
         truths = [models.TwoConstraints().exact(**x) for x in found]
         assert np.median([truth["value"] for truth in truths]) <= 1.02 * 22.959
-        assert np.mean([t["first"] <= 4 and t["second"] <= 9 for t in truths]) >= least_share(0.95, 12)
+        assert np.mean([t["first"] <= 4 and t["second"] <= 9 for t in truths]) >= least_share(
+            0.95, 12
+        )
 
     def test_a_start_that_breaks_them(self):
         [x] = answers(two_constraint_problem(start=(0.1, 0.9)), 1, budget=500)
@@ -58,10 +65,22 @@ class TestRealVariables:
         ("function", "start", "options", "best", "tolerance"),
         [
             (noisy(rosen, 0), [-1.2, 1], {}, [1, 1], 1e-6),
-            (noisy(lambda x: ((x / [1000, 0.001] - 1) ** 2).sum(), 0.01), [1, 1], {}, [1000, 0.001], 0.05),
+            (
+                noisy(lambda x: ((x / [1000, 0.001] - 1) ** 2).sum(), 0.01),
+                [1, 1],
+                {},
+                [1000, 0.001],
+                0.05,
+            ),
             (noisy(lambda x: np.abs(np.floor(x / 2)).sum(), 0), [9, -9], {}, [1, 1], 1),
             (noisy(np.sum, 0.05), [0, 0], {"constraints": "x @ x <= 2"}, [-1, -1], 0.1),
-            (noisy(lambda x: x @ x, 0.01), [3, 0, 0], {"constraints": "sum(x) == 3"}, [1, 1, 1], 0.05),
+            (
+                noisy(lambda x: x @ x, 0.01),
+                [3, 0, 0],
+                {"constraints": "sum(x) == 3"},
+                [1, 1, 1],
+                0.05,
+            ),
             (
                 noisy(lambda x: models.GoldsteinPrice().exact(x - [1, 0])["value"], 0),
                 [3, 2],
@@ -87,7 +106,11 @@ class TestRealVariables:
 class TestDiscreteVariables:
     def test_the_server_count(self):
         station = models.Station("desk", Exponential(rate=0.5), arrivals=Exponential(rate=2))
-        problem = Problem(models.QueueNetwork([station]), {"servers": Integer(1, 20)}, minimize="100*servers + 6000*wait")
+        problem = Problem(
+            models.QueueNetwork([station]),
+            {"servers": Integer(1, 20)},
+            minimize="100*servers + 6000*wait",
+        )
         assert np.mean([x["servers"] == 9 for x in answers(problem, 10)]) >= 0.9
         assert "all 16 feasible settings" in solve(problem, budget=200, seed=1).message
 
@@ -121,8 +144,12 @@ class TestDiscreteVariables:
             return np.square(np.subtract(x, target)).sum() + 0.3 * streams["a"].normal()
 
         start = {"x": [1] * 8 if isinstance(variable, Choice) else [4] * variable.size}
-        problem = Problem(model, {"x": variable}, start=start, minimize="value", subject_to=constraints)
-        np.testing.assert_allclose(answers(problem, 1, common=False)[0]["x"], target, atol=tolerance)
+        problem = Problem(
+            model, {"x": variable}, start=start, minimize="value", subject_to=constraints
+        )
+        np.testing.assert_allclose(
+            answers(problem, 1, common=False)[0]["x"], target, atol=tolerance
+        )
 
     def test_mixed_variables_whose_best_values_depend_on_each_other(self):
         def model(streams, x, n, kind):

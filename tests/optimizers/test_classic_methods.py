@@ -32,7 +32,16 @@ class TestRandomSearch:
     @pytest.mark.parametrize(
         "method",
         [
-            *("rsa", "rps", "spsa", "quasi-gradient", "kiefer-wolfowitz", "nelder-mead", "rsm", "grsm"),
+            *(
+                "rsa",
+                "rps",
+                "spsa",
+                "quasi-gradient",
+                "kiefer-wolfowitz",
+                "nelder-mead",
+                "rsm",
+                "grsm",
+            ),
             optimizers.RSA(directions=optimizers.Ellipsoid(np.diag([1, 4, 2]))),
             optimizers.QuasiGradient(directions=Prior({abs: 1}), central=False),
         ],
@@ -50,7 +59,14 @@ class TestRandomSearch:
 
     @pytest.mark.parametrize(
         "directions",
-        ["sphere", "ball", "signs", "coordinates", optimizers.Ellipsoid([[2, 1], [1, 3]]), Prior({abs: 1}, (0, np.inf))],
+        [
+            "sphere",
+            "ball",
+            "signs",
+            "coordinates",
+            optimizers.Ellipsoid([[2, 1], [1, 3]]),
+            Prior({abs: 1}, (0, np.inf)),
+        ],
     )
     def test_the_moment_matrix_is_that_of_the_draws(self, directions):
         law, n = resolve_directions(directions), 20_000
@@ -69,11 +85,15 @@ class TestRandomSearch:
 
         class Probe:
             def search(self, evaluator):
-                method = optimizers.QuasiGradient(probes=200, directions=Prior({abs: 1}, (0, np.inf)))
+                method = optimizers.QuasiGradient(
+                    probes=200, directions=Prior({abs: 1}, (0, np.inf))
+                )
                 estimates.extend(method.estimate(evaluator, np.ones(2), 0.01)[0] for _ in range(20))
                 yield evaluator.space.start
 
-        optimizers.minimize(lambda x, streams: x @ [3, -1], [1, 1], method=Probe(), budget=9000, seed=1)
+        optimizers.minimize(
+            lambda x, streams: x @ [3, -1], [1, 1], method=Probe(), budget=9000, seed=1
+        )
         spread = desim.Estimate.from_sample(estimates)
         assert (np.abs(spread.mean - [3, -1]) < 4 * spread.se).all()
 
@@ -86,7 +106,10 @@ class TestPriors:
             ({lambda t: t: 300, lambda t: (t - 300) ** 2: 0.25}, scipy.stats.norm(300, 0.5)),
             ({lambda t: t: 0.5}, scipy.stats.expon(scale=0.5)),
             ({lambda t: t: 0.5, np.log: -EULER - math.log(2)}, scipy.stats.expon(scale=0.5)),
-            ({lambda t: t: 1.5, np.log: scipy.special.digamma(3) - math.log(2)}, scipy.stats.gamma(3, scale=0.5)),
+            (
+                {lambda t: t: 1.5, np.log: scipy.special.digamma(3) - math.log(2)},
+                scipy.stats.gamma(3, scale=0.5),
+            ),
             ({lambda t: t: 0.5, np.log: scipy.special.digamma(0.5)}, scipy.stats.gamma(0.5)),
             ({np.square: 3, np.log: scipy.special.digamma(3) / 2}, scipy.stats.gengamma(3, 2)),
             (
@@ -129,7 +152,9 @@ class TestSimplex:
         assert (result.samples.points @ np.transpose(rows) >= np.subtract(floors, 1e-9)).all()
 
     @pytest.mark.parametrize("start", [[0, 0, 0], [4, 4, 4], [0, 2, 4], [0, 0, 4]])
-    @pytest.mark.parametrize(("target", "best"), [([1, 2, 3], [1, 2, 3]), ([2, 1, 9], [1.5, 1.5, 4])])
+    @pytest.mark.parametrize(
+        ("target", "best"), [([1, 2, 3], [1, 2, 3]), ([2, 1, 9], [1.5, 1.5, 4])]
+    )
     def test_a_start_in_a_corner_does_not_trap_it(self, start, target, best):
         result = optimizers.minimize(
             lambda x, streams: ((x - target) ** 2).sum(),
@@ -147,7 +172,9 @@ class TestSimplex:
 class TestNestedPartitions:
     @staticmethod
     def successes(problem, is_best, budget, method="nested-partitions", runs=10):
-        results = [solve(problem, method, budget=budget, seed=seed, confirm=0) for seed in range(runs)]
+        results = [
+            solve(problem, method, budget=budget, seed=seed, confirm=0) for seed in range(runs)
+        ]
         return sum(is_best(result) for result in results) / runs
 
     @pytest.mark.parametrize(("size", "budget"), [(2, 231), (3, 13290), (4, 11514)])
@@ -189,7 +216,9 @@ class TestRace:
 
     def test_without_a_formula_it_scores_on_fresh_streams(self):
         problem = Problem(bowl, {"x": Real(-5, 5)}, start={"x": 4}, maximize="-value")
-        race = optimizers.race(problem, {"mine": optimizers.RPS()}, budget=200, seeds=[4], score=400)
+        race = optimizers.race(
+            problem, {"mine": optimizers.RPS()}, budget=200, seeds=[4], score=400
+        )
         assert race.curves["mine"][0, [0, -1]] == pytest.approx([-9, 0], abs=4 * 0.6 / 20)
 
     def test_efficiency_from_a_known_history(self):
@@ -199,4 +228,6 @@ class TestRace:
                     yield np.array(x), evaluator.means([x], evaluator.fresh(2))[0]
 
         result = optimizers.minimize(lambda x, s: x[0] ** 2, [5], method=Marcher(), confirm=0)
-        assert optimizers.efficiency(result) == pytest.approx((7.5 / 2, 7.5 / 2 / np.std([7, 8], ddof=1)))
+        assert optimizers.efficiency(result) == pytest.approx(
+            (7.5 / 2, 7.5 / 2 / np.std([7, 8], ddof=1))
+        )

@@ -40,9 +40,21 @@ class TestExpressions:
     @pytest.mark.parametrize(
         "text",
         [
-            *("__import__('os')", "n.real", "(lambda: 1)()", "[k for k in n]", "'a' * 9", "n if n else 1"),
+            *(
+                "__import__('os')",
+                "n.real",
+                "(lambda: 1)()",
+                "[k for k in n]",
+                "'a' * 9",
+                "n if n else 1",
+            ),
             *("open('f')", "sum(n, start=1)", "n[n]", "(m := 1)", "f'{n}'", "n <", "", "n^2", "1j"),
-            *("-" * 5000 + "n", "(" * 500 + "n" + ")" * 500, "n+" * 60_000 + "n", "n" + "[0]" * 900),
+            *(
+                "-" * 5000 + "n",
+                "(" * 500 + "n" + ")" * 500,
+                "n+" * 60_000 + "n",
+                "n" + "[0]" * 900,
+            ),
         ],
         ids=lambda text: text[:20],
     )
@@ -88,7 +100,10 @@ class TestGeometry:
     @given(polytopes(), st.sampled_from([0.1, 10, 1e4]))
     def test_projection_is_the_nearest_feasible_point(self, drawn, distance):
         polytope, inside, rng = drawn
-        x, scale = inside + distance * rng.standard_normal(len(inside)), rng.uniform(0.1, 10, len(inside))
+        x, scale = (
+            inside + distance * rng.standard_normal(len(inside)),
+            rng.uniform(0.1, 10, len(inside)),
+        )
         point = polytope.project(x, scale)
         assert polytope.contains(point)
         # No feasible direction may lead nearer, which a linear program can tell.
@@ -114,14 +129,19 @@ class TestGeometry:
         points = uniform_points(found, np.random.default_rng(1), 400)
         assert all(map(found.contains, points))
         law = scipy.stats.beta(1, 50 if sense == "<=" else 49)
-        assert min(scipy.stats.kstest(column, law.cdf).pvalue for column in (points * weights).T) > 1e-3 / 50
+        assert (
+            min(scipy.stats.kstest(column, law.cdf).pvalue for column in (points * weights).T)
+            > 1e-3 / 50
+        )
 
 
 class TestStart:
     def test_a_missing_start_is_central_and_feasible(self):
         variables = {"x": Real(0, 10), "n": Integer(1, 5), "c": Choice(["a", "b", "c"])}
         assert Problem(anything, variables, minimize="y").start == {"x": 5, "n": 3, "c": "b"}
-        problem = Problem(anything, variables, start={"n": 5}, minimize="y", subject_to=["x + n <= 7"])
+        problem = Problem(
+            anything, variables, start={"n": 5}, minimize="y", subject_to=["x + n <= 7"]
+        )
         assert problem.start == {"x": 1, "n": 5, "c": "b"}
 
     def test_the_models_limits_narrow_the_bounds(self):
@@ -132,14 +152,20 @@ class TestStart:
     @pytest.mark.parametrize(
         ("change", "message"),
         [
-            ({"start": {"rates": [6] * 7}}, r'start breaks the constraint "sum\(rates\) <= 35" by 7'),
+            (
+                {"start": {"rates": [6] * 7}},
+                r'start breaks the constraint "sum\(rates\) <= 35" by 7',
+            ),
             ({"start": {"rates": [5, 5, 3, 5, 5, 5, 5]}}, '"node 3" is unstable'),
             ({"start": {"rates": [5] * 6}}, "needs 7 number"),
             ({"start": {"rate": START}}, 'Did you mean "rates"'),
             ({"start": None, "subject_to": ["sum(rates) <= 20"]}, "feasible set is empty"),
             ({"start": None, "variables": {"rates": Real(0, 3, size=7)}}, "feasible set is empty"),
             ({"start": None, "variables": {"rates": Real(0, 9, size=6)}}, "size=7"),
-            ({"start": None, "variables": {"rates": Real(size=7)}, "subject_to": []}, "give it a start"),
+            (
+                {"start": None, "variables": {"rates": Real(size=7)}, "subject_to": []},
+                "give it a start",
+            ),
             ({"minimize": "in_sytem"}, 'Did you mean "in_system"'),
             ({"subject_to": ["sum(rate) <= 35"]}, 'Did you mean "rates"'),
             ({"subject_to": ["rates[7] <= 35"]}, "no index 7"),

@@ -36,7 +36,9 @@ class TestDesigns:
         np.testing.assert_array_equal(design.T @ design, len(design) * np.eye(factors + 1))
         assert len(design) <= factors + 8
 
-    @pytest.mark.parametrize(("factors", "corners"), [(1, 2), (2, 4), (3, 8), (5, 16), (6, 32), (8, 64)])
+    @pytest.mark.parametrize(
+        ("factors", "corners"), [(1, 2), (2, 4), (3, 8), (5, 16), (6, 32), (8, 64)]
+    )
     def test_central_composite_fits_a_full_quadratic(self, factors, corners):
         design = terms(designs.central_composite(factors), quadratic=True)
         assert np.linalg.matrix_rank(design) == design.shape[1]
@@ -66,7 +68,10 @@ class TestRegression:
         def rejections(curvature):
             count = 0
             for _ in range(trials):
-                runs = rng.standard_normal((9, 3, 2)) @ [[1, 0.6], [0, 0.8]] + (points @ [2, 1])[:, None, None]
+                runs = (
+                    rng.standard_normal((9, 3, 2)) @ [[1, 0.6], [0, 0.8]]
+                    + (points @ [2, 1])[:, None, None]
+                )
                 runs += common * 5 * rng.standard_normal((3, 2))
                 runs[..., 1] += curvature * points[:, :1] ** 2
                 plane = fit_surface(points, runs, common=common)
@@ -117,16 +122,26 @@ class TestDirections:
             return margin * np.sqrt(np.r_[1, d] @ unscaled @ np.r_[1, d]) - slopes @ d
 
         best = scipy.optimize.minimize(loss, np.zeros(3), tol=1e-10).x
-        np.testing.assert_allclose(directions.adapted_step(slopes, unscaled, margin, 99), best, atol=1e-4)
+        np.testing.assert_allclose(
+            directions.adapted_step(slopes, unscaled, margin, 99), best, atol=1e-4
+        )
         along = scipy.optimize.minimize_scalar(lambda t: loss(t * slopes)).x * slopes
-        np.testing.assert_allclose(directions.steepest_step(slopes, unscaled, margin, 99), along, atol=1e-4)
+        np.testing.assert_allclose(
+            directions.steepest_step(slopes, unscaled, margin, 99), along, atol=1e-4
+        )
 
     @given(SEEDS, st.sampled_from([0.1, 5]))
     def test_rescaling_the_inputs_changes_neither_direction(self, seed, margin):
         rng, points, runs = random_plane(seed)
-        units, normals, slacks = 10 ** rng.uniform(-3, 3, 3), rng.normal(size=(7, 3)), rng.uniform(0.1, 2, 7)
+        units, normals, slacks = (
+            10 ** rng.uniform(-3, 3, 3),
+            rng.normal(size=(7, 3)),
+            rng.uniform(0.1, 2, 7),
+        )
         plain, scaled = fit_surface(points, runs), fit_surface(points * units, runs)
-        first, second = (directions.adapted_step(p.gradients[0], p.unscaled, margin, 3) for p in (plain, scaled))
+        first, second = (
+            directions.adapted_step(p.gradients[0], p.unscaled, margin, 3) for p in (plain, scaled)
+        )
         np.testing.assert_allclose(second / units, first, rtol=1e-5)
         first = directions.generalized_direction(plain.gradients[0], normals, slacks)
         second = directions.generalized_direction(scaled.gradients[0], normals / units, slacks)
@@ -145,7 +160,9 @@ class TestSearches:
 
     def test_grsm_with_twenty_runs(self):
         options = {"budget": 20, "confirm": 0, "common": False}
-        results = [solve(two_constraint_problem(), GRSM(side=0.3), seed=s, **options) for s in range(100)]
+        results = [
+            solve(two_constraint_problem(), GRSM(side=0.3), seed=s, **options) for s in range(100)
+        ]
         values = [models.TwoConstraints().exact(**result.x)["value"] for result in results]
         assert np.median(values) <= 1.12 * 22.959
         assert np.mean(list(map(is_feasible, results))) >= 0.9
@@ -154,7 +171,9 @@ class TestSearches:
         result = solve(two_constraint_problem(noise=0), "grsm", budget=300, seed=1)
         np.testing.assert_allclose(result.x["x"], [1.2411, 0.5159], atol=1e-3)
         assert is_feasible(result)
-        labels = [text.get_text() for text in result.plot_surface("x[0]", "x[1]").get_legend().texts]
+        labels = [
+            text.get_text() for text in result.plot_surface("x[0]", "x[1]").get_legend().texts
+        ]
         assert {"first <= 4", "second <= 9", "path"} <= set(labels)
 
     def test_the_papers_stopping_rule_and_the_kkt_rule(self):
@@ -166,7 +185,9 @@ class TestSearches:
         np.testing.assert_allclose(stopped.x["x"], 1, atol=0.2)
 
     def test_an_infeasible_start_is_left_or_reported(self):
-        assert is_feasible(solve(two_constraint_problem(start=(0.2, 0.9)), "grsm", budget=200, seed=1))
+        assert is_feasible(
+            solve(two_constraint_problem(start=(0.2, 0.9)), "grsm", budget=200, seed=1)
+        )
         problem = Problem(bowl, {"x": Real(-5, 5)}, minimize="x", subject_to=["value <= -1"])
         assert "No point was found" in solve(problem, "grsm", budget=100, seed=1).message
 
@@ -180,9 +201,15 @@ class TestSearches:
             minimize=objective,
             subject_to=["fill_rate >= 0.9", "s <= S"],
         )
-        answer = desim.replicate(inventory, solve(problem, "grsm", budget=500, seed=1).x, n=400, seed=2)
+        answer = desim.replicate(
+            inventory, solve(problem, "grsm", budget=500, seed=1).x, n=400, seed=2
+        )
         grid = desim.sweep(inventory, {"s": range(28, 40), "S": range(55, 90, 5)}, n=40, seed=2)
-        costs = [run["ordering"].mean + run["holding"].mean for run in [answer, *grid] if run["fill_rate"].mean >= 0.9]
+        costs = [
+            run["ordering"].mean + run["holding"].mean
+            for run in [answer, *grid]
+            if run["fill_rate"].mean >= 0.9
+        ]
         assert answer["fill_rate"].mean >= 0.9
         assert costs[0] <= 1.03 * min(costs)
 
@@ -195,13 +222,22 @@ class TestOptimality:
     def test_the_size_is_right_where_the_bounds_do_not_decide(self):
         rng, trials = np.random.default_rng(1), 400
         normals = np.broadcast_to(np.eye(3)[:2], (30, 2, 3))  # both multipliers are zero
-        tests = [kkt.kkt_test(rng.standard_normal((30, 3)), normals, np.zeros(3), 0.05, rng) for _ in range(trials)]
-        assert abs(np.mean([test.p_value < 0.05 for test in tests]) - 0.05) < 3 * np.sqrt(0.0475 / trials)
+        tests = [
+            kkt.kkt_test(rng.standard_normal((30, 3)), normals, np.zeros(3), 0.05, rng)
+            for _ in range(trials)
+        ]
+        assert abs(np.mean([test.p_value < 0.05 for test in tests]) - 0.05) < 3 * np.sqrt(
+            0.0475 / trials
+        )
 
-    @pytest.mark.parametrize(("x", "optimal"), [([1.2411, 0.5159], True), ([2, 0.23], False), ([2, -1], False)])
+    @pytest.mark.parametrize(
+        ("x", "optimal"), [([1.2411, 0.5159], True), ([2, 0.23], False), ([2, -1], False)]
+    )
     def test_size_and_power(self, x, optimal):
         problem, trials = two_constraint_problem(), 50
-        reports = [check_optimality(problem, x, budget=250, seed=s, common=False) for s in range(trials)]
+        reports = [
+            check_optimality(problem, x, budget=250, seed=s, common=False) for s in range(trials)
+        ]
         right = np.mean([report.rejected != optimal for report in reports])
         assert right >= least_share(0.95, trials)
 
@@ -222,7 +258,11 @@ class TestOptimality:
 
     def test_the_detectable_slope_is_detected(self):
         def tilted(slope):
-            return Problem(lambda s, x: slope * x[0] + s["a"].normal(), {"x": Real(-5, 5, size=2)}, minimize="value")
+            return Problem(
+                lambda s, x: slope * x[0] + s["a"].normal(),
+                {"x": Real(-5, 5, size=2)},
+                minimize="value",
+            )
 
         options = {"x": [0, 0], "budget": 200, "common": False}
         slope = check_optimality(tilted(0), seed=1, **options).detectable
@@ -230,7 +270,9 @@ class TestOptimality:
         assert np.mean(seen) >= least_share(0.9, 60)
 
     def test_awkward_points(self):
-        assert not check_optimality(two_constraint_problem(), [0.2, 0.9], budget=100, seed=1).feasible
+        assert not check_optimality(
+            two_constraint_problem(), [0.2, 0.9], budget=100, seed=1
+        ).feasible
         flat = Problem(lambda streams, x: 1, {"x": Real(0, 1, size=2)}, minimize="value")
         assert not check_optimality(flat, [0, 1], budget=50).rejected
         with pytest.raises(desim.InputError, match="at least 4 replications"):

@@ -16,7 +16,9 @@ TEN = {str(i): {"mean": i} for i in range(10)}
 
 
 def picks(candidates, trials, **options):
-    return [select_best(design, candidates, minimize="value", seed=s, **options) for s in range(trials)]
+    return [
+        select_best(design, candidates, minimize="value", seed=s, **options) for s in range(trials)
+    ]
 
 
 def test_ocba_shares_follow_the_papers_equations():
@@ -71,7 +73,9 @@ class TestEdges:
         assert (pick.best, pick.probability) == ("only", 1)
 
     def test_an_unstable_candidate_is_dropped(self, method, budget):
-        station = models.Station("a", desim.Exponential(rate=1), arrivals=desim.Exponential(rate=1.5))
+        station = models.Station(
+            "a", desim.Exponential(rate=1), arrivals=desim.Exponential(rate=1.5)
+        )
         network = models.QueueNetwork([station], horizon=500)
         candidates = {str(c): {"servers": [c]} for c in (1, 3, 9)}
         options = {"method": method, "budget": budget, "indifference": 0.5, "seed": 1}

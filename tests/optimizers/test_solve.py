@@ -68,7 +68,9 @@ def test_every_method_keeps_to_budget_and_constraints(
         assert ((x >= 0) & (x <= 2)).all()
         for text in constraints:
             left, sense, right = text.replace("sum(x)", "total").split()
-            a, b = ({"total": x.sum(), "x[0]": x[0], "x[-1]": x[-1]}.get(s, s) for s in (left, right))
+            a, b = (
+                {"total": x.sum(), "x[0]": x[0], "x[-1]": x[-1]}.get(s, s) for s in (left, right)
+            )
             gap = float(a) - float(b)
             assert {"<=": gap, ">=": -gap, "==": abs(gap)}[sense] <= 1e-10
 
@@ -86,11 +88,15 @@ def test_discrete_and_mixed_variables_get_their_own_types(method, budget, kinds,
         assert isinstance(x, float)
         assert all(isinstance(each, int | np.integer) for each in n)
         assert sum(n) <= top
-        return x**2 + (n[0] - 2) ** 2 + {None: 1, "b": 0, (1, 2): 2}[c] + noise * streams["a"].normal()
+        return (
+            x**2 + (n[0] - 2) ** 2 + {None: 1, "b": 0, (1, 2): 2}[c] + noise * streams["a"].normal()
+        )
 
     variables = {"x": Real(-1, 3), "n": Integer(0, top, size=2), "c": Choice([None, "b", (1, 2)])}
     constraints = [f"sum(n) <= {top}"] * ("n" in kinds)
-    problem = Problem(model, {k: variables[k] for k in sorted(kinds)}, minimize="value", subject_to=constraints)
+    problem = Problem(
+        model, {k: variables[k] for k in sorted(kinds)}, minimize="value", subject_to=constraints
+    )
     result = solve(problem, method, budget=budget, seed=1, common=False)
     assert result.calls <= budget
     assert json.loads(result.to_json())["x"].keys() == kinds
@@ -138,7 +144,11 @@ class TestConfirmation:
         with pytest.warns(desim.SimulationWarning, match="breaks"):
             verdicts = solve(problem, budget=200, seed=1).constraints
         statuses = {name: verdict.status for name, verdict in verdicts.items()}
-        assert statuses == {"pair <= 3 [0]": "met", "pair <= 3 [1]": "violated", "x[0] <= 4.5": "met"}
+        assert statuses == {
+            "pair <= 3 [0]": "met",
+            "pair <= 3 [1]": "violated",
+            "x[0] <= 4.5": "met",
+        }
         assert_near(verdicts["pair <= 3 [0]"].slack, 2)
 
     def test_intervals_cover_and_noise_is_not_called_an_improvement(self):
@@ -175,10 +185,16 @@ class TestMethods:
 
     @pytest.mark.parametrize(
         ("method", "variable", "constraint"),
-        [("rsa", Integer(0, 5), []), ("g1", Real(), []), ("nelder-mead", Real(0, 5), ["value <= 3"])],
+        [
+            ("rsa", Integer(0, 5), []),
+            ("g1", Real(), []),
+            ("nelder-mead", Real(0, 5), ["value <= 3"]),
+        ],
     )
     def test_a_method_refuses_what_it_cannot_honour(self, method, variable, constraint):
-        problem = Problem(bowl, {"x": variable}, start={"x": 1}, minimize="value", subject_to=constraint)
+        problem = Problem(
+            bowl, {"x": variable}, start={"x": 1}, minimize="value", subject_to=constraint
+        )
         with pytest.raises(desim.InputError, match=r'cannot handle.*Use method="auto"'):
             solve(problem, method)
 
@@ -204,7 +220,11 @@ class TestMethods:
 def test_minimize_takes_scipys_bounds_and_constraints(bounds):
     constraints = [LinearConstraint([1, 1, 0], ub=1), LinearConstraint([[1, -1, 0]], 0.2, 0.2)]
     result = optimizers.minimize(
-        lambda x, streams: bowl(streams, x), [0.3, 0.1, 0], bounds=bounds, constraints=constraints, seed=1
+        lambda x, streams: bowl(streams, x),
+        [0.3, 0.1, 0],
+        bounds=bounds,
+        constraints=constraints,
+        seed=1,
     )
     np.testing.assert_allclose(result.x, [0.6, 0.4, 0.25], atol=1e-6)
     assert result.plot().lines[0].get_xdata()[-1] <= result.calls

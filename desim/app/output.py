@@ -1,0 +1,96 @@
+"""What a command writes: to the terminal, and to the files that it was asked for."""
+
+import csv
+import io
+import math
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from desim.errors import InputError
+from desim.files import write_atomically
+from desim.tables import Table, printable
+
+_STANDARD_OUTPUT = Path("-")
+
+
+@dataclass(frozen=True)
+class Destinations:
+    """The files to write. "-" is standard output, which then carries nothing else."""
+
+    json: Path | None
+    csv: Path | None
+    report: Path | None
+
+    def check(self, protected: Iterable[Path | None]) -> None:
+        """Refuse, before a long run, a file that cannot be written or must not be overwritten."""
+        taken = {path.resolve() for path in protected if path}
+        for path in filter(None, (self.json, self.csv, self.report)):
+            if path.resolve() in taken:
+                raise InputError(f"{path} is already one of this command's files. Name another.")
+            taken.add(path.resolve())
+            writable = os.access(path if path.exists() else path.parent, os.W_OK)
+            if path != _STANDARD_OUTPUT and (path.is_dir() or not writable):
+                raise InputError(f"{path} cannot be written. Check that its folder exists.")
+
+    def deliver(
+        self,
+        table: Table,
+        as_json: Callable[[], str],
+        records: Callable[[], Sequence[Mapping[str, Any]]],
+        as_html: Callable[[], str],
+    ) -> None:
+        if _STANDARD_OUTPUT not in (self.json, self.csv, self.report):
+            show(table)
+        for path, make in (
+            (self.json, lambda: as_json() + "\n"),
+            (self.csv, lambda: csv_text(records())),
+            (self.report, as_html),
+        ):
+            if path == _STANDARD_OUTPUT:
+                sys.stdout.write(make())
+            elif path is not None:
+                write_atomically(path, make())
+
+
+def show(table: Table) -> None:
+    print(table.text(shutil.get_terminal_size().columns) if sys.stdout.isatty() else table)
+
+
+def remark(text: str) -> None:
+    """Say something that is not part of the result."""
+    print(printable(text), file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(task: str, total: int | None) -> Iterator[Callable[[int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        row = bar.add_task(task, total=total)
+        yield lambda calls: bar.update(row, completed=calls)
+
+
+def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
+    columns = list({name: None for record in records for name in record})
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_inert, columns))
+    writer.writerows([_inert(record.get(name)) for name in columns] for record in records)
+    return text.getvalue()
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text such as =1+1, so such text gets an apostrophe."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return None if isinstance(cell, float) and math.isnan(cell) else cell

@@ -1,0 +1,75 @@
+"""A diagram of a network: its stations on a circle, with arrows for the flows."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from desim.plots import literal
+
+_FLOW, _OUTSIDE = "#55606c", "#1f77b4"
+_MOST_LABELLED_FLOWS = 24
+
+
+def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> None:
+    size, routing = len(network.stations), np.asarray(network.routing)
+    figure.set_layout_engine("none")
+    ax = figure.add_axes((0, 0, 1, 1), xlim=(-1.75, 1.75), ylim=(-1.6, 1.6))
+    ax.axis("off")
+    angles = (
+        np.pi / 2 - 2 * np.pi * np.arange(size) / size + (np.pi / size if size in (2, 4) else 0)
+    )
+    outward = np.column_stack([np.cos(angles), np.sin(angles)])
+    places = outward * [1.12, 1] * (size > 1)
+    servers = np.ravel(settings.get("servers", [station.servers for station in network.stations]))
+    font = 10 if size <= 5 else 8 if size <= 12 else 6
+
+    boxes = []
+    for station, place, count, load in zip(
+        network.stations, places, servers, network.loads(**settings), strict=True
+    ):
+        name = "\n".join(
+            map(literal, textwrap.wrap(station.name, 14, max_lines=2, placeholder="…"))
+        )
+        detail = f"\n{count} server{'s' * int(count > 1)}\nload {load:.0%}" if size <= 12 else ""
+        fill = "#fbe0dc" if load > 0.9 else "#fdf1d6" if load > 0.75 else "#e6f1f9"
+        style = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": _FLOW}
+        boxes.append(
+            ax.text(
+                *place, name + detail, ha="center", va="center", size=font, bbox=style, zorder=3
+            )
+        )
+    figure.draw_without_rendering()  # gives the boxes their sizes, at which the arrows stop
+    patches = [box.get_bbox_patch() for box in boxes]
+
+    def arrow(start: Any, end: Any, colour: str, **options: Any) -> None:
+        ax.add_patch(
+            FancyArrowPatch(
+                start, end, arrowstyle="-|>", mutation_scale=12, color=colour, **options
+            )
+        )
+
+    for i, (station, place, away) in enumerate(zip(network.stations, places, outward, strict=True)):
+        side = np.array([away[1], -away[0]])
+        if station.arrivals is not None:
+            arrow(place + 0.58 * away - 0.2 * side, place, _OUTSIDE, patchB=patches[i])
+        if routing[i].sum() < 1 - 1e-9:
+            arrow(
+                place, place + 0.58 * away + 0.2 * side, _OUTSIDE, patchA=patches[i], linestyle=":"
+            )
+    flows = np.argwhere(routing)
+    for i, j in flows:
+        step = places[j] - places[i]
+        middle = places[i] + step / 2 + 0.075 * np.array([step[1], -step[0]])
+        if i == j:
+            middle = places[i] - 0.36 * outward[i]
+        else:
+            ends = {"patchA": patches[i], "patchB": patches[j], "connectionstyle": "arc3,rad=0.15"}
+            arrow(places[i], places[j], _FLOW, linewidth=0.6 + 1.6 * routing[i, j], **ends)
+        if len(flows) <= _MOST_LABELLED_FLOWS:
+            text = f"{'↺ ' * int(i == j)}{100 * routing[i, j]:.3g}%"
+            backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+            ax.text(*middle, text, ha="center", va="center", size=8, color=_FLOW, bbox=backing)

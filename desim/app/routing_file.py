@@ -1,0 +1,109 @@
+"""Read a routing matrix from a file: a row for each station that customers leave."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.data.columns import simplified
+from desim.data.numbers import is_number, read_numbers
+from desim.data.sheets import Cell, Sheet, filled, read_sheets
+from desim.errors import InputError, unknown_name
+
+
+def read_routing(path: Path, names: Sequence[str], sheet: str | None, decimal: str | None) -> Array:
+    """Shares or percentages, with empty cells as 0.
+
+    With the stations' names above and beside, they may come in any order, and some may be left
+    out. Without, the file must be square, in the study's order.
+    """
+    accented = next((name for name in names if not name.isascii()), "")
+    found = read_sheets(path, sheet, decimal or ("." if len(names) == 2 else None), accented)[0]
+    rows = [(i, row) for i, row in enumerate(found.rows) if row]
+    while not filled(rows[-1][1]) and len(rows) > len(names):
+        rows.pop()
+    index = {simplified(name): position for position, name in enumerate(names)}
+    labelled = [i for i, row in rows if any(_is_label(cell, index) for cell in row[1:])]
+    # Stations named 1, 2, 3 look like shares, but their header makes the table one row too tall.
+    if not labelled and len(rows) == len(names) + 1 and filled(rows[0][1]) >= len(names) > 1:
+        labelled = [rows[0][0]]
+    if labelled:
+        cells = _labelled_cells(found, labelled[0], names)
+    else:
+        cells = _plain_cells(found, rows, len(names))
+
+    places = [place for place, (_, cell) in cells.items() if str(cell).strip() not in ("", "-")]
+    entries = [cells[place] for place in places]
+    percent = np.array([str(cell).strip().endswith("%") for _, cell in entries])
+    bare = [
+        (i, cell.strip().rstrip("% \xa0") if isinstance(cell, str) else cell) for i, cell in entries
+    ]
+    matrix = np.zeros((len(names), len(names)))
+    for place, share in zip(
+        places, read_numbers(found, bare, decimal) / np.where(percent, 100, 1), strict=True
+    ):
+        matrix[place] = share
+    return matrix
+
+
+def _is_label(cell: Cell, index: dict[str, int]) -> bool:
+    return not is_number(cell) and simplified(cell) in index
+
+
+def _plain_cells(
+    sheet: Sheet, rows: list[tuple[int, list[Cell]]], size: int
+) -> dict[tuple[int, int], tuple[int, Cell]]:
+    if len(rows) > size:  # empty rows and a title are not stations
+        rows = [
+            (i, row) for i, row in rows if any(is_number(str(cell).rstrip("% ")) for cell in row)
+        ]
+    if len(rows) != size:
+        raise InputError(f"{sheet.name} has {len(rows)} rows of shares for {size} stations.")
+    for i, row in rows:
+        if filled(row) > size or len(row) < size:
+            raise sheet.error(i, f"it has {len(row)} cells for {size} stations.")
+    return {
+        (r, c): (i, cell) for r, (i, row) in enumerate(rows) for c, cell in enumerate(row[:size])
+    }
+
+
+def _labelled_cells(
+    sheet: Sheet, header: int, names: Sequence[str]
+) -> dict[tuple[int, int], tuple[int, Cell]]:
+    loose = {simplified(name): position for position, name in enumerate(names)}
+
+    def station(row: int, cell: Cell, seen: Sequence[int]) -> int:
+        position = (
+            names.index(cell)
+            if isinstance(cell, str) and cell in names
+            else loose.get(simplified(cell))
+        )
+        if position is None:
+            raise sheet.error(row, str(unknown_name("station", str(cell).strip(), names)))
+        if position in seen:
+            raise sheet.error(row, f'station "{names[position]}" appears twice.')
+        return position
+
+    titles = sheet.rows[header][: filled(sheet.rows[header])]
+    body = [(i, row) for i, row in enumerate(sheet.rows) if i > header and filled(row)]
+    if not body:
+        raise sheet.error(header, "there are no rows of shares below this header.")
+    # The column of row names is the last one before the first station's.
+    first = next((j for j, cell in enumerate(titles) if simplified(cell) in loose), 1)
+    targets: list[int] = []
+    for cell in titles[min(first, 1) if str(titles[1 % len(titles)]).strip() else first :]:
+        targets.append(station(header, cell, targets))
+    start = len(titles) - len(targets)
+    origins: list[int] = []
+    for order, (i, row) in enumerate(body):
+        if filled(row) > len(titles):
+            raise sheet.error(i, f"it has {filled(row)} cells, but the header has {len(titles)}.")
+        if not start and len(body) != len(targets):
+            raise sheet.error(i, "without names in the first column, every station needs a row.")
+        origins.append(station(i, row[start - 1], origins) if start else targets[order])
+    return {
+        (origin, target): (i, cell)
+        for origin, (i, row) in zip(origins, body, strict=True)
+        for target, cell in zip(targets, row[start:], strict=False)
+    }

@@ -1,0 +1,175 @@
+"""The keys of a study file. Values that the models check themselves are left open here."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from desim.data.sheets import decode, read_bytes
+from desim.errors import InputError, unknown_name
+
+FORMAT = 1
+MAX_STUDY_BYTES = 5_000_000
+MAX_STATIONS = 2000
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise unknown_name("key", key, cls.model_fields)
+        return given
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the file sets, so that the defaults stay with the code that uses them."""
+        return {name: value for name, value in self if name in self.model_fields_set}
+
+
+class DataSource(_Table):
+    file: str
+    column: Any = None
+    distribution: str = "empirical"
+    sheet: str | None = None
+    kind: str | None = None
+    unit: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    clock: str | None = None
+    max_gap: float | None = None
+
+
+class RoutingFile(_Table):
+    file: str
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class Station(_Table):
+    name: str
+    service: dict[str, Any]
+    arrivals: dict[str, Any] | None = None
+    servers: int | None = None
+    capacity: int | None = None
+    wait_limit: float | None = None
+
+
+class Network(_Table):
+    stations: list[Station] = Field(max_length=MAX_STATIONS)
+    routing: Any = None
+    horizon: float | None = None
+    warmup: float | None = None
+    engine: str | None = None
+
+
+class Hopper(_Table):
+    capacity: float | None = None
+    periods: float | None = None
+    initial_stock: float | None = None
+    bucket: float | None = None
+    demand: Any = None
+    stock_cost: float | None = None
+    shortage_cost: float | None = None
+    supply_cost: float | None = None
+    engine: str | None = None
+
+
+class Inventory(_Table):
+    months: float | None = None
+    initial_stock: float | None = None
+    demand_gap: dict[str, Any] | None = None
+    demand_size: dict[str, Any] | None = None
+    lead_time: dict[str, Any] | None = None
+    order_cost: float | None = None
+    unit_cost: float | None = None
+    holding_cost: float | None = None
+    shortage_cost: float | None = None
+
+
+class Action(_Table):
+    probabilities: list[float]
+    rewards: Any
+
+
+class DecisionProcess(_Table):
+    actions: dict[str, dict[str, Action]]
+    steps: float | None = None
+    home: str | None = None
+
+
+class Variable(_Table):
+    type: str = "real"
+    low: Any = None
+    high: Any = None
+    size: int | None = None
+    options: list[Any] | None = None
+    start: Any = None
+
+
+class Optimize(_Table):
+    minimize: str | None = None
+    maximize: str | None = None
+    subject_to: list[str] = []
+    method: str = "auto"
+    options: dict[str, Any] = {}
+    budget: int = Field(1000, ge=1)
+    confirm: float | None = Field(None, ge=0)
+    common: bool = True
+
+
+class Simulate(_Table):
+    replications: int = Field(30, ge=1)
+    precision: Any = None
+
+
+class StudyFile(_Table):
+    format: int = FORMAT
+    title: str | None = None
+    seed: int | None = Field(None, ge=0)
+    model: str | None = None
+    network: Network | None = None
+    hopper: Hopper | None = None
+    inventory: Inventory | None = None
+    decision_process: DecisionProcess | None = None
+    settings: dict[str, Any] = {}
+    variables: dict[str, Variable] = {}
+    optimize: Optimize | None = None
+    scenarios: dict[str, dict[str, Any]] = {}
+    simulate: Simulate = Simulate()
+
+
+def read_study_file(path: Path) -> StudyFile:
+    text = decode(read_bytes(path, MAX_STUDY_BYTES), str(path))
+    try:
+        content = tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{path} nests its lists or tables too deeply.") from None
+    if content.get("format", FORMAT) != FORMAT:
+        raise InputError(f"{path} has format {content['format']!r}, but this desim reads {FORMAT}.")
+    try:
+        return StudyFile.model_validate(content)
+    except ValidationError as error:
+        raise InputError(f"{path}: {first_mistake(error)}") from None
+
+
+def first_mistake(error: ValidationError) -> str:
+    """One mistake, after the place of its key."""
+    mistake = error.errors()[0]
+    place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in mistake["loc"])
+    if mistake["type"] == "value_error":
+        cause = str(mistake["ctx"]["error"])
+    elif mistake["type"] == "missing":
+        cause = "This key is required."
+    elif mistake["type"] == "too_long":
+        cause = f"The limit is {mistake['ctx']['max_length']:,} entries."
+    else:
+        wanted = "a table" if mistake["type"] in ("model_type", "dict_type") else ""
+        wanted = wanted or mistake["msg"].removeprefix("Input should be ").replace("valid ", "")
+        cause = f"Expected {wanted.replace('a integer', 'an integer')}, not {repr(mistake['input'])[:40]}."
+    return f"{place[1:]}: {cause}" if place else cause

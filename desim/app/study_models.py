@@ -1,0 +1,111 @@
+"""Build the model that a study describes.
+
+The `models` package is imported only for a built-in model, so that a user's own models.py works.
+"""
+
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from desim.app import schema
+from desim.app.inputs import Inputs, place
+from desim.errors import InputError, unknown_name
+from desim.outputs import Model
+
+_KINDS = ("network", "hopper", "inventory", "decision_process", "model")
+
+
+def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
+    present = [kind for kind in _KINDS if getattr(study, kind) is not None]
+    if len(present) != 1:
+        raise InputError(
+            "A study needs exactly one of [network], [hopper], [inventory], [decision_process] and "
+            f'model = "file.py:function", but has {" and ".join(present) or "none"}.'
+        )
+    if study.model is not None:
+        with place("model"):
+            return _python_model(study.model, inputs)
+    import models
+
+    if not hasattr(models, "QueueNetwork"):
+        raise InputError(
+            f"{models.__file__} hides desim's own models. Rename it, or run elsewhere."
+        )
+    if study.network is not None:
+        return _network(study.network, inputs)
+    if study.decision_process is not None:
+        actions = {
+            state: {name: (action.probabilities, action.rewards) for name, action in own.items()}
+            for state, own in study.decision_process.actions.items()
+        }
+        with place("decision_process"):
+            return models.DecisionProcess(**study.decision_process.given() | {"actions": actions})
+    options = _with_distributions(present[0], getattr(study, present[0]).given(), inputs)
+    with place(present[0]):
+        return models.OreHopper(**options) if study.hopper else models.Inventory(**options)
+
+
+def _with_distributions(where: str, options: dict[str, Any], inputs: Inputs) -> dict[str, Any]:
+    """Replace each table among the options by the distribution that it describes."""
+    built = dict(options)
+    for key, value in options.items():
+        if isinstance(value, dict):
+            with place(f"{where}.{key}"):
+                built[key] = inputs.distribution(value)
+    return built
+
+
+def _network(network: schema.Network, inputs: Inputs) -> Model:
+    import models
+
+    stations = []
+    for position, station in enumerate(network.stations):
+        where = f"network.stations[{position}]"
+        options = _with_distributions(where, station.given(), inputs)
+        with place(where):
+            stations.append(models.Station(**options))
+    with place("network.routing"):
+        routing = inputs.routing(network.routing, [station.name for station in stations])
+    with place("network"):
+        return models.QueueNetwork(**network.given() | {"stations": stations, "routing": routing})
+
+
+def _python_model(reference: str, inputs: Inputs) -> Model:
+    file, _, name = reference.rpartition(":")
+    if not file.endswith(".py") or not name:
+        raise InputError(f'Name a Python model as "file.py:function", not "{reference}".')
+    module = _run_file(inputs.path(file))
+    functions = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+    if not callable(getattr(module, name, None)):
+        raise unknown_name(f"function in {file},", name, functions)
+    model: Model = getattr(module, name)
+    return model
+
+
+def _run_file(path: Path) -> Any:
+    import cloudpickle
+
+    if not path.is_file():
+        raise InputError(f"{path} does not exist.")
+    # Under a name of its own, the file can be called anything, and travels to workers whole.
+    spec = importlib.util.spec_from_file_location(f"desim_study_{path.stem}", path)
+    assert spec is not None and spec.loader is not None  # noqa: PT018
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    folder = str(path.parent.resolve())
+    sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"{path} failed to load{_line(error, path)}: {type(error).__name__}: {error}"
+        ) from error
+    cloudpickle.register_pickle_by_value(module)
+    return module
+
+
+def _line(error: BaseException, path: Path) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path.resolve()]
+    return f" at line {lines[-1]}" if lines else ""

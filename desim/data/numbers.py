@@ -1,0 +1,80 @@
+"""Read a column's numbers, deciding its decimal mark from the evidence, never by a silent guess."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from desim.data.sheets import Cell, Sheet
+
+Entry = tuple[int, Cell]  # a row's index, and its cell
+
+_SPACING = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
+)
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+|(?=[{mark}]\d))(?:[{mark}]\d*)?{_EXPONENT}"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def tidy(cell: str) -> str:
+    """Strip the spaces, and the ="..." or leading apostrophe that make a spreadsheet keep text."""
+    text = cell.strip().removeprefix("'")
+    text = text[2:-1] if text.startswith('="') and text.endswith('"') else text
+    return text if text.isascii() and "'" not in text else text.translate(_SPACING).strip("\u200b ")
+
+
+def is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or any(form.fullmatch(tidy(cell)) for form in _FORMS.values())
+
+
+def read_numbers(sheet: Sheet, entries: Sequence[Entry], decimal: str | None) -> list[float]:
+    texts = [(row, tidy(cell)) for row, cell in entries if isinstance(cell, str)]
+    mark = decimal or _decimal_mark(sheet, texts)
+    plain = str.maketrans({" ": None, "." if mark == "," else ",": None, mark: "."})
+    fits, tidied, values = _FORMS[mark].fullmatch, iter(texts), []
+    for row, cell in entries:
+        if isinstance(cell, float):
+            values.append(cell)
+            continue
+        text = next(tidied)[1]
+        if not fits(text):
+            cause = (
+                f'does not use the decimal mark "{mark}" of the others'
+                if is_number(text)
+                else "is not a number"
+            )
+            raise sheet.error(row, f'"{cell.strip()[:40]}" {cause}. Correct it, or empty the cell.')
+        values.append(float(text.translate(plain)))
+        if math.isinf(values[-1]):
+            raise sheet.error(row, f'"{text[:40]}" is too large.')
+    return values
+
+
+def _decimal_mark(sheet: Sheet, texts: Sequence[tuple[int, str]]) -> str:
+    """Only 1,234 and 1.234 can be read both ways. Any other number with a mark settles it."""
+    doubtful, bare = None, False
+    for row, text in texts:
+        if "." not in text and "," not in text:
+            bare = True
+            continue
+        readings = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
+        if len(readings) == 1:
+            return readings[0]
+        if readings and (doubtful is None or ("," in text and "," not in doubtful[1])):
+            doubtful = row, text
+    if doubtful is None:
+        return "."
+    row, text = doubtful
+    mark, semicolons = "," if "," in text else ".", sheet.delimiter == ";"
+    # Semicolons go with decimal commas. There, 850 beside 1.234 suggests thousands.
+    if (mark == "." and not semicolons) or (semicolons and not bare):
+        return mark
+    raise sheet.error(
+        row,
+        f'"{text}" is ambiguous: it could be {text.replace(mark, "")} or '
+        f'{text.replace(mark, ".")}. Set decimal to "." or ",".',
+    )

@@ -1,0 +1,204 @@
+"""Turn a CSV, TSV or spreadsheet file into rows of cells. All reading of users' files is here."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import zipfile
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from desim.errors import InputError, unknown_name
+
+MAX_DATA_BYTES = 200_000_000
+MAX_SHEET_CELLS = 50_000_000
+
+# A spreadsheet's numbers stay numbers, so that no decimal mark has to be guessed for them.
+Cell: TypeAlias = str | float
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NO_DELIMITER = "\x1f"
+_LONE_NUMBER = re.compile(r"\s*[-+]?[\d.: ]*\d(,\d+)*(\.\d+)?([eE][-+]?\d+)?\s*")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`rows[i]` is row i + 1, as a spreadsheet program would number it."""
+
+    name: str
+    rows: list[list[Cell]]
+    delimiter: str = ""
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.name}, row {row + 1}: {cause}")
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = b"" if path.stat().st_size > most else file.read(most + 1)
+            if max(len(data), path.stat().st_size) > most:
+                raise InputError(f"{path} is larger than the limit of {most // 10**6} MB.")
+            return data
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
+
+
+def decode(data: bytes, name: str, expected: str = "") -> str:
+    """Text in any common encoding. An `expected` word helps to tell legacy code pages apart."""
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:1000]
+    if encoding == "utf-8" and head.count(0) > len(head) // 4:
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        if encoding == "utf-8" and expected.casefold() not in text[:100_000].casefold():
+            text = _in_another_code_page(data, expected) or text
+    text = text.rstrip("\0\x1a") if text.strip("\0") else text
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file, or is damaged. Save it as UTF-8.")
+    return (
+        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    )
+
+
+def read_sheets(
+    path: Path, sheet: str | None = None, decimal: str | None = None, expected: str = ""
+) -> list[Sheet]:
+    """The file's sheets that hold anything; a text file has one."""
+    data = read_bytes(path, MAX_DATA_BYTES)
+    if data.startswith(_SPREADSHEETS):
+        sheets = _spreadsheet(data, str(path), sheet)
+    else:
+        sheets = [_delimited(decode(data, str(path), expected), str(path), decimal)]
+    sheets = [each for each in sheets if any(map(filled, each.rows))]
+    if not sheets:
+        raise InputError(f"{path} is empty.")
+    return sheets
+
+
+def filled(row: list[Cell]) -> int:
+    """The position of the last cell that holds anything; 0 for an empty row."""
+    width = len(row)
+    while width and not str(row[width - 1]).strip():
+        width -= 1
+    return width
+
+
+def _in_another_code_page(data: bytes, expected: str) -> str | None:
+    from charset_normalizer import from_bytes
+
+    guesses = [match.encoding for match in from_bytes(data[:100_000])]
+    for encoding in ["mac_roman", "cp850", *guesses]:
+        if expected.casefold() in data[:100_000].decode(encoding, "replace").casefold():
+            return data.decode(encoding, "replace")
+    return None
+
+
+def _delimited(text: str, name: str, decimal: str | None) -> Sheet:
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    if declared:
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = _delimiter(text, name, decimal)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
+    rows: list[list[Cell]] = []
+    try:
+        rows.extend(reader)  # type: ignore[arg-type]
+    except csv.Error as error:
+        raise InputError(f"{name}, row {len(rows) + 1}: a quote is not closed ({error}).") from None
+    sheet = Sheet(name, rows, delimiter)
+    # An unclosed quote swallows the rest of the file into one cell.
+    if rows and rows[-1] and "\n" in str(rows[-1][-1]).strip() and text.count('"') % 2:
+        raise sheet.error(len(rows) - 1, "a quote is not closed.")
+    return sheet
+
+
+def _delimiter(text: str, name: str, decimal: str | None) -> str:
+    """The first of tab, semicolon, bar and comma that splits most lines into the same fields."""
+    lines = [line for line in text[:60_000].split("\n")[:300] if line.strip()]
+    unquoted = [re.sub(r'"[^"]*"', '""', line) for line in lines]
+    for delimiter in "\t;|":
+        if sum(delimiter in line for line in unquoted) > len(lines) / 2:
+            return delimiter
+    if sum("," in line for line in unquoted) == 0:
+        return _NO_DELIMITER if '"' not in text[:60_000] else ","
+
+    # One column of numbers such as 3,5 looks just like two columns of whole numbers.
+    numbers = [i for i, line in enumerate(unquoted) if _LONE_NUMBER.fullmatch(line)]
+    commas = Counter(unquoted[i].count(",") for i in numbers)
+    if len(numbers) < (len(lines) - 3) * 0.6 or not numbers:
+        return ","
+    if numbers[0] > 0:  # then the header tells
+        return "," if "," in unquoted[numbers[0] - 1] and not commas[0] else _NO_DELIMITER
+    if decimal == "," or commas[0]:
+        return _NO_DELIMITER
+    if decimal is None and set(commas) == {1} and not any("." in unquoted[i] for i in numbers):
+        raise InputError(
+            f'{name}, row 1: "{lines[0]}" could be one number with a decimal comma, or two '
+            'columns. Set decimal to "," or ".", or add a header row.'
+        )
+    return ","
+
+
+def _spreadsheet(data: bytes, name: str, wanted: str | None) -> list[Sheet]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if data.startswith(b"PK"):
+            _check_unpacked_size(data, name)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if wanted is not None and wanted not in book.sheet_names:
+            raise InputError(f"{name}: {unknown_name('sheet', wanted, book.sheet_names)}")
+        titles = book.sheet_names if wanted is None else [wanted]
+        grids = [book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles]
+    except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{name} cannot be read as a spreadsheet ({error}).") from None
+    return [
+        Sheet(
+            name if len(grids) == 1 else f'{name}, sheet "{title}"',
+            [list(map(_cell, row)) for row in grid],
+        )
+        for title, grid in zip(titles, grids, strict=True)
+    ]
+
+
+def _check_unpacked_size(data: bytes, name: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 5 * MAX_DATA_BYTES:
+            raise InputError(f"{name} unpacks to more than {5 * MAX_DATA_BYTES // 10**6} MB.")
+        for member in archive.namelist():
+            with archive.open(member) as part:
+                corner = re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', part.read(4096))
+            if corner:
+                columns = sum((c - 64) * 26**i for i, c in enumerate(reversed(corner[1])))
+                if columns * int(corner[2]) > MAX_SHEET_CELLS:
+                    raise InputError(
+                        f"{name} reaches cell {corner[1].decode()}{corner[2].decode()}, past the "
+                        f"limit of {MAX_SHEET_CELLS:,} cells. Delete the stray rows and columns."
+                    )
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        sign = "-" if value.total_seconds() < 0 else ""
+        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return str(value)
