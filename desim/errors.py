@@ -40,8 +40,9 @@ class SimulationWarning(UserWarning):
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> UnknownNameError:
     """Build the error for a misspelt name, suggesting the nearest valid one."""
     names = [str(each) for each in known]
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
-    hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
+    folded = {each.casefold(): each for each in reversed(names)}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f' Did you mean "{folded[nearest[0]]}"?' if nearest else ""
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return UnknownNameError(f'Unknown {kind} "{name}".{hint} Known: {listed or "none"}.')
 

@@ -98,7 +98,7 @@ class Problem:
             raise InputError(f'{what} gives no value for the variable "{name}".')
         return self._admitted(self.space, vector, what)
 
-    def score(self, settings: Settings, outputs: Outputs) -> tuple[float, Array]:
+    def score(self, settings: Settings, outputs: Mapping[str, Any]) -> tuple[float, Array]:
         """The objective, signed so that less is better, and each output constraint's excess."""
         values = {**outputs, **settings}
         excess = [each.excess(values).ravel() for each in self.output_constraints]

@@ -50,11 +50,12 @@ class Destinations:
     ) -> None:
         if _STANDARD_OUTPUT not in (self.json, self.csv, self.report):
             show(table)
-        for path, make in (
-            (self.json, lambda: as_json() + "\n"),
-            (self.csv, lambda: csv_text(records())),
-            (self.report, as_html),
-        ):
+        makers: list[Callable[[], str]] = [
+            lambda: as_json() + "\n",
+            lambda: csv_text(records()),
+            as_html,
+        ]
+        for path, make in zip((self.json, self.csv, self.report), makers, strict=True):
             if path == _STANDARD_OUTPUT:
                 sys.stdout.write(make())
             elif path is not None:

@@ -20,7 +20,7 @@ def read_routing(path: Path, names: Sequence[str], sheet: str | None, decimal: s
     """
     accented = next((name for name in names if not name.isascii()), "")
     found = read_sheets(path, sheet, decimal or ("." if len(names) == 2 else None), accented)[0]
-    rows = [(i, row) for i, row in enumerate(found.rows) if row]
+    rows = [(i, row) for i, row in enumerate(found.rows) if len(row) > 1 or filled(row)]
     while not filled(rows[-1][1]) and len(rows) > len(names):
         rows.pop()
     index = {simplified(name): position for position, name in enumerate(names)}

@@ -25,9 +25,9 @@ class _Table(BaseModel):
                 raise unknown_name("key", key, cls.model_fields)
         return given
 
-    def given(self) -> dict[str, Any]:
+    def given(self, **replaced: Any) -> dict[str, Any]:
         """The keys that the file sets, so that the defaults stay with the code that uses them."""
-        return {name: value for name, value in self if name in self.model_fields_set}
+        return {name: value for name, value in self if name in self.model_fields_set} | replaced
 
 
 class DataSource(_Table):
@@ -116,20 +116,20 @@ class Optimize(_Table):
     subject_to: list[str] = []
     method: str = "auto"
     options: dict[str, Any] = {}
-    budget: int = Field(1000, ge=1)
-    confirm: float | None = Field(None, ge=0)
+    budget: int = Field(default=1000, ge=1)
+    confirm: float | None = Field(default=None, ge=0)
     common: bool = True
 
 
 class Simulate(_Table):
-    replications: int = Field(30, ge=1)
+    replications: int = Field(default=30, ge=1)
     precision: Any = None
 
 
 class StudyFile(_Table):
     format: int = FORMAT
     title: str | None = None
-    seed: int | None = Field(None, ge=0)
+    seed: int | None = Field(default=None, ge=0)
     model: str | None = None
     network: Network | None = None
     hopper: Hopper | None = None
@@ -150,7 +150,7 @@ def read_study_file(path: Path) -> StudyFile:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except RecursionError:
         raise InputError(f"{path} nests its lists or tables too deeply.") from None
-    if content.get("format", FORMAT) != FORMAT:
+    if isinstance(content.get("format"), int) and content["format"] != FORMAT:
         raise InputError(f"{path} has format {content['format']!r}, but this desim reads {FORMAT}.")
     try:
         return StudyFile.model_validate(content)

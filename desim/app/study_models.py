@@ -41,7 +41,7 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
             for state, own in study.decision_process.actions.items()
         }
         with place("decision_process"):
-            return models.DecisionProcess(**study.decision_process.given() | {"actions": actions})
+            return models.DecisionProcess(**study.decision_process.given(actions=actions))
     options = _with_distributions(present[0], getattr(study, present[0]).given(), inputs)
     with place(present[0]):
         return models.OreHopper(**options) if study.hopper else models.Inventory(**options)
@@ -69,7 +69,7 @@ def _network(network: schema.Network, inputs: Inputs) -> Model:
     with place("network.routing"):
         routing = inputs.routing(network.routing, [station.name for station in stations])
     with place("network"):
-        return models.QueueNetwork(**network.given() | {"stations": stations, "routing": routing})
+        return models.QueueNetwork(**network.given(stations=stations, routing=routing))
 
 
 def _python_model(reference: str, inputs: Inputs) -> Model:

@@ -43,7 +43,20 @@ def find_column(sheets: list[Sheet], column: str | int | None) -> Column:
             raise _not_found(sheets[0], column)
     sheet = sheets[0]
     first = _first_data_row(sheet)
-    return _collect(sheet, _header_above(sheet, first), _position(sheet, first, column), first)
+    position = _position(sheet, first, column)
+    while (header := _header_above(sheet, first)) is not None:
+        if not _is_spoilt_value(sheet, header, position):
+            break
+        first = header
+    return _collect(sheet, header, position, first)
+
+
+def _is_spoilt_value(sheet: Sheet, row: int, position: int) -> bool:
+    """Whether what stands above the first value is a faulty value, and so not to be passed over."""
+    text = "".join(map(str, sheet.rows[row][position : position + 1])).strip().casefold()
+    if text and (text in (*_MISSING, "inf") or re.match(r"#[a-z/0]+[!?]|[-+<>~]?\d", text)):
+        return True
+    return _header_above(sheet, row) is not None and bool(re.search(r"\s\d[\d.,]*$", text))
 
 
 def _is_value(cell: Cell) -> bool:

@@ -11,6 +11,7 @@ Entry = tuple[int, Cell]  # a row's index, and its cell
 _SPACING = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
 )
+_SPACING |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # full-width digits
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _FORMS = {
     mark: re.compile(

@@ -100,7 +100,7 @@ def read_observations(path: FilePath, column: str | int | None, reading: Reading
     rising = (np.diff(values) >= 0).all() and len(np.unique(values)) >= _SURELY_SORTED
     if rising and reading.kind is None:
         doubt = 'the values only rise, as timestamps do. Set kind to "timestamps" or "durations".'
-        if clocked:
+        if clocked or values[-1] < 1.1 * values[0]:  # such as a spreadsheet's day numbers
             raise sheet.error(entries[0][0], doubt)
         notes.append(f"Read as durations, although {doubt}")
     return Observations(values / unit, found.name, notes)

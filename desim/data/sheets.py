@@ -66,7 +66,7 @@ def decode(data: bytes, name: str, expected: str = "") -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        text = _with_windows_bytes(data) if encoding.startswith("utf-8") else "\0"
         if encoding == "utf-8" and expected.casefold() not in text[:100_000].casefold():
             text = _in_another_code_page(data, expected) or text
     text = text.rstrip("\0\x1a") if text.strip("\0") else text
@@ -98,6 +98,12 @@ def filled(row: list[Cell]) -> int:
     while width and not str(row[width - 1]).strip():
         width -= 1
     return width
+
+
+def _with_windows_bytes(data: bytes) -> str:
+    """UTF-8 where it is valid and Windows-1252 elsewhere, which also suits a file that mixes them."""
+    windows = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return data.decode("utf-8", "surrogateescape").translate(windows)
 
 
 def _in_another_code_page(data: bytes, expected: str) -> str | None:

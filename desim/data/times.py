@@ -100,9 +100,10 @@ def _day_number(text: str, day_first: bool) -> int | None:
             day, month = (a, b) if day_first or found[2] == "." else (b, a)
             return datetime.date(c + 2000 * (c < 100), month, day).toordinal()
         if _WORDED_DATE.fullmatch(text):
-            return parser.parse(
+            date: datetime.date = parser.parse(
                 text, default=datetime.datetime(2000, 1, 1), dayfirst=True
-            ).toordinal()
+            )
+            return date.toordinal()
     except (ValueError, OverflowError):
         pass
     return None

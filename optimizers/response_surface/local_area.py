@@ -21,4 +21,4 @@ def half_widths(side: ArrayLike | None, space: Space) -> Array:
         return space.scale / 20
     if np.size(side) not in (1, space.size):
         raise InputError(f"side needs one number, or one for each of the {space.size} variables.")
-    return np.ones(space.size) * np.asarray(side, float) / 2
+    return np.full(space.size, np.divide(side, 2))

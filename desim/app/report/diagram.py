@@ -39,7 +39,14 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
         style = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": _FLOW}
         boxes.append(
             ax.text(
-                *place, name + detail, ha="center", va="center", size=font, bbox=style, zorder=3
+                place[0],
+                place[1],
+                name + detail,
+                ha="center",
+                va="center",
+                size=font,
+                bbox=style,
+                zorder=3,
             )
         )
     figure.draw_without_rendering()  # gives the boxes their sizes, at which the arrows stop
@@ -72,4 +79,13 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
         if len(flows) <= _MOST_LABELLED_FLOWS:
             text = f"{'↺ ' * int(i == j)}{100 * routing[i, j]:.3g}%"
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
-            ax.text(*middle, text, ha="center", va="center", size=8, color=_FLOW, bbox=backing)
+            ax.text(
+                middle[0],
+                middle[1],
+                text,
+                ha="center",
+                va="center",
+                size=8,
+                color=_FLOW,
+                bbox=backing,
+            )
