@@ -55,6 +55,7 @@ def state_distribution(
     name: str, occupancy: Array, cycles: int, level: float, method: str, tolerance: float
 ) -> StateDistribution:
     """Estimate from the time that each row of cycles spent in each state (thesis, III.8)."""
+    occupancy = occupancy[:, : np.flatnonzero(occupancy.any(axis=0)).max(initial=0) + 1]
     lengths = occupancy.sum(axis=1, keepdims=True)
     found = ratio_estimate(occupancy, lengths, level, method)
     with np.errstate(invalid="ignore"):

@@ -205,7 +205,8 @@ def least_distance(normals: Array, limits: Array) -> Array | None:
         if residual[-1] > -1e-13:
             return None
         z = -size * residual[:-1] / residual[-1]
-    return z
+    # Rows that contradict each other can still leave a z, made of rounding error.
+    return z if (normals @ z - limits <= 1e-6 * size).all() else None
 
 
 def _unit_rows(rows: Array) -> tuple[Array, Array]:

@@ -125,7 +125,10 @@ class Problem:
 
     def _build_space(self, start: Settings) -> Space:
         given = self._encode(start, "The start")
-        lower, upper = self._bounds(start, given)
+        limits = self._model_limits()
+        if ((given < limits[0]) | (given > limits[1])).any():
+            checked_settings(self.model, {**self.settings, **start})  # the model may say why
+        lower, upper = self._bounds(limits)
         polytope = Polytope(lower, upper, *self._linear_rows())
         scale = typical_sizes(polytope, given)
         centre = polytope.centre(scale)
@@ -133,7 +136,11 @@ class Problem:
             listed = ", ".join(f'"{each.text}"' for each in self.linear_constraints)
             raise InputError(
                 f"The feasible set is empty: no point meets {listed} within the variables' bounds"
-                + (" and the range where the model is stable." if self._limits() else ".")
+                + (
+                    " and the range where the model is stable."
+                    if np.isfinite(limits).any()
+                    else "."
+                )
             )
         space = Space(
             polytope,
@@ -143,6 +150,7 @@ class Problem:
             centre,
             scale,
             self.layout.names,
+            limits,
         )
         if np.isnan(given).any():
             given = self._completed(space, given)
@@ -160,33 +168,31 @@ class Problem:
             vector[self.layout.parts[name]] = encoded
         return vector
 
-    def _limits(self) -> Mapping[str, tuple[Any, Any]]:
-        limits: Callable[..., Any] | None = getattr(self.model, "limits", None)
-        if not callable(limits):
-            return {}
+    def _model_limits(self) -> tuple[Array, Array]:
+        """Where the model is valid, for each entry of the search vector."""
+        lower, upper = np.full((2, len(self.layout.names)), [[-np.inf], [np.inf]])
+        limits: Callable[..., Any] = getattr(self.model, "limits", None) or (lambda: {})
         told = "varying" in inspect.signature(limits).parameters
         found = limits(varying=[*self.variables, *self.settings]) if told else limits()
-        return {name: found[name] for name in self.variables if name in found}
-
-    def _bounds(self, start: Settings, given: Array) -> tuple[Array, Array]:
-        """The variables' bounds, narrowed to where the model is valid."""
-        lower, upper = self.layout.bounds()
-        for name, (low, high) in self._limits().items():
-            variable, part = self.variables[name], self.layout.parts[name]
-            if isinstance(variable, Choice):
+        for name, variable in self.variables.items():
+            if name not in found or isinstance(variable, Choice):
                 continue
+            (low, high), part = found[name], self.layout.parts[name]
             size = max(np.size(low), np.size(high))
             if size not in (1, variable.size or 1):
                 raise InputError(
                     f'The model takes {size} entries for "{name}", but the variable has '
                     f"{variable.size or 1}. Give it size={size}."
                 )
-            low, high = (-np.inf if low is None else low), (np.inf if high is None else high)
-            if isinstance(variable, Integer):
-                low, high = np.ceil(low), np.floor(high)
-            if ((given[part] < low) | (given[part] > high)).any():
-                checked_settings(self.model, {**self.settings, **start})  # the model may say why
-            lower[part], upper[part] = np.maximum(lower[part], low), np.minimum(upper[part], high)
+            lower[part] = -np.inf if low is None else low
+            upper[part] = np.inf if high is None else high
+        whole = self.layout.mask(Integer)
+        return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+
+    def _bounds(self, limits: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The variables' bounds, narrowed to where the model is valid."""
+        lower, upper = self.layout.bounds()
+        lower, upper = np.maximum(lower, limits[0]), np.minimum(upper, limits[1])
         for i in np.flatnonzero(lower > upper):
             raise InputError(
                 f"The feasible set is empty: its bounds and the range where the model is stable "

@@ -16,6 +16,7 @@ class Space:
 
     whole: which entries are integers. A Choice is one too, and is also marked `unordered`.
     curved: gives the excess of each nonlinear constraint on the variables, if there are any.
+    model_limits: where the model itself stops being valid. The bounds lie within these.
     scale: a typical size for each entry: the width of its range, or else that of its start.
     """
 
@@ -26,6 +27,7 @@ class Space:
     start: Array
     scale: Array
     names: Sequence[str]
+    model_limits: tuple[Array, Array]
 
     @property
     def size(self) -> int:
@@ -108,7 +110,7 @@ class Space:
             point = x + basis @ z
             # The margin lands the answer inside, and not within rounding outside.
             inside = -curved(point.clip(region.lower, region.upper)) / units - 1e-6
-            return np.nan_to_num(np.r_[inside, limits - normals @ point], nan=-1e6)
+            return np.nan_to_num(np.concatenate([inside, limits - normals @ point]), nan=-1e6)
 
         found = minimize(
             lambda z: z @ z,

@@ -240,7 +240,7 @@ class Recorder:
         columns = {
             key: column
             for (owner, key), column in self._columns.items()
-            if owner == name and isinstance(key, int) and rows[:, column].any()
+            if owner == name and isinstance(key, int)
         }
         table = np.zeros((len(rows), max(columns, default=0) + 1))
         table[:, list(columns)] = rows[:, list(columns.values())]

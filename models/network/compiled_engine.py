@@ -1,16 +1,19 @@
 """Feeds the compiled event loop with its calendar, its waiting lines and blocks of draws."""
 
+from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
+from desim.distributions import Distribution, Empirical
 from models.network import event_kernel
 from models.network.event_kernel import ARRIVALS, ROUTING, SERVICE
 from models.network.kernel_engine import KernelEngine
 from models.network.kernel_totals import INDEX
 from models.network.plan import Plan
 
-_PURPOSES = {SERVICE: "service", ROUTING: "routing", ARRIVALS: "arrivals"}
 _NEVER = np.float64(np.inf).view(np.int64)
 _FEW_DESTINATIONS = 48
 
@@ -24,9 +27,9 @@ class CompiledEngine(KernelEngine):
         self._nodes["stretch"] = plan.stretch
         self._nodes["first_slot"] = plan.servers.cumsum() - plan.servers
         self._nodes["wait_limit"] = [station.wait_limit for station in plan.stations]
-        self._lines = np.empty_like(self._spells)
+        self._lines = np.zeros_like(self._spells)
         sources = [i for i, station in enumerate(plan.stations) if station.arrivals is not None]
-        self._open_blocks(sources)
+        self._open_blocks()
         self._open_calendar(sources)
 
     def _run(self, *shared: Any) -> int:
@@ -42,53 +45,68 @@ class CompiledEngine(KernelEngine):
             self._used,
         )
 
-    def _open_blocks(self, sources: list[int]) -> None:
+    def _open_blocks(self) -> None:
         """A row of draws for each stream. Those of a row from `_used` onward are still to come."""
-        rows = 3 * self._size
+        plan, rows = self._plan, 3 * self._size
         # An odd length keeps the rows from competing for the same cache lines.
-        self._draws = np.empty((rows, min(max(2**21 // rows, 256), 5120) + 9))
+        self._draws = np.empty((rows, min(max(2**23 // rows, 256), 5120) + 9))
         self._used = np.zeros(rows, INDEX)
-        for index in range(self._size):
-            self._fill(index, SERVICE, 0.0)
-            self._fill(index, ROUTING, 0.0)
-        for index in sources:
-            self._fill(index, ARRIVALS, 0.0)
+        self._feeds: dict[int, tuple[Distribution, Generator, float]] = {}
+        for index, (station, flow) in enumerate(
+            zip(plan.stations, plan.traffic.tolist(), strict=True)
+        ):
+            self._feeds[3 * index + SERVICE] = station.service, plan.stream("service", index), flow
+            self._feeds[3 * index + ROUTING] = (
+                plan.destinations[index],
+                plan.stream("routing", index),
+                flow,
+            )
+            if station.arrivals is not None:
+                feed = station.arrivals, plan.stream("arrivals", index), station.arrival_rate
+                self._feeds[3 * index + ARRIVALS] = feed
+        self._fill(self._feeds, 0.0)
 
     def _open_calendar(self, sources: list[int]) -> None:
-        """Give a slot to each server and then to each source, which is their order in a tie."""
-        servers = np.arange(self._size).repeat(self._plan.servers)
-        self._slot_station = np.concatenate([servers, sources]).astype(INDEX)
-        self._idle_slots = np.arange(len(servers), dtype=INDEX)
-        leaves = 1 << (len(self._slot_station) - 1).bit_length()
-        self._due = np.full(2 * leaves, _NEVER)
-        self._winner = np.arange(2 * leaves, dtype=INDEX) % INDEX(leaves)
-        rows = 3 * np.array(sources) + ARRIVALS
-        gaps = dict(zip(sources, self._draws[rows, self._used[rows]].tolist(), strict=True))
-        self._used[rows] += 1
+        template = _empty_calendar(tuple(self._plan.servers.tolist()), tuple(sources))
+        self._slot_station, self._idle_slots, self._due, self._winner = map(np.copy, template)
+        gaps = {}
+        for index in sources:
+            row = 3 * index + ARRIVALS
+            position = self._used.item(row)
+            gaps[index], self._used[row] = self._draws.item(row, position), position + 1
         first = np.array(list(self._plan.first_arrivals(gaps).values()))
-        event_kernel.schedule(self._due, self._winner, len(servers), first)
+        event_kernel.schedule(self._due, self._winner, len(self._idle_slots), first)
 
     def _refill(self, now: float) -> None:
-        for row in (self._used == self._draws.shape[1]).nonzero()[0].tolist():
-            self._fill(row // 3, row % 3, now)
+        self._fill((self._used == self._draws.shape[1]).nonzero()[0].tolist(), now)
 
-    def _fill(self, index: int, purpose: int, now: float) -> None:
-        plan, length = self._plan, self._draws.shape[1]
-        station, stream = plan.stations[index], plan.stream(_PURPOSES[purpose], index)
-        rate = station.arrival_rate if purpose == ARRIVALS else float(plan.traffic[index])
+    def _fill(self, rows: Iterable[int], now: float) -> None:
         # Draw about what is still needed, since draws left over are wasted time.
-        span = self._horizon * 1.2 - now if now < self._horizon else self._horizon / 4
-        size = int(min(rate * span + 64, length))
-        block = self._draws[3 * index + purpose, length - size :]
-        self._used[3 * index + purpose] = length - size
-        law = (station.service, plan.destinations[index], station.arrivals)[purpose]
-        assert law is not None
-        if purpose == ROUTING and len(plan.destinations[index].values) <= _FEW_DESTINATIONS:
-            event_kernel.route(stream.random(size), *plan.destinations[index].steps, block)
-        else:
-            block[:] = law.sample(stream, size)
+        span = self._horizon * 1.15 - now if now < self._horizon else self._horizon / 4
+        length = self._draws.shape[1]
+        for row in rows:
+            law, stream, rate = self._feeds[row]
+            size = min(int(rate * span) + 64, length)
+            self._used[row] = start = length - size
+            if (
+                row % 3 == ROUTING
+                and isinstance(law, Empirical)
+                and len(law.values) <= _FEW_DESTINATIONS
+            ):
+                event_kernel.route(stream.random(size), *law.steps, self._draws[row, start:])
+            else:
+                self._draws[row, start:] = law.sample(stream, size)
 
     def _double_room(self) -> None:
         super()._double_room()
         # Two copies side by side keep every entry at its position modulo the new length.
         self._lines = np.hstack([self._lines, self._lines])
+
+
+@lru_cache(maxsize=8)
+def _empty_calendar(servers: tuple[int, ...], sources: tuple[int, ...]) -> tuple[Any, ...]:
+    """Give a slot to each server and then to each source, which is their order in a tie."""
+    slot_station = np.concatenate([np.arange(len(servers)).repeat(servers), sources]).astype(INDEX)
+    leaves = 1 << (len(slot_station) - 1).bit_length()
+    winner = np.arange(2 * leaves, dtype=INDEX) % INDEX(leaves)
+    return slot_station, np.arange(sum(servers), dtype=INDEX), np.full(2 * leaves, _NEVER), winner

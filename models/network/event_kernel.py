@@ -27,6 +27,7 @@ from models.network.totals import ARRIVED, COMPLETED, DEPARTED, LOST, TURNED_AWA
 
 # Station i draws from rows 3i + SERVICE, 3i + ROUTING and 3i + ARRIVALS.
 SERVICE, ROUTING, ARRIVALS = range(3)
+_UNLESS_BUSY = np.array([math.inf, 0.0])
 
 
 @kernel
@@ -85,18 +86,19 @@ def advance(
             node = nodes[here]
             pass_time(node, here, spells, now)
             node.count -= 1
-            if node.count >= node.servers:
-                wait = now - lines[here, node.head & ring]
-                node.head += 1
-                node.waited += wait
-                node.late += wait > node.wait_limit
-                node.started += 1
-                work, spent = _draw(draws, used, here, SERVICE)
-                attention |= spent
-                _schedule(due, winner, slot, now + work * node.stretch)
-            else:
-                idle_slots[node.first_slot + node.count] = slot
-                _schedule(due, winner, slot, math.inf)
+            # The server takes the next in line, or rests. A speed trick: which of the two is too
+            # random to branch on, so both are worked out and the one that does not apply is zeroed.
+            busy, source = node.count >= node.servers, INDEX(3 * here + SERVICE)
+            wait = (now - lines[here, node.head & ring]) * busy
+            finish = now + draws[source, used[source]] * node.stretch
+            _schedule(due, winner, slot, finish + _UNLESS_BUSY[INDEX(busy)])
+            idle_slots[node.first_slot + min(node.count, node.servers - 1)] = slot
+            used[source] += busy
+            attention |= used[source] == draws.shape[1]
+            node.head += busy
+            node.started += busy
+            node.waited += wait
+            node.late += wait > node.wait_limit
             row[COMPLETED] += 1
             if destination < 0:
                 row[DEPARTED] += 1

@@ -148,9 +148,14 @@ class QueueNetwork:
     ) -> tuple[Array, IntArray]:
         speeds, counts = self._own_rates, self._own_servers
         if rates is not None:
-            speeds = np.array([_checked_rate(*each) for each in self._each("rate", rates)])
+            speeds = self._per_station("rates", rates)
+            for i in (~((speeds > 0) & (speeds < np.inf))).nonzero()[0]:
+                _refuse_rate(f'Station "{self.labels[i]}": rate', speeds[i])
         if servers is not None:
-            counts = np.array([checks.whole(*each) for each in self._each("servers", servers)])
+            given = self._per_station("servers", servers)
+            for i in (~(given >= 1) | (given != given.round()) | np.isinf(given)).nonzero()[0]:
+                checks.whole(f'Station "{self.labels[i]}": servers', given[i])
+            counts = given.clip(max=MAX_SERVERS + 1).astype(np.int64)
         if counts.sum() > MAX_SERVERS:
             raise InputError(f"A network can have at most {MAX_SERVERS:,} servers in all.")
         return speeds, counts
@@ -170,17 +175,14 @@ class QueueNetwork:
             )
         return speeds, counts
 
-    def _each(self, what: str, given: ArrayLike) -> list[tuple[str, float]]:
-        """Pair each entry of a per-station setting with the words that name it in an error."""
-        setting = what.removesuffix("s") + "s"
+    def _per_station(self, setting: str, given: ArrayLike) -> Array:
         values = np.atleast_1d(checks.numbers(setting, given))
         if values.shape != (len(self.stations),):
             raise InputError(
                 f"{setting} needs one entry for each of the {len(self.stations)} stations, "
                 f"but its shape is {values.shape}."
             )
-        pairs = zip(self.labels, values.tolist(), strict=True)
-        return [(f'Station "{name}": {what}', value) for name, value in pairs]
+        return values
 
     @property
     def _warmup(self) -> float:
@@ -238,10 +240,10 @@ def jackson(
     return QueueNetwork(stations, routing).exact(rates, servers)
 
 
-def _checked_rate(what: str, rate: float) -> float:
+def _refuse_rate(what: str, rate: float) -> None:
     if rate == 0:  # an optimizer may try the end of a range, and should be able to step away
         raise UnstableError(f"{what} is 0, so it serves nobody. Raise it.")
-    return checks.positive(what, rate)
+    checks.positive(what, rate)
 
 
 def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:

@@ -43,9 +43,7 @@ def read_rows(rows: Array, servers: IntArray) -> Cycles:
     start = occupancy_start(len(servers))
     station = station_part(rows, len(servers))
     count = station[..., BUSY_AREA] + station[..., QUEUE_AREA]
-    present = count.sum(axis=1)
-    states = np.flatnonzero(rows[:, start:].any(axis=0)).max(initial=0) + 1
-    occupancy = rows[:, start : start + states]
+    present, occupancy = count.sum(axis=1), rows[:, start:]
     return Cycles(
         totals={
             "in_system": present,

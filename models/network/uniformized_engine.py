@@ -48,9 +48,10 @@ class UniformizedEngine(KernelEngine):
 
         self._bits = plan.streams["uniformized"].bit_generator
         self._used = np.zeros(1, np.int64)
+        self._room_for_steps = np.empty(_BLOCK, uniformized_kernel.STEP)
         self._expected_steps = horizon * self.total_rate
         draws = self._next_draws(0.0)
-        draws[0] %= np.uint64(_DRAW_RANGE)  # the outside's clock rings first
+        draws[0] = draws[0] % self._clocks["end"][0]  # the outside's clock rings first
         self._choose_steps(draws)
 
     def advance(self, until: float, stop_at_regeneration: bool) -> bool:
@@ -82,11 +83,11 @@ class UniformizedEngine(KernelEngine):
     def _next_draws(self, now: float) -> Any:
         """A full block, or near the horizon a short one, since draws left over are wasted time."""
         needed = max(self._expected_steps - now, 0) + self._expected_steps / 16
-        return self._bits.random_raw(int(min(needed + 256, _BLOCK)))
+        return self._bits.random_raw(int(min(needed + 256, _BLOCK)) // 2).view(np.uint32)
 
     def _choose_steps(self, draws: Any) -> None:
         tables = self._clocks, self._clock_guide, self._routes, self._route_guides
-        self._steps = np.empty(len(draws), uniformized_kernel.STEP)
+        self._steps = self._room_for_steps[: len(draws)]
         uniformized_kernel.choose_steps(draws, *tables, self._steps)
         self._used[0] = 0
 

@@ -5,6 +5,7 @@ tries the step that the model recommends.
 """
 
 from collections.abc import Iterator
+from statistics import NormalDist
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from optimizers.auto.trial import Attempt, Merit, Verdict, try_step
 from optimizers.evaluator import Evaluator, all_finite
 from optimizers.space import Space
 
-_SAFETY = 2.3  # how far inside a constraint on outputs to aim, in standard errors
+_RISK = 0.01  # of breaking any constraint on outputs, if their errors were normal and known
 _LEVEL_SHARE = 0.25  # of the calls, kept to measure those constraints at the answer
+_FEWEST_ROUNDS = 4  # a budget too small for so many full stencils gets thinner ones
+_TOWARD_LIMITS = 0.6
 _ROUNDS = 50  # a larger budget buys more seeds per round, not more rounds
 _MOST_CROSSED = 25  # with more variables than this, the model leaves out cross terms
 
@@ -32,11 +35,16 @@ class LocalSearch:
         self.radius = limited(FIRST_RADIUS * space.scale, space, x)
         self._evaluator, self._space, self._end = evaluator, space, 0
         self._dimension = space.directions.shape[1]
-        self.round_cost = 2 * self._dimension + 2
+        affordable = evaluator.budget >= _FEWEST_ROUNDS * (2 * self._dimension + 2)
+        self._pairs = min(
+            self._dimension, self._dimension if affordable else max(evaluator.budget // 20, 2)
+        )
+        self.round_cost = 2 * self._pairs + 2
         size = space.size
         self._crossed = size <= _MOST_CROSSED and evaluator.budget >= 2 * size * (size + 3)
         self._blocks: list[Block] = []
-        self._noise = Noise()
+        self._noise, self._kept = Noise(), 0
+        self._refuges = [x]  # earlier centres that may meet the constraints
         self._hessian: Array | None = None  # in the variables' own units
         self._seeds, self._flat_rounds, self._relevance = 1, 0, 1.0
 
@@ -46,7 +54,8 @@ class LocalSearch:
         end = evaluator.calls + min(calls, evaluator.remaining)
         self.converged, idle = not self._dimension, 0
         while not self.converged:
-            self._end = end - int(_LEVEL_SHARE * calls) * self._levels_are_noisy
+            self._kept = int(_LEVEL_SHARE * calls) * self._levels_are_noisy
+            self._end = end - self._kept
             if self._left < self.round_cost:
                 break
             calls_before, x_before = evaluator.calls, self.x
@@ -56,7 +65,7 @@ class LocalSearch:
                 tolerance, np.array_equal(self.x, x_before)
             )
             yield self.x, self.value
-        self._end = end
+        self._end, self._kept = end, 0
         for share in (0.3, 0.5, 1) if self._levels_are_noisy and self._blocks else ():
             if (seeds := int(share * (self._left - 2))) > 0:
                 self._measure_level(seeds)
@@ -79,16 +88,19 @@ class LocalSearch:
     def _round(self, most_seeds: int) -> None:
         evaluator, space = self._evaluator, self._space
         turn = self._crossed and self._noise.rounds % 2 == 1 and not space.whole.any()
-        points, along = stencil(space, self.x, self.radius, evaluator.rng, turn)
+        points, along = stencil(space, self.x, self.radius, evaluator.rng, turn, self._pairs)
         if not evaluator.noisy and self._left > len(points) + 1:
             evaluator.evaluate([self.x], [0, *evaluator.fresh()])  # the start may have been quiet
-        count = max(1, min(self._seeds, self._left // (len(points) + 1)))
+        wanted = most_seeds if self._levels_are_noisy else self._seeds
+        count = max(1, min(wanted, self._left // (len(points) + 1)))
         seeds = evaluator.fresh(count) if evaluator.noisy else range(1)
         unstable = self._probe(points[: self._left], seeds)
         if unstable is None:
             return
         model = self._fit()
         step, excess = self._recommend(model, unstable)
+        if self._retreated(step, model, excess):
+            return
         verdict = self._try(step, model, excess, seeds)
         self._seeds = (
             max(self._seeds // 2, 1) if verdict.clear else min(2 * self._seeds, most_seeds)
@@ -127,7 +139,7 @@ class LocalSearch:
         points, runs = points[stable], runs[stable]
         blocks = [Block(points, runs.mean(axis=1), len(seeds))]
         # One seed cannot tell noise from misfit, so a few of the points get a second.
-        repeated = points[: max(min(3 + 2 * (self._dimension // 8), self._left - 1), 0)]
+        repeated = points[: max(min(3 + 2 * (self._pairs // 8), self._left - 1), 0)]
         if self._evaluator.noisy and len(seeds) == 1 and len(repeated) > 1:
             again = self._responses(repeated, self._evaluator.fresh())
             if np.isfinite(again).all():
@@ -154,11 +166,13 @@ class LocalSearch:
     def _recommend(self, model: LocalModel, unstable: Array) -> tuple[Step, Array]:
         """The step, and the constraints' excesses with their safety margin."""
         level, error = self._noise.level(self.x, self.radius, model)
-        self.value, excess = float(level[0]), (level + _SAFETY * error)[1:]
-        # Damping by the slopes' error keeps a slope that may be only noise from sending us far.
-        damping = 2 * self._noise.paired[0] * np.sqrt(self._dimension / max(model.runs, 1))
-        polytope = self._space.polytope
-        return best_step(model, excess, polytope, self.x, self.radius, unstable, damping), excess
+        if self._kept:  # aim for the margin that will be needed once the kept calls are spent
+            error = np.minimum(error, self._noise.plain / np.sqrt(self._kept))
+        safety = NormalDist().inv_cdf(1 - _RISK / max(len(level) - 1, 1))
+        self.value, excess = float(level[0]), (level + safety * error)[1:]
+        errors = self._noise.paired * np.sqrt(self._dimension / max(model.runs, 1))
+        polytope = self._space.polytope.within(*self._safe_box())
+        return best_step(model, excess, polytope, self.x, self.radius, unstable, errors), excess
 
     def _try(self, step: Step, model: LocalModel, excess: Array, seeds: range) -> Verdict:
         x, merit = self.x, Merit(model, step, excess, self._noise.paired)
@@ -167,7 +181,8 @@ class LocalSearch:
         here = self._responses(x[np.newaxis], seeds)[0].mean(axis=0)
 
         def attempt(factor: float) -> Attempt:
-            point = self._space.project(x + factor * step.move * self.radius, x)
+            target = x + factor * step.move * self.radius
+            point = self._space.project(target.clip(*self._safe_box()), x)
             point = point if self._left >= len(seeds) else x
             there = self._responses(point[np.newaxis], seeds)[0].mean(axis=0)
             return Attempt(point, (point - x) / self.radius, there - here)
@@ -185,6 +200,29 @@ class LocalSearch:
             )
         return verdict
 
+    def _retreated(self, step: Step, model: LocalModel, excess: Array) -> bool:
+        """Go back toward feasible ground if a constraint is broken and the model sees no way out.
+
+        That happens past the point where a response saturates, as a probability does at 1.
+        """
+        if (excess <= 0).all():
+            self._refuges.append(self.x)
+            return False
+        hopeless = (excess > 0) & (model.change(step.move)[1:] > -0.1 * excess)
+        while self._refuges and np.abs((self._refuges[-1] - self.x) / self.radius).max() < 0.5:
+            self._refuges.pop()
+        if not (hopeless.any() and self._refuges):
+            return False
+        self.x = self._space.project((self.x + self._refuges[-1]) / 2, self._refuges[-1])
+        self._relevance = 0.1
+        return True
+
+    def _safe_box(self) -> tuple[Array, Array]:
+        """Steps go only part of the way to a model's limits, where a short run hides the danger."""
+        reach = np.where(self._space.whole, 1, _TOWARD_LIMITS)
+        lower, upper = (self.x + reach * (limit - self.x) for limit in self._space.model_limits)
+        return lower, upper
+
     def _forget(self, factor: float) -> None:
         for block in self._blocks:
             block.trust *= factor
@@ -197,4 +235,5 @@ class LocalSearch:
             self._noise.observe(self.x, no_moves, runs, 1.0)
             model = self._fit()
             step, excess = self._recommend(model, no_moves[:0])
-            self._try(step, model, excess, seeds[:1])
+            if not self._retreated(step, model, excess):
+                self._try(step, model, excess, seeds[:1])

@@ -90,9 +90,11 @@ def _random_points(
 def _scouted(evaluator: Evaluator, x: Array) -> Array:
     """`x` and some random points, ranked, in case one of them is a far better place to start."""
     space = evaluator.space
-    calls = int(_SCOUTING_SHARE * evaluator.remaining)
+    calls = max(int(_SCOUTING_SHARE * evaluator.remaining), min(evaluator.remaining // 8, 12))
     count = min(calls // (3 if evaluator.noisy else 1), 10 * space.size)
-    if count < space.size + 2:
+    # A few runs cannot show that a random point is as feasible as a start that seems to be.
+    safe = evaluator.constrained and (evaluator.observed(x).excess.mean(axis=0) <= 0).all()
+    if safe or count < 3:
         return x[np.newaxis]
     points = distinct([x, *_random_points(evaluator, space, x, count, 1)])
     return knockout(evaluator, points, calls, 0)
@@ -111,7 +113,7 @@ def _continuous(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
     starts = list(_scouted(evaluator, x))
     best = LocalSearch(evaluator, space, starts.pop(0))
-    ample = evaluator.remaining > _AMPLE_ROUNDS * best.round_cost
+    ample = starts and evaluator.remaining > _AMPLE_ROUNDS * best.round_cost
     trial = evaluator.remaining // 14
     yield from best.run(trial if ample else 0)
     if ample and evaluator.noisy:  # a noisy search never converges, so restarts must come first

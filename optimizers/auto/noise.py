@@ -43,6 +43,7 @@ class Noise:
     def __init__(self) -> None:
         self.rounds = 0
         self.plain = self.paired = self.rough = np.zeros(0)
+        self._values: dict[int, set[float]] = {}
         self._pools = _Pooled(), _Pooled(), _Pooled()
         self._centres: deque[tuple[Array, Array, int]] = deque(maxlen=200)
 
@@ -66,6 +67,15 @@ class Noise:
                 rest = (flat - planes @ tilts).reshape(runs.shape)
                 rough.add(rest, (points - int(rank)) * (seeds - 1), relevance)
         self.plain, self.paired, self.rough = (pool.sd(responses) for pool in self._pools)
+        self._allow_for_rare_events(runs.reshape(-1, responses))
+
+    def _allow_for_rare_events(self, runs: Array) -> None:
+        """A yes-or-no constraint can look noiseless for long, so assume its noise at the limit."""
+        for response in range(1, runs.shape[1]):
+            seen = self._values.setdefault(response, set())
+            seen.update(np.unique(runs[:, response])[: 3 * (len(seen) < 3)].tolist())
+            if len(seen) == 2 and min(seen) < 0 < max(seen):
+                self.plain[response] = max(self.plain[response], np.sqrt(-min(seen) * max(seen)))
 
     def level(self, centre: Array, radius: Array, model: LocalModel) -> tuple[Array, Array]:
         """Each response at the centre, and its standard error.

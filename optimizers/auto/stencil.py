@@ -10,15 +10,17 @@ from optimizers.space import Space
 # A model often blows up at the edge of its range, so a probe goes only part of the way there.
 _SHARE_OF_ROOM = 0.4
 _SHORTEST_PAIR = 0.2
+_ALL_AT_ONCE = 0.6  # in radii
 _NEAR = 0.2  # in radii: a face this close leaves no room to probe toward it
 
 
 def stencil(
-    space: Space, x: Array, radius: Array, rng: Generator, turn: bool
+    space: Space, x: Array, radius: Array, rng: Generator, turn: bool, most: int
 ) -> tuple[Array, Array]:
     """The points, the centre first and then pair by pair; and the directions along the faces.
 
-    Directions follow the axes unless told to `turn`, which reveals how variables interact.
+    Directions follow the axes unless told to `turn`, which reveals how variables interact. If that
+    would take over `most` pairs, so many are used, each moving all the variables at once.
     """
     polytope = space.polytope
     normals, limits = polytope.inequalities
@@ -27,6 +29,11 @@ def stencil(
     directions = along[rng.permutation(len(along))]
     if turn and len(along) > 1:
         directions = np.linalg.qr(rng.standard_normal((len(along), len(along))))[0] @ along
+
+    if len(along) + len(inward) > most:
+        pairs = round(most * len(along) / (len(along) + len(inward)))
+        directions = rng.choice([-_ALL_AT_ONCE, _ALL_AT_ONCE], (pairs, len(along))) @ along
+        inward = rng.integers(2, size=(2 * (most - pairs), len(inward))) @ inward
 
     moves = []
     for direction in directions:

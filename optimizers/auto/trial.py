@@ -44,6 +44,9 @@ class Merit:
         relief = self._excess.clip(min=0) - (self._excess + change[1:]).clip(min=0)
         return float(self._penalty @ relief - change[0])
 
+    def breaks_more(self, change: Array) -> bool:
+        return bool((self._excess + change[1:] > self._excess.clip(min=0)).any())
+
 
 def try_step(
     attempt: Callable[[float], Attempt], model: LocalModel, merit: Merit, seeds: int
@@ -70,7 +73,8 @@ def try_step(
     if np.abs(tried.move).max() > 0.9 * REACH:
         while clear and factor < _LONGEST:
             further = attempt(2 * factor)
-            if merit.gain(further.change) <= merit.gain(tried.change) + error * factor:
+            better = merit.gain(further.change) > merit.gain(tried.change) + error * factor
+            if not better or merit.breaks_more(further.change):
                 break
             tried, factor = further, 2 * factor
     most = 0.8 if not as_promised else 3.0 if clear else 1.3

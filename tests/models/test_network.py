@@ -120,7 +120,7 @@ class TestTwins:
             QueueNetwork(stations, horizon=15_000, engine=e) for e in ("simpy", "auto")
         )
         cycles = first(Streams(2))
-        assert cycles.count > 512 or cycles.occupancy["in_system"].shape[1] > 64
+        assert cycles.count > 512 or len(cycles.distribution("in_system").mean) > 64
         assert_same_outputs(cycles, second(Streams(2)))
 
 

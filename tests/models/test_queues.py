@@ -22,7 +22,8 @@ def test_published_values():
         )
     waits = {c: models.mmc(arrival_rate=2, service_rate=0.5, servers=c).wait for c in (8, 9, 10)}
     assert [round(100 * c + 6000 * wait, 1) for c, wait in waits.items()] == [977.1, 957.0, 1017.6]
-    best = models.square_root_allocation(models.seven_node_network().traffic, 35)
+    # The reference rates were worked out from traffic that had been rounded to four decimals.
+    best = models.square_root_allocation(models.seven_node_network().traffic.round(4), 35)
     np.testing.assert_allclose(best, OPTIMUM, atol=5e-5)
 
 

@@ -2,7 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import rosen
+from scipy.stats import norm
 from support import MINIMUM, least_share, network_problem, two_constraint_problem
 
 import models
@@ -56,6 +58,32 @@ class TestRealVariables:
         assert np.mean([t["first"] <= 4 and t["second"] <= 9 for t in truths]) >= least_share(
             0.95, 12
         )
+
+    def test_a_linear_cost_under_a_limit_on_a_probability(self):
+        spreads = np.array([45, 35, 25])
+
+        def stock_out(streams, x):
+            return (streams["demand"].normal(100, spreads) > x).any()
+
+        variables, start = {"x": Real(0, np.inf, size=3)}, {"x": [300] * 3}
+        problem = Problem(
+            stock_out, variables, start=start, minimize="sum(x)", subject_to=["value <= 0.05"]
+        )
+        best = scipy.optimize.minimize(
+            np.sum,
+            [200] * 3,
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: norm.logcdf(x, 100, spreads).sum() - np.log(0.95),
+            },
+        )
+        found = np.array([each["x"] for each in answers(problem, 3, budget=6000)])
+        assert np.median(norm.cdf(found, 100, spreads).prod(axis=1)) >= 0.95
+        assert np.median(found.sum(axis=1)) <= 1.06 * best.fun
+
+    def test_a_budget_smaller_than_one_probe_per_variable(self):
+        result = minimize(noisy(lambda x: x @ x, 1), np.full(100, 5), budget=150, seed=1, confirm=0)
+        assert result.x @ result.x < 0.7 * 2500
 
     def test_a_start_that_breaks_them(self):
         [x] = answers(two_constraint_problem(start=(0.1, 0.9)), 1, budget=500)

@@ -1,0 +1,227 @@
+"""How good, and how honest, the answers of method="auto" are. Seeds count from 1."""
+
+import itertools
+import time
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from common import (
+    START,
+    for_each,
+    hopper_problem,
+    network_minimum,
+    network_problem,
+    run_sections,
+    two_constraint_problem,
+    two_constraint_truth,
+)
+from reporting import show
+
+import desim
+import models
+from desim import Exponential
+from optimizers import Integer, Problem, Real, solve
+
+
+def cobyla(seed: int) -> Any:
+    """SciPy's COBYLA on averages of three common replications, for 1,000 calls."""
+    network = models.seven_node_network()
+    floor = network.traffic + 0.01
+
+    def average(rates: Any) -> float:
+        settings = {"rates": np.maximum(rates, floor)}
+        return float(desim.replicate(network, settings, n=3, seed=seed)["in_system"].mean)
+
+    total = scipy.optimize.LinearConstraint(np.ones(7), ub=35)
+    bounds = scipy.optimize.Bounds(floor, 35)
+    options = {"maxiter": 333}
+    found = scipy.optimize.minimize(
+        average, START, method="COBYLA", bounds=bounds, constraints=total, options=options
+    )
+    return found.x * min(35 / found.x.sum(), 1)
+
+
+def network() -> None:
+    rows = []
+    for objective, method, budget in [
+        ("in_system", "auto", 1000),
+        ("in_system", "auto", 300),
+        ("in_system", "COBYLA", 1000),
+        ("sum_sqrt", "auto", 1000),
+        ("sum_squares", "auto", 1000),
+    ]:
+        problem, least = network_problem(objective), network_minimum(objective)
+
+        def ours(seed: int, problem: Problem = problem, budget: int = budget) -> Any:
+            return solve(problem, budget=budget, seed=seed).x["rates"]
+
+        answers = for_each(cobyla if method == "COBYLA" else ours, range(1, 21))
+        gaps = np.array([problem.model.exact(rates=x)[objective] - least for x in answers])  # type: ignore[attr-defined]
+        rows.append(
+            [
+                objective,
+                method,
+                budget,
+                np.median(gaps),
+                gaps.max(),
+                f"{np.median(gaps) / least:.3%}",
+            ]
+        )
+    columns = ["objective", "method", "budget", "median gap", "worst gap", "median, relative"]
+    show("Seven nodes, 20 seeds", columns, rows)
+
+
+def fifty_stations() -> None:
+    rng, size = np.random.default_rng(0), 50
+    routing = np.zeros((size, size))
+    for row in routing:
+        row[rng.choice(size, 3, replace=False)] = rng.uniform(0.05, 0.25, 3)
+    stations = [
+        models.Station(str(i), Exponential(rate=9), arrivals=Exponential(rate=rate))
+        for i, rate in enumerate(rng.uniform(0.2, 1, size))
+    ]
+    model = models.QueueNetwork(stations, routing, horizon=250)
+    total, shares = 1.5 * model.traffic.sum(), rng.uniform(0.2, 1.8, size)
+    start = model.traffic + shares / shares.sum() * (total - model.traffic.sum())
+    variables, limit = {"rates": Real(0, total, size=size)}, [f"sum(rates) <= {total}"]
+    problem = Problem(
+        model, variables, start={"rates": start}, minimize="in_system", subject_to=limit
+    )
+    answers = for_each(lambda seed: solve(problem, budget=10_000, seed=seed).x["rates"], [1, 2])
+    least = model.exact(models.square_root_allocation(model.traffic, total))["in_system"]
+    excess = [f"{model.exact(rates)['in_system'] / least - 1:.2%}" for rates in [start, *answers]]
+    show(
+        "50 stations, horizon 250, budget 10,000: above the optimum",
+        ["start", "seed 1", "seed 2"],
+        [excess],
+    )
+
+
+def hopper() -> None:
+    rows = []
+    for capacity, periods, budget, seeds, least in [
+        (100, 10**5, 1000, 10, 312.792),
+        (4200, 10**7, 300, 4, 12536.5),
+    ]:
+        model, began = models.OreHopper(capacity=capacity, periods=periods), time.perf_counter()
+        problem = hopper_problem(model)
+        rates = for_each(
+            lambda seed, p=problem, b=budget: solve(p, budget=b, seed=seed).x["rate"],
+            range(1, seeds + 1),
+        )
+        excess = np.array([model.exact(rate)["cost"] / least - 1 for rate in rates])
+        seconds = (time.perf_counter() - began) * 2 / seeds
+        rows.append(
+            [
+                f"{capacity} t",
+                f"{periods:,}",
+                budget,
+                seeds,
+                f"{np.median(excess):.3%}",
+                f"{excess.max():.3%}",
+                seconds,
+            ]
+        )
+    campaign, began = (
+        hopper_problem(models.OreHopper(initial_stock=500, periods=2000), 3, 5),
+        time.perf_counter(),
+    )
+    errors = np.abs(
+        for_each(lambda seed: solve(campaign, budget=4000, seed=seed).x["rate"], range(1, 11))
+        - 4.275
+    )
+    rows.append(
+        [
+            "campaign (error in rate)",
+            "2,000",
+            4000,
+            10,
+            np.median(errors),
+            errors.max(),
+            (time.perf_counter() - began) / 5,
+        ]
+    )
+    show(
+        "The hopper: cost above the best",
+        ["case", "periods", "budget", "seeds", "median", "worst", "seconds"],
+        rows,
+    )
+
+
+def constraints_and_integers() -> None:
+    desk = models.Station("desk", Exponential(rate=0.5), arrivals=Exponential(rate=2))
+    staffing = Problem(
+        models.QueueNetwork([desk]), {"servers": Integer(1, 20)}, minimize="100*servers + 6000*wait"
+    )
+    nines = for_each(lambda seed: solve(staffing, seed=seed).x["servers"] == 9, range(1, 201))
+    rows = [["server count is 9", 1000, 200, f"{nines.mean():.1%}"]]
+
+    for common in (False, True):
+        found = for_each(
+            lambda seed, c=common: two_constraint_truth(
+                solve(two_constraint_problem(), budget=500, seed=seed, common=c).x["x"]
+            ),
+            range(1, 201),
+        )
+        result = f"median {np.median(found[:, 0]):.2%} above; {found[:, 1].mean():.1%} feasible"
+        rows.append(
+            [f"two constraints, {'common' if common else 'independent'} noise", 500, 200, result]
+        )
+
+    stations = [
+        models.Station(
+            name, Exponential(rate=rate), arrivals=Exponential(rate=outside) if outside else None
+        )
+        for name, rate, outside in [("a", 1, 3), ("b", 0.6, 0), ("c", 1.5, 1), ("d", 0.8, 0)]
+    ]
+    routing = {"a": {"b": 0.6, "c": 0.3}, "b": {"c": 0.2, "d": 0.5}, "c": {"d": 0.4}}
+    model, costs = models.QueueNetwork(stations, routing), np.array([3, 5, 2, 4])
+    grid = itertools.product(*(range(int(low), 10) for low in model.limits()["servers"][0]))
+    best = min((c for c in grid if model.exact(servers=c)["wait"].max() <= 0.25), key=costs.dot)
+    problem = Problem(
+        model,
+        {"servers": Integer(1, 15, size=4)},
+        minimize=f"dot({costs.tolist()}, servers)",
+        subject_to=["wait <= 0.25"],
+    )
+    matches = for_each(
+        lambda seed: tuple(solve(problem, seed=seed).x["servers"]) == best, range(1, 41)
+    )
+    rows.append(
+        [
+            "four stations' servers, each wait at most 0.25, match enumeration",
+            1000,
+            40,
+            f"{matches.mean():.1%}",
+        ]
+    )
+    show("Integers and constraints", ["case", "budget", "seeds", "result"], rows)
+
+
+def honesty() -> None:
+    problem = network_problem()
+
+    def covers(seed: int) -> bool:
+        result = solve(problem, budget=1000, seed=seed)
+        return bool(result.value.covers(models.seven_node_network().exact(**result.x)["in_system"]))
+
+    def noise(streams: desim.Streams, x: Any) -> float:
+        return float(streams[repr(x.tolist())].standard_normal())
+
+    flat = Problem(noise, {"x": Real(0, 1, size=3)}, minimize="value")
+    claims = for_each(
+        lambda seed: solve(flat, budget=500, seed=seed).improvement.low > 0, range(1, 201)
+    )
+    rows = [
+        [
+            "seven nodes: the 95% interval covers the true value at the answer",
+            f"{for_each(covers, range(1, 201)).mean():.1%}",
+        ],
+        ["pure noise: an improvement is claimed", f"{claims.mean():.1%}"],
+    ]
+    show("Honesty, 200 seeds", ["case", "share"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(network, fifty_stations, hopper, constraints_and_integers, honesty)

@@ -1,0 +1,157 @@
+"""The response-surface methods and their tests. Seeds count from 1."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from common import (
+    OPTIMUM,
+    for_each,
+    network_problem,
+    run_sections,
+    two_constraint_problem,
+    two_constraint_truth,
+)
+from reporting import show
+
+import desim
+import models
+from optimizers import GRSM, Problem, Real, check_optimality, solve
+from optimizers.response_surface.designs import central_composite
+from optimizers.response_surface.regression import f_test, fit_surface, roy_test
+
+
+def angles() -> None:
+    """The adapted direction is C⁻¹β, and the classic one β, for a plane fitted to a lopsided design."""
+    rng, rows = np.random.default_rng(1), []
+    points = np.array([[-1.0, -1], [1, -1], [-1, 1]]) * [1, 0.1]  # one factor at a time
+    for name, slopes in [("(1, 0)", [1, 0]), ("(1, 1)", [1, 1]), ("(0, 1)", [0, 1])]:
+        errors = []
+        for _ in range(5000):
+            plane = fit_surface(
+                points, (points @ slopes)[:, None, None] + rng.normal(0, 0.5, (3, 2, 1))
+            )
+            both = np.array(
+                [plane.gradients[0], np.linalg.solve(plane.unscaled[1:, 1:], plane.gradients[0])]
+            )
+            cosines = both @ slopes / np.linalg.norm(both, axis=1) / np.linalg.norm(slopes)
+            errors.append(np.degrees(np.arccos(cosines.clip(-1, 1))))
+        rows.append([name, *np.mean(errors, axis=0)])
+    show("Mean angle to the true gradient, in degrees", ["gradient", "classic", "adapted"], rows)
+
+
+def generalized() -> None:
+    rows = []
+    for name, method, budget in [
+        ("grsm", GRSM(side=0.3), 20),
+        ("grsm", GRSM(side=0.3), 200),
+        ("grsm, stopping as the paper does", GRSM(side=0.3, refine=False), 200),
+    ]:
+
+        def truth(seed: int, method: GRSM = method, budget: int = budget) -> tuple[float, bool]:
+            result = solve(
+                two_constraint_problem(), method, budget=budget, seed=seed, confirm=0, common=False
+            )
+            return two_constraint_truth(result.x["x"])
+
+        excess, feasible = for_each(truth, range(1, 201)).T
+        rows.append([name, budget, f"{np.median(excess):.1%}", f"{feasible.mean():.1%}"])
+    show(
+        "Two constraints, 200 seeds",
+        ["method", "search runs", "median above 22.959", "feasible"],
+        rows,
+    )
+
+
+def tests() -> None:
+    rows = []
+    for name, x in [
+        ("the optimum", [1.2411, 0.5159]),
+        ("(2, 0.23), on a boundary", [2, 0.23]),
+        ("(2, −1), inside", [2, -1]),
+    ]:
+
+        def rejected(seed: int, x: Any = x) -> bool:
+            return check_optimality(
+                two_constraint_problem(), x, budget=250, seed=seed, common=False
+            ).rejected
+
+        rows.append([f"KKT at {name}", f"{for_each(rejected, range(1, 1001)).mean():.1%}"])
+
+    rng, points = np.random.default_rng(1), central_composite(2)
+    for (name, test), curvature in itertools.product([("F", f_test), ("Roy", roy_test)], (0, 2)):
+        rejections = 0
+        for _ in range(1000):
+            runs = rng.standard_normal((9, 3, 2)) @ [[1, 0.6], [0, 0.8]]
+            runs[..., 1] += curvature * points[:, :1] ** 2
+            rejections += test(points, runs, fit_surface(points, runs)).p_value < 0.05
+        rows.append(
+            [
+                f"{name} lack of fit, {'curved' if curvature else 'plane'}",
+                f"{rejections / 1000:.1%}",
+            ]
+        )
+    show("Tests at 5%, 1,000 trials", ["test", "rejects"], rows)
+
+    def worth(seed: int) -> tuple[float, float, bool]:
+        [price] = check_optimality(
+            network_problem(), {"rates": OPTIMUM}, seed=seed
+        ).multipliers.values()
+        return price.mean, price.half_width, price.covers(0.728)
+
+    columns = ["mean estimate", "mean half-width", "share covering 0.728"]
+    show(
+        "The worth of capacity at seven nodes, 40 seeds",
+        columns,
+        [for_each(worth, range(1, 41)).mean(axis=0)],
+    )
+
+
+def inventory() -> None:
+    model = models.Inventory()
+
+    def judged(task: tuple[Any, int]) -> tuple[float, float]:
+        (s, top), n = task
+        run = desim.replicate(model, {"s": s, "S": top}, n=n, seed=0)
+        return run["ordering"].mean + run["holding"].mean, run["fill_rate"].mean
+
+    # A coarse pass finds the contenders, and a long one on the same streams ranks them.
+    grid = np.array(list(itertools.product(range(28, 41), range(50, 91, 4))))
+    cost, fill = for_each(judged, ((point, 20) for point in grid)).T
+    near = grid[(fill > 0.89) & (cost < cost[fill > 0.905].min() + 0.5)]
+    cost, fill = for_each(judged, ((point, 300) for point in near)).T
+    least = cost[fill >= 0.9].min()
+
+    variables, start = {"s": Real(0, 100), "S": Real(0, 150)}, {"s": 60, "S": 100}
+    problem = Problem(
+        model,
+        variables,
+        start=start,
+        minimize="ordering + holding",
+        subject_to=["fill_rate >= 0.9", "s <= S"],
+    )
+    rows = []
+    for method in ("grsm", "auto"):
+        cost, fill = for_each(
+            lambda seed, m=method: judged(
+                (solve(problem, m, budget=500, seed=seed).x.values(), 300)
+            ),
+            range(1, 11),
+        ).T
+        rows.append(
+            [
+                method,
+                f"{np.median(cost) / least - 1:.1%}",
+                f"{cost.max() / least - 1:.1%}",
+                f"{(fill >= 0.9).sum()} of 10",
+            ]
+        )
+    show(
+        f"(s, S), budget 500: above the grid's {least:.2f}",
+        ["method", "median", "worst", "feasible"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run_sections(angles, generalized, tests, inventory)

@@ -1,0 +1,138 @@
+"""Workers, memory, start-up and overhead. Run it on an idle machine with two cores or more."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from common import network_problem, run_sections
+from reporting import show
+
+import desim
+import models
+import optimizers
+from models.studies.help_desk import help_desk
+
+PEAK_MEMORY = """
+import resource, desim, models
+{call}
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def seconds(action: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def python(code: str) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", code]))
+
+
+def workers() -> None:
+    def timed(count: int) -> float:
+        settings = {"agents": 10, "call_rate": 4}
+        return seconds(lambda: desim.replicate(help_desk, settings, n=80, seed=1, workers=count))
+
+    first = timed(2)
+    pairs = [(timed(1), timed(2)) for _ in range(5)]
+    one = median(one for one, _ in pairs)
+    row = [1000 * one / 80, median(one / two for one, two in pairs), one / first]
+    show(
+        "Two workers, 80 calls of a SimPy model",
+        ["ms a call", "speed-up", "with the workers' start"],
+        [row],
+    )
+
+
+def memory() -> None:
+    rows = []
+    for name, call, short in [
+        ("network, compiled", "models.seven_node_network({})(desim.Streams(1))", 10**5),
+        ("network, SimPy", "models.seven_node_network({}, 'simpy')(desim.Streams(1))", 2000),
+        ("hopper, compiled", "models.OreHopper(periods={})(desim.Streams(1), 5)", 10**7),
+        (
+            "hopper, SimPy",
+            "models.OreHopper(periods={}, engine='simpy')(desim.Streams(1), 5)",
+            10**5,
+        ),
+    ]:
+        python(PEAK_MEMORY.format(call=call.format(10)))  # so that compiling is not counted
+        small, large = (
+            python(PEAK_MEMORY.format(call=call.format(n))) for n in (short, 10 * short)
+        )
+        rows.append([name, f"{short:,}", round(small), f"{large / small - 1:+.1%}"])
+    show("Peak memory", ["model", "horizon", "MB", "at ten times the horizon"], rows)
+
+
+def overhead() -> None:
+    def bowl(x: Any, streams: desim.Streams) -> float:
+        return float(x @ x + streams["noise"].standard_normal())
+
+    rows = []
+    for budget in (1000, 10_000, 100_000):
+
+        def search(budget: int = budget) -> None:
+            optimizers.minimize(bowl, np.full(7, 3.0), budget=budget, seed=1, common=False)
+
+        search(300)
+        elapsed = seconds(search)
+        tracemalloc.start()
+        search()
+        rows.append(
+            [f"{budget:,}", 1000 * elapsed / budget, tracemalloc.get_traced_memory()[1] / budget]
+        )
+        tracemalloc.stop()
+    show("auto on a trivial model in 7 variables", ["calls", "ms a call", "bytes a call"], rows)
+
+    inside, network = [0.0], models.seven_node_network()
+
+    def clocked(streams: desim.Streams, rates: Any) -> Any:
+        began = time.perf_counter()
+        try:
+            return network(streams, rates)
+        finally:
+            inside[0] += time.perf_counter() - began
+
+    problem = network_problem()
+    optimizers.solve(problem, budget=50, seed=1)
+    problem.model = clocked
+    total = seconds(lambda: optimizers.solve(problem, budget=1000, seed=1))
+    show(
+        "auto on seven nodes",
+        ["ms a call in the model", "ms a call outside it"],
+        [[inside[0], total - inside[0]]],
+    )
+
+
+def commands() -> None:
+    timer = "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
+    rows = [["import desim", median(python(timer.format("import desim")) for _ in range(7))]]
+
+    def command(*words: Any) -> float:
+        return seconds(lambda: subprocess.check_output([sys.executable, "-m", "desim", *words]))
+
+    rows.append(
+        ["desim optimize seven-node", median(command("optimize", "seven-node") for _ in range(3))]
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        rng, path = np.random.default_rng(1), Path(folder) / "synthetic.csv"
+        stamps = np.datetime64("2026-01-01") + rng.exponential(30, 10**6).cumsum().astype(
+            "timedelta64[s]"
+        )
+        lines = (f"{a},{b:.6f}\n" for a, b in zip(stamps, rng.gamma(2, 3, 10**6), strict=True))
+        path.write_text("arrived,minutes\n" + "".join(lines))
+        for column, kind in [("minutes", "numbers"), ("arrived", "timestamps")]:
+            rows.append([f"desim fit, a million {kind}", command("fit", path, "--column", column)])
+    show("Wall time", ["command", "seconds"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(workers, memory, overhead, commands)
