@@ -9,7 +9,8 @@ Departures:
 - A start that breaks a constraint is first moved toward feasibility along the fitted planes.
 - A point must also have `caution` standard errors of slack, as a slack that only looks positive
   makes an infeasible answer.
-- Where the paper stops and budget is left, the search goes on with a finer δ and more replications.
+- Where the paper stops and budget is left, the search goes on with a finer δ, shorter steps and
+  more replications.
 """
 
 import math
@@ -100,15 +101,16 @@ class GRSM:
     def search(self, evaluator: Evaluator) -> Search:
         rule, lab = StoppingRule(evaluator, self.kkt), _Laboratory(evaluator, self)
         current, planes = yield from self._feasible_start(evaluator, lab)
-        delta, failures = self.improvement, 0
+        delta, failures, length = self.improvement, 0, 1.0
         while not rule.satisfied(current.x, lab.widths):
-            step = self._longest_step(evaluator, current, planes)
+            step = length * self._longest_step(evaluator, current, planes)
             found = yield from self._line_search(evaluator, lab, current, step, planes.sds, delta)
             failures = failures + 1 if found is current else 0
+            length = length if failures else min(1.5 * length, 1)
             if failures == 2:
                 if not self.refine or (lab.widths < 1e-7 * evaluator.space.scale).all():
                     return "Two designs in a row led to no better point."
-                delta, failures = delta / 4, 1
+                delta, failures, length = delta / 4, 1, length / 3
                 lab.refine()
             if failures:
                 lab.renew_seeds()
