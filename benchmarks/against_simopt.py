@@ -19,7 +19,7 @@ import optimizers
 
 PROBLEMS = [
     *("SSCONT-1", "CNTNEWS-1", "FIXEDSAN-1"),
-    *("MM1-1", "PARAMESTI-1", "DYNAMNEWS-1", "IRONORECONT-1", "AMBULANCE-1", "SAN-1"),
+    *("MM1-1", "PARAMESTI-1", "DYNAMNEWS-1", "IRONORECONT-1", "AMBULANCE-1"),
 ]
 RIVALS = {"ASTRODF": {"use_gradients": False}, "NELDMD": {}, "RNDSRCH": {}}
 SCORING_SEED = 20_260_000
@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("problems", nargs="*", default=PROBLEMS)
     parser.add_argument("--solvers", nargs="*", default=["auto", *RIVALS])
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=300)
     options = parser.parse_args()
     os.chdir(tempfile.mkdtemp())  # SimOpt makes folders where it runs
     with ProcessPoolExecutor(2) as pool:

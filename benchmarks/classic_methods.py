@@ -100,7 +100,8 @@ def wood() -> None:
             )
         else:
             rows.append([0, *(f"{(each < 1e-3).mean():.0%} within 0.001" for each in distances)])
-    title = f"Wood: distance from the optimum, 10th / 50th / 90th percentile of 100 runs. Largest excess of a constraint: {worst:.1g}"
+    title = "Wood: distance from the optimum, 10th / 50th / 90th percentile of 100 runs. "
+    title += f"Largest excess of a constraint: {worst:.1g}"
     show(title, ["noise sd", *(f"example {i}" for i in range(1, 5))], rows)
 
 

@@ -22,7 +22,7 @@ from optimizers.response_surface.regression import f_test, fit_surface, roy_test
 
 
 def angles() -> None:
-    """The adapted direction is C⁻¹β, and the classic one β, for a plane fitted to a lopsided design."""
+    """The adapted direction C⁻¹β against the classic β, on a lopsided design."""
     rng, rows = np.random.default_rng(1), []
     points = np.array([[-1.0, -1], [1, -1], [-1, 1]]) * [1, 0.1]  # one factor at a time
     for name, slopes in [("(1, 0)", [1, 0]), ("(1, 1)", [1, 1]), ("(0, 1)", [0, 1])]:

@@ -1,7 +1,7 @@
 """Speed of the engines and of their peers, as ratios within one run, in CPU time.
 
 Each simulator has its own process, which shows its import time, compile time and memory. They take
-turns, so that a change in the machine's speed falls on all alike, and ratios are medians over turns.
+turns, so that a change in the machine's speed falls on all alike, and ratios are their medians.
 """
 
 import importlib

@@ -1,7 +1,7 @@
 """Signs that a regenerative interval should not be trusted, each put in plain words."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,8 +18,12 @@ def doubts(
     cut_share: float,
     lengths: Array,
     columns: Mapping[str, tuple[Array, Array]],
+    pieces: Sequence[int],
 ) -> Iterator[str]:
-    """`columns` holds each output's totals and divisors, a row per cycle or group of cycles."""
+    """`columns` holds each output's totals and divisors, a row per cycle or group of cycles.
+
+    `pieces` are the numbers of rows that pooled replications gave.
+    """
     if count < ENOUGH_CYCLES:
         yield (
             f"Only {count} whole cycles were seen, too few for a reliable regenerative interval. "
@@ -46,8 +50,9 @@ def doubts(
             break
     for name, (totals, divisors) in single.items():
         residuals = totals - totals.sum() / divisors.sum() * divisors
-        varies = np.abs(residuals).max() > 1e-9 * np.abs(totals).max()
-        if varies and (correlation := serial_correlation(residuals, _FALSE_ALARM / len(single))):
+        if np.abs(residuals).max() <= 1e-9 * np.abs(totals).max():
+            continue
+        if (correlation := serial_correlation(residuals, _FALSE_ALARM / len(single), pieces)) > 0:
             yield (
                 f'Successive cycles are correlated in "{name}" (lag-1 correlation '
                 f"{correlation:.2f}), so intervals are probably too narrow. Check that the model "
@@ -56,10 +61,11 @@ def doubts(
             break
 
 
-def serial_correlation(series: Array, false_alarm: float) -> float:
+def serial_correlation(series: Array, false_alarm: float, pieces: Sequence[int] = ()) -> float:
     """The lag-1 rank correlation if chance cannot explain it, and otherwise 0.
 
-    Ranks keep the test's size however long the tails are.
+    Ranks keep the test's size however long the tails are. Each of the `pieces` is centred on its
+    own, as replications group their cycles differently.
     """
     from scipy.special import ndtri
 
@@ -67,7 +73,8 @@ def serial_correlation(series: Array, false_alarm: float) -> float:
     if ties.max() > 0.9 * len(series):  # a rare event, whose ranks say too little
         return 0.0
     ranks = (np.cumsum(ties) - ties / 2)[position]
-    ranks -= ranks.mean()
-    correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
+    sizes = np.array(pieces or [len(ranks)])
+    ranks -= (np.add.reduceat(ranks, sizes.cumsum() - sizes) / sizes).repeat(sizes)
+    correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks or 1))
     limit = -ndtri(false_alarm / 2) / math.sqrt(len(ranks))
     return correlation if abs(correlation) > limit else 0.0

@@ -40,6 +40,7 @@ class Cycles(Tabular):
     occupancy: for a whole-number level, the time that each row spent at 0, 1, 2, ...
     cut_off, cut_length: how many stretches ended before they regenerated, and their duration.
     tails: the later part of each such stretch, which the starting state affects least.
+    pieces: after pooling, how many rows each replication gave.
     """
 
     totals: Mapping[str, Array]
@@ -50,6 +51,7 @@ class Cycles(Tabular):
     cut_off: int = 0
     cut_length: float = 0.0
     tails: "Cycles | None" = None
+    pieces: Sequence[int] = ()
 
     @classmethod
     def from_totals(cls, totals: Mapping[str, ArrayLike], lengths: ArrayLike) -> Self:
@@ -81,6 +83,7 @@ class Cycles(Tabular):
             sum(part.cut_off for part in parts),
             sum(part.cut_length for part in parts),
             cls.pool(tails) if tails else None,
+            rows,
         )
 
     def grouped(self, rows: int) -> "Cycles":
@@ -98,6 +101,7 @@ class Cycles(Tabular):
             lengths=np.add.reduceat(self.lengths, starts),
             divisors=summed(self.divisors),
             occupancy=summed(self.occupancy),
+            pieces=(),
         )
 
     def __len__(self) -> int:
@@ -143,7 +147,9 @@ class Cycles(Tabular):
     def doubts(self) -> list[str]:
         """Reasons, in plain words, to distrust the intervals."""
         columns = {name: self._column(name) for name in self.totals}
-        return list(cycle_checks.doubts(self.count, self._cut_share, self.lengths, columns))
+        return list(
+            cycle_checks.doubts(self.count, self._cut_share, self.lengths, columns, self.pieces)
+        )
 
     def distribution(
         self, name: str, level: float = 0.95, method: str = "corrected", tolerance: float = 0.005

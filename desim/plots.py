@@ -36,7 +36,15 @@ def prepare(ax: Axes | None, x_label: str, y_label: str) -> Axes:
 def legend_above(ax: Axes) -> None:
     """Put the legend where it cannot hide data."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=5,
+            frameon=False,
+            columnspacing=1,
+            handlelength=1.4,
+            fontsize="small",
+        )
 
 
 def checkpoints(rows: int) -> IntArray:

@@ -15,7 +15,6 @@ from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
 from desim.outputs import Outputs, point_values
 
-
 STABILITY_MARGIN = 1e-9  # keeps the ends of a model's limits() on the stable side
 
 

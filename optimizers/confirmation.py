@@ -14,10 +14,10 @@ from desim.arrays import Array, Value
 from desim.cycles import Statistic
 from desim.errors import InputError, UnstableError
 from desim.estimate import Estimate
-from desim.outputs import Settings
-from desim.run import Run, paired_difference
 from desim.execution.jobs import Job, stable
 from desim.execution.runner import Runner
+from desim.outputs import Settings
+from desim.run import Run, paired_difference
 from optimizers.evaluator import CONFIRMATION
 from optimizers.expressions import Comparison, Expression
 from optimizers.problem import Problem, one_number

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
 from desim.errors import ModelError, UnstableError
-from desim.outputs import point_values
 from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
+from desim.outputs import point_values
 from desim.streams import Streams
 from optimizers.problem import Problem
 
@@ -24,7 +24,7 @@ SEARCH, CONFIRMATION, OWN_CHOICES, SCORING = (k * 10**12 for k in (1, 2, 3, 4))
 _IDLE_BATCHES = 2000
 
 
-class BudgetExhausted(Exception):  # noqa: N818
+class BudgetExhausted(Exception):
     """Ends a search. A method need not catch it: the last point that it yielded is its answer."""
 
 

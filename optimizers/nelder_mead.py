@@ -102,7 +102,7 @@ class NelderMead:
                 )
 
     def _restart(self, evaluator: Evaluator, x: Array, unit: Array, noisy: bool) -> Array | None:
-        """A rough stage from a random point, as far off as the start was; its end if that is better."""
+        """A rough stage from a random point, as far off as the start; its end, if better."""
         space = evaluator.space
         spread = np.maximum(np.abs(space.start - x), 3 * unit)
         origin = space.project(x + spread * evaluator.rng.uniform(-1, 1, space.size))

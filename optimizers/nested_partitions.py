@@ -116,7 +116,7 @@ class NestedPartitions:
         ]
 
     def _inside(self, evaluator: Evaluator, part: Region, best: Array) -> list[Array]:
-        """Uniform points of a part; the guided ones keep all but one of the best point's entries."""
+        """Uniform points of a part; guided ones keep all but one of the best point's entries."""
         space, rng = evaluator.space, evaluator.rng
         inner = replace(space, polytope=space.polytope.within(part.lower, part.upper))
         points = list(uniform_points(inner, rng, self.samples))

@@ -39,7 +39,8 @@ def plot_race(race: "Race", optimum: float | None, ax: Axes | None) -> Axes:
         curves = race.curves[method]
         if optimum is not None:
             curves = np.abs(curves - optimum)
-        low, median, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+        with np.errstate(invalid="ignore"):  # an unstable point scores infinity, and leaves a gap
+            low, median, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0)
         (line,) = ax.plot(race.calls, median, label=literal(method))
         ax.fill_between(race.calls, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if optimum is not None:

@@ -283,7 +283,8 @@ def parse_objective(
     if maximize is not None and minimize is None:
         return Expression(maximize, labels), -1
     raise InputError(
-        'Give exactly one of minimize= and maximize=. A model that returns a float calls it "value".'
+        "Give exactly one of minimize= and maximize=. "
+        'A model that returns a float calls it "value".'
     )
 
 

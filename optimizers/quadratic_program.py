@@ -9,7 +9,7 @@ from optimizers.polytope import least_distance
 def minimize_quadratic(
     gradient: Array, hessian: Array, floor: float, normals: Array, limits: Array
 ) -> Array | None:
-    """The u that minimizes gradient·u + uᵀHu/2 with normals @ u <= limits; None if none is feasible.
+    """The u that minimizes gradient·u + uᵀHu/2 with normals @ u <= limits; None if infeasible.
 
     Curvature below `floor` is raised to it, so a ridge or a saddle gives a step downhill.
     """

@@ -8,8 +8,8 @@ import numpy as np
 from desim import checks
 from desim.arrays import Array
 from desim.errors import InputError, warn
-from desim.files import FilePath
 from desim.execution.runner import Runner
+from desim.files import FilePath
 from optimizers.confirmation import confirm_answer, confirmation_calls, unconfirmed
 from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.method import Method, check_handles, method_name

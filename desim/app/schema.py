@@ -171,5 +171,6 @@ def first_mistake(error: ValidationError) -> str:
     else:
         wanted = "a table" if mistake["type"] in ("model_type", "dict_type") else ""
         wanted = wanted or mistake["msg"].removeprefix("Input should be ").replace("valid ", "")
-        cause = f"Expected {wanted.replace('a integer', 'an integer')}, not {repr(mistake['input'])[:40]}."
+        wanted = wanted.replace("a integer", "an integer")
+        cause = f"Expected {wanted}, not {repr(mistake['input'])[:40]}."
     return f"{place[1:]}: {cause}" if place else cause

@@ -91,7 +91,8 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
     notes = [""]
     if np.isfinite(result.value.half_width):
         notes.append(
-            f"{problem.goal}: {result.value} ({result.value.level:.0%} interval {interval(result.value)})"
+            f"{problem.goal}: {result.value} "
+            f"({result.value.level:.0%} interval {interval(result.value)})"
         )
         notes.append(f"improvement over the start: {result.improvement}")
     notes += [f"{text}: {verdict}" for text, verdict in result.constraints.items()]

@@ -15,7 +15,8 @@ _SPACING |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # full
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _FORMS = {
     mark: re.compile(
-        rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+|(?=[{mark}]\d))(?:[{mark}]\d*)?{_EXPONENT}"
+        rf"[-+]?(?:\d+|[1-9]\d{{0,2}}(?:[{other} ]\d{{3}})+|(?=[{mark}]\d))"
+        rf"(?:[{mark}]\d*)?{_EXPONENT}"
     )
     for mark, other in (".,", ",.")
 }

@@ -1,4 +1,4 @@
-"""A column of a file as observed durations: the cells themselves, or the gaps between timestamps."""
+"""A column of a file as observed durations: its cells, or the gaps between timestamps."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path

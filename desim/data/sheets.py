@@ -101,7 +101,7 @@ def filled(row: list[Cell]) -> int:
 
 
 def _with_windows_bytes(data: bytes) -> str:
-    """UTF-8 where it is valid and Windows-1252 elsewhere, which also suits a file that mixes them."""
+    """UTF-8 where it is valid and Windows-1252 elsewhere, which also suits a mix of the two."""
     windows = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
     return data.decode("utf-8", "surrogateescape").translate(windows)
 

@@ -28,7 +28,7 @@ def stock_and_shortage(
     poles = (rate / (bucket * demands.max() * distinct[drawing]))[::-1]
     roots = _roots(poles, mass[drawing][::-1], bucket)
 
-    # P(W > x) = Σ weightᵢ exp(−rootᵢ x). Pairing each pole with its root keeps the product in range.
+    # P(W > x) = Σ weightᵢ exp(−rootᵢ x). Pairing each pole with its root avoids overflow.
     divisors = 1 - roots[:, np.newaxis] / roots
     np.fill_diagonal(divisors, 1)
     weights = ((1 - roots[:, np.newaxis] / poles) / divisors).prod(axis=1)

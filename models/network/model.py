@@ -76,7 +76,8 @@ class QueueNetwork:
             return ()
         return (
             "With two or more sources that are not Poisson the network never regenerates, so each "
-            f"replication discards a warm-up of {self._warmup:g} and the replications are the sample.",
+            f"replication discards a warm-up of {self._warmup:g} "
+            "and the replications are the sample.",
         )
 
     @cached_property

@@ -4,8 +4,6 @@ A row holds the network's totals, then each station's, then the time spent with 
 customers in the network.
 """
 
-import numpy as np
-
 from desim.arrays import Array, IntArray
 from desim.cycles import Cycles
 

@@ -57,7 +57,7 @@ def closeness(u: Array) -> Array:
 def fit(
     blocks: list[Block], centre: Array, radius: Array, noise: Array, prior: Array, cross_terms: bool
 ) -> LocalModel:
-    """Weighted least squares. Curvature that the data leave open stays near the `prior` Hessians."""
+    """Weighted least squares. Curvature that the data leave open stays near the `prior`."""
     size = len(centre)
     first, second = np.triu_indices(size) if cross_terms else np.diag_indices(size)
     squares = first == second

@@ -192,7 +192,7 @@ class LocalSearch:
             self._forget(0.2)
             return verdict
         self.x, move, change = verdict.accepted
-        self.value += (change if verdict.clear else model.change(move))[0]
+        self.value += (change if np.abs(move).max() > 0.5 else model.change(move))[0]
         self._relevance = max(float(closeness(move)), 0.1)
         if verdict.clear:
             self._blocks.append(
@@ -228,7 +228,7 @@ class LocalSearch:
             block.trust *= factor
 
     def _measure_level(self, count: int) -> None:
-        """Pin down the constraints with many seeds at the centre, and correct for what they show."""
+        """Pin down the constraints with many seeds at the centre, and correct for them."""
         seeds, no_moves = self._evaluator.fresh(count), np.zeros((1, self._space.size))
         runs = self._responses(self.x[np.newaxis], seeds)
         if np.isfinite(runs).all():

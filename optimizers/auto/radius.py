@@ -25,7 +25,7 @@ _NOISIER_PROBES = 1.2
 
 
 class Advice(NamedTuple):
-    """The least factor for the radius, a further factor per variable, and whether the fit is poor."""
+    """The least factor for the radius, a further one per variable, and whether the fit is poor."""
 
     least_growth: float
     shape: Array

@@ -13,7 +13,7 @@ _LONGEST = 32  # multiples of the recommended step
 
 
 class Attempt(NamedTuple):
-    """A feasible point, the move to it in radii, and how each response changed (inf if unstable)."""
+    """A feasible point, the move to it in radii, and each response's change (inf if unstable)."""
 
     point: Array
     move: Array

@@ -17,7 +17,7 @@ class Directions(Protocol):
         """`count` directions, a row each."""
 
     def moment_matrix(self, size: int) -> Array:
-        """G = E[θθᵀ]. Differences along θ estimate G times the gradient, so G⁻¹ removes the bias."""
+        """G = E[θθᵀ]. Differences along θ estimate G times the gradient, so G⁻¹ unbiases them."""
 
 
 class _Sphere:

@@ -1,4 +1,4 @@
-"""RPS, the one-probe random search that the thesis compares with (V.1, after Schumer and Steiglitz).
+"""RPS, the one-probe random search of the thesis (V.1, after Schumer and Steiglitz).
 
 Departures: points are projected onto the constraints, and a step into an unstable region is undone.
 """

@@ -131,7 +131,7 @@ class RSM:
                 evaluator.notes.append(f"The last canonical analysis found a {shape}.")
 
     def _plane_will_do(self, evaluator: Evaluator, coded: Array, runs: Array) -> bool:
-        """It will not if it shows no slope, or misfits by an amount that matters beside its slope."""
+        """It will not if it shows no slope, or a misfit that is large beside its slope."""
         from scipy.special import fdtrc
 
         plane = fit_surface(coded, runs, common=evaluator.common)

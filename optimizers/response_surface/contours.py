@@ -52,7 +52,8 @@ def plot_surface(result: Result, across: str | int, up: str | int, ax: Axes | No
     crossing = [(name, excess) for name, excess in limits if excess.min() < 0 < excess.max()]
     for (name, excess), colour in zip(crossing, _CONSTRAINT_COLOURS * len(crossing), strict=False):
         excess = excess.reshape(_GRID, _GRID)
-        ax.contourf(*mesh, excess, levels=[0, np.inf], colors="white", alpha=0.45)
+        outside = ax.contourf(*mesh, excess, levels=[0, np.inf], colors="none", hatches=["//"])
+        outside.set(edgecolor=colour, linewidth=0)
         ax.contour(*mesh, excess, levels=[0], colors=colour, linewidths=1.5)
         ax.plot([], [], color=colour, label=literal(name))
     ax.plot(*points[:, pair].T, ".", color="0.35", markersize=2, label="runs")

@@ -44,8 +44,8 @@ def place(
 ) -> tuple[Area, Array]:
     """The area nearest to `near` in which the whole design is feasible, and the design's points.
 
-    The design is shifted, and if need be shrunk, but never bent, so it stays orthogonal. A `clearance`
-    above 1 keeps it that many of its own half-widths from each bound.
+    The design is shifted, and if need be shrunk, but never bent, so it stays orthogonal. A
+    `clearance` above 1 keeps it that many of its own half-widths from each bound.
     """
     polytope, basis = space.polytope, space.polytope.directions(half_widths)
     for _ in range(60):

@@ -1,9 +1,13 @@
 """Angün's generalized RSM (2004), for constraints on outputs.
 
-0. Run a first design, and start from its best feasible point.  1. Fit planes.  2. Take the
-affine-scaling direction, 80% of the way to the nearest boundary.  3. Bisect that line under a common
-seed, judging by Monte Carlo median tests.  4. Run a design at the new point, on new seeds if it has
-not moved.  5. Stop when it fails to move twice. A model without noise skips the sampling.
+0. Run a first design, and start from its best feasible point.
+1. Fit planes.
+2. Take the affine-scaling direction, 80% of the way to the nearest boundary.
+3. Bisect that line under a common seed, judging by Monte Carlo median tests.
+4. Run a design at the new point, on new seeds if it has not moved.
+5. Stop when it fails to move twice.
+
+A model without noise skips the sampling.
 
 Departures:
 - A start that breaks a constraint is first moved toward feasibility along the fitted planes.
@@ -255,7 +259,7 @@ class _Laboratory:
     def design_at(
         self, x: Array, heading: Array, known: Point | None = None
     ) -> tuple[list[Point], Planes]:
-        """A design with a corner at `x`, lying toward `heading` if there is room. `x` comes first."""
+        """A design with a corner at `x`, its first point, lying toward `heading` if it can."""
         evaluator, space = self._evaluator, self._evaluator.space
         for _ in range(40):
             basis = space.polytope.directions(self.widths)

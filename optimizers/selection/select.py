@@ -43,6 +43,11 @@ class Selection(Tabular):
     def table(self) -> Table:
         rows = [[name, self.values[name], self.counts[name]] for name in self.values]
         chance = f"{'at least' if self.guaranteed else 'about'} {self.probability:.3f}"
+        chance = (
+            "estimated at over 0.999"
+            if self.probability > 0.999 and not self.guaranteed
+            else chance
+        )
         chance = "that is unknown" if np.isnan(self.probability) else chance
         verdict = f"Best: {self.best}, with probability {chance}. Seed {self.seed}."
         notes = [verdict, self.message, *self.warnings]

@@ -94,6 +94,10 @@ class TestWarnings:
         with pytest.warns(desim.SimulationWarning, match="correlated"):
             Cycles.from_totals({"wait": waits}, np.ones(2001)).estimate("wait")
 
+    def test_replications_that_group_their_cycles_differently_raise_no_alarm(self):
+        parts = [mm1_cycles(self.rng, 0.5, 3200).grouped(rows) for rows in (200, 1600) * 10]
+        assert not Cycles.pool(parts).doubts()
+
     def test_true_cycles_seldom_raise_an_alarm(self):
         alarms = [
             mm1_cycles(np.random.default_rng(seed), 0.5, 1000).doubts() for seed in range(200)

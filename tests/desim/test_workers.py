@@ -11,8 +11,6 @@ import desim
 import models
 import optimizers
 
-pytestmark = pytest.mark.xdist_group("workers")
-
 
 def everything(**where):
     """One call of each kind that takes workers, with closures and lambdas as models."""

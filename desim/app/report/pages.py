@@ -79,7 +79,8 @@ def comparison_page(study: Study, comparison: Comparison, command: Sequence[str]
     name, opening = _headline(study, comparison[base]), []
     if name:
         sentences = [
-            f"With “{base}”, {output_words(study, name)} is {with_interval(comparison[base][name])}."
+            f"With “{base}”, {output_words(study, name)} is "
+            f"{with_interval(comparison[base][name])}."
         ]
         for other in others:
             change = comparison.difference(other, base)[name]
@@ -103,7 +104,10 @@ def comparison_page(study: Study, comparison: Comparison, command: Sequence[str]
 
 def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
     family, summary = type(fit.best).__name__.lower(), fit.summary
-    finding = f"The {family} distribution fits these {summary['count']:,} observations best, with mean {fit.best.mean:.4g}."
+    finding = (
+        f"The {family} distribution fits these {summary['count']:,} observations best, "
+        f"with mean {fit.best.mean:.4g}."
+    )
     caption = "A good fit follows the histogram, and its quantiles lie on the line."
     return html.page(
         f"Distribution of {fit.name}",
@@ -135,7 +139,10 @@ def _outputs_before_and_after(study: Study, result: Result, before: str) -> list
     old, new = result.start_outputs, result.outputs
     if not new:
         return []
-    note = f"From fresh simulations that played no part in the search. ± gives a {result.value.level:.0%} interval."
+    note = (
+        "From fresh simulations that played no part in the search. "
+        f"± gives a {result.value.level:.0%} interval."
+    )
     if not study.network:
         earlier = dict(entries(old))
         rows = [[name, earlier.get(name), each] for name, each in entries(new)]
@@ -175,7 +182,10 @@ def _diagram(study: Study, settings: Mapping[str, Any], heading: str) -> str:
             heading,
             html.paragraph(f"It has over {MOST_DRAWN_STATIONS} stations, too many to draw."),
         )
-    caption = "Blue arrows are customers who arrive, and dotted ones those who leave. Load is the share of a station's capacity that is asked for."
+    caption = (
+        "Blue arrows are customers who arrive, and dotted ones those who leave. "
+        "Load is the share of a station's capacity that is asked for."
+    )
     return html.section(
         heading,
         html.figure(lambda figure: draw_network(figure, study.network, settings), caption, 4.6),

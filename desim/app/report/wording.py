@@ -39,7 +39,8 @@ def recommendation(study: Study, result: Result) -> tuple[str, bool]:
     broken = [text for text, status in statuses.items() if status == "violated"]
     if broken:
         return (
-            f"No setting was found that meets {' and '.join(broken)}. At the nearest, {subject} is {value}.",
+            f"No setting was found that meets {' and '.join(broken)}. "
+            f"At the nearest, {subject} is {value}.",
             True,
         )
     if not np.isfinite(result.value.half_width):
@@ -86,7 +87,8 @@ def _change(study: Study, result: Result) -> str:
         return f"change the {len(changed)} settings shown below"
     if study.network and list(problem.variables) == ["servers"]:
         return " and ".join(
-            f"{'add' if new > old else 'remove'} {abs(new - old)} server{'s' * int(abs(new - old) > 1)} at {name}"
+            f"{'add' if new > old else 'remove'} {abs(new - old)} "
+            f"server{'s' * int(abs(new - old) > 1)} at {name}"
             for name, old, new in zip(
                 study.network.labels, problem.start["servers"], result.x["servers"], strict=True
             )

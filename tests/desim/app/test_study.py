@@ -60,36 +60,76 @@ def test_routing_from_a_file(command, matrix):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("servers = 2", "server = 2", 'network.stations[1]: Unknown key "server". Did you mean "servers"?'),
+        (
+            "servers = 2",
+            "server = 2",
+            'network.stations[1]: Unknown key "server". Did you mean "servers"?',
+        ),
         ("[optimize]", "[optimise]", 'Unknown key "optimise". Did you mean "optimize"?'),
-        ("servers = 2", 'servers = "2"', "network.stations[1].servers: Expected an integer, not '2'."),
+        (
+            "servers = 2",
+            'servers = "2"',
+            "network.stations[1].servers: Expected an integer, not '2'.",
+        ),
         ("servers = 2", "servers = 0", 'network.stations[1]: Station "café": servers must be'),
         ('name = "till"\n', "", "network.stations[0].name: This key is required."),
-        ('"gamma"', '"gama"', 'stations[1].service: Unknown distribution "gama". Did you mean "gamma"?'),
+        (
+            '"gamma"',
+            '"gama"',
+            'stations[1].service: Unknown distribution "gama". Did you mean "gamma"?',
+        ),
         ("sd = 1", "std = 1", 'stations[1].service: Unknown key "std". Did you mean "sd"?'),
         (", sd = 1", "", 'stations[1].service: The key "sd" is required.'),
         ("mean = 3", 'mean = "3"', "stations[1].service: Gamma's mean must be a finite number"),
-        ('distribution = "gamma", mean = 3, sd = 1', 'file = "no.csv"', "service: no.csv cannot be read"),
-        ('distribution = "gamma", mean = 3, sd = 1', 'file = "a", colum = 1', 'Did you mean "column"?'),
+        (
+            'distribution = "gamma", mean = 3, sd = 1',
+            'file = "no.csv"',
+            "service: no.csv cannot be read",
+        ),
+        (
+            'distribution = "gamma", mean = 3, sd = 1',
+            'file = "a", colum = 1',
+            'Did you mean "column"?',
+        ),
         ("{ till =", "{ tills =", 'Unknown station in routing "tills". Did you mean "till"?'),
-        ("variables.servers", "variables.sevrers", 'variables.sevrers: Unknown setting "sevrers". Did you'),
+        (
+            "variables.servers",
+            "variables.sevrers",
+            'variables.sevrers: Unknown setting "sevrers". Did you',
+        ),
         ("high = 3", 'high = 3\ntype = "int"', 'variables.servers: Unknown type "int"'),
-        ('"in_system"', '"in_sytem"', 'optimize: In "in_sytem": Unknown name "in_sytem". Did you mean'),
+        (
+            '"in_system"',
+            '"in_sytem"',
+            'optimize: In "in_sytem": Unknown name "in_sytem". Did you mean',
+        ),
         ('"in_system"', "\"__import__('os').getcwd()\"", "is not allowed"),
         ('"in_system"', '"in_system"\nmethod = "rsa"', "cannot handle Integer"),
-        ('"in_system"', '"in_system"\nmethod = "g1"\noptions = { replication = 2 }', '"replications"?'),
-        ('"in_system"', '"in_system"\n[scenarios.a]\nservers = { til = 2 }', "scenarios.a.servers: Unknown station"),
+        (
+            '"in_system"',
+            '"in_system"\nmethod = "g1"\noptions = { replication = 2 }',
+            '"replications"?',
+        ),
+        (
+            '"in_system"',
+            '"in_system"\n[scenarios.a]\nservers = { til = 2 }',
+            "scenarios.a.servers: Unknown station",
+        ),
         ('"in_system"', f'"{"-" * 300}in_system"', "more than 200 operations"),
         ("mean = 0.5", "mean = 2", 'Station "till" is unstable'),
         ("[network]", "[network", "not valid TOML"),
         ("[network]", "format = 2\n[network]", "has format 2"),
         ("[network]", f"x = {'[' * 3000}{']' * 3000}\n[network]", "too deeply"),
         ("[network]", "[hopper]\n[network]", "has network and hopper"),
-        ("[variables.servers]", '[[network.stations]]\nname="a"\nservice={}\n' * 2000 + "[variables.servers]", "limit is 2,000"),
+        (
+            "[variables.servers]",
+            '[[network.stations]]\nname="a"\nservice={}\n' * 2000 + "[variables.servers]",
+            "limit is 2,000",
+        ),
         ("title", "#" * 5_000_000 + "\ntitle", "limit of 5 MB"),
     ],
     ids=lambda text: text[:25],
-)  # fmt: skip
+)
 def test_a_mistake_gives_one_short_message_with_its_place(command, old, new, message):
     text = STUDY.replace(old, new).replace("{ café", '{ "café"')
     complaint = command("check", written(text), expect=2).err
