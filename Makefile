@@ -1,23 +1,42 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Two test processes run at once, so their linear algebra should not add threads of its own.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-notebooks test-slow lint notebooks bench bench-simopt
 
 demo: $(VENV)/.installed
 	$(BIN)/desim optimize seven-node
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2
+	$(PYTEST)
+
+test-notebooks: $(VENV)/.installed-dev
+	$(PYTEST) -m notebook
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.installed-notebooks
+	$(BIN)/jupyter lab notebooks
+
+# For example: make bench B=intervals
+B ?= speed
+bench: $(VENV)/.installed-bench
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$(B).py
+
+# simoptlib pins its own numpy, so it gets an environment to itself.
+bench-simopt:
+	$(PYTHON) -m venv .venv-simopt
+	.venv-simopt/bin/python -m pip install -q simoptlib==1.2.4 -e .
+	OMP_NUM_THREADS=1 .venv-simopt/bin/python benchmarks/against_simopt.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

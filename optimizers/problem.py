@@ -187,7 +187,8 @@ class Problem:
             lower[part] = -np.inf if low is None else low
             upper[part] = np.inf if high is None else high
         whole = self.layout.mask(Integer)
-        return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+        lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
+        return lower, upper
 
     def _bounds(self, limits: tuple[Array, Array]) -> tuple[Array, Array]:
         """The variables' bounds, narrowed to where the model is valid."""

@@ -110,7 +110,8 @@ class Space:
             point = x + basis @ z
             # The margin lands the answer inside, and not within rounding outside.
             inside = -curved(point.clip(region.lower, region.upper)) / units - 1e-6
-            return np.nan_to_num(np.concatenate([inside, limits - normals @ point]), nan=-1e6)
+            both: Array = np.concatenate([inside, limits - normals @ point])
+            return np.nan_to_num(both, nan=-1e6)
 
         found = minimize(
             lambda z: z @ z,

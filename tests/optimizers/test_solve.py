@@ -64,7 +64,7 @@ def test_every_method_keeps_to_budget_and_constraints(
     result = solve(problem, method, budget=budget, seed=1, common=common)
     assert result.calls == len(calls) <= budget
     assert result.message.endswith(".")
-    for x in [result.x["x"], *(given["x"] for _, given in calls)]:
+    for x in [result.x["x"], *(tried["x"] for _, tried in calls)]:
         assert ((x >= 0) & (x <= 2)).all()
         for text in constraints:
             left, sense, right = text.replace("sum(x)", "total").split()

@@ -1,0 +1,66 @@
+"""Every example in the docs runs, and prints what the docs say.
+
+A page's `python` blocks run in order, and a `text` block right after one is its output. In a
+`console` block, lines that start with $ are commands. A `toml` block that opens with a comment
+naming a file is saved as that file and loaded. Only `sh` blocks, which install things, are not run.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+from desim.app import load_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"```(\w+)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")
+
+
+def assert_alike(printed, shown):
+    """The words must match. Another platform's rounding can send a search down another path."""
+    printed, shown = (re.sub(r"─+", "", text) for text in (printed, shown))
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    found, expected = (
+        [float(n.replace(",", "")) for n in NUMBER.findall(t)] for t in (printed, shown)
+    )
+    assert found == pytest.approx(expected, rel=0.1, abs=0.1)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.stem)
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    namespace = {"__name__": "example"}
+    for language, code, shown in BLOCK.findall(page.read_text()):
+        assert language in ("python", "console", "toml", "sh", "text")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            assert_alike(capsys.readouterr().out, shown)
+            pyplot.close("all")
+        elif language == "toml":
+            name = re.match(r"# (\S+\.toml)\n", code)[1]
+            Path(name).write_text(code)
+            load_study(name).check()
+        elif language == "console":
+            for line, output in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", code, re.MULTILINE):
+                printed = subprocess.check_output(
+                    [sys.executable, "-m", *shlex.split(line)], text=True
+                )
+                assert_alike(printed, output)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", BLOCK.sub("", page.read_text())):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page for page in PAGES[1:] if str(page.relative_to(ROOT)) not in readme] == []

@@ -1,0 +1,150 @@
+"""What has been released keeps working: names, signatures, flags, streams and stored files.
+
+The files in released/ are never regenerated. A new name is added to api.json by hand, with the
+signature that the failing test prints.
+"""
+
+import importlib
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import simpy
+import typer
+
+import desim
+import models
+import optimizers
+from desim.app import cli, load_study
+
+RELEASED = Path(__file__).parent / "released"
+API = json.loads((RELEASED / "api.json").read_text())
+PACKAGES = ["desim", "desim.app", "models", "optimizers"]
+
+
+def parameters(function):
+    """As `name` or `name=default`, after a `*` for those that are keywords only."""
+    found = []
+    for each in inspect.signature(function).parameters.values():
+        if each.kind is each.KEYWORD_ONLY and "*" not in found:
+            found.append("*")
+        default = "" if each.default is each.empty else f"={each.default!r}".replace(" ", "")
+        stars = {each.VAR_KEYWORD: "**", each.VAR_POSITIONAL: "*"}.get(each.kind, "")
+        found.append(stars + each.name + (default if len(default) < 30 else "=..."))
+    return [name for name in found if name != "self"]
+
+
+def assert_still_accepts(function, released):
+    old, new = released.split(), parameters(function)
+    positional = old[: old.index("*")] if "*" in old else [p for p in old if not p.startswith("*")]
+    assert new[: len(positional)] == positional
+    assert set(old) <= set(new)
+    assert all("=" in name or name.startswith("*") for name in set(new) - set(old))
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_exported_names_and_their_signatures(package):
+    module = importlib.import_module(package)
+    assert sorted(module.__all__) == sorted(API[package])
+    for name, released in API[package].items():
+        if released is not None:
+            assert_still_accepts(getattr(module, name), released)
+
+
+def sample_objects():
+    network, streams = models.seven_node_network(50), desim.Streams(1)
+    run = desim.replicate(network, n=2, seed=1)
+    scenarios = {"a": {"x": [1]}, "b": {"x": [2]}}
+    both = desim.compare(models.Quadratic(1), scenarios, n=2)
+    problem = optimizers.Problem(
+        models.Quadratic(1), {"x": optimizers.Real(0, 1)}, minimize="value", subject_to=["x <= 1"]
+    )
+    seen = []
+
+    class Spy:
+        def search(self, evaluator):
+            seen.extend(
+                [evaluator, evaluator.space, evaluator.evaluate([evaluator.space.start], [0])]
+            )
+            yield evaluator.space.start
+
+    result = optimizers.solve(problem, Spy(), budget=20)
+    found = [
+        *(
+            network,
+            streams,
+            run,
+            run["count"],
+            run.cycles,
+            run.cycles.distribution("in_system"),
+            both,
+        ),
+        *(
+            both.difference("a", "b"),
+            desim.sweep(models.Quadratic(), {"x": [1]}, n=2),
+            *seen,
+            problem,
+        ),
+        *(result, result.history[0], result.constraints["x <= 1"], desim.Exponential(mean=1)),
+        desim.Recorder(simpy.Environment()),
+        desim.fit([1, 2, 3, 4, 6]),
+        *(models.OreHopper(), models.taxicab(), models.Inventory(), models.Wood()),
+        models.mm1(arrival_rate=1, service_rate=2),
+        optimizers.select_best(models.Quadratic(1), scenarios, minimize="value", budget=8),
+        optimizers.check_optimality(problem, 0.5, budget=20),
+        optimizers.race(problem, ["g1"], budget=5, seeds=1),
+        optimizers.Prior({}, (0, 1)),
+        load_study("hopper"),
+    ]
+    return {type(each).__name__: each for each in found}
+
+
+def test_documented_attributes_and_methods():
+    objects = sample_objects()
+    for kind, members in API["members"].items():
+        for name, released in members.items():
+            member = getattr(objects[kind], name)
+            if released is not None:
+                assert_still_accepts(member, released)
+
+
+def test_commands_and_flags():
+    commands = typer.main.get_command(cli.app).commands
+    for name, flags in API["commands"].items():
+        assert set(flags.split()) <= {flag for each in commands[name].params for flag in each.opts}
+
+
+def test_a_seed_keeps_its_streams():
+    assert desim.Streams(1, 2)["arrivals"].integers(10**9, size=2).tolist() == API["stream"]
+
+
+@pytest.mark.parametrize("name", ["network", "campaign"])
+def test_a_version_1_journal_resumes_without_simulating(name, tmp_path, monkeypatch):
+    model, settings = {
+        "network": (models.seven_node_network(30), {"rates": [5] * 7}),
+        "campaign": (models.OreHopper(initial_stock=500, periods=100), {"rate": 4.3}),
+    }[name]
+    monkeypatch.setattr(type(model), "__call__", lambda *_, **__: pytest.fail("simulated"))
+    journal = shutil.copy(RELEASED / f"journal-1-{name}.db", tmp_path)
+    resumed = json.loads(desim.replicate(model, settings, n=4, journal=journal).to_json())
+    stored = json.loads((RELEASED / f"result-1-{name}.json").read_text())
+    assert stored.keys() <= resumed.keys()
+    assert (resumed["format"], resumed["seed"]) == (1, stored["seed"])
+    for output, estimate in stored["outputs"].items():
+        assert resumed["outputs"][output]["mean"] == pytest.approx(estimate["mean"], rel=1e-12)
+
+
+def test_a_version_1_study_opens_whole():
+    study = load_study(RELEASED / "study-1.toml")
+    till, kitchen = study.model.stations
+    assert (till.arrivals.mean, till.service.mean, kitchen.service.mean) == pytest.approx(
+        (2, 1, 2.5)
+    )
+    assert (kitchen.servers, kitchen.capacity, kitchen.wait_limit) == (2, 9, 4)
+    assert study.model.routing.tolist() == [[0, 0.8], [0, 0]]
+    assert study.scenarios == {"now": {"servers": [1, 2]}, "more": {"servers": [1, 3]}}
+    result = study.optimize()
+    assert (result.method, result.seed, result.x["servers"].tolist()) == ("g1", 5, [1, 3])
+    assert json.loads(result.to_json()).keys() >= set(API["result keys"])
