@@ -19,7 +19,8 @@ import optimizers
 
 PROBLEMS = [
     *("SSCONT-1", "CNTNEWS-1", "FIXEDSAN-1"),
-    *("MM1-1", "PARAMESTI-1", "DYNAMNEWS-1", "IRONORECONT-1", "AMBULANCE-1"),
+    *("MM1-1", "PARAMESTI-1", "DYNAMNEWS-1", "IRONORECONT-1", "AMBULANCE-1", "SAN-1", "EXAMPLE-1"),
+    *("EXAMPLE-2", "DUALSOURCING-1", "HOTEL-1"),
 ]
 RIVALS = {"ASTRODF": {"use_gradients": False}, "NELDMD": {}, "RNDSRCH": {}}
 SCORING_SEED = 20_260_000
@@ -58,8 +59,10 @@ def our_answer(box: BlackBox, seed: int) -> Any:
     return optimizers.solve(problem, budget=theirs.factors["budget"], seed=seed, confirm=0).x["x"]
 
 
-def scores(name: str, solver: str, seeds: int, replications: int) -> list[float]:
+def score(name: str, solver: str, seeds: int, replications: int) -> desim.Estimate | str:
     box = BlackBox(name)
+    if box.problem.variable_type.name == "DISCRETE" and solver in ("ASTRODF", "NELDMD"):
+        return "–"  # they take real variables only
     if solver == "auto":
         answers = [our_answer(box, seed) for seed in range(1, seeds + 1)]
     else:
@@ -69,10 +72,8 @@ def scores(name: str, solver: str, seeds: int, replications: int) -> list[float]
         rival = solver_directory[solver](fixed_factors=RIVALS[solver])
         steps, _ = run_solver(rival, box.problem, seeds, n_jobs=1)
         answers = steps.sort_values("step").groupby("mrep")["solution"].last().tolist()
-    return [
-        desim.replicate(box, {"x": x}, n=replications, seed=SCORING_SEED)["value"].mean
-        for x in answers
-    ]
+    runs = [desim.replicate(box, {"x": x}, n=replications, seed=SCORING_SEED) for x in answers]
+    return desim.Estimate.from_sample([run["value"].mean for run in runs])
 
 
 def main() -> None:
@@ -86,7 +87,7 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         running = {
             name: [
-                pool.submit(scores, name, solver, options.seeds, options.replications)
+                pool.submit(score, name, solver, options.seeds, options.replications)
                 for solver in options.solvers
             ]
             for name in options.problems
@@ -95,7 +96,7 @@ def main() -> None:
         for name, futures in running.items():
             problem = BlackBox(name).problem
             goal = "max" if problem.minmax[0] > 0 else "min"
-            cells = [desim.Estimate.from_sample(future.result()) for future in futures]
+            cells = [future.result() for future in futures]
             rows.append([name, goal, problem.dim, problem.factors["budget"], *cells])
     title = f"Mean objective over {options.seeds} runs, with 95% intervals"
     show(title, ["problem", "goal", "variables", "budget", *options.solvers], rows)

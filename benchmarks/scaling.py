@@ -1,5 +1,6 @@
 """Workers, memory, start-up and overhead. Run it on an idle machine with two cores or more."""
 
+import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ import models
 import optimizers
 from models.studies.help_desk import help_desk
 
+BUSY_DESK = {"agents": 10, "call_rate": 4}
 PEAK_MEMORY = """
 import resource, desim, models
 {call}
@@ -36,19 +38,29 @@ def python(code: str) -> float:
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
 
-def workers() -> None:
-    def timed(count: int) -> float:
-        settings = {"agents": 10, "call_rate": 4}
-        return seconds(lambda: desim.replicate(help_desk, settings, n=80, seed=1, workers=count))
+def plain_calls(count: int) -> None:
+    for replication in range(count):
+        help_desk(desim.Streams(1, replication), **BUSY_DESK)
 
-    first = timed(2)
-    pairs = [(timed(1), timed(2)) for _ in range(5)]
-    one = median(one for one, _ in pairs)
-    row = [1000 * one / 80, median(one / two for one, two in pairs), one / first]
+
+def workers() -> None:
+    """Two bare processes, with half of the calls each, show what the machine itself allows."""
+
+    def timed(count: int) -> float:
+        return seconds(lambda: desim.replicate(help_desk, BUSY_DESK, n=80, seed=1, workers=count))
+
+    with multiprocessing.Pool(2) as bare:
+        first = timed(2)
+        one, two, halves = np.transpose(
+            [
+                (timed(1), timed(2), seconds(lambda: bare.map(plain_calls, [40, 40])))
+                for _ in range(9)
+            ]
+        )
     show(
-        "Two workers, 80 calls of a SimPy model",
-        ["ms a call", "speed-up", "with the workers' start"],
-        [row],
+        "Speed-up of two workers, 80 calls of a SimPy model",
+        ["ms a call", "workers=2", "with the workers' start", "two bare processes"],
+        [[1000 * median(one) / 80, median(one / two), median(one) / first, median(one / halves)]],
     )
 
 
