@@ -20,6 +20,8 @@ from optimizers import GRSM, Problem, Real, check_optimality, solve
 from optimizers.response_surface.designs import central_composite
 from optimizers.response_surface.regression import f_test, fit_surface, roy_test
 
+LONG = 1500  # replications that judge an inventory policy: its fill rate to ±0.001
+
 
 def angles() -> None:
     """The adapted direction C⁻¹β against the classic β, on a lopsided design."""
@@ -119,7 +121,7 @@ def inventory() -> None:
     grid = np.array(list(itertools.product(range(28, 41), range(50, 91, 4))))
     cost, fill = for_each(judged, ((point, 20) for point in grid)).T
     near = grid[(fill > 0.89) & (cost < cost[fill > 0.905].min() + 0.5)]
-    cost, fill = for_each(judged, ((point, 300) for point in near)).T
+    cost, fill = for_each(judged, ((point, LONG) for point in near)).T
     least = cost[fill >= 0.9].min()
 
     variables, start = {"s": Real(0, 100), "S": Real(0, 150)}, {"s": 60, "S": 100}
@@ -134,7 +136,7 @@ def inventory() -> None:
     for method in ("grsm", "auto"):
         cost, fill = for_each(
             lambda seed, m=method: judged(
-                (solve(problem, m, budget=500, seed=seed).x.values(), 300)
+                (solve(problem, m, budget=500, seed=seed).x.values(), LONG)
             ),
             range(1, 11),
         ).T

@@ -1,7 +1,7 @@
 """Auto: look at the problem, choose a strategy, and share the budget among its parts."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -9,14 +9,12 @@ import numpy as np
 from desim.arrays import Array
 from optimizers.auto.knockout import knockout
 from optimizers.auto.local_search import LocalSearch
-from optimizers.auto.neighbourhood import all_points, distinct, neighbourhood_search, neighbours
-from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.auto.neighbourhood import all_points, neighbourhood_search, neighbours
+from optimizers.auto.starts import far_apart, first_look, random_points, scouted
+from optimizers.evaluator import Evaluator
 from optimizers.method import Search
-from optimizers.sampling import uniform_points
-from optimizers.space import Space
 
 _RUNS_PER_CANDIDATE = 6
-_SCOUTING_SHARE = 0.04
 _AMPLE_ROUNDS = 120
 _FRUITLESS_RESTARTS = 10
 _WIDE_RANGE = 20
@@ -32,7 +30,7 @@ class Auto:
 
     def search(self, evaluator: Evaluator) -> Search:
         space = evaluator.space
-        x = _first_look(evaluator)
+        x = first_look(evaluator)
         yield x
         if not space.whole.any():
             why, strategy = "all variables are real", _continuous
@@ -56,50 +54,6 @@ class Auto:
         return (yield from strategy(evaluator, x))
 
 
-def _first_look(evaluator: Evaluator) -> Array:
-    """Find a stable point to start from, and give any noise a first chance to show."""
-    space, x = evaluator.space, evaluator.space.start
-    spread, tried = 0.1, 0
-    while not evaluator.evaluate([x], range(1)).stable[0]:
-        if not tried:
-            evaluator.notes.append("The start is unstable, so a stable point was sought first.")
-        points = _random_points(evaluator, space, space.start, min(8, evaluator.remaining), spread)
-        tried, spread = tried + 1, 2 * spread if spread < 1000 else 0.1
-        if not evaluator.remaining:
-            raise BudgetExhausted("No stable point was found.")
-        if len(points):
-            x = points[evaluator.means(points, range(1)).argmin()]
-    evaluator.evaluate([x], range(min(2, 1 + evaluator.remaining)))
-    if not evaluator.noisy:  # rare events, or a quiet spot, can hide noise
-        others = [x, *_random_points(evaluator, space, x, min(2, evaluator.remaining // 20), 0.5)]
-        evaluator.evaluate(others, range(min(1 + evaluator.remaining // 50, 4)))
-    return x
-
-
-def _random_points(
-    evaluator: Evaluator, space: Space, x: Array, count: int, spread: float
-) -> Array:
-    """Uniform feasible points, within `spread` times the scale of `x`."""
-    if count < 1:
-        return np.zeros((0, space.size))
-    reach = np.where(space.unordered, np.inf, np.maximum(spread * space.scale, space.whole))
-    nearby = replace(space, polytope=space.polytope.within(x - reach, x + reach))
-    return uniform_points(nearby, evaluator.rng, count)
-
-
-def _scouted(evaluator: Evaluator, x: Array) -> Array:
-    """`x` and some random points, ranked, in case one of them is a far better place to start."""
-    space = evaluator.space
-    calls = max(int(_SCOUTING_SHARE * evaluator.remaining), min(evaluator.remaining // 8, 12))
-    count = min(calls // (3 if evaluator.noisy else 1), 10 * space.size)
-    # A few runs cannot show that a random point is as feasible as a start that seems to be.
-    safe = evaluator.constrained and (evaluator.observed(x).excess.mean(axis=0) <= 0).all()
-    if safe or count < 3:
-        return x[np.newaxis]
-    points = distinct([x, *_random_points(evaluator, space, x, count, 1)])
-    return knockout(evaluator, points, calls, 0)
-
-
 def _best_search(evaluator: Evaluator, searches: list[LocalSearch], calls: int) -> LocalSearch:
     points = np.array([search.x for search in searches])
     calls = max(calls, len(points))
@@ -111,13 +65,13 @@ def _best_search(evaluator: Evaluator, searches: list[LocalSearch], calls: int) 
 
 def _continuous(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    starts = list(_scouted(evaluator, x))
+    starts = list(scouted(evaluator, x))
     best = LocalSearch(evaluator, space, starts.pop(0))
     ample = starts and evaluator.remaining > _AMPLE_ROUNDS * best.round_cost
     trial = evaluator.remaining // 14
     yield from best.run(trial if ample else 0)
     if ample and evaluator.noisy:  # a noisy search never converges, so restarts must come first
-        rivals = [LocalSearch(evaluator, space, x) for x in _far_apart(space, best.x, starts)]
+        rivals = [LocalSearch(evaluator, space, x) for x in far_apart(space, best.x, starts)]
         for rival in rivals:
             _finish(rival.run(trial))
         best = _best_search(evaluator, [best, *rivals], trial // 2)
@@ -128,7 +82,7 @@ def _continuous(evaluator: Evaluator, x: Array) -> Search:
         if fruitless == _FRUITLESS_RESTARTS:
             return f"The search converged, and {fruitless} restarts in a row found nothing better."
         restarts += 1
-        [x, *_] = [*_random_points(evaluator, space, best.x, 1, 1 if restarts % 3 else 0.2), x]
+        [x, *_] = [*random_points(evaluator, space, best.x, 1, 1 if restarts % 3 else 0.2), x]
         rival = LocalSearch(evaluator, space, x)
         _finish(rival.run(int(0.9 * evaluator.remaining), _ROUGHLY))
         elsewhere = np.abs((rival.x - best.x) / space.scale).max() > 1e-2
@@ -140,15 +94,6 @@ def _continuous(evaluator: Evaluator, x: Array) -> Search:
     return "The search converged." if best.converged else _SPENT
 
 
-def _far_apart(space: Space, x: Array, ranked: list[Array]) -> list[Array]:
-    """Two of the better-ranked points, as far as can be from `x` and from each other."""
-    chosen, pool = [x], ranked[: max(len(ranked) // 3, 2)]
-    while pool and len(chosen) < 3:
-        gaps = np.linalg.norm((np.array(pool)[:, np.newaxis] - chosen) / space.scale, axis=2)
-        chosen.append(pool.pop(int(gaps.min(axis=1).argmax())))
-    return chosen[1:]
-
-
 def _relaxed(evaluator: Evaluator, x: Array) -> LocalSearch:
     """A search that moves all ordered variables together, rounding the integers."""
     return LocalSearch(evaluator, evaluator.space.fixing(evaluator.space.unordered, x), x)
@@ -156,7 +101,7 @@ def _relaxed(evaluator: Evaluator, x: Array) -> LocalSearch:
 
 def _discrete(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    x = _scouted(evaluator, x)[0]
+    x = scouted(evaluator, x)[0]
     lower, upper = space.box
     if ((upper - lower)[~space.unordered] > _WIDE_RANGE).any():
         search = _relaxed(evaluator, x)
@@ -171,7 +116,7 @@ def _discrete(evaluator: Evaluator, x: Array) -> Search:
 
 def _mixed(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    first = _relaxed(evaluator, _scouted(evaluator, x)[0])
+    first = _relaxed(evaluator, scouted(evaluator, x)[0])
     yield from first.run(evaluator.remaining // 6, _ROUGHLY)
     tried: set[bytes] = set()
 

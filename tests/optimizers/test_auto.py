@@ -45,6 +45,23 @@ class TestRealVariables:
         assert hopper.exact(**result.x)["cost"] <= 1.002 * 312.792
         assert "start is unstable" in result.message
 
+    @pytest.mark.parametrize("kind", [Real, Integer])
+    def test_fewer_calls_than_one_probe_of_each_variable(self, kind):
+        loads = np.linspace(3, 15, 60)
+
+        def cost(x):
+            return (x + loads**2 / (x + 1)).sum()
+
+        problem = Problem(
+            lambda streams, x: cost(x) + 20 * streams["noise"].standard_normal(),
+            {"x": kind(0, 100, size=60)},
+            start={"x": [60] * 60},
+            minimize="value",
+        )
+        least, at_start = cost(loads - 1), cost(np.full(60, 60))
+        for x in answers(problem, 3, budget=100, common=False):
+            assert cost(x["x"]) - least < 0.2 * (at_start - least)
+
     def test_the_hopper_campaign(self):
         hopper = models.OreHopper(initial_stock=500, periods=2000)
         [x] = answers(Problem(hopper, {"rate": Real(3, 6)}, minimize="cost"), 1, budget=2000)
