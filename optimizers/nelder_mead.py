@@ -53,7 +53,7 @@ class NelderMead:
     stage_tolerance: float = 1e-4
     replications: int = 1
     growth: float = 2.0
-    restarts: int = 8
+    restarts: int = 20
 
     name: ClassVar[str] = "nelder-mead"
     handles: ClassVar[tuple[str, ...]] = ("unbounded",)
