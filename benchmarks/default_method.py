@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from reporting import show
 
 import desim
 import models
+import optimizers
 from desim import Exponential
 from optimizers import Integer, Problem, Real, solve
 
@@ -72,6 +74,14 @@ def network() -> None:
     show("Seven nodes, 20 seeds", columns, rows)
 
 
+def picture() -> None:
+    """Draw the README's picture."""
+    methods = ["auto", "spsa", "rsa", "rps", "g1"]
+    race = optimizers.race(network_problem(), methods, budget=1000, seeds=10, workers=2)
+    axes = race.plot(network_minimum())
+    axes.figure.savefig(Path(__file__).parents[1] / "docs" / "race.png", dpi=100)
+
+
 def fifty_stations() -> None:
     rng, size = np.random.default_rng(0), 50
     routing = np.zeros((size, size))
@@ -103,6 +113,7 @@ def hopper() -> None:
     for capacity, periods, budget, seeds, least in [
         (100, 10**5, 1000, 10, 312.792),
         (4200, 10**7, 300, 4, 12536.5),
+        (4200, 10**7, 1000, 4, 12536.5),
     ]:
         model, began = models.OreHopper(capacity=capacity, periods=periods), time.perf_counter()
         problem = hopper_problem(model)
@@ -224,4 +235,4 @@ def honesty() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(network, fifty_stations, hopper, constraints_and_integers, honesty)
+    run_sections(network, picture, fifty_stations, hopper, constraints_and_integers, honesty)

@@ -66,6 +66,7 @@ def _best_search(evaluator: Evaluator, searches: list[LocalSearch], calls: int) 
 def _continuous(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
     starts = list(scouted(evaluator, x))
+    yield starts[0]
     best = LocalSearch(evaluator, space, starts.pop(0))
     ample = starts and evaluator.remaining > _AMPLE_ROUNDS * best.round_cost
     trial = evaluator.remaining // 14
@@ -101,7 +102,7 @@ def _relaxed(evaluator: Evaluator, x: Array) -> LocalSearch:
 
 def _discrete(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    x = scouted(evaluator, x)[0]
+    yield (x := scouted(evaluator, x)[0])
     lower, upper = space.box
     if ((upper - lower)[~space.unordered] > _WIDE_RANGE).any():
         search = _relaxed(evaluator, x)
@@ -116,7 +117,8 @@ def _discrete(evaluator: Evaluator, x: Array) -> Search:
 
 def _mixed(evaluator: Evaluator, x: Array) -> Search:
     space = evaluator.space
-    first = _relaxed(evaluator, scouted(evaluator, x)[0])
+    yield (x := scouted(evaluator, x)[0])
+    first = _relaxed(evaluator, x)
     yield from first.run(evaluator.remaining // 6, _ROUGHLY)
     tried: set[bytes] = set()
 
