@@ -57,10 +57,11 @@ def scouted(evaluator: Evaluator, x: Array) -> Array:
     # search cannot go far. A line across the whole range gains more.
     if evaluator.budget < _SCARCE_CALLS * space.size and left >= _FEWEST_CALLS:
         others = [*_diagonal(space, x), *random_points(evaluator, space, x, count // 2, 1)]
-        return knockout(evaluator, distinct([x, *others]), max(calls, len(others) + 3), 0)
-    if count < 3:
+        calls = max(calls, len(others) + 3)
+    elif count >= 3:
+        others = list(random_points(evaluator, space, x, count, 1))
+    else:
         return x[np.newaxis]
-    others = list(random_points(evaluator, space, x, count, 1))
     return knockout(evaluator, distinct([x, *others]), calls, 0)
 
 
