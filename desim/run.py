@@ -8,11 +8,11 @@ import numpy as np
 
 from desim.arrays import Array, Value
 from desim.cycles import Cycles, Statistic
+from desim.cycles.ratios import around
 from desim.errors import InputError, ModelError, unknown_name
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
 from desim.outputs import Model, Outputs, Settings, point_values
-from desim.ratios import around
 from desim.tables import Table, Tabular, entries, estimate_fields
 
 if TYPE_CHECKING:

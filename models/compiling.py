@@ -21,3 +21,8 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Mark a kernel's helper. It must live in the kernel's file, which the disk cache watches."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+def step(function: Function) -> Function:
+    """Mark a part of a large kernel. LLVM inlines it, which compiles far faster than `inlined`."""
+    return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))

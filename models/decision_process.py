@@ -9,8 +9,8 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array, BoolArray
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from desim.distributions import Empirical
 from desim.errors import InputError, UnstableError, unknown_name
 from desim.outputs import Outputs

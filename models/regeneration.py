@@ -11,8 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from desim.arrays import Array
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from desim.outputs import Outputs, point_values
 
 STABILITY_MARGIN = 1e-9  # keeps the ends of a model's limits() on the stable side

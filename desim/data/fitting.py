@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from desim import checks
 from desim.arrays import Array
-from desim.cycle_checks import serial_correlation
 from desim.data.observations import Observations, Reading, read_observations
 from desim.distributions import Deterministic, Distribution
+from desim.doubts.cycles import serial_correlation
 from desim.errors import InputError, unknown_name, warn
 from desim.files import FilePath, to_json
 from desim.tables import Table, Tabular

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from desim import checks
 from desim.arrays import Array, Value, unwrap
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from desim.errors import InputError, unknown_name, warn
 from desim.outputs import UNDEFINED, Outputs, Recorded
 from desim.recording.meters import Level, Tally

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from desim.arrays import Array
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from models.compiling import kernel
 from models.hopper.plan import COLUMNS, Plan
 

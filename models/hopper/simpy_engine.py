@@ -5,8 +5,8 @@ import simpy
 from simpy.events import ProcessGenerator
 
 from desim.arrays import Array
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from models.hopper.plan import COLUMNS, LEVEL_AREA, OVERFLOW, SHORTAGE_AREA, STOCK_AREA, TIME, Plan
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from desim.arrays import Array
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from models.network import totals
 from models.network.kernel_totals import INDEX, NEEDS_ATTENTION, NODE, REGENERATED, STATE
 from models.network.plan import Plan

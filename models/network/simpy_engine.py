@@ -12,8 +12,8 @@ from simpy.core import StopSimulation
 from simpy.events import NORMAL, ProcessGenerator
 
 from desim.arrays import Array
-from desim.cycle_log import CycleLog
 from desim.cycles import Cycles
+from desim.cycles.log import CycleLog
 from models.network import totals
 from models.network.plan import ANY_SOURCE, Plan
 from models.network.routing import LEAVE

@@ -9,7 +9,7 @@ from support import assert_near, least_share, mm1_cycles
 
 import desim
 from desim import Cycles, Estimate
-from desim.cycle_log import CycleLog
+from desim.cycles.log import CycleLog
 
 SUMS, COUNTS = np.array([0, 9, 1, 30, 0, 4, 2.0]), np.array([1, 4, 2, 7, 1, 3, 2.0])
 

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from desim import checks, cycle_checks
+from desim import checks
 from desim.arrays import Array, Value, unwrap
+from desim.cycles.ratios import around, leave_one_out, ratio_estimate
+from desim.cycles.states import StateDistribution, state_distribution
+from desim.doubts import cycles as cycle_checks
 from desim.errors import InputError, unknown_name, warn
 from desim.estimate import Estimate
-from desim.ratios import around, leave_one_out, ratio_estimate
-from desim.states import StateDistribution, state_distribution
 from desim.tables import Table, Tabular, entries, estimate_fields
 
 if TYPE_CHECKING:

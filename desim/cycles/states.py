@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.arrays import Array, IntArray
+from desim.cycles.ratios import ratio_estimate
 from desim.estimate import Estimate
-from desim.ratios import ratio_estimate
 from desim.tables import Table, Tabular, estimate_fields
 
 if TYPE_CHECKING:

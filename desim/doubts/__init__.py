@@ -1,0 +1,1 @@
+"""The checks that can put a warning on a result."""
