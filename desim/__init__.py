@@ -19,6 +19,7 @@ from desim.estimate import Estimate
 from desim.global_seeding import seed_globals
 from desim.recording.recorder import Recorder
 from desim.replication import replicate
+from desim.schedule import Schedule
 from desim.series import batch_means, mser5
 from desim.streams import Streams
 
@@ -37,6 +38,7 @@ __all__ = [
     "Lognormal",
     "ModelError",
     "Recorder",
+    "Schedule",
     "SimulationWarning",
     "Streams",
     "Triangular",

@@ -11,6 +11,20 @@ BoolArray: TypeAlias = NDArray[np.bool_]
 # An output is a float or an array of floats. Only the model knows which, so neither is imposed.
 Value: TypeAlias = Any
 
+# A weight that keeps an average defined where there is nothing to average, and is no observation.
+NEGLIGIBLE = 1e-100
+
+
+def is_observed(weights: Array) -> BoolArray:
+    """Which weights are more than a sum of negligible ones."""
+    return np.asarray(np.abs(weights) > NEGLIGIBLE**0.5)
+
+
+def without_empty_end(table: Array) -> Array:
+    """A copy that stops, along the last axis, where only zeros are left."""
+    used = np.flatnonzero(table.reshape(-1, table.shape[-1]).any(axis=0)) if table.size else [0]
+    return table[..., : int(np.max(used, initial=0)) + 1].copy()
+
 
 def plain(value: object) -> Any:
     """Replace numpy arrays and scalars, at any depth, by lists and Python numbers."""

@@ -267,6 +267,25 @@ class _Scipy(Distribution):
         return np.asarray(self.frozen.ppf(stream.random(size)), dtype=float)
 
 
+class _Scaled(Distribution):
+    def __init__(self, law: Distribution, factor: float) -> None:
+        self.law, self.factor = law, factor
+        self.mean, self.minimum = factor * law.mean, factor * law.minimum
+        self.sd = factor * getattr(law, "sd", math.nan)
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        return self.law.sample(stream, size) * self.factor
+
+
+def scaled(law: Distribution, factor: float) -> Distribution:
+    """The law whose draws are `factor` times those of `law`."""
+    return (
+        Exponential(mean=law.mean * factor)
+        if isinstance(law, Exponential)
+        else _Scaled(law, factor)
+    )
+
+
 def as_distribution(what: str, law: Any) -> Distribution:
     """Accept one of ours or a frozen scipy.stats distribution; `what` names it in errors."""
     if isinstance(law, Distribution):

@@ -103,8 +103,10 @@ class Run(Tabular, Mapping[str, Estimate]):
             [name, each, f"{each.rounded(each.low)} to {each.rounded(each.high)}"]
             for name, each in entries(self, self.labels)
         ]
-        basis = f"{self.cycles.count:,} cycles in " if self._parts else ""
-        caption = f"From {basis}{self.n:,} replication{'s' * (self.n > 1)}, seed {self.seed}."
+        basis = (
+            self.cycles.basis() if self._parts else f"{self.n:,} replication{'s' * (self.n > 1)}"
+        )
+        caption = f"From {basis}, seed {self.seed}."
         columns = ["output", "estimate", f"{self.level:.0%} interval"]
         return Table(columns, rows, [caption, *self.notes, *self.warnings])
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from desim.estimate import Estimate
+from desim.labels import axes_of, entry_labels
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,10 @@ def entries(
         shape = np.shape(estimate.mean)
         if not shape:
             yield name, estimate
-        elif shape == (len(labels),):
-            yield from ((f"{name}[{label}]", estimate[i]) for i, label in enumerate(labels))
-        else:
-            for index in np.ndindex(shape):
-                yield f"{name}[{', '.join(map(str, index))}]", estimate[index]
+            continue
+        names = entry_labels(axes_of(name, labels), shape)
+        for label, index in zip(names, np.ndindex(shape), strict=True):
+            yield f"{name}[{label}]", estimate[index]
 
 
 def estimate_fields(estimate: Estimate) -> dict[str, float]:

@@ -1,11 +1,13 @@
 """Built-in models, each called as `model(streams, **settings)`, and exact formulas for queues."""
 
 from models.decision_process import DecisionProcess, taxicab
+from models.erlang import erlang_a, erlang_b, erlang_c, erlang_c_plan
 from models.functions import GoldsteinPrice, Quadratic, TwoConstraints, Wood
 from models.hopper.model import OreHopper
 from models.inventory import Inventory
 from models.network.model import QueueNetwork, jackson
 from models.network.seven_node import seven_node_network
+from models.network.shift import Shift
 from models.network.station import Station
 from models.queues import mg1, mm1, mmc, mmck, square_root_allocation
 
@@ -16,9 +18,14 @@ __all__ = [
     "OreHopper",
     "Quadratic",
     "QueueNetwork",
+    "Shift",
     "Station",
     "TwoConstraints",
     "Wood",
+    "erlang_a",
+    "erlang_b",
+    "erlang_c",
+    "erlang_c_plan",
     "jackson",
     "mg1",
     "mm1",

@@ -1,8 +1,8 @@
-"""How long one regenerative replication runs.
+"""How long one replication runs.
 
-It goes to the horizon, then on to the next regeneration, but no further than twice the horizon.
-Its cost is predictable, common random numbers stay aligned, and the bias of the ratio estimate is
-of second order (Meketon and Heidelberger, 1982).
+A regenerative one goes to the horizon, then on to the next regeneration, but no further than twice
+the horizon. Its cost is predictable, common random numbers stay aligned, and the bias of the ratio
+estimate is of second order (Meketon and Heidelberger, 1982).
 """
 
 from dataclasses import replace
@@ -13,9 +13,11 @@ import numpy as np
 from desim.arrays import Array
 from desim.cycles import Cycles
 from desim.cycles.log import CycleLog
+from desim.cycles.stretches import ROWS_A_RUN, Stretches
 from desim.outputs import Outputs, point_values
 
 STABILITY_MARGIN = 1e-9  # keeps the ends of a model's limits() on the stable side
+_NEVER = 2**62
 
 
 class Engine(Protocol):
@@ -60,6 +62,20 @@ def run_after_warmup(engine: Engine, warmup: float, horizon: float) -> Outputs:
     discarded = engine.open_row()
     engine.advance(warmup + horizon, stop_at_regeneration=False)
     return point_values(engine.read(_since(discarded, engine.open_row())))
+
+
+def run_batches(engine: Engine, warmup: float, settling: float, horizon: float) -> Cycles:
+    """Equal batches of `horizon`, after a warm-up. Any regenerations are passed over."""
+    engine.log.group = _NEVER
+    readings = []
+    for time in np.linspace(warmup, warmup + horizon, ROWS_A_RUN + 1).tolist():
+        engine.advance(time, stop_at_regeneration=False)
+        readings.append(engine.open_row())
+    table = np.zeros((len(readings), len(readings[-1])))
+    for row, reading in zip(table, readings, strict=True):
+        row[: len(reading)] = reading
+    stretches = Stretches("batches", False, warmup, settling)
+    return replace(engine.read(np.diff(table, axis=0)), count=ROWS_A_RUN, stretches=stretches)
 
 
 def _since(earlier: Array, later: Array) -> Array:

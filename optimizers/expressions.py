@@ -12,6 +12,7 @@ import numpy as np
 
 from desim.arrays import Value
 from desim.errors import InputError, unknown_name
+from desim.labels import Axes, axes_of
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 200
@@ -47,7 +48,7 @@ class Expression:
     """Call it with a mapping of names to values. `labels` let `wait["till"]` stand for an index."""
 
     def __init__(self, text: str, labels: Sequence[str] = (), tree: ast.expr | None = None) -> None:
-        self.text, self._labels = text, list(labels)
+        self.text, self._labels = text, labels
         self.names: set[str] = set()
         self._tree = tree or _parse(text)
         self._compute = self._compile(self._tree)
@@ -64,6 +65,12 @@ class Expression:
     def check_names(self, known: Collection[str]) -> None:
         for name in sorted(self.names - set(known)):
             raise InputError(f'In "{_short(self.text)}": {unknown_name("name", name, known)}')
+
+    @property
+    def axes(self) -> Axes:
+        """The labels along each axis of its value; the usual ones, unless a name has its own."""
+        usual = all(axes_of(name, self._labels) == (self._labels,) for name in self.names)
+        return (self._labels,) if usual else self._axes(self._tree)
 
     def is_linear_in(self, unknowns: Collection[str]) -> bool:
         return _degree(self._tree, unknowns) <= _LINEAR
@@ -83,8 +90,8 @@ class Expression:
             case ast.List(items) | ast.Tuple(items) if items:
                 return self._apply(lambda *entries: np.hstack(entries), items)
             case ast.Subscript(whole, index):
-                position = self._index(index)
-                return self._apply(lambda array: _pick(array, position), [whole])
+                positions = self._positions(whole, index)
+                return self._apply(lambda array: _pick(array, positions), [whole])
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
                     raise self._refusal(str(unknown_name("function", name, _FUNCTIONS)))
@@ -103,18 +110,36 @@ class Expression:
         parts = list(map(self._compile, nodes))
         return lambda values: function(*[part(values) for part in parts])
 
-    def _index(self, node: ast.expr) -> int | slice:
+    def _axes(self, node: ast.expr) -> Axes:
+        match node:
+            case ast.Name(name):
+                return axes_of(name, self._labels)
+            case ast.Subscript(whole, index):
+                axes, positions = self._axes(whole), self._positions(whole, index)
+                kept = zip(axes, positions, strict=False)
+                return (*(a[p] for a, p in kept if isinstance(p, slice)), *axes[len(positions) :])
+        # Arithmetic goes entry by entry, so its operand with the most entries has the labels.
+        operands = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        found = [self._axes(each) for each in operands if isinstance(each, ast.expr)]
+        return max(found, key=lambda axes: (len(axes), sum(map(len, axes))), default=())
+
+    def _positions(self, whole: ast.expr, index: ast.expr) -> tuple[int | slice, ...]:
+        parts = index.elts if isinstance(index, ast.Tuple) else [index]
+        axes = [*self._axes(whole), *[self._labels] * len(parts)]
+        return tuple(map(self._index, parts, axes))
+
+    def _index(self, node: ast.expr, labels: Sequence[str]) -> int | slice:
         match node:
             case ast.Constant(str() as label):
-                if label not in self._labels:
-                    raise self._refusal(str(unknown_name("label", label, self._labels)))
-                return self._labels.index(label)
+                if label not in labels:
+                    raise self._refusal(str(unknown_name("label", label, labels)))
+                return list(labels).index(label)
             case ast.Constant(int() as position):
                 return position
             case ast.UnaryOp(ast.USub(), ast.Constant(int() as position)):
                 return -position
             case ast.Slice(lower, upper, None):
-                return slice(*(end and self._index(end) for end in (lower, upper)))
+                return slice(*(end and self._index(end, labels) for end in (lower, upper)))
         raise self._refusal("An index must be a whole number, a range such as 0:3, or a label.")
 
     def _refusal(self, reason: str) -> InputError:
@@ -202,12 +227,15 @@ def _look_up(name: str, values: Mapping[str, Any]) -> Value:
         raise InputError(f'"{name}" is {values[name]!r}, which is not a number.') from None
 
 
-def _pick(array: Value, position: int | slice) -> Value:
+def _pick(array: Value, positions: tuple[int | slice, ...]) -> Value:
     if not np.ndim(array):
         raise InputError("A single number cannot be indexed.")
-    if isinstance(position, int) and not -len(array) <= position < len(array):
-        raise InputError(f"There is no index {position}: they run from 0 to {len(array) - 1}.")
-    return array[position]
+    if len(positions) > np.ndim(array):
+        raise InputError(f"An array of shape {array.shape} cannot take {len(positions)} indexes.")
+    for position, size in zip(positions, array.shape, strict=False):
+        if isinstance(position, int) and not -size <= position < size:
+            raise InputError(f"There is no index {position}: they run from 0 to {size - 1}.")
+    return array[positions]
 
 
 def _short(text: str) -> str:

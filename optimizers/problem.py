@@ -9,6 +9,7 @@ import numpy as np
 
 from desim.arrays import Array, BoolArray
 from desim.errors import InputError, unknown_name
+from desim.labels import entry_labels
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
 from optimizers.expressions import Comparison, Expression, parse_constraint
 from optimizers.polytope import Polytope
@@ -107,8 +108,7 @@ class Problem:
 
     def entry_names(self, constraint: Comparison, size: int) -> list[str]:
         """The constraint's text; for one on an array, once for each entry."""
-        labels = getattr(self.model, "labels", ())
-        entries = labels if len(labels) == size else range(size)
+        entries = entry_labels(constraint.excess.axes, [size])
         return [constraint.text] if size == 1 else [f"{constraint.text} [{e}]" for e in entries]
 
     def excess_names(self, settings: Settings, outputs: Outputs) -> list[str]:

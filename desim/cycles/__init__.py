@@ -3,20 +3,27 @@
 A model that keeps returning to one state splits into independent, identically distributed cycles.
 A steady-state mean is then a ratio, (sum over cycles of a total) / (sum of cycle lengths), with no
 warm-up to discard and an interval from one run.
+
+Whole days, and batches of a run after its warm-up, give ratios in the same way.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from desim import checks
-from desim.arrays import Array, Value, unwrap
+from desim.arrays import Array, IntArray, Value, unwrap
+from desim.cycles.percentiles import Percentile
 from desim.cycles.ratios import around, leave_one_out, ratio_estimate
 from desim.cycles.states import StateDistribution, state_distribution
+from desim.cycles.stretches import ENOUGH_BATCHES, Stretches
 from desim.doubts import cycles as cycle_checks
+from desim.doubts import stretches as stretch_checks
 from desim.errors import InputError, unknown_name, warn
 from desim.estimate import Estimate
 from desim.tables import Table, Tabular, entries, estimate_fields
@@ -42,6 +49,8 @@ class Cycles(Tabular):
     cut_off, cut_length: how many stretches ended before they regenerated, and their duration.
     tails: the later part of each such stretch, which the starting state affects least.
     pieces: after pooling, how many rows each replication gave.
+    percentiles: the outputs that are percentiles. Their totals are histograms.
+    stretches: if the rows are days or batches and not cycles, how they were cut.
     """
 
     totals: Mapping[str, Array]
@@ -53,6 +62,8 @@ class Cycles(Tabular):
     cut_length: float = 0.0
     tails: "Cycles | None" = None
     pieces: Sequence[int] = ()
+    percentiles: Mapping[str, Percentile] = field(default_factory=dict)
+    stretches: Stretches | None = None
 
     @classmethod
     def from_totals(cls, totals: Mapping[str, ArrayLike], lengths: ArrayLike) -> Self:
@@ -85,14 +96,17 @@ class Cycles(Tabular):
             sum(part.cut_length for part in parts),
             cls.pool(tails) if tails else None,
             rows,
+            parts[0].percentiles,
+            parts[0].stretches,
         )
 
     def grouped(self, rows: int) -> "Cycles":
         """The same cycles, with neighbours summed into at most `rows` rows."""
         if len(self.lengths) <= rows:
             return self
-        starts = np.arange(rows) * len(self.lengths) // rows
+        return self._summed_from(np.arange(rows) * len(self.lengths) // rows)
 
+    def _summed_from(self, starts: IntArray) -> "Cycles":
         def summed(columns: Mapping[str, Array]) -> dict[str, Array]:
             return {name: np.add.reduceat(column, starts) for name, column in columns.items()}
 
@@ -112,7 +126,7 @@ class Cycles(Tabular):
         """Every output's point estimate; NaN for an average over no observations."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return {
-                name: unwrap(totals.sum(axis=0) / self._divisor(name).sum(axis=0))
+                name: self._value(name, totals.sum(axis=0), self._divisor(name).sum(axis=0))
                 for name, totals in self.totals.items()
             }
 
@@ -124,22 +138,25 @@ class Cycles(Tabular):
 
     def quiet_estimate(self, name: str, level: float, method: str = "corrected") -> Estimate:
         """`estimate` for callers that report `doubts()` themselves."""
-        found = ratio_estimate(*self._column(name), level, method)
+        found = self._estimate(name, *self._sample._column(name), level, method)
         return self._widened(found, lambda tails: tails.quiet_estimate(name, level, method))
 
     def estimate_statistic(self, statistic: Statistic, level: float = 0.95) -> Estimate:
         """Estimate any function of the steady-state means, by the corrected jackknife."""
-        values = self.grouped(_STATISTIC_ROWS).pseudo_values(statistic)
+        values = self._sample.grouped(_STATISTIC_ROWS).pseudo_values(statistic)
         with np.errstate(invalid="ignore"):
             spread = Estimate.from_sample(values, level, correct_skew=True)
-        found = around(statistic(self.means()), spread)
+        found = self._allowing_for_bins(around(statistic(self.means()), spread), statistic)
         return self._widened(found, lambda tails: tails.estimate_statistic(statistic, level))
 
     def pseudo_values(self, statistic: Statistic) -> Array:
         """The jackknife's nearly independent stand-ins for `statistic`, one per row."""
         rows = len(self.lengths)
         without = {
-            name: leave_one_out(totals, self._divisor(name)) for name, totals in self.totals.items()
+            name: self.percentiles[name].value(totals.sum(axis=0) - totals)
+            if name in self.percentiles
+            else leave_one_out(totals, self._divisor(name))
+            for name, totals in self.totals.items()
         }
         partial = [statistic({name: without[name][i] for name in without}) for i in range(rows)]
         values: Array = rows * statistic(self.means()) - (rows - 1) * np.array(partial)
@@ -148,9 +165,22 @@ class Cycles(Tabular):
     def doubts(self) -> list[str]:
         """Reasons, in plain words, to distrust the intervals."""
         columns = {name: self._column(name) for name in self.totals}
-        return list(
-            cycle_checks.doubts(self.count, self._cut_share, self.lengths, columns, self.pieces)
-        )
+        if self.stretches is None:
+            return list(
+                cycle_checks.doubts(self.count, self._cut_share, self.lengths, columns, self.pieces)
+            )
+        found = list(cycle_checks.unobserved(columns))
+        if self.stretches.independent:
+            return [*stretch_checks.few_days(self.count), *found]
+        pieces, settling = self._pieces, self.stretches.settling
+        if not self.stretches.is_settled(float(self.lengths.sum()) / len(pieces)):
+            return [stretch_checks.short_warmup(self.stretches.warmup, settling), *found]
+        drift = stretch_checks.unsettled(columns, self.lengths, pieces, settling, self._batches)
+        return [*drift, *found]
+
+    def basis(self) -> str:
+        """What the estimates rest on, such as "2,000 cycles in 30 replications"."""
+        return (self.stretches or Stretches("cycles")).describe(self.count, len(self._pieces))
 
     def distribution(
         self, name: str, level: float = 0.95, method: str = "corrected", tolerance: float = 0.005
@@ -158,15 +188,16 @@ class Cycles(Tabular):
         """P(level = j) for a level that takes the values 0, 1, 2, ..., with intervals."""
         if name not in self.occupancy:
             raise unknown_name("whole-number level", name, self.occupancy)
-        found = state_distribution(name, self.occupancy[name], self.count, level, method, tolerance)
+        occupancy = self._sample.occupancy[name]
+        found = state_distribution(name, occupancy, self.count, level, method, tolerance)
         for doubt in self.doubts():
             warn(doubt)
-        if not found.settled:
+        if not found.settled and self.stretches is None:
             warn(f'The state probabilities of "{name}" have not settled. Run for longer.')
         return found
 
     def table(self) -> Table:
-        caption = f"From {self.count:,} cycles, with 95% intervals."
+        caption = f"From {self.basis()}, with 95% intervals."
         return Table(["output", "estimate"], self._entries(), [caption, *self.doubts()])
 
     def records(self) -> list[dict[str, Any]]:
@@ -184,14 +215,53 @@ class Cycles(Tabular):
         """Draw one output's running estimate with its band. `index` picks from an array output."""
         from desim.plots import checkpoints, plot_running
 
-        totals, divisors = self._column(name)
+        totals, divisors = self._sample._column(name)
         ends = checkpoints(len(totals))
-        running = [ratio_estimate(totals[:n], divisors[:n], level, "corrected") for n in ends]
-        elapsed = self.lengths.cumsum()[ends - 1]
+        running = [self._estimate(name, totals[:n], divisors[:n], level, "corrected") for n in ends]
+        elapsed = self._sample.lengths.cumsum()[ends - 1]
         return plot_running(elapsed, running, "length of the run", name, exact, index, ax)
 
     def _entries(self) -> list[tuple[str, Estimate]]:
         return list(entries({name: self.quiet_estimate(name, 0.95) for name in self.totals}))
+
+    @property
+    def _pieces(self) -> Sequence[int]:
+        return self.pieces or [len(self.lengths)]
+
+    @property
+    def _batches(self) -> int:
+        """How many batches each replication must give, for there to be enough in all."""
+        return math.ceil(ENOUGH_BATCHES / len(self._pieces))
+
+    @cached_property
+    def _sample(self) -> "Cycles":
+        """The rows as an interval needs them: independent, or as long as can be afforded."""
+        if self.stretches is None or self.stretches.independent:
+            return self
+        sizes = np.array(self._pieces)[:, np.newaxis]
+        within = np.arange(self._batches) * sizes // self._batches
+        return self._summed_from(np.unique(sizes.cumsum(axis=0) - sizes + within))
+
+    def _value(self, name: str, total: Value, divisor: Value) -> Value:
+        if name in self.percentiles:
+            return self.percentiles[name].value(total)
+        return unwrap(total / divisor)
+
+    def _estimate(
+        self, name: str, totals: Array, divisors: Array, level: float, method: str
+    ) -> Estimate:
+        if name in self.percentiles:
+            return self.percentiles[name].estimate(totals, level, method)
+        return ratio_estimate(totals, divisors, level, method)
+
+    def _allowing_for_bins(self, found: Estimate, statistic: Statistic) -> Estimate:
+        """A percentile may lie anywhere in its bin, so add what each one's edges would change."""
+        means, low, high = self.means(), found.low, found.high
+        for name, percentile in self.percentiles.items():
+            edges = percentile.bounds(self.totals[name].sum(axis=0))
+            shifts = [statistic(means | {name: unwrap(edge)}) - found.mean for edge in edges]
+            low, high = low + np.fmin(*shifts), high + np.fmax(*shifts)
+        return replace(found, low=low, high=high)
 
     def _column(self, name: str) -> tuple[Array, Array]:
         if name not in self.totals:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from desim.arrays import Array, Value
+from desim.arrays import Array, Value, is_observed
 from desim.errors import unknown_name
 from desim.estimate import Estimate
 
@@ -28,7 +28,7 @@ def ratio_estimate(totals: Array, divisors: Array, level: float, method: str) ->
             values = rows * ratio - (rows - 1) * leave_one_out(totals, divisors)
         spread = Estimate.from_sample(values, level, correct_skew=method == "corrected")
     # With observations in one row only, the rows say nothing about the error.
-    return _unbounded_where(around(ratio, spread), np.count_nonzero(divisors, axis=0) < 2)
+    return _unbounded_where(around(ratio, spread), is_observed(divisors).sum(axis=0) < 2)
 
 
 def leave_one_out(totals: Array, divisors: Array) -> Array:

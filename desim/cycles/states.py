@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, IntArray, without_empty_end
 from desim.cycles.ratios import ratio_estimate
 from desim.estimate import Estimate
 from desim.tables import Table, Tabular, estimate_fields
@@ -55,7 +55,7 @@ def state_distribution(
     name: str, occupancy: Array, cycles: int, level: float, method: str, tolerance: float
 ) -> StateDistribution:
     """Estimate from the time that each row of cycles spent in each state (thesis, III.8)."""
-    occupancy = occupancy[:, : np.flatnonzero(occupancy.any(axis=0)).max(initial=0) + 1]
+    occupancy = without_empty_end(occupancy)
     lengths = occupancy.sum(axis=1, keepdims=True)
     found = ratio_estimate(occupancy, lengths, level, method)
     with np.errstate(invalid="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array
+from desim.clock import SECONDS_IN
 from desim.data import times
 from desim.data.columns import Column, find_column
 from desim.data.numbers import read_numbers
@@ -14,10 +15,9 @@ from desim.data.sheets import read_sheets
 from desim.errors import InputError, unknown_name
 from desim.files import FilePath
 
-SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 _CHOICES = {
     "kind": ("durations", "timestamps"),
-    "unit": tuple(SECONDS),
+    "unit": tuple(SECONDS_IN),
     "decimal": (".", ","),
     "dates": ("day-first", "month-first"),
     "clock": ("h:mm", "m:ss"),
@@ -81,7 +81,7 @@ def read_observations(path: FilePath, column: str | int | None, reading: Reading
     if stamped and reading.kind == "durations":
         raise sheet.error(entries[0][0], f'"{entries[0][1]}" is a timestamp, not a duration.')
 
-    unit = SECONDS[reading.unit] if dated or clocked else 1
+    unit = SECONDS_IN[reading.unit] if dated or clocked else 1
     if not (dated or clocked):
         values = np.array(read_numbers(sheet, entries, reading.decimal))
     elif stamped:

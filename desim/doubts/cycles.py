@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, is_observed
 
 ENOUGH_CYCLES = 30
 _NOTABLE_CUT_SHARE = 0.02
@@ -34,9 +34,7 @@ def doubts(
             f"{cut_share:.0%} of the simulated time lies in stretches that were cut off before "
             "they regenerated, so means may lean toward the starting state. Lengthen the horizon."
         )
-    for name, (_, divisors) in columns.items():
-        if not divisors.sum(axis=0).all():
-            yield f'"{name}" had no observations, so it is undefined.'
+    yield from unobserved(columns)
     if len(lengths) < ENOUGH_CYCLES:
         return
     single = {name: pair for name, pair in columns.items() if pair[0].ndim == 1 and pair[1].any()}
@@ -59,6 +57,20 @@ def doubts(
                 "truly starts afresh at its regeneration point."
             )
             break
+
+
+def unobserved(columns: Mapping[str, tuple[Array, Array]]) -> Iterator[str]:
+    in_part = []
+    for name, (_, divisors) in columns.items():
+        if not divisors.sum(axis=0).all():
+            yield f'"{name}" had no observations, so it is undefined.'
+        elif not is_observed(divisors).any(axis=0).all():
+            in_part.append(f'"{name}"')
+    if in_part:
+        yield (
+            f"Some entries of {', '.join(in_part)} had no observations, so they have no interval. "
+            "Run for longer, or leave those entries out."
+        )
 
 
 def serial_correlation(series: Array, false_alarm: float, pieces: Sequence[int] = ()) -> float:

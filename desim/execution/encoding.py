@@ -13,6 +13,8 @@ import numpy as np
 
 from desim.arrays import Value, unwrap
 from desim.cycles import Cycles
+from desim.cycles.percentiles import Percentile
+from desim.cycles.stretches import Stretches
 from desim.errors import UnstableError
 from desim.execution.jobs import Outcome
 from desim.outputs import Recorded
@@ -44,6 +46,8 @@ def encode(outcome: Outcome) -> bytes:
             "cut_off": int(part.cut_off),
             "cut_length": float(part.cut_length),
             "tails": None if part.tails is None else header(part.tails),
+            "percentiles": {name: vars(each) for name, each in part.percentiles.items()},
+            "stretches": part.stretches and vars(part.stretches),
         }
 
     return json.dumps(header(outcome), separators=(",", ":")).encode() + b"\n" + b"".join(data)
@@ -71,6 +75,8 @@ def decode(encoded: bytes) -> Outcome:
             part["cut_off"],
             part["cut_length"],
             part["tails"] and cycles(part["tails"]),
+            percentiles={k: Percentile(**v) for k, v in part.get("percentiles", {}).items()},
+            stretches=Stretches(**part["stretches"]) if part.get("stretches") else None,
         )
 
     header = json.loads(line)

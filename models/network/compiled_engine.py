@@ -25,12 +25,14 @@ class CompiledEngine(KernelEngine):
         super().__init__(plan)
         self._plan, self._horizon = plan, horizon
         self._nodes["stretch"] = plan.stretch
-        self._nodes["first_slot"] = plan.servers.cumsum() - plan.servers
+        in_order = plan.servers[plan.order]
+        self._nodes["first_slot"][plan.order] = in_order.cumsum() - in_order
         self._nodes["wait_limit"] = [station.wait_limit for station in plan.stations]
         self._lines = np.zeros_like(self._spells)
-        sources = [i for i, station in enumerate(plan.stations) if station.arrivals is not None]
-        self._open_blocks()
-        self._open_calendar(sources)
+        sources = plan.arrivals()
+        self._open_blocks(sources)
+        self._open_calendar(list(sources))
+        self._tied = np.empty(len(self._slot_station) * plan.may_tie, INDEX)
 
     def _run(self, *shared: Any) -> int:
         return event_kernel.advance(  # type: ignore[call-arg]
@@ -43,9 +45,10 @@ class CompiledEngine(KernelEngine):
             self._lines,
             self._draws,
             self._used,
+            self._tied,
         )
 
-    def _open_blocks(self) -> None:
+    def _open_blocks(self, sources: dict[int, Distribution]) -> None:
         """A row of draws for each stream. Those of a row from `_used` onward are still to come."""
         plan, rows = self._plan, 3 * self._size
         # An odd length keeps the rows from competing for the same cache lines.
@@ -61,13 +64,14 @@ class CompiledEngine(KernelEngine):
                 plan.stream("routing", index),
                 flow,
             )
-            if station.arrivals is not None:
-                feed = station.arrivals, plan.stream("arrivals", index), station.arrival_rate
+            if index in sources:
+                feed = sources[index], plan.stream("arrivals", index), station.arrival_rate
                 self._feeds[3 * index + ARRIVALS] = feed
         self._fill(self._feeds, 0.0)
 
     def _open_calendar(self, sources: list[int]) -> None:
-        template = _empty_calendar(tuple(self._plan.servers.tolist()), tuple(sources))
+        plan = self._plan
+        template = _empty_calendar(tuple(plan.order), tuple(plan.servers.tolist()), tuple(sources))
         self._slot_station, self._idle_slots, self._due, self._winner = map(np.copy, template)
         gaps = {}
         for index in sources:
@@ -104,9 +108,13 @@ class CompiledEngine(KernelEngine):
 
 
 @lru_cache(maxsize=8)
-def _empty_calendar(servers: tuple[int, ...], sources: tuple[int, ...]) -> tuple[Any, ...]:
+def _empty_calendar(
+    order: tuple[int, ...], servers: tuple[int, ...], sources: tuple[int, ...]
+) -> tuple[Any, ...]:
     """Give a slot to each server and then to each source, which is their order in a tie."""
-    slot_station = np.concatenate([np.arange(len(servers)).repeat(servers), sources]).astype(INDEX)
+    slot_station = np.concatenate([np.repeat(order, np.take(servers, order)), sources]).astype(
+        INDEX
+    )
     leaves = 1 << (len(slot_station) - 1).bit_length()
     winner = np.arange(2 * leaves, dtype=INDEX) % INDEX(leaves)
     return slot_station, np.arange(sum(servers), dtype=INDEX), np.full(2 * leaves, _NEVER), winner

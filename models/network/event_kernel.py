@@ -23,6 +23,7 @@ from models.network.kernel_totals import (
     settle,
 )
 from models.network.plan import ANY_SOURCE
+from models.network.ties import TIE
 from models.network.totals import ARRIVED, COMPLETED, DEPARTED, LOST, TURNED_AWAY
 
 # Station i draws from rows 3i + SERVICE, 3i + ROUTING and 3i + ARRIVALS.
@@ -48,14 +49,20 @@ def advance(
     lines: Array,
     draws: Array,
     used: Any,
+    tied: Any,
 ) -> int:
-    """Process events before `until`. Each server, then each source, has a slot in the calendar."""
+    """Process events before `until`. Each server, then each source, has a slot in the calendar.
+
+    `tied` has room for every slot if events can tie, and is otherwise empty.
+    """
     state, size = states[0], len(nodes)
     occupancy = row[FIRST_STATION_COLUMN + STATION_WIDTH * size :]
     present, previous = state.present, state.changed
     ring = INDEX(lines.shape[1] - 1)
     status, attention = NEEDS_ATTENTION, False
     while not attention:
+        if len(tied) and np.int64(due[1]).view(np.float64) > previous:
+            _gather_ties(due, winner, tied, until)
         now = min(np.int64(due[1]).view(np.float64), until)
         occupancy[INDEX(present)] += now - previous
         previous = now
@@ -98,7 +105,7 @@ def advance(
             node.head += busy
             node.started += busy
             node.waited += wait
-            node.late += wait > node.wait_limit
+            node.late += wait > node.wait_limit + TIE * now
             row[COMPLETED] += 1
             if destination < 0:
                 row[DEPARTED] += 1
@@ -107,7 +114,9 @@ def advance(
             target = INDEX(destination)
 
         node = nodes[target]
-        if node.count >= node.capacity:
+        if node.count >= node.capacity and (
+            not len(tied) or node.count >= node.capacity + _ending(due, node, now)
+        ):
             row[LOST] += 1
             row[TURNED_AWAY] += from_outside
             present -= 1
@@ -132,6 +141,34 @@ def advance(
 def schedule(due: IntArray, winner: Any, first_slot: int, times: Array) -> None:
     for offset in range(len(times)):
         _schedule(due, winner, first_slot + offset, abs(times[offset]))  # never -0.0
+
+
+@kernel
+def _gather_ties(due: IntArray, winner: Any, tied: Any, until: float) -> None:
+    """Give one time to all the events that only rounding keeps apart from the first."""
+    now = np.int64(due[1]).view(np.float64)
+    edge = np.float64(now * (1 + TIE)).view(np.int64)
+    place, runner_up = len(due) // 2 + np.int64(winner[1]), np.float64(until).view(np.int64)
+    while place > 1:
+        runner_up, place = min(runner_up, due[place ^ 1]), place >> 1
+    if runner_up > edge or now >= until:
+        return
+    count = 0
+    while due[1] <= edge:
+        tied[count] = winner[1]
+        _schedule(due, winner, tied[count], math.inf)
+        count += 1
+    for index in range(count):
+        _schedule(due, winner, tied[index], until if until <= now * (1 + TIE) else now)
+
+
+@kernel
+def _ending(due: IntArray, node: Any, now: float) -> int:
+    """How many services at the station end at this instant. Their places are as good as free."""
+    first, count = len(due) // 2 + node.first_slot, 0
+    for place in range(first, first + node.servers):
+        count += int(np.int64(due[place]).view(np.float64) <= now)
+    return count
 
 
 @inlined

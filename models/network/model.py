@@ -1,229 +1,261 @@
 """QueueNetwork: the description of a network, and the model that simulates it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from desim import checks
-from desim.arrays import Array, IntArray
+from desim.arrays import Array
+from desim.clock import Clock
 from desim.cycles import Cycles
-from desim.distributions import Empirical, Exponential
-from desim.errors import InputError, UnstableError, unknown_name
+from desim.distributions import Exponential
+from desim.errors import InputError
+from desim.estimate import Estimate
+from desim.labels import Axes, Labels
 from desim.outputs import Outputs
 from desim.streams import Streams
+from models.network import counting, engines, settings
 from models.network import routing as routes
-from models.network import totals
+from models.network.blueprint import Blueprint
+from models.network.customers.running import closed_intervals
+from models.network.day import Day, shared_day
 from models.network.exact import exact_outputs
-from models.network.plan import ANY_SOURCE, NO_SOURCE, Plan
+from models.network.flows import Flows, Setting
+from models.network.plan import NO_SOURCE
+from models.network.run_length import RunLength
+from models.network.staffing import Staffing
 from models.network.station import Station
-from models.regeneration import STABILITY_MARGIN, Engine, run_after_warmup, run_cycles
 
-ENGINES = ("auto", "compiled", "simpy", "uniformized")
-MAX_SERVERS = 1_000_000
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL_HORIZON = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class QueueNetwork:
     """Stations, and the shares of customers that each sends on to the others.
 
-    Call it as `network(streams, rates=..., servers=...)`. Both settings are optional and have one
-    entry per station. A rate is one server's, and rescales that station's service times.
+    Call it as `network(streams, **settings)`. All settings are optional:
 
-    A cycle starts when an arrival finds the network empty. With two or more sources that are not
-    Poisson there is no such regeneration: a call then discards `warmup` (by default a tenth of the
-    horizon) and returns plain averages.
+    rates: one server's service rate at each station, which rescales its service times.
+    servers: a number for each station that has a fixed number of them.
+    staff: a number for each interval, with scheduled stations one after another.
+    roster: the people on each shift.
+    demand: multiplies all arrivals from outside.
+
+    A network with a Schedule runs for `days` days a call, and any other for its `horizon`, which
+    "auto" scales to the model's own times. `warmup` is the time to discard first. Without it, a
+    network that often empties needs none, and any other chooses its own.
+
+    percentiles: of the wait and of the stay, as in [50, 90].
+    time_unit, opens: what times are counted in, and the time of day at time 0. With them, intervals
+        have labels such as "08:30".
     """
 
     stations: Sequence[Station]
     routing: routes.Routing = None
     _: KW_ONLY
-    horizon: float = 1000
+    horizon: float | str = _USUAL_HORIZON
     engine: str = "auto"
     warmup: float | None = None
+    days: int | None = None
+    percentiles: Sequence[float] = ()
+    time_unit: str | None = None
+    opens: str | None = None
 
     def __post_init__(self) -> None:
         checked = vars(self)
-        checked["stations"] = _checked_stations(self.stations)
-        checked["routing"] = routes.routing_matrix(self.routing, self.labels)
-        checked["routing"].flags.writeable = False
-        checked["horizon"] = checks.positive("horizon", self.horizon)
-        if self.warmup is not None:
-            checks.non_negative("warmup", self.warmup)
-        if self.engine not in ENGINES:
-            raise unknown_name("engine", self.engine, ENGINES)
-        for station in self.stations if self.engine == "uniformized" else ():
-            if not station.is_memoryless:
-                raise InputError(
-                    f'Station "{station.name}" has times that are not exponential, which the '
-                    'uniformized engine cannot follow. Use engine="compiled".'
-                )
+        checked["stations"] = stations = _checked_stations(self.stations)
+        checked["routing"] = matrix = routes.routing_matrix(
+            self.routing, [s.name for s in stations]
+        )
+        matrix.flags.writeable = False
+        checked["percentiles"] = _checked_percentiles(self.percentiles)
+        day, flows = shared_day(stations, self._clock()), Flows(stations, matrix)
+        run_length = RunLength(stations, flows)
+        self._refuse_what_cannot_apply(day)
+        if self.horizon == "auto":
+            checked["horizon"] = _USUAL_HORIZON if day else run_length.horizon
+        checked["horizon"] = horizon = checks.positive(
+            'horizon, unless it is "auto",', self.horizon
+        )
+        if day:
+            checked["days"] = checks.whole(
+                "days", run_length.days(day) if self.days is None else self.days
+            )
+        checked["_blueprint"] = Blueprint(
+            stations,
+            matrix,
+            day,
+            Staffing(stations, day),
+            flows,
+            run_length,
+            horizon,
+            self.days or 0,
+            None if self.warmup is None else checks.non_negative("warmup", self.warmup),
+            self.percentiles,
+        )
+        checked["_engine"] = engines.choose(self.engine, self._blueprint)
+
+    if TYPE_CHECKING:  # set above, and no fields of the dataclass
+
+        @property
+        def _blueprint(self) -> Blueprint: ...
+
+        @property
+        def _engine(self) -> engines.Engine: ...
+
+    def __call__(
+        self,
+        streams: Streams,
+        rates: ArrayLike | None = None,
+        servers: ArrayLike | None = None,
+        staff: ArrayLike | None = None,
+        roster: ArrayLike | None = None,
+        demand: float | None = None,
+    ) -> Cycles | Outputs:
+        setting = self._stable(rates, servers, staff, roster, demand)
+        return self._engine.run(self._blueprint, setting, streams)
+
+    def exact(
+        self, rates: ArrayLike | None = None, servers: ArrayLike | None = None, **others: Any
+    ) -> Outputs:
+        """The true steady-state outputs, where a formula holds."""
+        network, setting = self._blueprint, self._stable(rates, servers, **others)
+        if network.day:
+            raise InputError(
+                "No exact formula holds for a network with a Schedule. Simulate it with "
+                "desim.replicate."
+            )
+        found = exact_outputs(
+            counting.at_demand(network, setting.demand),
+            network.routing,
+            self.traffic * setting.demand,
+            setting.speeds,
+            setting.staff.servers[0],
+        )
+        return {name: found[name] for name in found if name in ("late", *self.output_names)}
+
+    def loads(
+        self, rates: ArrayLike | None = None, servers: ArrayLike | None = None, **others: Any
+    ) -> Array:
+        """Each station's traffic over the most that it can serve, if no customer is lost.
+
+        With a schedule, both are averaged over the day.
+        """
+        setting = settings.resolve(self._blueprint, rates, servers, **others)
+        return self._blueprint.flows.loads(setting, self._blueprint.staffing)
+
+    def staffing(self, **given: Any) -> Array:
+        """The servers at these settings, as [station, interval]; just one if there is no day."""
+        staff = settings.resolve(self._blueprint, **given).staff
+        return self._blueprint.staffing.by_interval(staff.servers)
+
+    def check(
+        self, rates: ArrayLike | None = None, servers: ArrayLike | None = None, **others: Any
+    ) -> None:
+        """Raise the error that simulating these settings would raise, if any."""
+        self._stable(rates, servers, **others)
+
+    def limits(self, varying: Collection[str] = ()) -> dict[str, tuple[Array, float]]:
+        """The range of each setting in which every station is stable.
+
+        Each holds while the other settings keep their defaults. If several are `varying`, more of
+        one can make up for less of another, and only an UnstableError marks the edge.
+        """
+        return settings.limits(self._blueprint, varying)
+
+    def plot_day(
+        self,
+        outputs: Mapping[str, Estimate],
+        target: float | None = None,
+        *,
+        station: str | None = None,
+        figure: "Figure | None" = None,
+    ) -> "Figure":
+        """Draw the arrivals, the staff, and the share on time against its `target`.
+
+        `outputs` is a run, or a result's `outputs`. `station` may be left out if there is only one.
+        """
+        from models.network.day_plot import plot_day
+
+        return plot_day(self._blueprint, outputs, target, station, figure)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each setting that applies to this network, at the value that the stations give it."""
+        return settings.defaults(self._blueprint)
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(n for n in totals.OUTPUTS if n != "late" or self.engine != "uniformized")
+        return self._engine.output_names(self._blueprint)
 
     @property
+    def intervals(self) -> tuple[str, ...]:
+        """The label of each interval of the day; none if the network has no Schedule."""
+        return tuple(day.labels) if (day := self._blueprint.day) else ()
+
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         """The stations' names, which label per-station settings and outputs."""
-        return tuple(station.name for station in self.stations)
+        names = [station.name for station in self.stations]
+        labelled = {k: self._blueprint.staffing.labels(k) for k in ("servers", "staff", "roster")}
+        axes: dict[str, Axes] = {k: (own,) for k, own in labelled.items() if own not in ([], names)}
+        split = [name for name in self.output_names if name.endswith("_by_interval")]
+        return Labels(names, axes | dict.fromkeys(split, (names, self.intervals)))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if self._regenerating_source != NO_SOURCE:
+        network = self._blueprint
+        if network.day and closed_intervals(network, network.day).any():
+            return ("In an interval with no arrivals nobody is late, so on_time is 1.",)
+        if self._engine.follows_customers or network.regenerating_source != NO_SOURCE:
             return ()
         return (
             "With two or more sources that are not Poisson the network never regenerates, so each "
-            f"replication discards a warm-up of {self._warmup:g} "
-            "and the replications are the sample.",
+            f"replication discards a warm-up of {counting.usual_warmup(network):g}"
+            f"{' or more' * (self.warmup is None)} and the replications are the sample.",
         )
-
-    @cached_property
-    def traffic(self) -> Array:
-        """Each station's total arrival rate if no customer is lost."""
-        flows = routes.traffic_rates(np.asarray(self.routing), self._arrival_rates)
-        flows.flags.writeable = False
-        return flows
-
-    def __call__(
-        self, streams: Streams, rates: ArrayLike | None = None, servers: ArrayLike | None = None
-    ) -> Cycles | Outputs:
-        speeds, counts = self._resolve(rates, servers)
-        own = self._own_rates
-        stretch = np.divide(own, speeds, out=np.ones_like(own), where=np.isfinite(own))
-        source = self._regenerating_source
-        engine = self._start(
-            Plan(self.stations, self._destinations, self.traffic, counts, stretch, source, streams)
-        )
-        if source == NO_SOURCE:
-            return run_after_warmup(engine, self._warmup, self.horizon)
-        return run_cycles(engine, self.horizon)
-
-    def exact(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Outputs:
-        """The true steady-state outputs, where a formula holds."""
-        return exact_outputs(
-            self.stations, np.asarray(self.routing), self.traffic, *self._resolve(rates, servers)
-        )
-
-    def loads(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> Array:
-        """Each station's traffic over the most that it can serve, if no customer is lost."""
-        speeds, counts = self._settings(rates, servers)
-        return np.asarray(self.traffic / (speeds * counts))
-
-    def check(self, rates: ArrayLike | None = None, servers: ArrayLike | None = None) -> None:
-        """Raise the error that simulating these settings would raise, if any."""
-        self._resolve(rates, servers)
-
-    def limits(self, varying: Collection[str] = ()) -> dict[str, tuple[Array, float]]:
-        """The rates, and the server counts, at which every station is stable.
-
-        Each holds while the other setting keeps its default. If both are `varying`, more of one
-        can make up for less of the other, and only an UnstableError marks the edge.
-        """
-        flows = self._sure_traffic * ("rates" not in varying or "servers" not in varying)
-        return {
-            "rates": (
-                np.maximum(flows / self._own_servers * (1 + STABILITY_MARGIN), STABILITY_MARGIN),
-                np.inf,
-            ),
-            "servers": (np.floor(flows / self._own_rates * (1 + STABILITY_MARGIN)) + 1, np.inf),
-        }
-
-    def _start(self, plan: Plan) -> Engine:
-        if self.engine == "simpy":
-            from models.network.simpy_engine import SimpyEngine
-
-            return SimpyEngine(plan, self.horizon)
-        if self.engine == "uniformized":
-            from models.network.uniformized_engine import UniformizedEngine
-
-            return UniformizedEngine(plan, self.horizon)
-        from models.network.compiled_engine import CompiledEngine
-
-        return CompiledEngine(plan, self.horizon)
-
-    def _settings(
-        self, rates: ArrayLike | None, servers: ArrayLike | None
-    ) -> tuple[Array, IntArray]:
-        speeds, counts = self._own_rates, self._own_servers
-        if rates is not None:
-            speeds = self._per_station("rates", rates)
-            for i in (~((speeds > 0) & (speeds < np.inf))).nonzero()[0]:
-                _refuse_rate(f'Station "{self.labels[i]}": rate', speeds[i])
-        if servers is not None:
-            given = self._per_station("servers", servers)
-            for i in (~(given >= 1) | (given != given.round()) | np.isinf(given)).nonzero()[0]:
-                checks.whole(f'Station "{self.labels[i]}": servers', given[i])
-            counts = given.clip(max=MAX_SERVERS + 1).astype(np.int64)
-        if counts.sum() > MAX_SERVERS:
-            raise InputError(f"A network can have at most {MAX_SERVERS:,} servers in all.")
-        return speeds, counts
-
-    def _resolve(
-        self, rates: ArrayLike | None, servers: ArrayLike | None
-    ) -> tuple[Array, IntArray]:
-        speeds, counts = self._settings(rates, servers)
-        loads = self._sure_traffic / (speeds * counts)
-        worst = int(loads.argmax())
-        if loads[worst] * (1 + STABILITY_MARGIN / 10) >= 1:
-            raise UnstableError(
-                f'Station "{self.labels[worst]}" is unstable: customers arrive at '
-                f"{self._sure_traffic[worst]:.2f} but it serves at most "
-                f"{speeds[worst] * counts[worst]:.2f} (load {loads[worst]:.2f}). "
-                "Raise its rate or add a server."
-            )
-        return speeds, counts
-
-    def _per_station(self, setting: str, given: ArrayLike) -> Array:
-        values = np.atleast_1d(checks.numbers(setting, given))
-        if values.shape != (len(self.stations),):
-            raise InputError(
-                f"{setting} needs one entry for each of the {len(self.stations)} stations, "
-                f"but its shape is {values.shape}."
-            )
-        return values
 
     @property
-    def _warmup(self) -> float:
-        return self.horizon / 10 if self.warmup is None else self.warmup
+    def traffic(self) -> Array:
+        """Each station's total arrival rate if no customer is lost, averaged over any day."""
+        return self._blueprint.flows.traffic
 
-    @cached_property
-    def _arrival_rates(self) -> Array:
-        return np.array([station.arrival_rate for station in self.stations])
+    def _stable(self, *given: Any, **named: Any) -> Setting:
+        network = self._blueprint
+        setting = settings.resolve(network, *given, **named)
+        network.flows.refuse_overload(setting, network.staffing, network.day)
+        return setting
 
-    @cached_property
-    def _own_rates(self) -> Array:
-        means = [station.service.mean for station in self.stations]
-        return np.array([1 / mean if mean else np.inf for mean in means])
+    def _clock(self) -> Clock | None:
+        if self.time_unit is None and self.opens is not None:
+            raise InputError(f'opens="{self.opens}" needs a time_unit, such as "minutes".')
+        if self.time_unit is None:
+            return None
+        return Clock(self.time_unit) if self.opens is None else Clock(self.time_unit, self.opens)
 
-    @cached_property
-    def _own_servers(self) -> IntArray:
-        return np.array([station.servers for station in self.stations])
-
-    @cached_property
-    def _sure_traffic(self) -> Array:
-        """The flow that a station must serve however many are lost at those with finite room."""
-        endless = np.array([station.capacity is None for station in self.stations])
-        matrix = np.asarray(self.routing) * endless
-        return routes.traffic_rates(matrix, self._arrival_rates * endless)
-
-    @cached_property
-    def _destinations(self) -> list[Empirical]:
-        return routes.destinations(np.asarray(self.routing))
-
-    @cached_property
-    def _regenerating_source(self) -> int:
-        """Only one source may have a memory, and a cycle must start with its arrival."""
-        remembering = [
-            index
-            for index, station in enumerate(self.stations)
-            if station.arrivals is not None and not isinstance(station.arrivals, Exponential)
-        ]
-        if len(remembering) > 1:
-            return NO_SOURCE
-        return remembering[0] if remembering else ANY_SOURCE
+    def _refuse_what_cannot_apply(self, day: Day | None) -> None:
+        for name in ("days", "opens") if day is None else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} applies only to a network with a Schedule. This one runs for its "
+                    "horizon."
+                )
+        if day and self.horizon not in (_USUAL_HORIZON, "auto"):
+            raise InputError(
+                "A network with a Schedule runs by whole days. Give days, not horizon."
+            )
+        if day and not day.repeat and self.warmup:
+            raise InputError(
+                "With repeat=False every day opens empty, so there is nothing to warm up. Leave "
+                "warmup out, or let the schedules repeat."
+            )
 
 
 def jackson(
@@ -241,12 +273,6 @@ def jackson(
     return QueueNetwork(stations, routing).exact(rates, servers)
 
 
-def _refuse_rate(what: str, rate: float) -> None:
-    if rate == 0:  # an optimizer may try the end of a range, and should be able to step away
-        raise UnstableError(f"{what} is 0, so it serves nobody. Raise it.")
-    checks.positive(what, rate)
-
-
 def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:
     stations = tuple(given) if isinstance(given, Sequence) else ()
     if not stations or not all(isinstance(station, Station) for station in stations):
@@ -256,6 +282,15 @@ def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:
         if station.name in seen:
             raise InputError(f'Two stations are named "{station.name}". Give each its own name.')
         seen.add(station.name)
-    if all(station.arrivals is None for station in stations):
+    if not any(station.arrival_rate for station in stations):
         raise InputError("No customer ever arrives. Give at least one station arrivals=.")
     return stations
+
+
+def _checked_percentiles(given: ArrayLike) -> tuple[float, ...]:
+    percents = np.atleast_1d(checks.numbers("percentiles", given))
+    if percents.ndim > 1 or not ((percents >= 1) & (percents < 100)).all():
+        raise InputError(
+            f"percentiles must be numbers from 1 to under 100, such as [50, 90], not {given!r}."
+        )
+    return tuple(dict.fromkeys(percents.tolist()))

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
-from desim.distributions import Empirical
+from desim.distributions import Distribution, Empirical
 from desim.streams import Streams
 from models.network.station import Station
 
@@ -20,6 +21,7 @@ class Plan:
     stretch: what each station's drawn service times are multiplied by.
     regenerating_source: the station whose outside arrivals start a cycle when they find the
         network empty; ANY_SOURCE if all are Poisson, NO_SOURCE if there are no cycles.
+    may_tie: whether events can fall at one instant by more than chance.
     """
 
     stations: Sequence[Station]
@@ -29,6 +31,17 @@ class Plan:
     stretch: Array
     regenerating_source: int
     streams: Streams
+    may_tie: bool
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The stations as they go in a tie: by name, so that their listing changes nothing."""
+        return sorted(range(len(self.stations)), key=lambda index: self.stations[index].name)
+
+    def arrivals(self) -> dict[int, Distribution]:
+        """The law of the gaps at each station that has a source, in that order."""
+        laws = {index: self.stations[index].arrivals for index in self.order}
+        return {index: law for index, law in laws.items() if isinstance(law, Distribution)}
 
     def stream(self, purpose: str, index: int) -> Generator:
         """Every station has its own streams, so a change at one leaves the others' draws alone."""

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from desim import checks
-from desim.arrays import Array
+from desim.arrays import Array, BoolArray, IntArray
 from desim.distributions import Empirical
 from desim.errors import InputError, unknown_name
 
@@ -61,6 +62,46 @@ def destinations(matrix: Array) -> list[Empirical]:
     return laws
 
 
+class Router:
+    """Draws whole routes. Stations are taken in order of name, so their listing changes nothing."""
+
+    def __init__(self, routing: Array, names: Sequence[str]) -> None:
+        self._any_transfers = bool(routing.any())
+        by_name = np.argsort(names)
+        shares = np.column_stack([exit_shares(routing), routing[:, by_name]])
+        ends = shares.cumsum(axis=1)
+        # All rows in one sorted table: station i's outcomes divide the range from i to i + 1.
+        origins, outcomes = shares.nonzero()
+        self._ends = origins + (ends / ends[:, -1:])[origins, outcomes]
+        self._targets = np.r_[LEAVE, by_name][outcomes]
+
+    def routes(self, entries: IntArray, stream: Generator) -> tuple[IntArray, IntArray]:
+        """The stations that customers visit, one customer after another, and how many each."""
+        counts = np.ones(len(entries), np.int64)
+        if not self._any_transfers:
+            return entries, counts
+        legs = [(np.arange(len(entries)), entries)]
+        while len(legs[-1][0]):
+            customers, stations = legs[-1]
+            draws = stream.random(len(stations)).clip(min=1e-10)  # so as not to round to 0
+            targets = self._targets[self._ends.searchsorted(stations + draws)]
+            legs.append((customers[targets != LEAVE], targets[targets != LEAVE]))
+            counts[legs[-1][0]] += 1
+        visited, firsts = np.empty(counts.sum(), np.int64), counts.cumsum() - counts
+        for number, (customers, stations) in enumerate(legs):
+            visited[firsts[customers] + number] = stations
+        return visited, counts
+
+
+def reached_from(matrix: Array, marked: BoolArray) -> BoolArray:
+    """The marked stations, and all that customers can go on to from them."""
+    reached, frontier = marked.copy(), marked
+    while frontier.any():
+        frontier = matrix[frontier].any(axis=0) & ~reached
+        reached |= frontier
+    return reached
+
+
 def _from_names(routing: Mapping[str, Mapping[str, float]], names: Sequence[str]) -> Array:
     index = {name: i for i, name in enumerate(names)}
     matrix = np.zeros((len(names), len(names)))
@@ -77,11 +118,7 @@ def _from_names(routing: Mapping[str, Mapping[str, float]], names: Sequence[str]
 
 
 def _check_exits(matrix: Array, names: Sequence[str]) -> None:
-    can_leave = exit_shares(matrix) > 0
-    frontier = can_leave.copy()
-    while frontier.any():
-        frontier = matrix[:, frontier].any(axis=1) & ~can_leave
-        can_leave |= frontier
+    can_leave = reached_from(matrix.T, exit_shares(matrix) > 0)
     if not can_leave.all():
         trapped = ", ".join(f'"{names[i]}"' for i in np.flatnonzero(~can_leave)[:10])
         raise InputError(

@@ -3,13 +3,14 @@
 This is the engine to read and to extend. The compiled one follows the same sample path.
 """
 
+import heapq
 import math
 from collections import defaultdict, deque
 
 import numpy as np
 import simpy
 from simpy.core import StopSimulation
-from simpy.events import NORMAL, ProcessGenerator
+from simpy.events import ProcessGenerator
 
 from desim.arrays import Array
 from desim.cycles import Cycles
@@ -17,23 +18,15 @@ from desim.cycles.log import CycleLog
 from models.network import totals
 from models.network.plan import ANY_SOURCE, Plan
 from models.network.routing import LEAVE
-
-
-class RankedTimeout(simpy.Event):
-    """A timeout that, among simultaneous ones, fires in order of rank."""
-
-    def __init__(self, env: simpy.Environment, delay: float, rank: int) -> None:
-        # A speed trick, as in SimPy's own Timeout: Event.__init__ is written out.
-        self.env, self.callbacks, self._ok, self._value = env, [], True, None
-        env.schedule(self, NORMAL + 1 + rank, delay)  # type: ignore[arg-type]
+from models.network.ties import TIE, RankedTimeout, TiedEnvironment
 
 
 class Node:
     """The state of one station, and its totals for the current cycle."""
 
-    def __init__(self, plan: Plan, index: int) -> None:
+    def __init__(self, plan: Plan, index: int, rank: int) -> None:
         station = plan.stations[index]
-        self.index = index
+        self.index, self.rank = index, rank
         self.servers = int(plan.servers[index])
         self.capacity = station.capacity or math.inf
         self.wait_limit = station.wait_limit
@@ -43,6 +36,7 @@ class Node:
         self.count = 0
         self.line: deque[float] = deque()  # when each waiting customer joined
         self.idle: list[simpy.Event] = []  # what each idle server waits for
+        self.ends: list[float] = []  # a heap of when the services in progress end
         self.changed = 0.0
         self.clear_totals()
 
@@ -61,8 +55,16 @@ class Node:
         wait = now - self.line.popleft()
         self.started += 1
         self.waited += wait
-        self.late += wait > self.wait_limit
-        return self.work() * self.stretch
+        self.late += wait > self.wait_limit + TIE * now
+        duration = self.work() * self.stretch
+        heapq.heappush(self.ends, now + duration)
+        return duration
+
+    def is_full(self, now: float) -> bool:
+        """The place of a customer whose service ends at this instant is as good as free."""
+        if self.count < self.capacity:
+            return False
+        return self.count - sum(end <= now * (1 + TIE) for end in self.ends) >= self.capacity
 
     def station_totals(self) -> list[float]:
         spells = self.time_with.items()
@@ -72,11 +74,13 @@ class Node:
 
 
 class SimpyEngine:
-    """Simultaneous events go in a fixed order: services by station, then arrivals by station."""
+    """Simultaneous events go in a fixed order: services, then arrivals, each by station."""
 
     def __init__(self, plan: Plan, horizon: float) -> None:
-        self.env = simpy.Environment()
-        self.nodes = [Node(plan, index) for index in range(len(plan.stations))]
+        self.env = TiedEnvironment() if plan.may_tie else simpy.Environment()
+        self.nodes = [
+            Node(plan, index, rank) for index, rank in enumerate(np.argsort(plan.order).tolist())
+        ]
         self.regenerating_source = plan.regenerating_source
         self.log = CycleLog(totals.occupancy_start(len(self.nodes)) + 1)
         self.cycles = self.unlogged_cycles = self.present = 0
@@ -88,9 +92,8 @@ class SimpyEngine:
             for _ in range(node.servers):
                 self.env.process(self.server(node))
         self.gaps = {
-            index: station.arrivals.sampler(plan.stream("arrivals", index))
-            for index, station in enumerate(plan.stations)
-            if station.arrivals is not None
+            index: law.sampler(plan.stream("arrivals", index))
+            for index, law in plan.arrivals().items()
         }
         first = plan.first_arrivals({index: gap() for index, gap in self.gaps.items()})
         for index, delay in first.items():
@@ -98,7 +101,7 @@ class SimpyEngine:
 
     def source(self, node: Node, delay: float) -> ProcessGenerator:
         """Customers who come from outside to one station."""
-        env, gap, rank = self.env, self.gaps[node.index], len(self.nodes) + node.index
+        env, gap, rank = self.env, self.gaps[node.index], len(self.nodes) + node.rank
         starts_cycles = self.regenerating_source in (ANY_SOURCE, node.index)
         while True:
             yield RankedTimeout(env, delay, rank)
@@ -120,8 +123,9 @@ class SimpyEngine:
         env = self.env
         duration = yield self.rest(node)
         while True:
-            yield RankedTimeout(env, duration, node.index)
+            yield RankedTimeout(env, duration, node.rank)
             now = env.now
+            heapq.heappop(node.ends)
             node.change_count(now, -1)
             # The server is taken or free before its last customer, who may come straight back.
             if node.line:
@@ -147,7 +151,7 @@ class SimpyEngine:
 
     def join(self, node: Node, now: float) -> bool:
         """Let a customer into a station, unless it is full."""
-        if node.count >= node.capacity:
+        if node.is_full(now):
             self.sums[totals.LOST] += 1
             return False
         node.change_count(now, +1)

@@ -1,0 +1,35 @@
+"""Rows that are stretches of a fixed length, and not regenerative cycles."""
+
+from dataclasses import dataclass
+
+# Schmeiser (1982): more batches than this gain little, and are more likely to be correlated.
+ENOUGH_BATCHES = 10
+ROWS_A_RUN = 2 * ENOUGH_BATCHES  # finer than an interval needs, so that correlation can show
+_NOTABLE_SHARE_OF_RUN = 0.02
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """How a run was cut into rows.
+
+    unit: what the run's count is of, "days" or "batches".
+    independent: whether each row starts afresh. If not, it carries on from the row before.
+    warmup: the time that was discarded first.
+    settling: about how long the model takes to forget its start, judged by its own times.
+    """
+
+    unit: str
+    independent: bool = False
+    warmup: float = 0.0
+    settling: float = 0.0
+
+    def is_settled(self, run_length: float) -> bool:
+        """Whether the start can hardly matter. `settling` errs on the long side, so half passes."""
+        return self.settling / 2 - self.warmup <= _NOTABLE_SHARE_OF_RUN * run_length
+
+    def describe(self, count: int, replications: int) -> str:
+        """What an estimate rests on, such as "1,500 days in 30 replications"."""
+        unit = "day" if (count, self.unit) == (1, "days") else self.unit
+        runs = f"{count:,} {unit} in {replications:,} replication{'s' * (replications > 1)}"
+        each = "each " * (replications > 1)
+        return f"{runs}, {each}after a warm-up of {self.warmup:.6g}" if self.warmup else runs

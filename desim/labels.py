@@ -1,0 +1,31 @@
+"""Names for the entries of arrays, so that `wait["till"]` can stand for `wait[2]`."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from typing import Self, TypeAlias
+
+Axes: TypeAlias = tuple[Sequence[str], ...]
+
+
+class Labels(tuple[str, ...]):
+    """A model's usual labels. `axes` has those of each output or setting that differs."""
+
+    axes: Mapping[str, Axes]
+
+    def __new__(cls, usual: Iterable[str], axes: Mapping[str, Axes] | None = None) -> Self:
+        labels = super().__new__(cls, usual)
+        labels.axes = dict(axes or {})
+        return labels
+
+
+def axes_of(name: str, labels: Sequence[str]) -> Axes:
+    """The labels along each axis of the output or setting called `name`."""
+    return labels.axes.get(name, (labels,)) if isinstance(labels, Labels) else (labels,)
+
+
+def entry_labels(axes: Axes, shape: Sequence[int]) -> list[str]:
+    """A label for each entry of an array, in order; its index, if the axes do not fit."""
+    fits = math.prod(map(len, axes)) == math.prod(shape) and len(shape) in (1, len(axes))
+    along = axes if fits else [list(map(str, range(size))) for size in shape]
+    return [", ".join(parts) for parts in product(*along)]

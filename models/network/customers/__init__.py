@@ -1,0 +1,1 @@
+"""The engines that follow each customer: for schedules, patience and percentiles."""

@@ -1,0 +1,123 @@
+"""When customers come from outside, and to which station.
+
+An arrival has a day and a time. If days repeat there is one long day, number 0.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.arrays import Array, IntArray
+from desim.distributions import Distribution, Exponential
+from desim.schedule import Schedule
+from desim.streams import Streams
+from models.network.day import Day
+from models.network.station import Station
+from models.network.ties import TIE
+
+_UNIT_GAP = Exponential(mean=1)
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
+_BLOCKS_A_RUN = 8  # at least, since what is drawn past the run's end is wasted
+
+Times = tuple[IntArray, Array]
+
+
+class Arrivals(NamedTuple):
+    days: IntArray
+    times: Array
+    stations: IntArray
+
+
+def arrivals(
+    stations: Sequence[Station], day: Day, days: int, demand: float, streams: Streams
+) -> Iterator[Arrivals]:
+    """Blocks of arrivals in order, without end. In a tie, stations go in order of name."""
+    rate = demand * sum(station.arrival_rate for station in stations)
+    size = np.clip(rate * days * day.length / _BLOCKS_A_RUN, _SMALLEST_BLOCK, _LARGEST_BLOCK)
+    span = float(size / rate / math.sqrt(2))  # irrational, so that no block ends within a tie
+    sources = {
+        index: _source(station, day, demand, streams[f"arrivals/{station.name}"], span)
+        for index, station in sorted(enumerate(stations), key=lambda pair: pair[1].name)
+        if station.arrival_rate
+    }
+    if len(sources) == 1:
+        [(index, source)] = sources.items()
+        for own_days, times in source:
+            yield Arrivals(own_days, times, np.full(len(times), index))
+    for blocks in zip(*(_cut(source, day, span) for source in sources.values()), strict=True):
+        if any(len(times) for _, times in blocks):
+            yield _merged(blocks, np.array(list(sources)))
+
+
+def _source(
+    station: Station, day: Day, demand: float, stream: Generator, span: float
+) -> Iterator[Times]:
+    size = max(math.ceil(demand * station.arrival_rate * span), 16)
+    if isinstance(station.arrivals, Schedule | Exponential):
+        return _poisson(demand * day.arrival_rates(station), day, stream, size)
+    assert station.arrivals is not None
+    return _renewal(station.arrivals, demand, day, stream, size)
+
+
+def _poisson(rates: Array, day: Day, stream: Generator, size: int) -> Iterator[Times]:
+    """Points at rate 1, each moved to when that many arrivals are expected.
+
+    A new rate therefore takes effect exactly at its boundary.
+    """
+    expected, edges = np.r_[0, rates.cumsum() * day.every], day.edges
+    per_day, reached = expected[-1], 0.0
+    while True:
+        points = _UNIT_GAP.sample(stream, size).cumsum()
+        points += reached
+        reached = points[-1]
+        days = np.floor(points / per_day)
+        times = np.interp(points - days * per_day, expected, edges)
+        if day.repeat:
+            yield np.zeros(size, np.int64), times + days * day.length
+        else:
+            yield days.astype(np.int64), times
+
+
+def _renewal(
+    law: Distribution, demand: float, day: Day, stream: Generator, size: int
+) -> Iterator[Times]:
+    """The first customer comes at the opening."""
+    closing = math.inf if day.repeat else day.length * (1 - TIE)
+    size = min(size, math.ceil(min(closing * demand / law.mean, size)) + 16)
+    for number in count():
+        reached = 0.0
+        while reached < closing:
+            steps = (law.sample(stream, size) / demand).cumsum()
+            times = reached + np.r_[0, steps[:-1]]
+            reached += steps[-1]
+            times = times[times < closing]
+            yield np.full(len(times), number), times
+
+
+def _cut(source: Iterator[Times], day: Day, span: float) -> Iterator[Times]:
+    """The same arrivals, in blocks that each cover `span`."""
+    days, times = next(source)
+    for block in count(1):
+        parts = [(days, times)]
+        while not len(times) or days[-1] * day.length + times[-1] < block * span:
+            days, times = next(source)
+            parts.append((days, times))
+        days, times = (np.concatenate(column) for column in zip(*parts, strict=True))
+        taken = (days * day.length + times).searchsorted(block * span)
+        yield days[:taken], times[:taken]
+        days, times = days[taken:], times[taken:]
+
+
+def _merged(blocks: Sequence[Times], stations: IntArray) -> Arrivals:
+    days, times = (np.concatenate(column) for column in zip(*blocks, strict=True))
+    sources = np.arange(len(blocks)).repeat([len(own) for own, _ in blocks])
+    order = np.lexsort([times, days])
+    days, times, sources = days[order], times[order], sources[order]
+    later = (times[1:] > times[:-1] * (1 + TIE)) | (days[1:] > days[:-1])
+    if not later.all():
+        sources = sources[np.lexsort([sources, np.r_[0, later.cumsum()]])]
+    return Arrivals(days, times, stations[sources])

@@ -1,0 +1,90 @@
+"""The day that a network's schedules share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.clock import Clock
+from desim.errors import InputError
+from desim.schedule import Schedule
+from models.network.station import Station
+
+
+@dataclass(frozen=True)
+class Day:
+    """So many equal intervals. A day that does not `repeat` opens empty, and closes."""
+
+    intervals: int
+    every: float
+    repeat: bool
+    clock: Clock | None = None
+
+    @property
+    def length(self) -> float:
+        return self.intervals * self.every
+
+    @property
+    def edges(self) -> Array:
+        return np.arange(self.intervals + 1, dtype=float) * self.every
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """When each interval starts."""
+        starts = self.edges[:-1].tolist()
+        return self.clock.names(starts) if self.clock else [f"{start:.10g}" for start in starts]
+
+    def interval_name(self, index: int) -> str:
+        return f"interval {index + 1} (from {'' if self.clock else 'time '}{self.labels[index]})"
+
+    def arrival_rates(self, station: Station) -> Array:
+        """The station's rate of outside arrivals in each interval."""
+        if isinstance(station.arrivals, Schedule):
+            return np.array(station.arrivals.values)
+        return np.full(self.intervals, station.arrival_rate)
+
+
+def shared_day(stations: Sequence[Station], clock: Clock | None) -> Day | None:
+    """The day of the stations' schedules, if they have any. They must all line up."""
+    schedules = [
+        (f'the {what} of station "{station.name}"', schedule)
+        for station in stations
+        for what, schedule in (("arrivals", station.arrivals), ("servers", station.servers))
+        if isinstance(schedule, Schedule)
+    ]
+    if not schedules:
+        for station in stations:
+            if station.shifts:
+                raise InputError(
+                    f'Station "{station.name}" has shifts, but nothing says how long the day is. '
+                    "Give the arrivals as a Schedule, even if their rate is constant."
+                )
+        return None
+    (first_name, first), *others = schedules
+    day = Day(len(first.values), first.every, first.repeat, clock)
+    for name, schedule in others:
+        if misfit := _misfit(day, schedule):
+            raise InputError(f"The schedules of {name} and {first_name} do not line up: {misfit}")
+    return day
+
+
+def _misfit(day: Day, schedule: Schedule) -> str:
+    if not math.isclose(schedule.every, day.every, rel_tol=1e-9):
+        return (
+            f"interval 1 lasts {schedule.every:g} in one and {day.every:g} in the other. Use the "
+            "same `every` in both, giving a value several times where it holds for longer."
+        )
+    if (count := len(schedule.values)) != day.intervals:
+        return (
+            f"they have {count} and {day.intervals} values, so one of them says nothing of "
+            f"{schedule.interval_name(min(count, day.intervals))}. Give both a value for it."
+        )
+    if schedule.repeat != day.repeat:
+        return (
+            f"after interval {day.intervals} one starts again and the other closes. Give both "
+            "the same `repeat`."
+        )
+    return ""

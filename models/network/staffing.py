@@ -1,0 +1,196 @@
+"""How many servers each station has through the day, and the settings that change that.
+
+The day is cut into phases, in each of which neither the interval nor any station's staff changes.
+A network with no schedule has one phase.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim import checks
+from desim.arrays import Array
+from desim.errors import InputError
+from desim.schedule import Schedule
+from models.network.day import Day
+from models.network.shift import Shift
+from models.network.station import Station
+
+MAX_SERVERS = 1_000_000
+_ROUNDING = 1e-9  # as a share of the day
+
+_NEEDS = {
+    "servers": "a finite number of servers",
+    "staff": "servers=desim.Schedule(...)",
+    "roster": "a list of Shifts as its servers",
+}
+_ENTRIES = {
+    "servers": "stations with a fixed number of servers",
+    "staff": "intervals, scheduled stations one after another",
+    "roster": "shifts",
+}
+
+
+class Staff(NamedTuple):
+    """servers[phase, station], which may be infinite, and the day's cost of all shifts."""
+
+    servers: Array
+    cost: float
+
+
+class _Entry(NamedTuple):
+    """One entry of a setting: its label, its place in an error, and its value by default."""
+
+    label: str
+    place: str
+    own: float
+
+
+class Staffing:
+    """ends: when each phase ends. intervals: the interval that each lies in."""
+
+    def __init__(self, stations: Sequence[Station], day: Day | None) -> None:
+        self._stations, self._day = stations, day
+        self._fixed = [i for i, each in enumerate(stations) if isinstance(each.servers, int)]
+        self.scheduled = [
+            i for i, each in enumerate(stations) if isinstance(each.servers, Schedule)
+        ]
+        self._shifts = [(i, shift) for i, each in enumerate(stations) for shift in each.shifts]
+        self._entries = self._describe_settings()
+        self._own = {k: np.array([e.own for e in v], float) for k, v in self._entries.items()}
+
+        spells = [self._spells(stations[i], shift) for i, shift in self._shifts]
+        self.ends = _phase_ends(day, spells) if day else np.ones(1)
+        self.spans = np.diff(self.ends, prepend=0)
+        middles = self.ends - self.spans / 2
+        self.intervals = (middles // (day.every if day else 1)).astype(np.int64)
+        self._on_duty = [
+            ((own[:, :1] < middles) & (middles < own[:, 1:])).any(axis=0) for own in spells
+        ]
+        self._endless = np.zeros((len(self.ends), len(stations)))
+        self._endless[:, [each.servers == math.inf for each in stations]] = math.inf
+
+    def labels(self, setting: str) -> list[str]:
+        return [entry.label for entry in self._entries[setting]]
+
+    def own(self, setting: str) -> Array:
+        """The values that "servers", "staff" or "roster" has by default."""
+        return self._own[setting].copy()
+
+    @property
+    def fixed(self) -> list[int]:
+        """The stations that the setting `servers` speaks of."""
+        return self._fixed
+
+    def resolve(
+        self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
+    ) -> Staff:
+        table, cost = self._endless.copy(), 0.0
+        table[:, self._fixed] = self._checked("servers", self._without_endless(servers), least=1)
+        counts, people = self._checked("staff", staff), self._checked("roster", roster)
+        if self.scheduled:
+            table[:, self.scheduled] = counts.reshape(len(self.scheduled), -1).T[self.intervals]
+        for (station, shift), on_duty, count in zip(
+            self._shifts, self._on_duty, people, strict=True
+        ):
+            table[on_duty, station] += count
+            cost += count * shift.price
+        if (table[self._endless == 0].reshape(len(table), -1).sum(axis=1) > MAX_SERVERS).any():
+            raise InputError(
+                f"A network can have at most {MAX_SERVERS:,} servers in all. For a station where "
+                "nobody ever waits, use servers=math.inf."
+            )
+        return Staff(table, cost)
+
+    def average(self, servers: Array) -> Array:
+        """Each station's servers, averaged over the day."""
+        return np.asarray(self.spans @ servers / self.ends[-1])
+
+    def by_interval(self, servers: Array) -> Array:
+        """The mean number of servers, as [station, interval]."""
+        firsts = np.flatnonzero(np.diff(self.intervals, prepend=-1))
+        shares = self.spans / np.add.reduceat(self.spans, firsts)[self.intervals]
+        return np.add.reduceat(servers * shares[:, np.newaxis], firsts).T
+
+    def _without_endless(self, servers: ArrayLike | None) -> ArrayLike | None:
+        """An entry for every station is understood too, if those for infinite ones are infinite."""
+        if servers is None or len(self._fixed) == len(self._stations):
+            return servers
+        given = checks.numbers("servers", servers)
+        endless = np.isinf(self._endless[0])
+        whole_list = given.shape == endless.shape and (given[endless] == math.inf).all()
+        return given[~endless] if whole_list else given
+
+    def _checked(self, setting: str, given: ArrayLike | None, least: int = 0) -> Array:
+        entries = self._entries[setting]
+        if given is None:
+            return self._own[setting]
+        if not entries:
+            raise InputError(
+                f"The setting {setting} applies to no station of this network. It needs one with "
+                f"{_NEEDS[setting]}."
+            )
+        values = np.atleast_1d(checks.numbers(setting, given))
+        if values.shape != (len(entries),):
+            raise InputError(
+                f"{setting} needs one entry for each of the {len(entries)} {_ENTRIES[setting]}, "
+                f"but its shape is {values.shape}."
+            )
+        for i in (~(values >= least) | (values != values.round()) | np.isinf(values)).nonzero()[0]:
+            checks.whole(entries[i].place, values[i], least)
+        return values
+
+    def _describe_settings(self) -> dict[str, list[_Entry]]:
+        entries: dict[str, list[_Entry]] = {setting: [] for setting in _NEEDS}
+        for station in self._stations:
+            own = f'Station "{station.name}":'
+            if isinstance(station.servers, int):
+                entries["servers"].append(_Entry(station.name, f"{own} servers", station.servers))
+            if isinstance(station.servers, Schedule) and (day := self._day):
+                prefix = f"{station.name} " * (len(self.scheduled) > 1)
+                entries["staff"] += [
+                    _Entry(
+                        prefix + day.labels[i], f"{own} the staff in {day.interval_name(i)}", count
+                    )
+                    for i, count in enumerate(station.servers.values)
+                ]
+            for shift in station.shifts:
+                if shift.name in (entry.label for entry in entries["roster"]):
+                    raise InputError(
+                        f'Two shifts are named "{shift.name}". Give each its own name.'
+                    )
+                place = f'{own} the people on shift "{shift.name}"'
+                entries["roster"].append(_Entry(shift.name, place, shift.people))
+        return entries
+
+    def _spells(self, station: Station, shift: Shift) -> Array:
+        """Rows of (from, to) in which the shift serves. On a repeating day they may wrap round."""
+        day, own = self._day, f'Station "{station.name}": shift "{shift.name}"'
+        assert day is not None
+        if not isinstance(shift.start, str):
+            start = shift.start
+        elif day.clock is None:
+            raise InputError(f'{own} starts at "{shift.start}", so the network needs a time_unit.')
+        else:
+            start = day.clock.time_of(f"{own}: start", shift.start)
+        latest_end = start + day.length if day.repeat else day.length
+        if start >= day.length or start + shift.length > latest_end + _ROUNDING * day.length:
+            raise InputError(
+                f"{own} runs from time {start:g} to {start + shift.length:g}, which does not fit "
+                f"the day: its last is {day.interval_name(day.intervals - 1)}, ending at "
+                f"{day.length:g}. Shorten the shift, or add intervals to the schedules."
+            )
+        spells = start + np.array(shift.spells)
+        return np.vstack([spells, spells - day.length]).clip(0, day.length)
+
+
+def _phase_ends(day: Day, spells: Sequence[Array]) -> Array:
+    """The ends of the intervals, and any other time at which a shift comes or goes."""
+    ends = day.edges.tolist()
+    for time in sorted({time for own in spells for time in own.ravel().tolist()}):
+        if np.abs(np.subtract(ends, time)).min() > _ROUNDING * day.length:
+            ends.append(time)
+    return np.sort(ends)[1:]

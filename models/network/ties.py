@@ -1,0 +1,74 @@
+"""Events at one instant, whatever the rounding.
+
+In floating point 0.1 + 0.2 is not 0.3, so which of two tied events came first would depend on the
+unit of time. Times within a share `TIE` of each other are therefore made equal, and a fixed rank
+gives their order. That also keeps rounding errors from adding up from one tie to the next.
+"""
+
+import heapq
+
+import simpy
+from simpy.core import SimTime
+from simpy.events import NORMAL, EventPriority
+
+from desim import distributions
+
+TIE = 1e-12
+
+_CONTINUOUS = (
+    distributions.Exponential,
+    distributions.Gamma,
+    distributions.Lognormal,
+    distributions.Triangular,
+    distributions.Uniform,
+    distributions.Weibull,
+)
+
+
+def may_tie(law: distributions.Distribution) -> bool:
+    """Whether two draws might be equal."""
+    return not (isinstance(law, _CONTINUOUS) and law.sd > 0)
+
+
+class RankedTimeout(simpy.Event):
+    """A timeout that, among simultaneous ones, fires in order of rank."""
+
+    is_exact = False
+
+    def __init__(self, env: simpy.Environment, delay: float, rank: int) -> None:
+        # A speed trick, as in SimPy's own Timeout: Event.__init__ is written out.
+        self.env, self.callbacks, self._ok, self._value = env, [], True, None
+        env.schedule(self, NORMAL + 1 + rank, delay)  # type: ignore[arg-type]
+
+
+class TiedEnvironment(simpy.Environment):
+    """An environment in which times that differ only by rounding are the same."""
+
+    edge = 0.0  # the last time that counts as now
+
+    def at(self, time: float, rank: int, *, is_exact: bool = False) -> simpy.Event:
+        """An event at `time`. One that `is_exact` gives its time to any that it ties with."""
+        event = self.event()
+        vars(event).update(_ok=True, _value=None, is_exact=is_exact)
+        self._put(time, NORMAL + 1 + rank, event)
+        return event
+
+    def schedule(
+        self, event: simpy.Event, priority: EventPriority = NORMAL, delay: SimTime = 0
+    ) -> None:
+        self._put(self.now + delay, priority, event)
+
+    def step(self) -> None:
+        if self.edge < self.peek() < float("inf"):
+            self.edge, tied = self.peek() * (1 + TIE), []
+            while self.peek() <= self.edge:
+                tied.append(heapq.heappop(self._queue))
+            exact = [entry for entry in tied if getattr(entry[3], "is_exact", True)]
+            time = min(exact, key=lambda entry: entry[1])[0] if exact else tied[0][0]
+            for _, priority, number, event in tied:
+                heapq.heappush(self._queue, (time, priority, number, event))
+        super().step()
+
+    def _put(self, time: float, priority: int, event: simpy.Event) -> None:
+        time = self.now if time <= self.edge else time
+        heapq.heappush(self._queue, (time, EventPriority(priority), next(self._eid), event))
