@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from desim.arrays import Array, BoolArray
+from optimizers.integer_program import solve_integer_program
 
 _ROUNDING = 1e-12
 _ON_FACE = 1e-9
@@ -125,7 +126,7 @@ class Polytope:
 
     def nearest_whole(self, x: Array, scale: Array, whole: BoolArray) -> Array | None:
         """The point nearest to `x` (in the sum of distances) whose `whole` entries are integers."""
-        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.optimize import Bounds, LinearConstraint
 
         n, identity = len(x), np.eye(len(x))
         floors = np.where(self.equal, self.limits, -np.inf)
@@ -134,15 +135,15 @@ class Polytope:
             LinearConstraint(np.hstack([identity, identity]), lb=x),
             LinearConstraint(np.hstack([self.rows, 0 * self.rows]), floors, self.limits),
         ]
-        found = milp(
+        found = solve_integer_program(
             np.r_[np.zeros(n), 1 / scale],
             constraints=constraints,
             integrality=np.r_[whole, np.zeros(n)],
             bounds=Bounds(np.r_[self.lower, np.zeros(n)], np.r_[self.upper, np.full(n, np.inf)]),
         )
-        if found.x is None:
+        if found is None:
             return None
-        point = np.where(whole, found.x[:n].round(), found.x[:n])
+        point = np.where(whole, found[:n].round(), found[:n])
         return self.fixing(whole, point).project(point, scale)
 
     def centre(self, scale: Array) -> Array | None:

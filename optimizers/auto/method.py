@@ -11,8 +11,10 @@ from optimizers.auto.knockout import knockout
 from optimizers.auto.local_search import LocalSearch
 from optimizers.auto.neighbourhood import all_points, neighbourhood_search, neighbours
 from optimizers.auto.starts import far_apart, first_look, random_points, scouted
+from optimizers.auto.whole_steps.search import can_step, whole_steps
 from optimizers.evaluator import Evaluator
 from optimizers.method import Search
+from optimizers.space import Space
 
 _RUNS_PER_CANDIDATE = 6
 _AMPLE_ROUNDS = 120
@@ -50,6 +52,9 @@ class Auto:
                 return "The comparison was decided." if evaluator.remaining > 2 else _SPENT
             why, strategy = "the discrete settings are too many to try them all", _discrete
             what = "neighbourhood search and a final selection, after a trust region on wide ranges"
+            if can_step(evaluator) and not _suits_trust_region(evaluator, x):
+                why, strategy = "the variables are whole and outputs have limits", _stepped
+                what = "integer steps against a model of the limits, then repair and trim"
         evaluator.notes.append(f"Strategy: {what}, because {why}.")
         return (yield from strategy(evaluator, x))
 
@@ -100,11 +105,28 @@ def _relaxed(evaluator: Evaluator, x: Array) -> LocalSearch:
     return LocalSearch(evaluator, evaluator.space.fixing(evaluator.space.unordered, x), x)
 
 
-def _discrete(evaluator: Evaluator, x: Array) -> Search:
-    space = evaluator.space
-    yield (x := scouted(evaluator, x)[0])
+def _has_wide_range(space: Space) -> bool:
     lower, upper = space.box
-    if ((upper - lower)[~space.unordered] > _WIDE_RANGE).any():
+    return bool(((upper - lower)[~space.unordered] > _WIDE_RANGE).any())
+
+
+def _suits_trust_region(evaluator: Evaluator, x: Array) -> bool:
+    """With few limits, a noisy objective's curvature decides the answer more than rounding does."""
+    space, noisy = evaluator.space, np.unique(evaluator.observed(x).objective).size > 1
+    return noisy and _has_wide_range(space) and 2 * len(evaluator.excess_names) <= space.size
+
+
+def _stepped(evaluator: Evaluator, x: Array) -> Search:
+    reason = yield from whole_steps(evaluator, x)
+    if reason is None:
+        evaluator.notes.append("A limit proved to be yes or no, so neighbourhood search took over.")
+        reason = yield from _discrete(evaluator, x)
+    return reason
+
+
+def _discrete(evaluator: Evaluator, x: Array) -> Search:
+    yield (x := scouted(evaluator, x)[0])
+    if _has_wide_range(evaluator.space):
         search = _relaxed(evaluator, x)
         yield from search.run(evaluator.remaining // 2, _ROUGHLY)
         if evaluator.noisy and not search.converged and (search.radius > 3).all():

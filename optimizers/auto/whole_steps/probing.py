@@ -1,0 +1,104 @@
+"""Measure the effects of steps, one variable at a time and on common seeds.
+
+Among many variables, most bear on few of the limits. Their noise would add up to a large error, so
+an effect is taken for zero until the rounds together show that it is not.
+"""
+
+import math
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray
+from optimizers.auto.whole_steps.effects import DOWN, GUESS_ERROR, SIGNS, UP, Effects
+from optimizers.evaluator import Evaluator, all_finite
+
+_SURE = 5.0  # standard errors, past which one round is enough to show a link
+_MAD_TO_SD = 1.4826
+_DRIFT = 0.15  # how much an effect may have changed since the last round, as a share of it
+
+
+class Prober:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._rounds = evaluator, 0
+        # For each variable and response: the sum of its scores, and whether any was beyond doubt.
+        self._scores: Array | float = 0.0
+        self._sure: BoolArray | bool = False
+        self._last: tuple[Array, Effects] | None = None
+
+    def measure(self, x: Array, stride: Array, seeds: range) -> Effects:
+        """Probe a `stride` each way from `x`, or as far as the bounds and constraints allow."""
+        axes = np.eye(len(x))
+        room = np.array([[self._room(x, sign * axis) for axis in axes] for sign in (1, -1)])
+        reach = np.minimum(stride, room)
+        probes = (x + (SIGNS * reach)[..., np.newaxis] * axes).reshape(-1, len(x))
+        runs = self._evaluator.evaluate([x, *probes], seeds).responses
+        usable = all_finite(runs[1:]) & np.isfinite(runs[0]).all() & (reach > 0).ravel()
+        means, errors = np.zeros((2, 2, len(x), runs.shape[-1]))
+        usable = usable.reshape(2, -1)
+        if usable.any():
+            means[usable], errors[usable] = _changes(runs[1:][usable.ravel()] - runs[0])
+        linked = self._links(means, errors)
+
+        units = reach.clip(min=1)[..., np.newaxis]
+        found = self._pooled(x, Effects(means / units, errors / units, reach * usable))
+        lower, upper = self._evaluator.space.box
+        barred = (room == 0) & np.array([x < upper, x > lower])
+        return _mirrored(Effects(found.slopes * linked, found.errors * linked, found.reach), barred)
+
+    def _links(self, means: Array, errors: Array) -> BoolArray:
+        """Which variables bear on which responses, as [variable, response]."""
+        noise = np.sqrt((errors**2).sum(axis=0))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scores = np.nan_to_num((means[UP] - means[DOWN]) / noise).clip(-_SURE, _SURE)
+        self._rounds += 1
+        self._scores = self._scores + scores
+        self._sure = self._sure | (np.abs(means) > _SURE * errors).any(axis=0)
+        evidence = np.maximum(np.abs(scores), np.abs(self._scores) / math.sqrt(self._rounds))
+        # Pure noise seldom passes this threshold (Donoho and Johnstone, 1994).
+        threshold = np.minimum(math.sqrt(2 * math.log(scores.size)), evidence.max(axis=0))
+        return np.asarray(self._sure | (evidence >= threshold))
+
+    def _pooled(self, x: Array, found: Effects) -> Effects:
+        """Average in what earlier rounds found for the very same steps."""
+        if self._last is not None:
+            place, old = self._last
+            same = ((place == x) & (old.reach == found.reach))[..., np.newaxis]
+            earlier, now = old.errors**2 + (_DRIFT * old.slopes) ** 2, found.errors**2
+            share = np.divide(now, earlier + now, out=np.zeros_like(now), where=same & (now > 0))
+            slopes = found.slopes + share * (old.slopes - found.slopes)
+            found = Effects(slopes, np.sqrt((1 - share) * now), found.reach)
+        self._last = x, found
+        return found
+
+    def _room(self, x: Array, direction: Array) -> float:
+        polytope = self._evaluator.space.polytope
+        fixed = (polytope.lower == polytope.upper) @ np.abs(direction)
+        return 0.0 if fixed else float(np.floor(polytope.reach(x, direction) + 1e-9))
+
+
+def _changes(differences: Array) -> tuple[Array, Array]:
+    """Each probe's mean change and its standard error, from differences[probe, seed, response].
+
+    A probe's few seeds say little of its noise, so none is taken to be quieter than is typical.
+    """
+    seeds, means = differences.shape[1], differences.mean(axis=1)
+    if seeds < 2:
+        return means, np.zeros_like(means)
+    # The centre's own noise is in every difference, so it is set apart from that of the probes.
+    shared = np.median(differences, axis=0)
+    own = differences - shared
+    deviations = (own - own.mean(axis=1, keepdims=True)) / math.sqrt(seeds - 1)
+    typical = _MAD_TO_SD * np.median(np.abs(deviations), axis=(0, 1))
+    errors = np.maximum(np.sqrt((deviations**2).mean(axis=1)), typical)
+    return means - shared.mean(axis=0).clip(-2 * typical, 2 * typical), errors
+
+
+def _mirrored(effects: Effects, barred: BoolArray) -> Effects:
+    """A step that a constraint forbids alone may be possible with another, so guess its effect."""
+    slopes, errors, reach = effects.slopes, effects.errors, effects.reach
+    across = barred[..., np.newaxis]
+    return Effects(
+        np.where(across, -slopes[::-1], slopes),
+        np.where(across, errors[::-1] + GUESS_ERROR * np.abs(slopes[::-1]), errors),
+        np.where(barred, reach[::-1], reach),
+    )
