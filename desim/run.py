@@ -12,8 +12,9 @@ from desim.cycles.ratios import around
 from desim.errors import InputError, ModelError, unknown_name
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
+from desim.labels import axes_of
 from desim.outputs import Model, Outputs, Settings, point_values
-from desim.tables import Table, Tabular, entries, estimate_fields
+from desim.tables import Table, Tabular, entries, estimate_fields, split_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,16 +100,18 @@ class Run(Tabular, Mapping[str, Estimate]):
         return _from_defined(values, self.level).mean, values
 
     def table(self) -> Table:
+        split = {name: self[name] for name in self if len(axes_of(name, self.labels)) > 1}
         rows = [
             [name, each, f"{each.rounded(each.low)} to {each.rounded(each.high)}"]
-            for name, each in entries(self, self.labels)
+            for name, each in entries({k: self[k] for k in self if k not in split}, self.labels)
         ]
         basis = (
             self.cycles.basis() if self._parts else f"{self.n:,} replication{'s' * (self.n > 1)}"
         )
         caption = f"From {basis}, seed {self.seed}."
         columns = ["output", "estimate", f"{self.level:.0%} interval"]
-        return Table(columns, rows, [caption, *self.notes, *self.warnings])
+        notes = [caption, *self.notes, *self.warnings]
+        return Table(columns, rows, notes, split_tables(split, self.labels))
 
     def records(self) -> list[dict[str, Any]]:
         return [

@@ -8,6 +8,7 @@ import io
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,20 @@ import numpy as np
 from desim.estimate import Estimate
 from desim.labels import axes_of, entry_labels
 
+_SPLIT_COLUMNS = 4  # so that a table fits a narrow terminal
+
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, numbers and Estimates under their column names, with notes beneath."""
+    """Rows of text, numbers and Estimates under their column names, with notes beneath.
+
+    details: further tables, shown between the rows and the notes.
+    """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
+    details: Sequence["Table"] = ()
 
     def text(self, width: int = 250) -> str:
         """Plain text. Cells wrap to fit `width`; notes stay whole, so that they can be pasted."""
@@ -38,8 +45,9 @@ class Table:
             table.add_row(*(Text(printable(show_value(cell))) for cell in row))
         text = io.StringIO()
         Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
-        lines = [*map(str.rstrip, text.getvalue().splitlines()), *map(printable, self.notes)]
-        return "\n".join(lines)
+        lines = list(map(str.rstrip, text.getvalue().splitlines()))
+        lines += [f"\n{each.text(width)}" for each in self.details]
+        return "\n".join([*lines, *map(printable, self.notes)])
 
     def __str__(self) -> str:
         return self.text()
@@ -52,6 +60,7 @@ class Table:
         body = "".join(line("td", row) for row in self.rows)
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         table = f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
+        table += "".join(each._repr_html_() for each in self.details)
         # These classes keep Jupyter from reading a name such as $x$ as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
 
@@ -95,6 +104,23 @@ def entries(
         names = entry_labels(axes_of(name, labels), shape)
         for label, index in zip(names, np.ndindex(shape), strict=True):
             yield f"{name}[{label}]", estimate[index]
+
+
+def split_tables(estimates: Mapping[str, Estimate], labels: Sequence[str]) -> list[Table]:
+    """Outputs such as on_time_by_interval[station, interval], as narrow tables for each station."""
+    groups: dict[str, list[str]] = {}
+    for name in estimates:
+        groups.setdefault(name.rpartition("_by_")[2], []).append(name)
+    tables = []
+    for split, names in groups.items():
+        owners, parts = axes_of(names[0], labels)
+        for (i, owner), first in product(enumerate(owners), range(0, len(names), _SPLIT_COLUMNS)):
+            shown = {
+                name.removesuffix(f"_by_{split}"): estimates[name][i]
+                for name in names[first : first + _SPLIT_COLUMNS]
+            }
+            tables.append(Table([owner, *shown], list(zip(parts, *shown.values(), strict=True))))
+    return tables
 
 
 def estimate_fields(estimate: Estimate) -> dict[str, float]:

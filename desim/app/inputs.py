@@ -54,8 +54,8 @@ class Inputs:
     files: those that were read. notes: what reading them involved.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, time_unit: str | None = None) -> None:
+        self._folder, self.time_unit = folder, time_unit
         self.files: list[Path] = []
         self.notes: list[str] = []
 
@@ -96,6 +96,11 @@ class Inputs:
         options = {
             k: v for k, v in source.given().items() if k not in ("file", "column", "distribution")
         }
+        if self.time_unit and options.setdefault("unit", self.time_unit) != self.time_unit:
+            raise InputError(
+                f'unit = "{source.unit}" would give times in {source.unit}, but the time_unit of the '
+                f"study is {self.time_unit}. Leave unit out."
+            )
         observed = read_observations(self.path(source.file), source.column, Reading(**options))
         if family == "empirical":
             law: Distribution = Empirical(values=observed.values)

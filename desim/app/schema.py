@@ -49,21 +49,50 @@ class RoutingFile(_Table):
     decimal: Literal[".", ","] | None = None
 
 
+class ArrivalSchedule(_Table):
+    rates: list[float] | None = None
+    counts: list[float] | None = None
+    every: float = Field(gt=0)
+    repeat: bool = True
+
+
+class StaffSchedule(_Table):
+    staff: list[float] | None = None
+    erlang_c: float | None = Field(default=None, gt=0, lt=1)
+    every: float | None = None
+    repeat: bool | None = None
+
+
+class Shift(_Table):
+    name: str
+    start: Any
+    length: float
+    breaks: list[Any] = []
+    cost: float | None = None
+    people: int | None = None
+
+
 class Station(_Table):
     name: str
     service: dict[str, Any]
     arrivals: dict[str, Any] | None = None
-    servers: int | None = None
+    servers: Any = None
+    shifts: list[Shift] | None = Field(default=None, min_length=1)
+    shift_end: str | None = None
     capacity: int | None = None
     wait_limit: float | None = None
+    patience: dict[str, Any] | None = None
 
 
 class Network(_Table):
     stations: list[Station] = Field(max_length=MAX_STATIONS)
     routing: Any = None
-    horizon: float | None = None
+    horizon: Any = None
     warmup: float | None = None
     engine: str | None = None
+    days: int | None = None
+    opens: str | None = None
+    percentiles: list[float] | None = None
 
 
 class Hopper(_Table):
@@ -130,6 +159,7 @@ class StudyFile(_Table):
     format: int = FORMAT
     title: str | None = None
     seed: int | None = Field(default=None, ge=0)
+    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     model: str | None = None
     network: Network | None = None
     hopper: Hopper | None = None
@@ -166,6 +196,8 @@ def first_mistake(error: ValidationError) -> str:
         cause = str(mistake["ctx"]["error"])
     elif mistake["type"] == "missing":
         cause = "This key is required."
+    elif mistake["type"] == "too_short":
+        cause = "The list is empty."
     elif mistake["type"] == "too_long":
         cause = f"The limit is {mistake['ctx']['max_length']:,} entries."
     else:

@@ -14,6 +14,7 @@ from desim.app.study_models import build_model
 from desim.comparison import Comparison, compare
 from desim.errors import InputError, unknown_name
 from desim.files import FilePath
+from desim.labels import axes_of
 from desim.outputs import check_settings, checked_settings
 from desim.replication import replicate
 from desim.run import Run
@@ -23,6 +24,8 @@ from optimizers.registry import resolve_method
 from optimizers.variables import Variable
 
 _TYPES = {"real": Real, "integer": Integer, "choice": Choice}
+_COUNTS = ("servers", "staff", "roster")
+_ENTRIES = {"staff": "interval", "roster": "shift"}
 
 
 class Study:
@@ -35,7 +38,7 @@ class Study:
     def __init__(self, path: Path, content: schema.StudyFile) -> None:
         self.path, self._content = path, content
         self.title = content.title or path.stem
-        inputs = Inputs(path.parent)
+        inputs = Inputs(path.parent, content.time_unit)
         self.model = build_model(content, inputs)
         self.network: Any = self.model if content.network else None
         self.files, self.notes = [path, *inputs.files], inputs.notes
@@ -107,13 +110,6 @@ class Study:
         }
         return solve(self.problem, **self._options(defaults, options))
 
-    def station_values(self, setting: str) -> list[float]:
-        """The network's own "rates" or "servers"."""
-        stations = self.network.stations
-        if setting == "servers":
-            return [station.servers for station in stations]
-        return [1 / (station.service.mean or 1) for station in stations]
-
     def _options(self, defaults: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
         return {"seed": self._content.seed, **defaults} | {
             k: v for k, v in given.items() if v is not None
@@ -130,18 +126,23 @@ class Study:
         for name, value in given.items():
             with place(f"{where}.{name}"):
                 check_settings(self.model, [name])
-                settings[name] = self._by_station(name, value, base.get(name))
+                settings[name] = self._by_label(name, value, base.get(name))
         return settings
 
-    def _by_station(self, setting: str, value: Any, others: Any = None) -> Any:
-        """For a network, turn {station = value} into a list in which the others keep theirs."""
-        if not (self.network and isinstance(value, dict)):
+    def _by_label(self, setting: str, value: Any, others: Any = None) -> Any:
+        """For a network, turn {label = value} into a list in which the other entries keep theirs."""
+        if not (self.network and isinstance(value, dict) and np.ndim(self._default(setting))):
             return value
-        labels = self.network.labels
+        [labels] = axes_of(setting, self.network.labels)
         for name in value.keys() - set(labels):
-            raise unknown_name("station", name, labels)
-        kept = others if np.shape(others) == (len(labels),) else self.station_values(setting)
+            raise unknown_name(_ENTRIES.get(setting, "station"), name, labels)
+        kept = others if np.shape(others) == (len(labels),) else self._default(setting)
         return [value.get(label, own) for label, own in zip(labels, kept, strict=True)]
+
+    def _default(self, setting: str) -> Any:
+        if setting not in self.network.defaults:
+            self.network.check(**{setting: []})  # which says why it does not apply
+        return self.network.defaults[setting]
 
     def _variable(self, name: str, table: schema.Variable) -> Variable:
         with place(f"variables.{name}"):
@@ -153,12 +154,12 @@ class Study:
                 "choice"
                 if "options" in options
                 else "integer"
-                if self.network and name == "servers"
+                if self.network and name in _COUNTS
                 else "real"
             )
             if self.network:
-                options = {"size": len(self.network.stations)} | {
-                    key: self._by_station(name, value) for key, value in options.items()
+                options = {"size": len(own) if np.ndim(own := self._default(name)) else None} | {
+                    key: self._by_label(name, value) for key, value in options.items()
                 }
             variable: Variable = construct(_TYPES[table.given().get("type", kind)], options)
             return variable
@@ -182,7 +183,7 @@ class Study:
         if self.network and variables.keys() - self._starts.keys():
             with suppress(InputError):  # today may be unstable, or outside the constraints
                 return starting_at(
-                    {name: self.station_values(name) for name in variables} | self._starts
+                    {name: self.network.defaults[name] for name in variables} | self._starts
                 )
         self.starts_today = variables.keys() == self._starts.keys()
         with place("optimize"):

@@ -34,7 +34,9 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
             f"{models.__file__} hides desim's own models. Rename it, or run elsewhere."
         )
     if study.network is not None:
-        return _network(study.network, inputs)
+        from desim.app.study_network import build_network
+
+        return build_network(study.network, inputs)
     if study.decision_process is not None:
         actions = {
             state: {name: (action.probabilities, action.rewards) for name, action in own.items()}
@@ -55,21 +57,6 @@ def _with_distributions(where: str, options: dict[str, Any], inputs: Inputs) -> 
             with place(f"{where}.{key}"):
                 built[key] = inputs.distribution(value)
     return built
-
-
-def _network(network: schema.Network, inputs: Inputs) -> Model:
-    import models
-
-    stations = []
-    for position, station in enumerate(network.stations):
-        where = f"network.stations[{position}]"
-        options = _with_distributions(where, station.given(), inputs)
-        with place(where):
-            stations.append(models.Station(**options))
-    with place("network.routing"):
-        routing = inputs.routing(network.routing, [station.name for station in stations])
-    with place("network"):
-        return models.QueueNetwork(**network.given(stations=stations, routing=routing))
 
 
 def _python_model(reference: str, inputs: Inputs) -> Model:

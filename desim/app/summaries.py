@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from desim.app.study import Study
 from desim.errors import InputError
 from desim.estimate import Estimate
+from desim.labels import axes_of, entry_labels
 from desim.streams import Streams
 from desim.tables import Table, estimate_fields
 from optimizers import Problem, Result, solve
 
 _MOST_EXACT_VARIABLES = 12
+_MOST_LISTED_ENTRIES = 8
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def setting_rows(problem: Problem, *settings: Mapping[str, Any]) -> list[list[An
         if variable.size is None:
             rows.append([name, *(each[name] for each in settings)])
             continue
-        entries = labels if len(labels) == variable.size else range(variable.size)
+        entries = entry_labels(axes_of(name, labels), [variable.size])
         rows += [
             [f"{name}[{e}]", *(each[name][i] for each in settings)] for i, e in enumerate(entries)
         ]
@@ -84,6 +87,9 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
     problem, name = result.problem, result.problem.objective.text
     columns = ["", "today" if study.starts_today else "start", "best found"]
     rows = setting_rows(problem, problem.start, result.x, *([exact.x] if exact else []))
+    days = day_tables(study, result, columns[1])
+    if days:  # they show the staff, beside what it achieves
+        rows = [row for row in rows if not row[0].startswith("staff[")]
     rows.append([f"{name}, simulated", result.start_value, result.value])
     if exact:
         columns.append("exact optimum")
@@ -95,9 +101,66 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
             f"({result.value.level:.0%} interval {interval(result.value)})"
         )
         notes.append(f"improvement over the start: {result.improvement}")
-    notes += [f"{text}: {verdict}" for text, verdict in result.constraints.items()]
+    notes += verdict_lines(result, by_day=bool(days))
     notes += [f"seed {result.seed}, {result.calls:,} calls", result.message]
-    return Table(columns, rows, [*notes, *(f"Warning: {each}" for each in result.warnings)])
+    return Table(columns, rows, [*notes, *(f"Warning: {each}" for each in result.warnings)], days)
+
+
+def verdict_lines(result: Result, by_day: bool) -> list[str]:
+    """A line for each verdict. A day's many intervals share one, unless they are not met."""
+    lines = []
+    for constraint in result.problem.constraints:
+        own = {
+            name: verdict
+            for name, verdict in result.constraints.items()
+            if name == constraint.text or name.startswith(f"{constraint.text} [")
+        }
+        if by_day and len(own) > _MOST_LISTED_ENTRIES:
+            met = sum(verdict.status == "met" for verdict in own.values())
+            lines.append(f"{constraint.text}: met in {met} of {len(own)}")
+            own = {name: verdict for name, verdict in own.items() if verdict.status != "met"}
+        lines += [f"{name}: {verdict}" for name, verdict in own.items()]
+    return list(dict.fromkeys(lines))
+
+
+def day_tables(study: Study, result: Result, before: str) -> list[Table]:
+    """For each station of a network with a day: its staff and service, before and after."""
+    network, problem = study.network, result.problem
+    if not (network and network.intervals and result.outputs):
+        return []
+    old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
+    headings = ["arrivals", f"staff, {before}", "on time", "staff, best", "on time"]
+    arrivals, tables = result.outputs["arrivals_by_interval"].mean, []
+    for i, station in enumerate(network.labels):
+        columns = [
+            network.intervals,
+            [f"{count:.1f}" for count in arrivals[i]],
+            old[i],
+            _levels(result.start_outputs, i),
+            new[i],
+            _levels(result.outputs, i),
+        ]
+        tables.append(Table([station, *headings], list(zip_longest(*columns))))
+    return tables
+
+
+def on_time_target(study: Study, station: int) -> float | None:
+    """The share on time that the study's constraints ask of one station's intervals, if any."""
+    network = study.network
+    for constraint in study.problem.output_constraints if study.problem else ():
+        if constraint.excess.names != {"on_time_by_interval"}:
+            continue
+        # With the other stations perfect, the excess falls in a straight line to 0 at the target.
+        levels = np.ones((2, len(network.labels), len(network.intervals)))
+        levels[0, station] = 0
+        worst, best = (constraint.excess({"on_time_by_interval": each}).max() for each in levels)
+        if worst > 0 > best:
+            return float(worst / (worst - best))
+    return None
+
+
+def _levels(outputs: Mapping[str, Estimate], station: int) -> list[Estimate]:
+    return list(outputs["on_time_by_interval"][station]) if outputs else []
 
 
 def answer_records(result: Result) -> list[dict[str, Any]]:
@@ -119,19 +182,30 @@ def answer_records(result: Result) -> list[dict[str, Any]]:
 
 
 def load_table(study: Study) -> Table:
-    network = study.network
-    servers = study.today.get("servers", study.station_values("servers"))
-    loads = network.loads(**study.today)
+    """With a day, servers, rates and loads are averages over it."""
+    network, today = study.network, study.today
+    servers, loads = network.staffing(**today).mean(axis=1), network.loads(**today)
+    flows = network.traffic * today.get("demand", 1)
     rows = [
-        [station.name, count, f"{flow:.4g}", f"{load:.2f}", _remark(station, load)]
-        for station, count, flow, load in zip(
-            network.stations, np.ravel(servers), network.traffic, loads, strict=True
-        )
+        [
+            station.name,
+            f"{round(count, 1):.7g}",
+            f"{flow:.4g}",
+            f"{load:.2f}",
+            _remark(station, flow, load),
+        ]
+        for station, count, flow, load in zip(network.stations, servers, flows, loads, strict=True)
     ]
-    return Table(["station", "servers", "arrival rate", "load", ""], rows, network.notes)
+    averaged = [f"Averaged over the day's {len(network.intervals)} intervals."] * bool(
+        network.intervals
+    )
+    return Table(
+        ["station", "servers", "arrival rate", "load", ""], rows, [*averaged, *network.notes]
+    )
 
 
-def _remark(station: Any, load: float) -> str:
+def _remark(station: Any, flow: float, load: float) -> str:
     if load >= 1:
-        return "overloaded" if station.capacity is None else "loses customers"
-    return "nobody comes here" if load == 0 else "nearly saturated" if load > 0.95 else ""
+        keeps_all = station.capacity is None and station.patience is None
+        return "overloaded" if keeps_all else "loses customers"
+    return "nobody comes here" if flow == 0 else "nearly saturated" if load > 0.95 else ""

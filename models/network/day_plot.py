@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from desim import checks
-from desim.errors import InputError, unknown_name
+from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.plots import EXACT_COLOUR, legend_above, literal, prepare
 from models.network.blueprint import Blueprint
@@ -22,10 +22,10 @@ def plot_day(
     network: Blueprint,
     outputs: Mapping[str, Estimate],
     target: float | None,
-    station: str | None,
+    index: int,
     figure: Figure | None,
 ) -> Figure:
-    day, index = network.day, _station_index(network, station)
+    day = network.day
     if day is None or "on_time_by_interval" not in outputs:
         raise InputError("plot_day needs the outputs of a network with a Schedule.")
     if figure is None:
@@ -54,15 +54,6 @@ def plot_day(
     if len(network.stations) > 1:
         figure.suptitle(literal(network.stations[index].name))
     return figure
-
-
-def _station_index(network: Blueprint, station: str | None) -> int:
-    names = [each.name for each in network.stations]
-    if station is None and len(names) > 1:
-        raise InputError(f"Choose the station to plot with station=, one of: {', '.join(names)}.")
-    if station is not None and station not in names:
-        raise unknown_name("station", station, names)
-    return 0 if station is None else names.index(station)
 
 
 def _draw_levels(ax: Axes, on_time: Estimate, visited: np.ndarray, target: float | None) -> None:

@@ -1,7 +1,7 @@
 """QueueNetwork: the description of a network, and the model that simulates it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +13,13 @@ from desim.arrays import Array
 from desim.clock import Clock
 from desim.cycles import Cycles
 from desim.distributions import Exponential
-from desim.errors import InputError
+from desim.errors import InputError, unknown_name
 from desim.estimate import Estimate
 from desim.labels import Axes, Labels
 from desim.outputs import Outputs
+from desim.schedule import Schedule
 from desim.streams import Streams
+from models.erlang import erlang_c_plan
 from models.network import counting, engines, settings
 from models.network import routing as routes
 from models.network.blueprint import Blueprint
@@ -170,6 +172,23 @@ class QueueNetwork:
         """
         return settings.limits(self._blueprint, varying)
 
+    def erlang_c_plan(
+        self, target: float, *, station: str | None = None, demand: float = 1.0
+    ) -> Schedule:
+        """The usual baseline: `models.erlang_c_plan` for one station's traffic and wait limit."""
+        network, index = self._blueprint, self._index_of(station)
+        if (day := network.day) is None:
+            raise InputError("A plan by interval needs a network with a Schedule.")
+        rates = network.flows.by_interval(day)[index] * checks.positive("demand", demand)
+        plan = erlang_c_plan(
+            Schedule(rates.tolist(), day.every, day.repeat),
+            service_rate=network.own_rates[index],
+            wait_limit=self.stations[index].wait_limit,
+            target=target,
+        )
+        *staff, last = plan.values  # somebody must see out those who are left at closing
+        return plan if day.repeat else replace(plan, values=[*staff, max(last, 1)])
+
     def plot_day(
         self,
         outputs: Mapping[str, Estimate],
@@ -184,7 +203,7 @@ class QueueNetwork:
         """
         from models.network.day_plot import plot_day
 
-        return plot_day(self._blueprint, outputs, target, station, figure)
+        return plot_day(self._blueprint, outputs, target, self._index_of(station), figure)
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -232,6 +251,13 @@ class QueueNetwork:
         setting = settings.resolve(network, *given, **named)
         network.flows.refuse_overload(setting, network.staffing, network.day)
         return setting
+
+    def _index_of(self, station: str | None) -> int:
+        if station is None and len(self.labels) > 1:
+            raise InputError(f"Choose a station with station=, one of: {', '.join(self.labels)}.")
+        if station is not None and station not in self.labels:
+            raise unknown_name("station", station, self.labels)
+        return 0 if station is None else self.labels.index(station)
 
     def _clock(self) -> Clock | None:
         if self.time_unit is None and self.opens is not None:

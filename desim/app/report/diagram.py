@@ -24,17 +24,17 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
     )
     outward = np.column_stack([np.cos(angles), np.sin(angles)])
     places = outward * [1.12, 1] * (size > 1)
-    servers = np.ravel(settings.get("servers", [station.servers for station in network.stations]))
+    servers = network.staffing(**settings)
     font = 10 if size <= 5 else 8 if size <= 12 else 6
 
     boxes = []
-    for station, place, count, load in zip(
+    for station, place, counts, load in zip(
         network.stations, places, servers, network.loads(**settings), strict=True
     ):
         name = "\n".join(
             map(literal, textwrap.wrap(station.name, 14, max_lines=2, placeholder="…"))
         )
-        detail = f"\n{count} server{'s' * int(count > 1)}\nload {load:.0%}" if size <= 12 else ""
+        detail = f"\n{_servers_in_words(counts)}\nload {load:.0%}" if size <= 12 else ""
         fill = "#fbe0dc" if load > 0.9 else "#fdf1d6" if load > 0.75 else "#e6f1f9"
         style = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": _FLOW}
         boxes.append(
@@ -89,3 +89,11 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
                 color=_FLOW,
                 bbox=backing,
             )
+
+
+def _servers_in_words(counts: Any) -> str:
+    least, most = counts.min(), counts.max()
+    if np.isinf(most):
+        return "unlimited servers"
+    span = f"{most:.0f}" if least == most else f"{least:.0f} to {most:.0f}"
+    return f"{span} server{'s' * int(most > 1)}"

@@ -26,6 +26,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: .35rem .5rem; text-align: right; border-bottom: 1px solid #dde2e7 }
 th { vertical-align: bottom; border-bottom-color: #1c2530 }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
+table + div { margin-top: 1.5rem }
 figure { margin: 0 }
 img { display: block; width: 100%; max-width: 36rem; margin: 0 auto }
 pre { background: #f3f5f7; padding: .75rem; white-space: pre-wrap }

@@ -3,6 +3,8 @@
 import hashlib
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import desim
 from desim.app.report import html
 from desim.app.report.wording import output_words, recommendation, with_interval
 from desim.app.study import Study
-from desim.app.summaries import setting_rows
+from desim.app.summaries import day_tables, on_time_target, setting_rows
 from desim.comparison import Comparison
 from desim.data.fitting import Fit
 from desim.estimate import Estimate
@@ -29,6 +31,10 @@ def result_page(study: Study, result: Result, command: Sequence[str]) -> str:
     settings = Table(
         ["setting", before, "best found"], setting_rows(problem, problem.start, result.x)
     )
+    if days := day_tables(study, result, before):
+        settings = replace(
+            settings, rows=[r for r in settings.rows if not r[0].startswith("staff[")]
+        )
     verdicts = [
         [text, _VERDICTS[each.status], each.value] for text, each in result.constraints.items()
     ]
@@ -41,6 +47,11 @@ def result_page(study: Study, result: Result, command: Sequence[str]) -> str:
                 "Before and after",
                 html.table(settings),
                 *_outputs_before_and_after(study, result, before),
+            ),
+            html.section(
+                "The day, with the best settings found",
+                *_day_figures(study, result.outputs),
+                *map(html.table, days),
             ),
             _diagram(
                 study, problem.settings | result.x, "The network, with the best settings found"
@@ -67,6 +78,7 @@ def run_page(study: Study, run: Run, command: Sequence[str]) -> str:
         study.title,
         [
             finding and html.lead(finding, bool(run.warnings)),
+            html.section("The day", *_day_figures(study, run)),
             html.section("All outputs", html.table(_without_notes(run.table()))),
             _diagram(study, run.settings, "The network"),
             *_closing(study, run.warnings, command),
@@ -125,7 +137,7 @@ def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
 
 def _without_notes(table: Table) -> Table:
     """Keep the caption; warnings have a section of their own."""
-    return Table(table.columns, table.rows, table.notes[:1])
+    return replace(table, notes=table.notes[:1])
 
 
 def _headline(study: Study, run: Run) -> str:
@@ -170,6 +182,19 @@ def _outputs_before_and_after(study: Study, result: Result, before: str) -> list
 
 def _share(outputs: Mapping[str, Estimate], station: int) -> str:
     return f"{outputs['utilization'].mean[station]:.0%}" if outputs else ""
+
+
+def _day_figures(study: Study, outputs: Mapping[str, Estimate]) -> list[str]:
+    if "on_time_by_interval" not in outputs or not study.network:
+        return []
+
+    def draw(station: int, figure: Any) -> None:
+        target, name = on_time_target(study, station), study.network.labels[station]
+        study.network.plot_day(outputs, target, station=name, figure=figure)
+
+    caption = "Arrivals in each interval, the servers on duty, and the share of arrivals on time."
+    shown = range(min(len(study.network.labels), MOST_DRAWN_STATIONS))
+    return [html.figure(partial(draw, station), caption, height=5.2) for station in shown]
 
 
 def _diagram(study: Study, settings: Mapping[str, Any], heading: str) -> str:
