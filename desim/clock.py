@@ -41,6 +41,13 @@ class Clock:
             names.append(name)
         return names
 
+    def in_words(self, duration: float) -> str:
+        """In the largest unit of which there is at least one, such as "20 seconds"."""
+        seconds = duration * SECONDS_IN[self.unit] * (1 + 1e-9)
+        unit = next((u for u in reversed(SECONDS_IN) if seconds >= SECONDS_IN[u]), "seconds")
+        number = f"{seconds / SECONDS_IN[unit]:.3g}"
+        return f"{number} {unit.removesuffix('s') if number == '1' else unit}"
+
     def time_of(self, what: str, text: str) -> float:
         """The model time at which the clock first shows `text`."""
         (first_day, opening), (day, seconds) = _parse("opens", self.opens), _parse(what, text)

@@ -98,8 +98,8 @@ class Inputs:
         }
         if self.time_unit and options.setdefault("unit", self.time_unit) != self.time_unit:
             raise InputError(
-                f'unit = "{source.unit}" would give times in {source.unit}, but the time_unit of the '
-                f"study is {self.time_unit}. Leave unit out."
+                f'unit = "{source.unit}" differs from the time_unit of the study, which is '
+                f"{self.time_unit}. Leave unit out."
             )
         observed = read_observations(self.path(source.file), source.column, Reading(**options))
         if family == "empirical":

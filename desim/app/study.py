@@ -130,7 +130,7 @@ class Study:
         return settings
 
     def _by_label(self, setting: str, value: Any, others: Any = None) -> Any:
-        """For a network, turn {label = value} into a list in which the other entries keep theirs."""
+        """For a network, turn {label = value} into a list in which the others keep theirs."""
         if not (self.network and isinstance(value, dict) and np.ndim(self._default(setting))):
             return value
         [labels] = axes_of(setting, self.network.labels)

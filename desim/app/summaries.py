@@ -95,11 +95,9 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
         columns.append("exact optimum")
         rows.append([f"{name}, by formula", *exact.values])
     notes = [""]
-    if np.isfinite(result.value.half_width):
-        notes.append(
-            f"{problem.goal}: {result.value} "
-            f"({result.value.level:.0%} interval {interval(result.value)})"
-        )
+    if np.isfinite((value := result.value).half_width):
+        spread = f" ({value.level:.0%} interval {interval(value)})" if "±" in str(value) else ""
+        notes.append(f"{problem.goal}: {value}{spread}")
         notes.append(f"improvement over the start: {result.improvement}")
     notes += verdict_lines(result, by_day=bool(days))
     notes += [f"seed {result.seed}, {result.calls:,} calls", result.message]

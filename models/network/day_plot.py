@@ -46,8 +46,13 @@ def plot_day(
     middle.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     legend_above(middle)
 
-    limit, unit = network.stations[index].wait_limit, f" {day.clock.unit}" if day.clock else ""
-    prepare(bottom, "" if day.clock else "time", f"served within\n{limit:.3g}{unit}")
+    limit = network.stations[index].wait_limit
+    within = day.clock.in_words(limit) if day.clock else f"{limit:.3g}"
+    prepare(
+        bottom,
+        "" if day.clock else "time",
+        f"served within\n{within}" if limit else "served at once",
+    )
     _draw_levels(bottom, on_time, arrivals.mean > 0, target)
     _label_intervals(bottom, day)
     figure.align_ylabels()

@@ -26,6 +26,8 @@ def with_interval(estimate: Estimate) -> str:
     mean = estimate.rounded(estimate.mean)
     if not np.isfinite(estimate.half_width):
         return f"{mean} (with no interval)"
+    if estimate.rounded(estimate.low) == estimate.rounded(estimate.high):
+        return mean
     return f"{mean} ({estimate.level:.0%} interval {interval(estimate)})"
 
 

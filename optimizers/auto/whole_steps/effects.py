@@ -14,6 +14,8 @@ from desim.arrays import Array
 UP, DOWN = 0, 1
 SIGNS = np.array([[1.0], [-1.0]])
 GUESS_ERROR = 0.5  # of an effect that was not measured where it is used, as a share of it
+_LEAST_RATE = 0.05  # at which a limit may fall, where it rises at nearly 2
+_SURPRISE = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,17 @@ class Effects:
         A limit then depends on one weighted sum of the variables. It rises with that sum at one
         rate, and falls at another.
         """
-        up, down = self.slopes[..., 1:]
-        known = (self.reach > 0)[..., np.newaxis]
-        weights = (up - down) / known.sum(axis=0).clip(min=1)
-        worse, better = np.maximum(up, down), -np.minimum(up, down)
-        sizes = np.abs(weights) * known.all(axis=0)
-        along, whole = (
-            (np.where(excess < 0, worse, better) * sizes).sum(axis=0),
-            (sizes**2).sum(axis=0),
-        )
-        rates = np.divide(along, whole, out=np.ones_like(whole), where=whole > 0).clip(0.1, 2)
-        limits = SIGNS[..., np.newaxis] * weights * rates
+        slopes, known = self.slopes[..., 1:], (self.reach > 0)[..., np.newaxis]
+        both = (slopes[UP] - slopes[DOWN]) / 2 * known.all(axis=0)
+        whole = (both**2).sum(axis=0)
+        along = (slopes.max(axis=0) * np.abs(both)).sum(axis=0)
+        rising = np.divide(along, whole, out=np.ones_like(whole), where=whole > 0)
+        rising = rising.clip(_LEAST_RATE, 2 - _LEAST_RATE)
+        falling = 2 - rising
+        # A variable at the end of its range was probed one way only, so at one of the two rates.
+        one_way = SIGNS[..., np.newaxis] * slopes / np.where(slopes > 0, rising, falling)
+        weights = np.where(known.all(axis=0), both, (one_way * known).sum(axis=0))
+        limits = SIGNS[..., np.newaxis] * weights * np.where(excess < 0, rising, falling)
         return replace(self, slopes=np.concatenate([self.slopes[..., :1], limits], axis=-1))
 
     def gross(self, move: Array) -> Array:
@@ -68,6 +70,21 @@ class Effects:
         """The size of each variable's effect at full reach, as [variable, response]."""
         return np.asarray(np.abs(self.slopes * self.reach[..., np.newaxis]).max(axis=0))
 
+    def corrected(self, move: Array, miss: Array, noise: Array) -> "Effects":
+        """Share out by how much `move` missed its forecast among the steps that it took.
+
+        `noise` is the variance in measuring that miss. Doubtful effects take the larger shares.
+        """
+        units = _units(move)[..., np.newaxis]
+        doubts = self.errors**2 + (GUESS_ERROR * self.slopes) ** 2
+        total = (units**2 * doubts).sum(axis=(0, 1))
+        # Steps that did nothing alone can do much together, as when each takes one of two spares.
+        surprise = miss**2 > _SURPRISE**2 * (total + noise)
+        doubts = np.where(surprise & (total == 0), 1, doubts)
+        total = (units**2 * doubts).sum(axis=(0, 1)) + noise * ~surprise
+        shares = np.divide(units * doubts, total, out=np.zeros_like(doubts), where=total > 0)
+        return replace(self, slopes=self.slopes + shares * miss)
+
     def after(self, move: Array) -> "Effects":
         """The same effects from the end of `move`. The way back is known, and ahead is a guess."""
         slopes, errors, reach = self.slopes.copy(), self.errors.copy(), self.reach.copy()
@@ -79,6 +96,12 @@ class Effects:
             errors[ahead, spent] += GUESS_ERROR * np.abs(slopes[ahead, spent])
             reach[ahead, moved] = (reach[ahead] - units)[moved].clip(min=1)
         return Effects(slopes, errors, reach)
+
+    def without_gains(self) -> "Effects":
+        """For a move that is to repair, and not to trim."""
+        slopes = self.slopes.copy()
+        slopes[..., 0] = slopes[..., 0].clip(min=0)
+        return replace(self, slopes=slopes)
 
     def shortened(self, move: Array) -> "Effects":
         """After `move` went too far: allow only half of its longer steps."""

@@ -13,6 +13,8 @@ from optimizers.auto.whole_steps.effects import DOWN, GUESS_ERROR, SIGNS, UP, Ef
 from optimizers.evaluator import Evaluator, all_finite
 
 _SURE = 5.0  # standard errors, past which one round is enough to show a link
+_AGREEMENT = 2.0  # standard errors, within which two rounds may have measured the same effect
+_MOST_ROUNDS_POOLED = 3
 _MAD_TO_SD = 1.4826
 _DRIFT = 0.15  # how much an effect may have changed since the last round, as a share of it
 
@@ -62,10 +64,14 @@ class Prober:
         """Average in what earlier rounds found for the very same steps."""
         if self._last is not None:
             place, old = self._last
+            now, gap = found.errors**2, old.slopes - found.slopes
+            earlier = (
+                np.maximum(old.errors**2, now / _MOST_ROUNDS_POOLED) + (_DRIFT * old.slopes) ** 2
+            )
             same = ((place == x) & (old.reach == found.reach))[..., np.newaxis]
-            earlier, now = old.errors**2 + (_DRIFT * old.slopes) ** 2, found.errors**2
-            share = np.divide(now, earlier + now, out=np.zeros_like(now), where=same & (now > 0))
-            slopes = found.slopes + share * (old.slopes - found.slopes)
+            agree = same & (now > 0) & (gap**2 < _AGREEMENT**2 * (earlier + now))
+            share = np.divide(now, earlier + now, out=np.zeros_like(now), where=agree)
+            slopes = found.slopes + share * gap
             found = Effects(slopes, np.sqrt((1 - share) * now), found.reach)
         self._last = x, found
         return found

@@ -21,7 +21,8 @@ from optimizers.method import Search
 _FEWEST_ROUNDS = 2  # a budget that cannot pay for so many is left to another strategy
 _PLANNED_ROUNDS = 10  # a larger budget buys more seeds for each round
 _CALM_ROUNDS = 3  # in which nothing changes, before the search stops stepping
-_MOVES_A_ROUND = 3
+_FEWEST_MOVES = 3  # in a round. Each costs about as much as one variable's probes.
+_VARIABLES_A_MOVE = 3
 _FIRST_STRIDE = 1 / 8  # of each variable's range
 _VISIBLE = 3.0  # standard errors of a final level, below which a stride is too short to steer by
 _HOPELESS = 3.0  # strides of all variables, beyond which a broken limit calls for longer ones
@@ -54,9 +55,15 @@ def whole_steps(evaluator: Evaluator, x: Array) -> Search:
 
 def _has_yes_or_no_limit(evaluator: Evaluator) -> bool:
     """A few seeds show nothing of a step's effect on those."""
-    excess = evaluator.samples().excess
-    seen = (np.unique(column[np.isfinite(column)]) for column in excess.T)
-    return any(len(values) == 2 and values[0] < 0 < values[1] for values in seen)
+    samples = evaluator.samples()
+    points = np.unique(samples.points, axis=0, return_inverse=True)[1].ravel()
+    for excess in samples.excess.T:
+        values = np.unique(excess[np.isfinite(excess)])
+        # Both values must show at one point, or they may only be a share's floor and ceiling.
+        either_side = len(values) == 2 and values[0] < 0 < values[1]
+        if either_side and np.intersect1d(*(points[excess == each] for each in values)).size:
+            return True
+    return False
 
 
 def _step_out(evaluator: Evaluator, walk: Walk, kept: int) -> Iterator[tuple[Array, float]]:
@@ -70,7 +77,7 @@ def _step_out(evaluator: Evaluator, walk: Walk, kept: int) -> Iterator[tuple[Arr
         start, seeds = walk.x, evaluator.fresh(count) if evaluator.noisy else range(1)
         walk.effects = measured = prober.measure(start, stride, seeds)
         walk.check(seeds)
-        for _ in range(_MOVES_A_ROUND):
+        for _ in range(_most_moves(evaluator)):
             excess = walk.level.sharpened(kept // 2).excess
             if not walk.step(excess, _checking_runs(evaluator, count)):
                 break
@@ -115,10 +122,15 @@ def _seeds_a_probe(evaluator: Evaluator, kept: int) -> int:
     return max(affordable, 2) if evaluator.noisy else 1
 
 
+def _most_moves(evaluator: Evaluator) -> int:
+    return max(evaluator.space.size // _VARIABLES_A_MOVE, _FEWEST_MOVES)
+
+
 def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
-    return 2 * max(seeds, 2) if evaluator.noisy else 1
+    """At least two, since noise may yet show in a model that was quiet at the start."""
+    return 2 * max(seeds, 1 + evaluator.noisy)
 
 
 def _round_cost(evaluator: Evaluator, seeds: int) -> int:
     probes = 2 * evaluator.space.directions.shape[1]
-    return (probes + 1) * seeds + _MOVES_A_ROUND * _checking_runs(evaluator, seeds)
+    return (probes + 1) * seeds + _most_moves(evaluator) * _checking_runs(evaluator, seeds)

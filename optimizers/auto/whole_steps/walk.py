@@ -9,6 +9,7 @@ from optimizers.auto.whole_steps.level import Level
 from optimizers.evaluator import Evaluator
 
 _INTERACTION = 0.2  # the error in combining steps, as a share of their effects
+_FAR_WORSE = 5  # strides of the objective
 _CLEARLY = 2.5  # standard errors
 
 
@@ -37,54 +38,66 @@ class Walk:
 
     def step(self, excess: Array, runs: int) -> bool:
         """Try the best move, with so many fresh runs. Returns whether there was one to try."""
-        if self.effects is None or not (move := self._best_move(excess)).any():
+        if (effects := self.effects) is None:
             return False
-        effects, expected = self.effects, self._expected(self.effects, move)
+        if not (move := self._best_move(effects, excess, self._most_strides)).any():
+            return False
+        expected = self._expected(effects, move)
         half = max(float((np.abs(move) / effects.reach.max(axis=0).clip(min=1)).sum()) / 2, 1)
         seen = self._runs(self.x + move, self._evaluator.fresh(runs))
         if seen is None:
             self.effects, self._most_strides = effects.shortened(move), half
             return True
         level = expected.updated(seen)
-        self._compare_forecasts(effects, move, Level.of(seen).mean, level.noise / runs)
+        change, noise = (
+            seen.mean(axis=0) - self.level.mean,
+            level.noise / runs + self.level.variance,
+        )
+        self._compare_forecasts(effects, move, change, noise)
+        learnt = effects.corrected(move, change - (expected.mean - self.level.mean), noise)
         # How much worse than forecast each response is, where that matters and is not noise.
         miss = level.mean - expected.mean - _CLEARLY * np.sqrt(level.variance + expected.variance)
         miss[1:] = np.minimum(miss[1:], level.mean[1:] - self.level.mean[1:].clip(min=0))
         stride_worth = effects.of_strides.max(axis=0)
         if (miss > stride_worth).any() and half > 1:  # too far out for the effects to lead back
-            self.effects, self._most_strides = effects.shortened(move), half
+            self.effects, self._most_strides = learnt.shortened(move), half
             return True
         misled = (miss > 1e-9 * stride_worth).any()
         self._most_strides = half if misled else min(2 * self._most_strides, len(move))
-        self.effects = effects.after(move)
+        self.effects = learnt.after(move)
         self._arrive(self.x + move, level)
         return True
 
     def repair_unseen(self) -> None:
-        """With no calls left to check it, a repair still beats a worse point that is safe."""
+        """With no calls left to check it, a repair still beats a far worse point that is safe."""
         if self.effects is None or self.level.is_safe:
             return
-        move = self._best_move(self.level.excess)
+        move = self._best_move(self.effects.without_gains(), self.level.excess, len(self.x))
         expected = self._expected(self.effects, move)
-        holds = (self.level.excess + (expected.mean - self.level.mean)[1:] <= 0).all()
-        if self.safe is None or (holds and not expected.is_worse_than(self.safe[1])):
-            self.safe = self.x + move, expected
+        if self.safe is not None:
+            gain = self.safe[1].mean[0] - expected.mean[0]
+            worth_a_risk = gain > _FAR_WORSE * self.effects.of_strides[:, 0].max()
+            likely = (self.level.excess + (expected.mean - self.level.mean)[1:] <= 0).all()
+            if not (gain > 0 and expected.is_safe) and not (worth_a_risk and likely):
+                return
+        self.safe = self.x + move, expected
 
-    def _best_move(self, excess: Array) -> Array:
-        assert self.effects is not None
-        effects = self.effects.cancelling(excess) if self._cancelling_lead >= 0 else self.effects
-        return best_move(self._evaluator.space, self.x, effects, excess, self._most_strides)
+    def _best_move(self, effects: Effects, excess: Array, most_strides: float) -> Array:
+        effects = effects.cancelling(excess) if self._cancelling_lead >= 0 else effects
+        return best_move(self._evaluator.space, self.x, effects, excess, most_strides)
 
     def _expected(self, effects: Effects, move: Array) -> Level:
         change = effects.cancelled(move) if self._cancelling_lead >= 0 else effects.added(move)
         doubt = effects.variance(move) + (_INTERACTION * effects.gross(move)) ** 2
         return self.level.moved(change, doubt)
 
-    def _compare_forecasts(self, effects: Effects, move: Array, seen: Array, error: Array) -> None:
+    def _compare_forecasts(
+        self, effects: Effects, move: Array, change: Array, noise: Array
+    ) -> None:
         """Only where some steps helped and others hurt do the two kinds of forecast differ."""
         added, cancelled, gross = effects.added(move), effects.cancelled(move), effects.gross(move)
-        scale = np.sqrt(error + self.level.variance + effects.variance(move)) + _INTERACTION * gross
-        opposed, change = gross > 1.5 * np.abs(added), seen - self.level.mean
+        scale = np.sqrt(noise + effects.variance(move)) + _INTERACTION * gross
+        opposed = gross > 1.5 * np.abs(added)
         gains = np.abs(change - added) - np.abs(change - cancelled)
         self._cancelling_lead += float((gains[opposed] / scale[opposed]).sum())
 
