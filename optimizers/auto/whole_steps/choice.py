@@ -8,6 +8,7 @@ from optimizers.integer_program import solve_integer_program
 from optimizers.space import Space
 
 _RESTLESSNESS = 1e-3  # the price of a stride, so that of equal plans the nearest wins
+_MAKING_ROOM = 3 * _RESTLESSNESS
 _CAUTION = 0.5  # standard errors by which each effect counts as worse than it was measured
 _MOST_NODES = 50  # a limit on time would let the machine's speed change the answer
 _GAP = 1e-3
@@ -56,7 +57,10 @@ def best_move(
 
     found = cheapest(slopes[:, 0], 0)
     if found is None:
-        found = cheapest(0 * strides, np.inf)
+        # A total that binds may hide the way out, so make room in it where that is seen to be safe.
+        loosens = (np.hstack([polytope.rows, -polytope.rows]) < 0).any(axis=0)
+        understood = effects.slopes[..., 1:].any(axis=-1).ravel()
+        found = cheapest(-_MAKING_ROOM * strides * (loosens & understood), np.inf)
     move = (
         np.zeros(size) if found is None else found[:size].round() - found[size : 2 * size].round()
     )
