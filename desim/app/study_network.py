@@ -67,7 +67,7 @@ def _staff(given: Any, day: Schedule | None) -> tuple[Schedule, float | None]:
     )
     if (table.staff is None) == (table.erlang_c is None):
         raise InputError("Give either staff, a number for each interval, or erlang_c, a target.")
-    timing = ({"every": day.every, "repeat": day.repeat} if day else {}) | {
+    timing: dict[str, Any] = ({"every": day.every, "repeat": day.repeat} if day else {}) | {
         key: value for key, value in table.given().items() if key in ("every", "repeat")
     }
     if table.staff is not None and "every" in timing:

@@ -54,7 +54,7 @@ class Prober:
             scores = np.nan_to_num((means[UP] - means[DOWN]) / noise).clip(-_SURE, _SURE)
         self._rounds += 1
         self._scores = self._scores + scores
-        self._sure = self._sure | (np.abs(means) > _SURE * errors).any(axis=0)
+        self._sure = np.asarray(self._sure | (np.abs(means) > _SURE * errors).any(axis=0))
         evidence = np.maximum(np.abs(scores), np.abs(self._scores) / math.sqrt(self._rounds))
         # Pure noise seldom passes this threshold (Donoho and Johnstone, 1994).
         threshold = np.minimum(math.sqrt(2 * math.log(scores.size)), evidence.max(axis=0))

@@ -132,5 +132,5 @@ def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
 
 
 def _round_cost(evaluator: Evaluator, seeds: int) -> int:
-    probes = 2 * evaluator.space.directions.shape[1]
+    probes: int = 2 * evaluator.space.directions.shape[1]
     return (probes + 1) * seeds + _most_moves(evaluator) * _checking_runs(evaluator, seeds)
