@@ -3,12 +3,14 @@
 import difflib
 import os
 import sys
+import time
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 _ROOT = Path(__file__).parent.parent
 OWN_PACKAGES = tuple(f"{_ROOT / package}{os.sep}" for package in ("desim", "models", "optimizers"))
+IMPORTED_AT = time.time()
 
 
 class InputError(ValueError):
@@ -27,6 +29,14 @@ class UnknownNameError(InputError, KeyError):
 
 class ModelError(RuntimeError):
     """A model raised an exception, or returned something that is not a result."""
+
+
+class TimeLimitError(ModelError):
+    """A call of the model ran for longer than `timeout`."""
+
+
+class WorkersDiffer(ModelError):
+    """A worker's result is not this process's, so none of the workers' results can be trusted."""
 
 
 class JournalError(RuntimeError):

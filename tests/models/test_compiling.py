@@ -1,0 +1,45 @@
+"""Machine code on disk is used only for the sources that it was made from."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import models.network.event_kernel
+from desim import sources
+
+FILES = {
+    "__init__.py": "",
+    "constants.py": "RATE = 1\n",
+    "scaled.py": "from .constants import RATE\nTENFOLD = 10 * RATE\n",
+    "steps.py": "from models.compiling import step\n@step\ndef extra():\n    return 1\n",
+    "engine.py": "from models.compiling import kernel\nfrom plant import scaled\n"
+    "from plant.steps import extra\n@kernel\ndef run():\n    return scaled.TENFOLD + extra()\n",
+}
+
+
+def test_an_edit_to_any_source_of_a_kernel_compiles_it_again(tmp_path):
+    def result_and_cache_hits():
+        code = "from plant.engine import run; print(run(), len(run.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-Bc", code], cwd=tmp_path).split()
+
+    (plant := tmp_path / "plant").mkdir()
+    for name, text in FILES.items():
+        (plant / name).write_text(text)
+    assert result_and_cache_hits() == [b"11", b"0"]
+    assert result_and_cache_hits() == [b"11", b"1"]
+    for name, expected in [("constants.py", b"21"), ("steps.py", b"22")]:
+        (plant / name).write_text(FILES[name].replace("1", "2"))
+        assert result_and_cache_hits() == [expected, b"0"]
+    assert len(list(plant.rglob("*.nbi"))) <= 1
+
+
+def test_a_built_in_kernel_depends_on_its_helpers_and_its_compiler_options():
+    module = models.network.event_kernel
+    files = sources.with_imports(Path(module.__file__), module.__name__)
+    assert {"kernel_totals.py", "totals.py", "compiling.py"} <= {file.name for file in files}
+
+
+def test_a_source_that_was_edited_after_loading_is_noticed(tmp_path):
+    (tmp_path / "new.py").touch()
+    assert sources.were_edited([tmp_path / "new.py"])
+    assert not sources.were_edited([Path(subprocess.__file__)])
