@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from desim import checks
 from desim.arrays import Array, Value, unwrap
+from desim.console import for_console
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +97,7 @@ class Estimate:
             return "undefined"
         if math.isinf(self.mean) or self.half_width <= 1e-12 * abs(self.mean):
             return self.rounded(self.mean)
-        return f"{self.rounded(self.mean)} ± {self.rounded(self.half_width)}"
+        return for_console(f"{self.rounded(self.mean)} ± {self.rounded(self.half_width)}")
 
     def rounded(self, number: float) -> str:
         """Write `number` to the precision that this interval supports."""

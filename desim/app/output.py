@@ -57,9 +57,18 @@ class Destinations:
         ]
         for path, make in zip((self.json, self.csv, self.report), makers, strict=True):
             if path == _STANDARD_OUTPUT:
-                sys.stdout.write(make())
+                _write_as_utf8(make())
             elif path is not None:
                 write_atomically(path, make())
+
+
+def _write_as_utf8(text: str) -> None:
+    """The same bytes as in a file, whatever the console's encoding."""
+    sys.stdout.flush()
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(text.encode())
+    else:
+        sys.stdout.write(text)
 
 
 def show(table: Table) -> None:
