@@ -1,6 +1,7 @@
 """Several settings of one model under common random numbers: compare, and sweep."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from operator import itemgetter
@@ -10,17 +11,21 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Value, plain, unwrap
-from desim.errors import InputError, unknown_name, warn
+from desim.cycles import Cycles
+from desim.errors import InputError, TimeLimitError, unknown_name, warn
 from desim.estimate import Estimate
-from desim.execution.jobs import Job, stable
+from desim.execution.identity.description import same_settings
+from desim.execution.jobs import Job, Outcome, TimedOut, stable
 from desim.execution.runner import Runner
 from desim.files import FilePath, to_json
-from desim.outputs import Model, Settings, checked_settings
+from desim.outputs import Model, Outputs, Settings, checked_settings
 from desim.run import Run, paired_difference
 from desim.tables import Table, Tabular, entries, estimate_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 class Difference(Tabular, Mapping[str, Estimate]):
@@ -186,10 +191,13 @@ def compare(
     executor: Executor | None = None,
     journal: FilePath | None = None,
     progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
 ) -> Comparison:
     """Replicate each named scenario `n` times, under common random numbers unless told not to.
 
-    One extra call checks that the model gives equal results for equal streams.
+    One extra call checks that the model gives equal results for equal streams. A scenario in
+    which a call takes over `timeout` seconds is left out, with a warning.
     """
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError('scenarios must map names to settings, as in {"now": {"servers": 2}}.')
@@ -200,15 +208,23 @@ def compare(
         for position, settings in enumerate(checked.values())
         for i in range(n)
     ]
+    task = {"scenarios": checked}
     with Runner(
-        model, seed, workers, executor, journal, {"scenarios": checked}, progress
+        model, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
     ) as runner:
-        outcomes = stable(runner.run(jobs))
-        doubts = runner.repeatability_doubts() if common else []
+        outcomes, hung = _by_scenario(
+            runner.run(jobs), [name for name in checked for _ in range(n)]
+        )
+        if common:
+            runner.repeat_first()
+        else:
+            runner.look_for_leaks()
+    if not outcomes:
+        raise TimeLimitError(f"Every scenario timed out. {next(iter(hung.values()))}")
     runs = {
-        name: Run(model, settings, outcomes[i * n : (i + 1) * n], runner.seed, level)
-        for i, (name, settings) in enumerate(checked.items())
+        name: Run(model, checked[name], own, runner.seed, level) for name, own in outcomes.items()
     }
+    doubts = [f"{name} was left out. {reason}" for name, reason in hung.items()] + runner.doubts()
     doubts += [f"{name}: {doubt}" for name, run in runs.items() for doubt in run.warnings]
     for doubt in doubts:
         warn(doubt)
@@ -228,6 +244,8 @@ def sweep(
     executor: Executor | None = None,
     journal: FilePath | None = None,
     progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
 ) -> Sweep:
     """Replicate every combination of the values in `grid`, with `settings` held fixed."""
     axes = {
@@ -237,7 +255,7 @@ def sweep(
     if not axes or not all(axes.values()):
         raise InputError('grid must give each setting a list of values, as in {"servers": [2, 3]}.')
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    scenarios = {_label(point): {**(settings or {}), **point} for point in points}
+    scenarios = {label: {**(settings or {}), **point} for label, point in _labelled(points).items()}
     compared = compare(
         model,
         scenarios,
@@ -249,8 +267,36 @@ def sweep(
         executor=executor,
         journal=journal,
         progress=progress,
+        timeout=timeout,
+        version=version,
     )
     return Sweep(list(compared.values()), list(axes), compared.warnings)
+
+
+def _by_scenario(
+    outcomes: Iterable[Outcome], names: Sequence[str]
+) -> tuple[dict[str, list[Outputs | Cycles]], dict[str, TimedOut]]:
+    """The outcomes of the scenarios that finished, and why each of the others did not."""
+    kept: dict[str, list[Outputs | Cycles]] = {name: [] for name in names}
+    hung: dict[str, TimedOut] = {}
+    for outcome, name in zip(outcomes, names, strict=True):
+        if isinstance(outcome, TimedOut):
+            hung.setdefault(name, outcome)
+        else:
+            kept[name] += stable([outcome])
+    return {name: own for name, own in kept.items() if name not in hung}, hung
+
+
+def _labelled(points: Sequence[Settings]) -> dict[str, Settings]:
+    """Name each point, by a text that is the same in every process and no other point has."""
+    labelled: dict[str, Settings] = {}
+    for number, point in enumerate(points, start=1):
+        label = _ADDRESS.sub("", _label(point))
+        if label not in labelled:
+            labelled[label] = point
+        elif not same_settings(labelled[label], point):
+            labelled[f"{label} (point {number})"] = point
+    return labelled
 
 
 def _label(point: Settings) -> str:

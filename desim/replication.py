@@ -29,6 +29,8 @@ def replicate(
     executor: Executor | None = None,
     journal: FilePath | None = None,
     progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
 ) -> Run:
     """Call `model(Streams(seed, i), **settings)` for i = 0 to n − 1, and estimate its outputs.
 
@@ -37,6 +39,9 @@ def replicate(
     workers, executor: run the calls on several processes, or on any concurrent.futures executor.
     journal: a file that keeps every replication, from which the same call resumes.
     progress: called with the number of calls made so far.
+    timeout: the most seconds that one call may take. A longer one is an error, since leaving out
+        the slow replications would bias the estimates.
+    version: for a journal, a text that you change whenever the model's results may change.
     """
     settings = checked_settings(model, settings)
     n, max_n = checks.whole("n", n), checks.whole("max_n", max_n)
@@ -47,8 +52,9 @@ def replicate(
             checks.positive("precision", share)
 
     outcomes: list[Outputs | Cycles] = []
+    task = {"settings": settings}
     with Runner(
-        model, seed, workers, executor, journal, {"settings": settings}, progress
+        model, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
     ) as runner:
         while True:
             outcomes += stable(runner.run(Job(settings, i) for i in range(len(outcomes), n)))
@@ -59,7 +65,10 @@ def replicate(
             # Width falls with √n. Growth is capped, as an early width is itself a rough guess.
             n = min(math.ceil(n * min(1.05 * shortfall**2, 4)), max_n)
         if runner.stray_draws and not (n > 1 and same_outcome(outcomes[0], outcomes[1])):
-            run.warnings += runner.repeatability_doubts()
+            runner.repeat_first()
+        elif n > 1:
+            runner.look_for_leaks()
+    run.warnings += runner.doubts()
     if shortfall > 1:
         run.warnings.append(
             f'The precision was not reached in max_n={max_n} replications: "{widest}" is '

@@ -155,9 +155,12 @@ class Evaluator:
         self._idle_batches = 0 if new else self._idle_batches + 1
         if self._idle_batches > _IDLE_BATCHES:
             raise BudgetExhausted("The method found nothing new to simulate.")
+        # A point's jobs share one dict, by which the runner knows to skip them if one times out.
+        points = {key: x for (key, _), x in new.items()}
+        settings = {key: self._problem.settings_at(x) for key, x in points.items()}
         jobs = [
-            Job(self._problem.settings_at(x), SEARCH + (number if self.common else call), False)
-            for call, ((_, number), x) in enumerate(new.items(), start=self.calls)
+            Job(settings[key], SEARCH + (number if self.common else call), False)
+            for call, (key, number) in enumerate(new, start=self.calls)
         ]
         for outcome, job, (key, number) in zip(self._runner.run(jobs), jobs, new, strict=True):
             objective, excess = self._score(job, outcome)

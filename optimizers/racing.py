@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from desim import checks
 from desim.arrays import Array, BoolArray, IntArray
-from desim.errors import InputError, UnstableError
+from desim.errors import InputError, TimeLimitError, UnstableError, warn
 from desim.execution.jobs import Job, stable
 from desim.execution.runner import Runner
 from desim.outputs import Outputs
@@ -102,6 +103,7 @@ def race(
     common: bool = True,
     checkpoints: int = 20,
     workers: int = 1,
+    timeout: float | None = None,
 ) -> Race:
     """Give every method the same budget and seeds, and judge its progress independently.
 
@@ -122,20 +124,16 @@ def race(
         )
     for method in entrants.values():
         check_handles(method, problem)
-    judge = _Judge(problem, score, workers)
+    judge = _Judge(problem, score, workers, timeout)
     marks = np.linspace(
         0, checks.whole("budget", budget), checks.whole("checkpoints", checkpoints) + 1
     )
     calls = marks.round().astype(np.int64)
 
+    run_once = partial(solve, problem, confirm=0, common=common, workers=workers, timeout=timeout)
     curves, feasible, results = {}, {}, {}
     for name, method in entrants.items():
-        results[name] = [
-            solve(
-                problem, method, budget=budget, seed=seed, confirm=0, common=common, workers=workers
-            )
-            for seed in numbers
-        ]
+        results[name] = [run_once(method, budget=budget, seed=seed) for seed in numbers]
         scores = np.array([[judge(_best_by(run, n)) for n in calls] for run in results[name]])
         curves[name], feasible[name] = problem.sign * scores[..., 0], scores[:, -1, 1] > 0
     return Race(calls, curves, feasible, results, problem)
@@ -148,8 +146,14 @@ def _best_by(result: Result, calls: int) -> Mapping[str, Any]:
 class _Judge:
     """Gives a point's objective (less is better), and whether it meets the output constraints."""
 
-    def __init__(self, problem: Problem, score: str | int | None, workers: int = 1) -> None:
-        self._problem, self._workers = problem, workers
+    def __init__(
+        self,
+        problem: Problem,
+        score: str | int | None,
+        workers: int = 1,
+        timeout: float | None = None,
+    ) -> None:
+        self._problem, self._workers, self._timeout = problem, workers, timeout
         self._known: dict[bytes, tuple[float, bool]] = {}
         self._exact: Callable[..., Outputs] | None = getattr(problem.model, "exact", None)
         if score == "exact" and self._exact is None:
@@ -165,7 +169,7 @@ class _Judge:
             try:
                 objective, excess = self._problem.score(settings, self._outputs(settings))
                 self._known[vector.tobytes()] = objective, bool((excess <= 0).all())
-            except UnstableError:
+            except (UnstableError, TimeLimitError):
                 self._known[vector.tobytes()] = np.inf, False
         return self._known[vector.tobytes()]
 
@@ -180,8 +184,11 @@ class _Judge:
             truth = self._exact(**settings)
             return truth if isinstance(truth, Mapping) else {"value": truth}
         model = self._problem.model
-        with Runner(model, 0, self._workers) as runner:
+        task = {"settings": settings}
+        with Runner(model, 0, self._workers, task=task, timeout=self._timeout) as runner:
             outcomes = stable(
                 runner.run(Job(settings, SCORING + i) for i in range(self._replications))
             )
+        for doubt in runner.doubts():
+            warn(doubt)
         return {name: each.mean for name, each in Run(model, settings, outcomes, 0, 0.95).items()}

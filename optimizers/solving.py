@@ -7,7 +7,7 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array
-from desim.errors import InputError, warn
+from desim.errors import InputError, TimeLimitError, warn
 from desim.execution.runner import Runner
 from desim.files import FilePath
 from optimizers.confirmation import confirm_answer, confirmation_calls, unconfirmed
@@ -33,6 +33,8 @@ def solve(
     executor: Executor | None = None,
     journal: FilePath | None = None,
     progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
 ) -> Result:
     """Search for the best settings within `budget` model calls, confirmation included.
 
@@ -41,6 +43,8 @@ def solve(
     common: whether to compare points under common random numbers.
     journal: a file that keeps every replication, from which the same call resumes.
     progress: called with the number of calls made so far.
+    timeout: the most seconds that one call may take. The search steps away from a slower point.
+    version: for a journal, a text that you change whenever the model's results may change.
 
     Ctrl-C returns the best point so far, marked as interrupted.
     """
@@ -52,8 +56,9 @@ def solve(
     reserve = confirmation_calls(confirm, budget)
     # One call checks that equal streams give equal results, where the budget can spare it.
     repeats = int(common and reserve > 0 and budget - reserve >= _SPARES_A_CALL)
+    model, task = problem.model, problem.identity()
     with Runner(
-        problem.model, seed, workers, executor, journal, problem.identity(), progress
+        model, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
     ) as runner:
         evaluator = Evaluator(problem, runner, budget - reserve - repeats, common=common)
         path = _Path(evaluator)
@@ -61,11 +66,15 @@ def solve(
         try:
             reason = path.follow(method)
             if common and repeats + evaluator.remaining:
-                doubts = runner.repeatability_doubts()
+                runner.repeat_first()
             if reserve:
                 confirmed = confirm_answer(
                     problem, runner, path.best, reserve, common=common, level=level
                 )
+        except TimeLimitError as error:
+            if not np.isfinite(evaluator.samples().objective).any():
+                raise
+            doubts.append(f"The answer timed out while it was being confirmed. {error}")
         except KeyboardInterrupt:
             reason, interrupted = "Interrupted: this is the best point so far.", True
 
@@ -76,7 +85,7 @@ def solve(
     if confirmed is None:
         confirmed = unconfirmed(problem, path.best, history[-1].value, level)
         reason += " The answer was not confirmed, so its value has no interval."
-    doubts += confirmed.warnings
+    doubts += [*runner.doubts(), *runner.timeout_doubts(), *confirmed.warnings]
     for doubt in doubts:
         warn(doubt)
     return Result(

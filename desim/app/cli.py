@@ -33,6 +33,12 @@ Seed = Annotated[int | None, Option(min=0, help="Use this seed and not the study
 Workers = Annotated[int, Option(min=1, max=512, help="Processes to simulate on.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster.")]
 Journal = Annotated[Path | None, Option(help="Keep every replication here, and resume from it.")]
+ModelVersion = Annotated[
+    str | None, Option(help="For a journal: change this text whenever the model changes.")
+]
+Timeout = Annotated[
+    float | None, Option(metavar="SECONDS", help="The longest that one model call may take.")
+]
 Json = Annotated[Path | None, Option("--json", help="Write the result as JSON; - for stdout.")]
 Csv = Annotated[Path | None, Option("--csv", help="Write the result as CSV; - for stdout.")]
 Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
@@ -97,6 +103,8 @@ def simulate(
     json: Json = None,
     csv: Csv = None,
     report: Report = None,
+    timeout: Timeout = None,
+    model_version: ModelVersion = None,
 ) -> None:
     """Estimate every output at today's settings."""
     study, to = _load(study_name), Destinations(json, csv, report)
@@ -104,7 +112,9 @@ def simulate(
     with _running(
         "simulating", replications or study.replications, workers, scheduler, journal
     ) as how:
-        run = study.simulate(scenario, n=replications, seed=seed, **how)
+        run = study.simulate(
+            scenario, n=replications, seed=seed, timeout=timeout, version=model_version, **how
+        )
     command = _command(
         "simulate", study_name, scenario=scenario, replications=replications, seed=run.seed
     )
@@ -122,13 +132,17 @@ def compare(
     json: Json = None,
     csv: Csv = None,
     report: Report = None,
+    timeout: Timeout = None,
+    model_version: ModelVersion = None,
 ) -> None:
     """Set the study's scenarios against its first, under common random numbers."""
     study, to = _load(study_name), Destinations(json, csv, report)
     to.check([*study.files, journal])
     calls = (replications or study.replications) * len(study.scenarios)
     with _running("comparing", calls, workers, scheduler, journal) as how:
-        found = study.compare(n=replications, seed=seed, **how)
+        found = study.compare(
+            n=replications, seed=seed, timeout=timeout, version=model_version, **how
+        )
     command = _command("compare", study_name, replications=replications, seed=found.seed)
     to.deliver(
         found.table(),
@@ -150,12 +164,16 @@ def optimize(
     json: Json = None,
     csv: Csv = None,
     report: Report = None,
+    timeout: Timeout = None,
+    model_version: ModelVersion = None,
 ) -> None:
     """Find the best settings, and confirm them on fresh random numbers."""
     study, to = _load(study_name), Destinations(json, csv, report)
     to.check([*study.files, journal])
     with _running("optimizing", budget or study.budget, workers, scheduler, journal) as how:
-        result = study.optimize(budget=budget, method=method, seed=seed, **how)
+        result = study.optimize(
+            budget=budget, method=method, seed=seed, timeout=timeout, version=model_version, **how
+        )
     command = _command("optimize", study_name, budget=budget, method=method, seed=result.seed)
     to.deliver(
         summaries.answer_table(study, result, summaries.exact_answer(result)),

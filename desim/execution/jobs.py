@@ -1,18 +1,25 @@
 """One call of a model."""
 
 import random
-from collections.abc import Iterable
+import time
+from collections.abc import Container, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from desim.arrays import plain
 from desim.cycles import Cycles
-from desim.errors import InputError, ModelError, UnstableError
+from desim.errors import InputError, ModelError, TimeLimitError, UnstableError
+from desim.execution.isolation import isolated
 from desim.outputs import Model, Outputs, Settings, as_outputs, point_values
 from desim.streams import Streams
 
 Outcome: TypeAlias = Outputs | Cycles | UnstableError
+_RELATIVE, _ABSOLUTE = 1e-9, 1e-12
+
+
+class TimedOut(UnstableError):
+    """The outcome of a call that passed its time limit. Optimizers step away from it."""
 
 
 class Job(NamedTuple):
@@ -38,15 +45,15 @@ class Finished(NamedTuple):
 
     outcome: Outcome
     stray: bool = False
+    seconds: float = 0.0
 
 
-def run_job(model: Model, seed: int, job: Job) -> Finished:
-    """Call the model. An unstable setting is an outcome; a failure says how to reproduce it."""
-    # A model that changes a list or an array in place must not change it for later calls.
-    settings = {
-        name: value.copy() if isinstance(value, np.ndarray | list | dict) else value
-        for name, value in job.settings.items()
-    }
+def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finished:
+    """Call the model. An unstable setting is an outcome; a failure says how to reproduce it.
+
+    known: the ids of the objects that the model reaches by itself, which are not copied.
+    """
+    began, settings = time.perf_counter(), isolated(job.settings, known)
     streams = Streams(seed, job.replication)
     before = _global_state() if job.replication == 0 else None
     try:
@@ -64,28 +71,46 @@ def run_job(model: Model, seed: int, job: Job) -> Finished:
     except ModelError as error:
         raise ModelError(f"{error}\n{job.reproduction(seed)}") from None
     stray = before is not None and (not streams.opened or before != _global_state())
-    return Finished(outcome if job.keep_cycles else point_values(outcome), stray)
+    kept = outcome if job.keep_cycles else point_values(outcome)
+    return Finished(kept, stray, time.perf_counter() - began)
 
 
 def stable(outcomes: Iterable[Outcome]) -> list[Outputs | Cycles]:
     """Collect outcomes for a caller that cannot go on past an unstable setting."""
     collected = []
     for outcome in outcomes:
+        if isinstance(outcome, TimedOut):
+            raise TimeLimitError(str(outcome))
         if isinstance(outcome, UnstableError):
             raise outcome
         collected.append(outcome)
     return collected
 
 
-def same_outcome(first: Outcome, second: Outcome) -> bool:
+def difference(first: Outcome, second: Outcome) -> tuple[str, str] | None:
+    """What each outcome says where they differ by more than processors' rounding, if they do."""
     if isinstance(first, UnstableError) or isinstance(second, UnstableError):
-        return type(first) is type(second)
+        said = ["unstable" if isinstance(o, UnstableError) else "stable" for o in (first, second)]
+        return None if said[0] == said[1] else (said[0], said[1])
     a, b = point_values(first), point_values(second)
-    return a.keys() == b.keys() and all(
-        np.shape(a[name]) == np.shape(b[name])
-        and np.allclose(a[name], b[name], rtol=1e-9, atol=0, equal_nan=True)
-        for name in a
-    )
+    shapes = [{name: np.shape(value) for name, value in each.items()} for each in (a, b)]
+    for name in sorted(a.keys() | b.keys()):
+        if shapes[0].get(name) != shapes[1].get(name):
+            told = [f'"{name}" of shape {s[name]}' if name in s else f'no "{name}"' for s in shapes]
+            return told[0], told[1]
+    # A balance that should be 0 is all rounding, so it is judged by the size of the other outputs.
+    largest = max((np.nan_to_num(np.abs(value)).max(initial=0) for value in a.values()), default=0)
+    for name in a:
+        x, y = np.ravel(a[name]), np.ravel(b[name])
+        close = np.isclose(x, y, _RELATIVE, _ABSOLUTE * min(largest, 1), equal_nan=True)
+        if not close.all():
+            entry = close.argmin()
+            return f'"{name}" = {x[entry]:.10g}', f"{y[entry]:.10g}"
+    return None
+
+
+def same_outcome(first: Outcome, second: Outcome) -> bool:
+    return difference(first, second) is None
 
 
 def _global_state() -> tuple[object, ...]:

@@ -1,103 +1,143 @@
 """A journal keeps every finished replication in an SQLite file.
 
-Runs are deterministic, so resuming is simply running again: whatever the journal holds is read
-instead of simulated. The format is described in docs/reference/formats.md.
+This module is the file alone; `resuming` decides what in it can be trusted. The format is
+described in docs/reference/formats.md.
 """
 
-import hashlib
+import itertools
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from desim.errors import InputError, JournalError
 from desim.execution.encoding import decode, encode
-from desim.execution.fingerprint import describe
-from desim.execution.jobs import Job, Outcome
-from desim.files import FilePath
+from desim.execution.jobs import Finished
 
-FORMAT = 1
+FORMAT = 2
+KEY_BYTES = 20  # keys of format 1 have 16, and so can stay in the same table
 _APPLICATION = int.from_bytes(b"dsim")
-_SCHEMA = (
-    "CREATE TABLE identity (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE calls (job BLOB NOT NULL UNIQUE, outcome BLOB NOT NULL, crc INTEGER NOT NULL)",
-    f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
-_INSERT = "INSERT OR REPLACE INTO calls VALUES (?, ?, ?)"
+# The statements that bring a file to each format from the one before.
+_STEPS = {
+    1: (
+        "CREATE TABLE identity (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        "CREATE TABLE calls (job BLOB NOT NULL UNIQUE, outcome BLOB NOT NULL, "
+        "crc INTEGER NOT NULL)",
+        f"PRAGMA application_id = {_APPLICATION}",
+    ),
+    2: ("ALTER TABLE calls ADD COLUMN seconds REAL NOT NULL DEFAULT 0",),
+}
+_IDENTIFY = "INSERT OR REPLACE INTO identity VALUES (?, ?)"
 
 
 class Journal:
-    """An open journal, which no other process can use until it is closed."""
+    """An open journal, which no other process can use until it is closed.
+
+    format: 0 for a new file. identity: what it says of its run. Nothing is written before `begin`.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.seed = path, 0
+        self.path, self.format = path, 0
+        self.identity: dict[str, str] = {}
+        self._last_old_row = 0
         with self._explained():
             self._db = sqlite3.connect(path, isolation_level=None, timeout=1)
+        try:
+            with self._explained():
+                self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                if self._one("SELECT count(*) FROM sqlite_master"):
+                    self._read_header()
+        except BaseException:
+            self.close()
+            raise
 
-    def begin(self, identity: Mapping[str, str], seed: int, seed_given: bool) -> None:
-        """Set up a new journal, or check that an old one belongs to this work."""
+    def begin(self, identity: Mapping[str, str]) -> None:
+        """Take the file for writing. A new or an older one gets today's format and `identity`."""
         with self._explained():
-            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-            if not self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                _create(self._db, {**identity, "seed": str(seed)})
-            self._check_format()
-            stored = dict(self._db.execute("SELECT name, value FROM identity"))
-            if self._db.execute("PRAGMA quick_check").fetchone()[0] != "ok" or "seed" not in stored:
-                raise sqlite3.DatabaseError("its structure is broken")
-            self._check_identity(
-                stored, {**identity, "seed": str(seed) if seed_given else stored["seed"]}
-            )
-            self.seed = int(stored["seed"])
+            if self.format < FORMAT:
+                _bring_to_format(self._db, self.format, FORMAT, identity)
+                self.format, self.identity = FORMAT, dict(identity)
             # A write-ahead log makes a commit per replication cheap, and survives a kill.
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = NORMAL")
             self._db.executescript("BEGIN EXCLUSIVE; COMMIT")
+            self._last_old_row = self._one("SELECT max(rowid) FROM calls") or 0
 
-    def find(self, jobs: Sequence[Job]) -> dict[int, Outcome]:
-        """The outcomes that the journal holds, by position in `jobs`."""
-        found = {}
-        with self._explained():
-            for index, key in enumerate(map(_key, jobs)):
-                row = self._db.execute("SELECT * FROM calls WHERE job = ?", [key]).fetchone()
-                if row is not None:
-                    if not _is_intact(row):
-                        raise sqlite3.DatabaseError("a replication fails its checksum")
-                    found[index] = decode(row[1])
-        return found
+    def identify(self, parts: Mapping[str, str]) -> None:
+        changed = {name: text for name, text in parts.items() if self.identity.get(name) != text}
+        if changed:
+            with self._explained(), _transaction(self._db):
+                self._db.executemany(_IDENTIFY, changed.items())
+            self.identity |= changed
 
-    def keep(self, job: Job, outcome: Outcome) -> None:
-        key, encoded = _key(job), encode(outcome)
+    def totals(self) -> tuple[int, float]:
+        """How many calls it holds, and the seconds that they took."""
         with self._explained():
-            self._db.execute(_INSERT, (key, encoded, zlib.crc32(key + encoded)))
+            count, seconds = self._db.execute(
+                "SELECT count(*), total(seconds) FROM calls"
+            ).fetchone()
+        return count, seconds
+
+    def has_format_1_keys(self) -> bool:
+        with self._explained():
+            return bool(self._one(f"SELECT count(*) FROM calls WHERE length(job) < {KEY_BYTES}"))
+
+    def find(self, key: bytes) -> Finished | None:
+        with self._explained():
+            row = self._db.execute("SELECT * FROM calls WHERE job = ?", [key]).fetchone()
+            if row is not None and not _is_intact(row):
+                raise sqlite3.DatabaseError("a replication fails its checksum")
+        return None if row is None else Finished(decode(row[1]), seconds=row[3])
+
+    def keep(self, key: bytes, finished: Finished) -> None:
+        encoded = encode(finished.outcome)
+        row = key, encoded, zlib.crc32(key + encoded), finished.seconds
+        with self._explained():
+            self._db.execute("INSERT OR REPLACE INTO calls VALUES (?, ?, ?, ?)", row)
+
+    def change_keys(self, old_and_new: Iterable[tuple[bytes, bytes]]) -> None:
+        with self._explained(), _transaction(self._db):
+            for old, new in old_and_new:
+                encoded = self._one("SELECT outcome FROM calls WHERE job = ?", old)
+                row = new, zlib.crc32(new + encoded), old
+                self._db.execute("UPDATE calls SET job = ?, crc = ? WHERE job = ?", row)
+
+    def forget_new(self) -> None:
+        """Remove the calls that were kept since it was opened."""
+        with self._explained():
+            self._db.execute("DELETE FROM calls WHERE rowid > ?", [self._last_old_row])
+
+    def set_old_aside(self) -> Path:
+        """Copy the journal to a new file, and remove the calls that it held when it was opened."""
+        numbers = itertools.chain([""], itertools.count(2))
+        names = (f"{self.path.stem}.outdated{n}{self.path.suffix}" for n in numbers)
+        target = next(path for path in map(self.path.with_name, names) if not path.exists())
+        with self._explained():
+            self._db.execute("VACUUM INTO ?", [str(target)])
+            self._db.execute("DELETE FROM calls WHERE rowid <= ?", [self._last_old_row])
+        self._last_old_row = 0
+        return target
 
     def close(self) -> None:
         self._db.close()
 
-    def _check_format(self) -> None:
-        if self._db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
-            raise InputError(f"{self.path} is a database, but not a journal. Name another file.")
-        version = self._db.execute("PRAGMA user_version").fetchone()[0]
-        if version != FORMAT:
-            raise InputError(
-                f"The journal {self.path} has format {version}, but this desim reads format "
-                f"{FORMAT}. Upgrade desim."
-            )
+    def _one(self, query: str, *values: object) -> Any:
+        return self._db.execute(query, values).fetchone()[0]
 
-    def _check_identity(self, stored: Mapping[str, str], wanted: Mapping[str, str]) -> None:
-        differences = []
-        for name in {**wanted, **stored}:
-            then, now = stored.get(name, "not set"), wanted.get(name, "not set")
-            if then != now:
-                too_long = "#" in then + now or len(then + now) > 300
-                change = "" if too_long else f" ({then} then, {now} now)"
-                differences.append(f"the {name}{change}")
-        if differences:
+    def _read_header(self) -> None:
+        if self._one("PRAGMA application_id") != _APPLICATION:
+            raise InputError(f"{self.path} is a database, but not a journal. Name another file.")
+        self.format = self._one("PRAGMA user_version")
+        if self.format not in _STEPS:
             raise InputError(
-                f"The journal {self.path} belongs to another run. What differs: "
-                f"{'; '.join(differences[:4])}. Undo the change, or name a new journal."
+                f"The journal {self.path} has format {self.format}, but this desim reads formats "
+                f"up to {FORMAT}. Upgrade desim."
             )
+        self.identity = dict(self._db.execute("SELECT name, value FROM identity"))
+        if self._one("PRAGMA quick_check") != "ok" or "seed" not in self.identity:
+            raise sqlite3.DatabaseError("its structure is broken")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -124,33 +164,28 @@ class Journal:
             ) from None
 
 
-def open_journal(
-    path: FilePath, identity: Mapping[str, str], seed: int, *, seed_given: bool
-) -> Journal:
-    journal = Journal(Path(path))
-    try:
-        journal.begin(identity, seed, seed_given)
-    except BaseException:
-        journal.close()
-        raise
-    return journal
-
-
-def _create(db: sqlite3.Connection, identity: Mapping[str, str]) -> None:
+@contextmanager
+def _transaction(db: sqlite3.Connection) -> Iterator[None]:
     db.execute("BEGIN EXCLUSIVE")
-    for statement in _SCHEMA:
-        db.execute(statement)
-    db.executemany("INSERT INTO identity VALUES (?, ?)", identity.items())
-    db.execute("COMMIT")
+    with db:  # commits, or rolls back on an error
+        yield
 
 
-def _key(job: Job) -> bytes:
-    text = describe([job.settings, job.replication, job.keep_cycles, job.repeat])
-    return hashlib.sha256(text.encode(errors="backslashreplace")).digest()[:16]
+def _bring_to_format(
+    db: sqlite3.Connection, old: int, new: int, identity: Mapping[str, str]
+) -> None:
+    """In one transaction, so that a kill leaves the file wholly in one format or the other."""
+    with _transaction(db):
+        for step in range(old + 1, new + 1):
+            for statement in _STEPS[step]:
+                db.execute(statement)
+        db.execute("DELETE FROM identity")
+        db.executemany(_IDENTIFY, identity.items())
+        db.execute(f"PRAGMA user_version = {new}")
 
 
 def _is_intact(row: tuple[object, ...]) -> bool:
-    key, encoded, crc = row
+    key, encoded, crc = row[:3]
     return (
         isinstance(key, bytes) and isinstance(encoded, bytes) and zlib.crc32(key + encoded) == crc
     )
@@ -165,12 +200,12 @@ def _rescue(path: Path) -> str:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as old:
             old.execute("PRAGMA writable_schema = ON")  # lets SQLite read a file that is cut short
             identity = dict(old.execute("SELECT name, value FROM identity"))
+            width = len(old.execute("SELECT * FROM calls LIMIT 0").description)
             rows = list(filter(_is_intact, _readable_rows(old, path.stat().st_size)))
         with closing(sqlite3.connect(target, isolation_level=None)) as new:
-            _create(new, identity)
-            new.execute("BEGIN")
-            new.executemany(_INSERT, rows)
-            new.execute("COMMIT")
+            _bring_to_format(new, 0, 1 if width == 3 else FORMAT, identity)
+            with _transaction(new):
+                new.executemany(f"REPLACE INTO calls VALUES ({', '.join('?' * width)})", rows)
     except (sqlite3.Error, OSError):
         return "Nothing could be read from it. Restore a copy, or name a new journal."
     return f"Its {len(rows)} intact replications were copied to {target}. Resume from that file."

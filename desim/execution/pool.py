@@ -1,91 +1,99 @@
 """Model calls on other processes or machines.
 
-Models and jobs travel as cloudpickle bytes, so lambdas, closures and functions from a notebook work
-with any executor. Short calls go in chunks, to spread the cost of the round trip.
+Short calls go in chunks, to spread the cost of the round trip.
 """
 
-import inspect
 import math
 import os
-import pickle
-import signal
 import sys
-import threading
-import time
-import traceback
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from functools import lru_cache
-from typing import Any, NamedTuple
-
-import cloudpickle
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from desim.errors import InputError, ModelError
-from desim.execution.jobs import Finished, Job, run_job
-from desim.outputs import Model
+from desim.execution import worker
+from desim.execution.jobs import Finished, Job, TimedOut
+from desim.execution.shipping import Package
+from desim.execution.time_limit import timed_out
 
 _CHUNK_SECONDS = 0.05
 _RETRIES = 3
 _UNKNOWN_WIDTH = 16
 _SECONDS_WITHOUT_WORKERS = 60
+_SMALL_PACKAGE = 100_000
+# The workers already fill the cores, so their linear algebra should not add threads of its own.
+_ONE_THREAD = dict.fromkeys(
+    (
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "BLIS_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+    ),
+    "1",
+)
 
 
-class _Reply(NamedTuple):
-    """A chunk's finished calls, which are kept even if a later one fails."""
+class FailedOnWorker(Exception):
+    """The model raised `error` in `job`."""
 
-    finished: list[Finished]
-    seconds: float
-    error: Exception | None
+    def __init__(self, job: Job, error: Exception) -> None:
+        self.job, self.error = job, error
 
 
 class Pool:
     """Runs jobs on `executor`, or else on `workers` local processes that later calls reuse."""
 
-    def __init__(self, model: Model, workers: int, executor: Executor | None) -> None:
-        self._model = _pickled("The model", model)
-        self._given = executor
-        self._width = _width(executor) if executor is not None and workers == 1 else workers
-        self._context = (list(sys.path), os.getcwd(), _last_edit(model))
+    def __init__(
+        self, package: Package, workers: int, executor: Executor | None, timeout: float | None
+    ) -> None:
+        self.package, self.is_local = package, executor is None
+        self.width = _width(executor) if executor is not None and workers == 1 else workers
         self._executor: Any = executor
+        self._timeout = timeout
+        self._context = (os.getpid(), list(sys.path), os.getcwd(), _last_edit(package))
+        self._environment = {**_ONE_THREAD, **os.environ} if self.is_local else None
         self._seconds_per_call = math.inf
-        self._running: dict[Future[_Reply], list[int]] = {}
+        self._packages_asked_for = 0
+        self._running: dict[Future[worker.Reply], list[int]] = {}
 
     def run(self, seed: int, jobs: Sequence[Job]) -> Iterator[tuple[int, Finished]]:
-        """Yield each job's position and result as it finishes."""
-        waiting = deque(range(len(jobs)))
-        losses: Counter[int] = Counter()
+        """Yield each job's position and result as it finishes.
+
+        Once a call has timed out, those still waiting at its setting share its outcome.
+        """
         self.abandon()
-        while waiting or self._running:
-            try:
-                self._submit(seed, jobs, waiting)
-                future = self._next_finished()
-                reply = future.result()
-            except Exception as failure:
-                if isinstance(failure, InputError | ModelError):
-                    raise
-                lost = sorted(index for chunk in self._running.values() for index in chunk)
-                waiting.extendleft(reversed(lost))
-                losses.update(lost or [waiting[0]])
-                own_worker_died = self._given is None and isinstance(failure, BrokenExecutor)
-                if not own_worker_died or max(losses.values()) > _RETRIES:
-                    raise ModelError(
-                        f"A worker died or could not be reached ({type(failure).__name__}: "
-                        f"{failure}). If the model crashes its process or runs out of memory, this "
-                        f"is the first unfinished call.\n{jobs[waiting[0]].reproduction(seed)}"
-                    ) from failure
-                self._running.clear()
-                self._executor = None
-                continue
-            chunk = self._running.pop(future)
-            self._seconds_per_call = reply.seconds / len(chunk)
-            yield from zip(chunk, reply.finished, strict=False)
-            if reply.error is not None:
-                raise reply.error
+        batch = _Batch(seed, jobs)
+        with ExitStack() as stack:
+            if self._timeout is not None and self.is_local:
+                folder = TemporaryDirectory(prefix="desim-", ignore_cleanup_errors=True)
+                batch.folder = Path(stack.enter_context(folder))
+            while batch.waiting or self._running:
+                try:
+                    self._submit(batch)
+                    future = self._next_finished()
+                    reply = future.result()
+                except Exception as failure:
+                    yield from batch.with_followers(self._recover(batch, failure))
+                    continue
+                chunk = self._running.pop(future)
+                unfinished = chunk[len(reply.finished) :]
+                batch.waiting.extendleft(reversed(unfinished))
+                self._packages_asked_for += reply.needs_package
+                if reply.finished:
+                    seconds = sum(each.seconds for each in reply.finished)
+                    self._seconds_per_call = seconds / len(reply.finished)
+                yield from batch.with_followers(list(zip(chunk, reply.finished, strict=False)))
+                if reply.error is not None:
+                    raise FailedOnWorker(jobs[unfinished[0]], reply.error)
 
     def abandon(self) -> None:
         """Stop work whose results nobody waits for any more."""
-        if self._running and self._given is None and self._executor is not None:
+        if self._running and self.is_local and self._executor is not None:
             self._executor.shutdown(wait=True, kill_workers=True)
             self._executor = None
         else:
@@ -93,19 +101,55 @@ class Pool:
                 future.cancel()
         self._running.clear()
 
-    def _submit(self, seed: int, jobs: Sequence[Job], waiting: deque[int]) -> None:
+    def _submit(self, batch: "_Batch") -> None:
         if self._executor is None:
             self._executor = self._local_workers()
-        even_share = math.ceil(len(waiting) / self._width)
+        waiting = batch.waiting
+        even_share = math.ceil(len(waiting) / self.width)
         size = max(1, min(int(_CHUNK_SECONDS / max(self._seconds_per_call, 1e-6)), even_share))
-        while waiting and len(self._running) < 2 * self._width:
+        while waiting and len(self._running) < 2 * self.width:
             chunk = [waiting[i] for i in range(min(size, len(waiting)))]
-            payload = _pickled("A setting", [jobs[index] for index in chunk])
-            self._running[self._executor.submit(_run_chunk, self._model, seed, payload)] = chunk
+            self._running[self._executor.submit(worker.run_order, self._order(batch, chunk))] = (
+                chunk
+            )
             for _ in chunk:
                 waiting.popleft()
 
-    def _next_finished(self) -> Future[_Reply]:
+    def _order(self, batch: "_Batch", chunk: list[int]) -> worker.Order:
+        attached = len(self.package.data) < _SMALL_PACKAGE or self._packages_asked_for > 0
+        self._packages_asked_for = max(self._packages_asked_for - 1, 0)
+        return worker.Order(
+            self.package.token,
+            self.package.data if attached else None,
+            batch.seed,
+            self.package.pack([batch.jobs[index] for index in chunk]),
+            self._timeout,
+            self._environment,
+            [batch.folder / str(index) for index in chunk] if batch.folder else None,
+        )
+
+    def _recover(self, batch: "_Batch", failure: Exception) -> list[tuple[int, Finished]]:
+        """Put lost work back in line, and return the calls that were ended for their time."""
+        if isinstance(failure, InputError | ModelError):
+            raise failure
+        lost = sorted(index for chunk in self._running.values() for index in chunk)
+        hung = [index for index in lost if batch.was_ended(index)]
+        batch.waiting.extendleft(index for index in reversed(lost) if index not in hung)
+        if not hung:
+            batch.losses.update(lost or [batch.waiting[0]])
+            own_worker_died = self.is_local and isinstance(failure, BrokenExecutor)
+            if not own_worker_died or max(batch.losses.values()) > _RETRIES:
+                first = batch.jobs[batch.waiting[0]]
+                raise ModelError(
+                    f"A worker died or could not be reached ({type(failure).__name__}: "
+                    f"{failure}). If the model crashes its process or runs out of memory, this "
+                    f"is the first unfinished call.\n{first.reproduction(batch.seed)}"
+                ) from failure
+        self._running.clear()
+        self._executor = None
+        return [(i, timed_out(self._timeout or 0, batch.seed, batch.jobs[i])) for i in hung]
+
+    def _next_finished(self) -> Future[worker.Reply]:
         while True:
             done, _ = wait(self._running, _SECONDS_WITHOUT_WORKERS, FIRST_COMPLETED)
             if done:
@@ -117,69 +161,44 @@ class Pool:
     def _local_workers(self) -> Any:
         from loky import get_reusable_executor
 
-        # Workers are replaced when these arguments change, so they never run outdated code.
         return get_reusable_executor(
-            self._width, timeout=300, initializer=_prepare_worker, initargs=self._context
+            self.width,
+            timeout=300,
+            initializer=worker.prepare,
+            initargs=self._context,
+            env={name: os.environ.get(name, one) for name, one in _ONE_THREAD.items()},
         )
 
 
-def _prepare_worker(path: list[str], folder: str, last_edit: float) -> None:
-    sys.path[:] = path
-    os.chdir(folder)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    _exit_with_parent()
+class _Batch:
+    """Jobs on their way. `folder` is where workers say which call they were ended in."""
+
+    def __init__(self, seed: int, jobs: Sequence[Job]) -> None:
+        self.seed, self.jobs = seed, jobs
+        self.waiting = deque(range(len(jobs)))
+        self.losses: Counter[int] = Counter()
+        self.folder: Path | None = None
+
+    def was_ended(self, index: int) -> bool:
+        file = self.folder / str(index) if self.folder else None
+        return file is not None and file.exists() and file.stat().st_size > 0
+
+    def with_followers(self, done: list[tuple[int, Finished]]) -> list[tuple[int, Finished]]:
+        hung = {id(self.jobs[i].settings): f for i, f in done if isinstance(f.outcome, TimedOut)}
+        if not hung:
+            return done
+        settings = [(index, id(self.jobs[index].settings)) for index in self.waiting]
+        self.waiting = deque(index for index, own in settings if own not in hung)
+        return done + [(index, hung[own]) for index, own in settings if own in hung]
 
 
-def _exit_with_parent() -> None:
-    """A parent that is killed outright cannot stop its workers, so they watch for it."""
-    parent = os.getppid()
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _run_chunk(pickled_model: bytes, seed: int, pickled_jobs: bytes) -> _Reply:
-    finished, began = [], time.perf_counter()
-    try:
-        model = _unpickled(pickled_model)
-        for job in pickle.loads(pickled_jobs):
-            finished.append(run_job(model, seed, job))
-    except (InputError, ModelError) as error:
-        # A traceback does not survive pickling, so it travels as text.
-        error.add_note(f"\nOn the worker:\n{''.join(traceback.format_exception(error))}")
-        return _Reply(finished, time.perf_counter() - began, error)
-    return _Reply(finished, time.perf_counter() - began, None)
-
-
-@lru_cache(maxsize=2)
-def _unpickled(pickled_model: bytes) -> Any:
-    try:
-        return pickle.loads(pickled_model)
-    except Exception as error:
-        raise ModelError(
-            f"A worker could not load the model ({error}). Its module must be installed there."
-        ) from error
-
-
-def _pickled(what: str, value: object) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(value))
-    except Exception as error:
-        raise InputError(
-            f"{what} cannot be sent to workers ({error}). Create open files, locks and SimPy "
-            "environments inside the model, or use workers=1."
-        ) from None
-
-
-def _last_edit(model: Model) -> float:
-    try:
-        return os.path.getmtime(inspect.getfile(inspect.unwrap(getattr(model, "func", model))))
-    except (OSError, TypeError):
-        return 0.0
+def _last_edit(package: Package) -> float:
+    """When one of the user's files last changed, since workers may have imported it."""
+    times = [0.0]
+    for module in package.modules:
+        with suppress(OSError, KeyError, TypeError):
+            times.append(os.path.getmtime(vars(module)["__file__"]))
+    return max(times)
 
 
 def _width(executor: Executor) -> int:

@@ -6,22 +6,26 @@ from contextlib import closing
 from typing import TYPE_CHECKING, Self
 
 from desim import checks
-from desim.errors import InputError, ModelError, UnstableError
-from desim.execution.jobs import Finished, Job, Outcome, run_job, same_outcome
+from desim.doubts import repeatability
+from desim.errors import InputError, ModelError, UnstableError, WorkersDiffer
+from desim.execution.jobs import Finished, Job, Outcome, TimedOut, same_outcome
+from desim.execution.local import Local
 from desim.files import FilePath
 from desim.outputs import Model, output_names, sure_names
 from desim.streams import resolve_seed
 
 if TYPE_CHECKING:
-    from desim.execution.journal import Journal
-    from desim.execution.pool import Pool
+    from desim.execution.delegating import Delegation
+    from desim.execution.resuming import Resumption
 
 
 class Runner:
     """Calls one model under one seed, with equal results wherever the calls run.
 
-    Use it in a `with` block. `task` describes the work, piece by piece, so that a journal can
-    refuse other work. Without a seed, it takes the journal's or draws one.
+    Use it in a `with` block, and then read `doubts()`. `task` describes the work, piece by piece,
+    with every setting in it. Without a seed, it takes the journal's or draws one.
+
+    calls: those asked for, wherever they came from. Calls that only check others are not counted.
     """
 
     def __init__(
@@ -33,48 +37,71 @@ class Runner:
         journal: FilePath | None = None,
         task: Mapping[str, object] | None = None,
         progress: Callable[[int], None] | None = None,
+        *,
+        timeout: float | None = None,
+        version: str | None = None,
     ) -> None:
-        workers = checks.whole("workers", workers)
+        workers, task = checks.whole("workers", workers), task or {}
+        timeout = None if timeout is None else checks.positive("timeout", timeout)
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures executor, not {executor!r}.")
+        if not isinstance(version, str | None):
+            raise InputError(f'version must be text, such as "1", not {version!r}.')
         self.model, self.seed = model, resolve_seed(seed)
         self.calls, self._progress = 0, progress
         self.stray_draws = False
         self._first: tuple[Job, Outcome] | None = None
-        self._pool: Pool | None = None
-        self._journal: Journal | None = None
-        if workers > 1 or executor is not None:
-            from desim.execution import pool
+        self._timed_out: list[TimedOut] = []
+        self._local = Local(model, task, timeout, may_fail=executor is not None)
+        self._workers: Delegation | None = None
+        self._journal: Resumption | None = None
+        is_parallel = workers > 1 or executor is not None
+        if is_parallel or timeout is not None:  # only a process can be stopped whatever it does
+            from desim.execution import delegating
 
-            self._pool = pool.Pool(model, workers, executor)
+            try:
+                self._workers = delegating.Delegation(
+                    model, task, self._local, workers, executor, timeout
+                )
+            except InputError:
+                if is_parallel:
+                    raise
+                self._local.notes.append(repeatability.TIMED_HERE)
         if journal is not None:
-            from desim.execution.fingerprint import describe, describe_model
-            from desim.execution.journal import open_journal
+            from desim.execution import resuming
 
-            identity = describe_model(model) | {k: describe(v) for k, v in (task or {}).items()}
-            self._journal = open_journal(journal, identity, self.seed, seed_given=seed is not None)
+            self._journal = resuming.Resumption(
+                journal, model, task, version, self._local, self.seed, seed_given=seed is not None
+            )
             self.seed = self._journal.seed
+        self._local.seed = self.seed
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        if self._pool:
-            self._pool.abandon()
-        if self._journal:
-            self._journal.close()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            if self._workers:
+                self._workers.close()
+            if self._journal and isinstance(error, WorkersDiffer):
+                self._journal.journal.forget_new()
+        finally:
+            if self._journal:
+                self._journal.close(error)
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Outcome]:
         """Yield each job's outcome, in order."""
         batch = list(jobs)
-        ready = self._journal.find(batch) if self._journal else {}
+        keys, ready = self._journal.find(batch) if self._journal else ([], {})
         missing = [index for index in range(len(batch)) if index not in ready]
         with closing(self._simulate([batch[index] for index in missing])) as finishing:
             for index, job in enumerate(batch):
                 while index not in ready:
                     position, finished = next(finishing)
                     if self._journal:
-                        self._journal.keep(batch[missing[position]], finished.outcome)
+                        self._journal.keep(keys[missing[position]], finished)
+                    if isinstance(finished.outcome, TimedOut):
+                        self._timed_out.append(finished.outcome)
                     self.stray_draws |= finished.stray
                     ready[missing[position]] = finished.outcome
                 self.calls += 1
@@ -82,25 +109,42 @@ class Runner:
                     self._progress(self.calls)
                 yield self._checked(job, ready.pop(index))
 
-    def repeatability_doubts(self) -> list[str]:
-        """Run the first job again, which costs one call, and complain if its result changes."""
-        if self._first is None:
-            return []
-        job, outcome = self._first
-        [again] = self.run([job._replace(repeat=True)])
-        if same_outcome(outcome, again):
-            return []
-        return [
-            "The model gives different results for equal streams, so runs cannot be reproduced "
-            "and common random numbers are lost. Draw every random number from `streams`, or wrap "
-            "the model in desim.seed_globals."
-        ]
+    def repeat_first(self) -> None:
+        """Run the first job again, which counts as a call, to see whether its result changes."""
+        if self._first is not None:
+            job, outcome = self._first
+            self._compare(outcome, *self.run([job._replace(repeat=True)]))
+
+    def look_for_leaks(self) -> None:
+        """If the model has changed the user's globals, see whether that changes its results."""
+        if self._first is None or self._local.unrepeatable or not self._local.changed_state():
+            return
+        job, outcome = self._first[0]._replace(repeat=True), self._first[1]
+        keys, stored = self._journal.find([job]) if self._journal else ([], {})
+        again = Finished(stored[0]) if stored else self._local.check(job)
+        if again is not None:
+            self._compare(outcome, again.outcome)
+            if self._journal and not stored:
+                self._journal.keep(keys[0], again)
+
+    def doubts(self) -> list[str]:
+        """What the checks on the calls have found, and what they could not do."""
+        found = list(dict.fromkeys(self._local.notes))
+        if self._local.unrepeatable:
+            found.insert(0, repeatability.unrepeatable(self._local.changed_state()))
+        return found
+
+    def timeout_doubts(self) -> list[str]:
+        """For a caller that has stepped away from the calls that timed out."""
+        hung = self._timed_out
+        return [repeatability.timeouts(len(hung), hung[0])] if hung else []
+
+    def _compare(self, outcome: Outcome, again: Outcome) -> None:
+        if not isinstance(again, TimedOut) and not same_outcome(outcome, again):
+            self._local.unrepeatable = True
 
     def _simulate(self, jobs: Sequence[Job]) -> Generator[tuple[int, Finished], None, None]:
-        if self._pool:
-            yield from self._pool.run(self.seed, jobs)
-        else:
-            yield from enumerate(run_job(self.model, self.seed, job) for job in jobs)
+        yield from (self._workers or self._local).run(jobs)
 
     def _checked(self, job: Job, outcome: Outcome) -> Outcome:
         if isinstance(outcome, UnstableError):

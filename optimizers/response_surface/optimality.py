@@ -9,7 +9,7 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array, BoolArray
-from desim.errors import InputError, UnstableError
+from desim.errors import InputError, UnstableError, warn
 from desim.estimate import Estimate
 from desim.execution.runner import Runner
 from desim.tables import Table, Tabular
@@ -67,6 +67,7 @@ def check_optimality(
     common: bool = True,
     workers: int = 1,
     executor: Executor | None = None,
+    timeout: float | None = None,
 ) -> Optimality:
     """Test whether `x` is a local optimum in its real variables, within `budget` model calls.
 
@@ -83,7 +84,8 @@ def check_optimality(
         raise InputError("No real variable is free to move. Compare settings with select_best.")
     share = checks.fraction("radius", (0.02 if common else 0.05) if radius is None else radius)
     star = _Star(space, point, share * space.scale)
-    with Runner(problem.model, seed, workers, executor) as runner:
+    task = problem.identity()
+    with Runner(problem.model, seed, workers, executor, task=task, timeout=timeout) as runner:
         evaluator = Evaluator(problem, runner, checks.whole("budget", budget), common=common)
         seeds = range(_FIRST_REPLICATION, _FIRST_REPLICATION + budget // len(star.points))
         finding = star.test(evaluator, seeds, alpha)
@@ -107,6 +109,9 @@ def check_optimality(
         verdict += f" ({each.rounded(each.low)} to {each.rounded(each.high)})."
     verdict += " No constraint binds." * (not worth)
     verdict += " Integers and choices were held fixed." * bool(problem.space.whole.any())
+    for doubt in runner.doubts() + runner.timeout_doubts():
+        warn(doubt)
+        verdict += f" {doubt}"
     return Optimality(
         rejected=not feasible or p_value < alpha,
         feasible=feasible,

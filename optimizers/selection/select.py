@@ -74,11 +74,14 @@ def select_best(
     workers: int = 1,
     executor: Executor | None = None,
     journal: FilePath | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
 ) -> Selection:
     """Pick the best candidate within `budget` calls. Each starts with `first` replications.
 
     "ocba" then gives `round_size` at a time where they help most, and "equal" shares them evenly.
     "kn" goes on until it can guarantee `probability` for a best that leads by `indifference`.
+    A candidate that is unstable, or has a call that takes over `timeout` seconds, is dropped.
     """
     if method not in METHODS:
         raise unknown_name("selection method", method, METHODS)
@@ -102,13 +105,15 @@ def select_best(
             raise InputError(f"probability must be above {1 / max(size, 2):.3g}, that of a guess.")
 
     task = {"candidates": candidates, "objective": [sign, objective.text]}
-    doubts, interrupted = [], False
-    with Runner(model, seed, workers, executor, journal, task) as runner:
+    interrupted = False
+    with Runner(
+        model, seed, workers, executor, journal, task, timeout=timeout, version=version
+    ) as runner:
         contest = Contest(runner, candidates, objective, sign, budget, common)
         try:
             contest.extend(np.full(size, first))
             if common and contest.remaining >= _SPARES_A_CALL:
-                doubts = runner.repeatability_doubts()
+                runner.repeat_first()
             if contest.stable.sum() == 1:
                 decision = procedures.leader(contest, "There is only one stable candidate.")
             elif first < 2:
@@ -124,6 +129,7 @@ def select_best(
             interrupted = True
 
     names = list(candidates)
+    doubts = runner.doubts() + runner.timeout_doubts()
     doubts += [f"{names[i]} is unstable, and was dropped." for i in np.flatnonzero(~contest.stable)]
     for doubt in doubts:
         warn(doubt)

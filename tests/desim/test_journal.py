@@ -5,7 +5,6 @@ import subprocess
 import sys
 import textwrap
 import time
-from functools import partial
 
 import pytest
 from support import network_problem
@@ -13,7 +12,8 @@ from support import network_problem
 import desim
 import models
 import optimizers
-from desim.execution.fingerprint import describe_model
+
+RERUNS = 3
 
 
 def counted(calls, scale=1.0):
@@ -35,12 +35,12 @@ def journal(tmp_path):
     return tmp_path / "run.db"
 
 
-def test_the_same_call_resumes_without_simulating(journal):
+def test_the_same_call_resumes_and_reruns_only_a_few_calls(journal):
     calls = []
     first = optimizers.solve(problem(counted(calls)), budget=200, journal=journal)
     assert len(calls) == first.calls
     again = optimizers.solve(problem(counted(calls)), budget=200, journal=journal)
-    assert len(calls) == first.calls
+    assert len(calls) == first.calls + RERUNS
     assert again.to_json() == first.to_json()
 
 
@@ -72,25 +72,6 @@ def test_a_changed_built_in_model_is_refused(journal):
     desim.replicate(models.seven_node_network(50), n=2, seed=1, journal=journal)
     with pytest.raises(desim.InputError, match=r"horizon \(50 then, 60 now\)"):
         desim.replicate(models.seven_node_network(60), n=2, seed=1, journal=journal)
-
-
-def test_fingerprints_see_through_wrappers_and_objects():
-    class Shop:
-        def __init__(self, size):
-            self.size, self.calls = size, 0
-
-        def __call__(self, streams):
-            self.calls += 1
-            return self.size
-
-    used = Shop(1)
-    used(None)
-    assert describe_model(used) == describe_model(Shop(1)) != describe_model(Shop(2))
-    for wrap in (desim.seed_globals, partial(partial, x=1)):
-        assert describe_model(wrap(counted([]))) == describe_model(wrap(counted([5])))
-        assert describe_model(wrap(counted([]))) != describe_model(wrap(counted([], scale=3)))
-    hoppers = [models.OreHopper(demand=desim.Empirical(values=[*range(99), n])) for n in (1, 2)]
-    assert describe_model(hoppers[0]) != describe_model(hoppers[1])
 
 
 def test_ctrl_c_returns_the_best_so_far_and_can_be_resumed(journal):
@@ -146,7 +127,7 @@ def test_a_run_killed_at_random_moments_ends_the_same(command, journal, kills):
         assert process.returncode == -signal.SIGKILL
     rest, resumed = calls_and_result(subprocess.check_output([*command, journal]))
     assert resumed == unbroken
-    assert made + rest <= total + kills  # only the call in progress is ever lost
+    assert made + rest <= total + kills * (1 + RERUNS)  # only the call in progress is ever lost
 
 
 def test_a_full_disk_is_reported_and_loses_nothing(command, journal):
@@ -155,7 +136,7 @@ def test_a_full_disk_is_reported_and_loses_nothing(command, journal):
     total, unbroken = calls_and_result(subprocess.check_output([*command, f"{journal}.other"]))
     rest, resumed = calls_and_result(subprocess.check_output([*command, journal]))
     assert resumed == unbroken
-    assert len(full.stdout) + rest == total + 1
+    assert len(full.stdout) + rest == total + 1 + RERUNS
 
 
 @pytest.mark.parametrize("damage", ["overwritten page", "flipped bit", "cut short"])
@@ -200,6 +181,6 @@ def test_a_newer_format_and_a_journal_in_use_are_refused(journal):
             desim.replicate(counted([]), n=1, seed=1, journal=journal)
 
     desim.replicate(counted([]), n=1, seed=1, journal=journal, progress=reenter)
-    sqlite3.connect(journal).execute("PRAGMA user_version = 2").connection.close()
-    with pytest.raises(desim.InputError, match="has format 2"):
+    sqlite3.connect(journal).execute("PRAGMA user_version = 3").connection.close()
+    with pytest.raises(desim.InputError, match="has format 3"):
         desim.replicate(counted([]), n=1, seed=1, journal=journal)

@@ -1,7 +1,7 @@
-"""Describe a model or a setting in text that is the same in every process.
+"""How journals of format 1 describe a model and its settings. It serves only to open them.
 
-A journal uses this to tell whether it is being resumed with the same model. The description covers
-the model's code, the code that it calls in its own module, and the values that this code reads.
+Every text must stay as it is, faults included: it knows many values by their type alone.
+`is_spelt_out` tells which settings it could not have confused.
 """
 
 import ast
@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 
 from desim.errors import OWN_PACKAGES
+from desim.execution.identity.anatomy import is_standard_law
+from desim.execution.jobs import Job
 from desim.outputs import Model
 
 _MUTATORS = {"add", "append", "clear", "extend", "insert", "pop", "put", "setdefault", "update"}
@@ -33,6 +35,39 @@ def describe_model(model: Model) -> dict[str, str]:
 
 def describe(value: object) -> str:
     return _Describer(value).text(value)
+
+
+def describe_setting(value: object) -> str:
+    return describe([value])[1:-1]
+
+
+def job_key(job: Job, texts: Mapping[str, str]) -> bytes:
+    """`texts` has `describe_setting` of each of the job's settings."""
+    pairs = ", ".join(sorted(f"{name!r}: {text}" for name, text in texts.items()))
+    text = f"[{{{pairs}}}, {job.replication}, {job.keep_cycles}, {job.repeat}]"
+    return hashlib.sha256(text.encode(errors="backslashreplace")).digest()[:16]
+
+
+def is_spelt_out(value: Any) -> bool:
+    """Whether the description of a setting holds all of its value."""
+    kind = type(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufUS" or (
+            value.dtype == object and is_spelt_out([*value.flat])
+        )
+    if value is None or isinstance(value, str | bytes | int | float | range):
+        return True
+    if isinstance(value, list | tuple | set | frozenset):
+        return all(map(is_spelt_out, value))
+    if isinstance(value, Mapping):
+        return is_spelt_out(list(value.items()))
+    if dataclasses.is_dataclass(kind):
+        names = [field.name for field in dataclasses.fields(kind)]
+        others = getattr(value, "__dict__", {}).keys() - names
+        return (_is_ours(kind) or not others) and is_spelt_out([getattr(value, n) for n in names])
+    if _is_ours(kind):
+        return is_spelt_out(getattr(value, "__dict__", {}))
+    return is_standard_law(value)
 
 
 class _Describer:

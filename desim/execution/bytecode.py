@@ -1,0 +1,133 @@
+"""What a function's loaded code does, and which globals and modules it reaches."""
+
+import dis
+import hashlib
+import importlib
+import importlib.util
+import sys
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from itertools import pairwise
+from types import CodeType, FunctionType, ModuleType
+from typing import NamedTuple
+
+from desim.execution.ownership import Ownership
+
+_LAYOUT = ("NOP", "EXTENDED_ARG")
+_DOCUMENTATION = ("__doc__", "__firstlineno__")
+_JUMPS = {*dis.hasjrel, *dis.hasjabs}
+_NAMED = {*dis.hasname, *dis.haslocal, *dis.hasfree}
+
+
+class Names(NamedTuple):
+    """The names in a function and in those nested in it.
+
+    globals: those it looks up in its module. passed_on: those among them that it uses whole,
+    and not just for an attribute. mentioned: every name, attributes included.
+    imports: each import statement's module, with leading dots, and the names it takes.
+    """
+
+    globals: frozenset[str]
+    passed_on: frozenset[str]
+    mentioned: frozenset[str]
+    imports: tuple[tuple[str, tuple[str, ...]], ...]
+
+
+@lru_cache(maxsize=4096)
+def code_digest(code: CodeType) -> str:
+    """A digest that docstrings, comments, line numbers and the file's name do not enter."""
+    steps = _instructions(code)
+    offsets = [step.offset for step in steps]
+
+    def argument(step: dis.Instruction) -> object:
+        if step.opcode in dis.hasconst:
+            return _constant(code.co_consts[step.arg or 0])
+        if step.opcode in _JUMPS:
+            return bisect_left(offsets, step.argval)
+        return step.argval if step.opcode in _NAMED else step.arg
+
+    handlers = [
+        [bisect_left(offsets, place) for place in (entry.start, entry.end, entry.target)]
+        for entry in dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+    ]
+    counts = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
+    body = [(step.opname, argument(step)) for step in steps]
+    text = ascii([counts, code.co_varnames, body, handlers])
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> Names:
+    read, passed_on, imports = set(), set(), []
+    for each in _nested(code):
+        steps = _instructions(each)
+        for index, (step, following) in enumerate(pairwise(steps)):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"):
+                read.add(step.argval)
+                if following.opname not in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
+                    passed_on.add(step.argval)
+            elif step.opname == "IMPORT_NAME":
+                level, taken = steps[index - 2].argval, steps[index - 1].argval
+                imports.append(("." * level + step.argval, taken or ()))
+    mentioned = {name for each in _nested(code) for name in each.co_names}
+    return Names(frozenset(read), frozenset(passed_on), frozenset(mentioned), tuple(imports))
+
+
+def imported_modules(function: FunctionType, owner: Ownership, *, load: bool) -> list[ModuleType]:
+    """The user's modules that `function` imports as it runs, with their packages.
+
+    load: import now those that are not loaded yet.
+    """
+    found = []
+    for relative, taken in names_in(function.__code__).imports:
+        # An import that fails is for the model to meet, if it ever gets there.
+        with suppress(Exception):
+            name = importlib.util.resolve_name(relative, function.__globals__.get("__package__"))
+            path = name.split(".")
+            packages = [".".join(path[: end + 1]) for end in range(len(path))]
+            for each in [*packages, *(f"{name}.{member}" for member in taken)]:
+                module = _users_module(each, owner, load)
+                if module is not None:
+                    found.append(module)
+                elif each in packages:
+                    break
+    return found
+
+
+def _users_module(name: str, owner: Ownership, load: bool) -> ModuleType | None:
+    if load and name not in sys.modules:
+        package = name.rpartition(".")[0]
+        may_exist = not package or hasattr(sys.modules[package], "__path__")
+        spec = importlib.util.find_spec(name) if may_exist else None
+        if spec is not None:
+            file = spec.origin if spec.has_location else None
+            folders = spec.submodule_search_locations or ()
+            if owner.is_users({"__name__": name, "__file__": file, "__path__": folders}):
+                importlib.import_module(name)
+    module = sys.modules.get(name)
+    return module if module is not None and owner.is_users(vars(module)) else None
+
+
+def _instructions(code: CodeType) -> list[dis.Instruction]:
+    steps: list[dis.Instruction] = []
+    for step in dis.get_instructions(code):
+        if step.opname == "STORE_NAME" and step.argval in _DOCUMENTATION:
+            steps.pop()  # a class's docstring or line number, which has just been loaded
+        elif step.opname not in _LAYOUT:
+            steps.append(step)
+    return steps
+
+
+def _constant(value: object) -> object:
+    if isinstance(value, CodeType):
+        return code_digest(value)
+    return sorted(map(repr, value)) if isinstance(value, frozenset) else repr(value)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)

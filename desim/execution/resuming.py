@@ -1,0 +1,154 @@
+"""Resuming is running again, with whatever the journal holds read and not simulated.
+
+The journal must describe this model and task. No description is complete, since a model may read
+a file, so a few of the stored calls are also made again and compared.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from desim.doubts import repeatability
+from desim.errors import InputError, JournalError
+from desim.execution.identity.admission import Admission
+from desim.execution.identity.keys import Keys
+from desim.execution.identity.matching import DESIM, surroundings
+from desim.execution.jobs import Finished, Job, Outcome, TimedOut
+from desim.execution.journal import Journal
+from desim.execution.local import CHEAP_SECONDS, SLOW_SECONDS, Local
+from desim.files import FilePath
+from desim.outputs import Model
+
+_MOST_RERUNS = 3
+_SHARE_FOR_RERUNS = 0.05
+
+
+class Resumption:
+    """A run's use of its journal. `seed` is the journal's, if the run was given none."""
+
+    def __init__(
+        self,
+        path: FilePath,
+        model: Model,
+        task: Mapping[str, object],
+        version: str | None,
+        local: Local,
+        seed: int,
+        *,
+        seed_given: bool,
+    ) -> None:
+        self._local = local
+        self._admission = Admission(model, task, version)
+        self._keys = Keys(self._admission.describer)
+        self.journal = Journal(Path(path))
+        try:
+            # A built-in model says whether its results have been corrected since format 1.
+            self._is_as_released = (
+                self.journal.format == 1
+                and self._admission.is_built_in
+                and not getattr(model, "corrected", False)
+            )
+            self.seed = self._admission.enter(self.journal, seed, seed_given=seed_given)
+            self._has_old_keys = self.journal.has_format_1_keys()
+            self._held, self._seconds_held = self.journal.totals()
+        except BaseException:
+            self.journal.close()
+            raise
+        self._is_from_other_desim = self.journal.identity[DESIM] != surroundings()[DESIM]
+        self._served = self._reruns = self._mixed_up = 0
+        self._seconds_rerunning = 0.0
+
+    def find(self, jobs: Sequence[Job]) -> tuple[list[bytes], dict[int, Outcome]]:
+        """The jobs' keys, and the outcomes that the journal holds, by position in `jobs`."""
+        keys = self._keys.of(jobs)
+        if self._admission.suspects and jobs:
+            if self._seconds_held <= SLOW_SECONDS * self._held:
+                self._local.check(jobs[0])
+                self._reruns += 1
+            self._admission.clear_suspects(self.journal)
+        if self._has_old_keys:
+            self._adopt_old_keys(jobs, keys)
+        stored = {i: found for i, key in enumerate(keys) if (found := self.journal.find(key))}
+        if not self._is_as_released or len(stored) < len(jobs):
+            self._is_as_released = False
+            if not self._reruns_agree(jobs, stored):
+                return keys, {}
+        self._served += len(stored)
+        return keys, {index: found.outcome for index, found in stored.items()}
+
+    def keep(self, key: bytes, finished: Finished) -> None:
+        # Whether a call times out depends on the machine and the limit, and not on the model alone.
+        if not isinstance(finished.outcome, TimedOut):
+            self.journal.keep(key, finished)
+
+    def close(self, error: BaseException | None) -> None:
+        try:
+            if not isinstance(error, JournalError):
+                self._admission.leave(self.journal, completed=error is None)
+            if error is None and self._reruns:
+                self.journal.identify({DESIM: surroundings()[DESIM]})
+        finally:
+            self.journal.close()
+        notes = self._local.notes
+        notes += self._admission.notes
+        if self._mixed_up:
+            notes.append(repeatability.mixed_up(self._mixed_up))
+        if self._served and not self._reruns:
+            slow, old = repeatability.JOURNAL_UNCHECKED, repeatability.FORMAT_1_UNCHECKED
+            notes.append(old if self._is_from_other_desim and not self._seconds_held else slow)
+
+    def _adopt_old_keys(self, jobs: Sequence[Job], keys: Sequence[bytes]) -> None:
+        """Format 1 stored no settings, so an entry gets its new key when its job is asked for."""
+        adopted = {}
+        for key, (old, is_sure) in zip(keys, self._keys.in_format_1(jobs), strict=True):
+            if self.journal.find(old) and not self.journal.find(key):
+                if is_sure:
+                    adopted[old] = key
+                else:
+                    self._mixed_up += 1
+        if adopted:
+            self.journal.change_keys(adopted.items())
+
+    def _reruns_agree(self, jobs: Sequence[Job], stored: Mapping[int, Finished]) -> bool:
+        for index in self._to_rerun(jobs, list(stored)):
+            if not self._can_afford(stored[index].seconds):
+                continue
+            began = time.perf_counter()
+            found = self._local.disagreement(jobs[index], stored[index].outcome)
+            self._reruns += 1
+            self._seconds_rerunning += time.perf_counter() - began
+            if found:
+                self._give_up(jobs[index], found)
+                return False
+        return True
+
+    def _to_rerun(self, jobs: Sequence[Job], stored: Sequence[int]) -> list[int]:
+        """The first, the middle and the end of the journal, which tend to differ in setting."""
+        last = self._held - 1 - (self._held > _MOST_RERUNS)  # the very last may repeat the first
+        marks = {0, (last + 1) // 2, last}
+        chosen = [index for n, index in enumerate(stored, self._served) if n in marks]
+        if self._is_from_other_desim and self._admission.is_built_in:
+            # A correction to an engine may show at some settings only, so each gets a rerun.
+            return sorted({*chosen, *{id(jobs[i].settings): i for i in stored}.values()})
+        return chosen[: max(_MOST_RERUNS - self._reruns, 0)]
+
+    def _can_afford(self, seconds: float) -> bool:
+        share = _SHARE_FOR_RERUNS * self._seconds_held
+        if not self._seconds_rerunning:
+            return seconds <= max(SLOW_SECONDS, share)
+        expected = seconds or self._seconds_rerunning / self._reruns  # format 1 kept no times
+        return self._seconds_rerunning + expected <= max(CHEAP_SECONDS, share)
+
+    def _give_up(self, job: Job, found: tuple[str, str]) -> None:
+        """Start afresh if another desim wrote the journal. Otherwise only the user knows why."""
+        path = self.journal.path
+        if not self._is_from_other_desim:
+            cause = repeatability.journal_differs(path, found, self._local.changed_state())
+            raise InputError(f"{cause}\n{job.reproduction(self.seed)}")
+        message = repeatability.outdated(path, found, self.journal.set_old_aside())
+        self.journal.identify({DESIM: surroundings()[DESIM]})
+        self._is_from_other_desim = self._has_old_keys = False
+        self._held = self._mixed_up = 0
+        if self._served:
+            raise JournalError(f"{message} This run had used some of them: repeat the call.")
+        self._local.notes.append(f"{message} They were simulated again.")
