@@ -18,6 +18,10 @@ JOURNAL_UNCHECKED = (
     "The journal's calls are too slow to rerun one as a check, so a change in a data file or a "
     "library would not have been noticed."
 )
+PARTLY_CHECKED = (
+    "The journal was written by another version of desim. The calls that were rerun agree with "
+    "it, but there was not time to rerun one at each setting."
+)
 FORMAT_1_UNCHECKED = (
     "These results were read from a journal of an earlier desim, and none was rerun. Repeat the "
     "call to have them checked against today's engine."
@@ -104,6 +108,13 @@ def sent_by_name(error: Exception) -> str:
     return (
         "Your modules could not be sent to the workers as they are now, so the workers imported "
         f"their files, without any values that were set since. {_headline(error)}"
+    )
+
+
+def left_out(names: Sequence[str]) -> str:
+    return (
+        f"{_some(names)} cannot be sent to workers. They import it afresh, without any values that "
+        "were set in it since."
     )
 
 

@@ -16,7 +16,13 @@ from typing import NamedTuple
 from desim.execution.ownership import Ownership
 
 _LAYOUT = ("NOP", "EXTENDED_ARG")
-_DOCUMENTATION = ("__doc__", "__firstlineno__")
+_DOCUMENTATION = ("__doc__", "__firstlineno__", "__static_attributes__")
+# Python 3.13 joins two such steps, but only if they stand on one line.
+_JOINED = {
+    "LOAD_FAST_LOAD_FAST": ("LOAD_FAST", "LOAD_FAST"),
+    "STORE_FAST_LOAD_FAST": ("STORE_FAST", "LOAD_FAST"),
+    "STORE_FAST_STORE_FAST": ("STORE_FAST", "STORE_FAST"),
+}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _NAMED = {*dis.hasname, *dis.haslocal, *dis.hasfree}
 
@@ -115,6 +121,9 @@ def _instructions(code: CodeType) -> list[dis.Instruction]:
     for step in dis.get_instructions(code):
         if step.opname == "STORE_NAME" and step.argval in _DOCUMENTATION:
             steps.pop()  # a class's docstring or line number, which has just been loaded
+        elif step.opname in _JOINED:
+            halves = zip(_JOINED[step.opname], step.argval, strict=True)
+            steps += [step._replace(opname=name, argval=local) for name, local in halves]
         elif step.opname not in _LAYOUT:
             steps.append(step)
     return steps

@@ -37,6 +37,8 @@ class Delegation:
             package = Package(model, task)
         except InputError as error:
             package = self._by_name(error)
+        if package.left_out:
+            local.notes.append(repeatability.left_out(package.left_out))
         self._pool = Pool(package, workers, executor, timeout)
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Finished]]:
@@ -93,8 +95,9 @@ class Delegation:
         if self._pool.package.holds_generator and not self._checks and local.changed_state():
             self._stays_here = local.unrepeatable or local.varies(job, finished.outcome)
             local.notes += [repeatability.SHARED_GENERATOR] * self._stays_here
+        if self._checks:  # the first has also paid for importing and compiling
+            self._seconds_checking += time.perf_counter() - began
         self._checks += 1
-        self._seconds_checking += time.perf_counter() - began
 
     def _is_lost_in_transit(self, job: Job) -> bool:
         """Whether a call that failed on a worker works here, and importing the model may help."""

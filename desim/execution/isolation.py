@@ -27,7 +27,7 @@ def isolated(settings: Settings, known: Container[int]) -> dict[str, Any]:
     """
     copied, nested = dict(settings), {}
     for name, value in settings.items():
-        if type(value) is np.ndarray and not value.dtype.hasobject:
+        if _is_flat(value):
             copied[name] = value.copy()
         elif type(value) not in SCALARS:
             nested[name] = value
@@ -37,6 +37,12 @@ def isolated(settings: Settings, known: Container[int]) -> dict[str, Any]:
         except Exception:  # a class that pickle cannot rebuild: its neighbours are still copied
             copied |= {name: _best_copy(value, known) for name, value in nested.items()}
     return copied
+
+
+def _is_flat(value: Any) -> bool:
+    if type(value) is list:
+        return set(map(type, value)) <= SCALARS
+    return type(value) is np.ndarray and not value.dtype.hasobject
 
 
 def _best_copy(value: Any, known: Container[int]) -> Any:

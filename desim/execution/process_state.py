@@ -1,12 +1,20 @@
-"""Objects of which a process has one. They stand for themselves, and are never copied."""
+"""Objects that belong to a process, and that a copy cannot stand in for."""
 
 import os
 import random
 import sys
+import threading
 
 import numpy as np
 
-GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator)
+LOCKS = (type(threading.Lock()), type(threading.RLock()))
+GENERATORS = (
+    random.Random,
+    np.random.RandomState,
+    np.random.Generator,
+    np.random.BitGenerator,
+    np.random.SeedSequence,
+)
 
 
 def process_objects() -> dict[str, object]:

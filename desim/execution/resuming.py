@@ -21,6 +21,7 @@ from desim.outputs import Model
 
 _MOST_RERUNS = 3
 _SHARE_FOR_RERUNS = 0.05
+_SECONDS_AFTER_UPGRADE = 10.0
 
 
 class Resumption:
@@ -37,17 +38,12 @@ class Resumption:
         *,
         seed_given: bool,
     ) -> None:
-        self._local = local
+        self._local, self._model = local, model
         self._admission = Admission(model, task, version)
         self._keys = Keys(self._admission.describer)
         self.journal = Journal(Path(path))
         try:
-            # A built-in model says whether its results have been corrected since format 1.
-            self._is_as_released = (
-                self.journal.format == 1
-                and self._admission.is_built_in
-                and not getattr(model, "corrected", False)
-            )
+            self._is_as_released = self.journal.format == 1 and self._admission.is_built_in
             self.seed = self._admission.enter(self.journal, seed, seed_given=seed_given)
             self._has_old_keys = self.journal.has_format_1_keys()
             self._held, self._seconds_held = self.journal.totals()
@@ -55,8 +51,9 @@ class Resumption:
             self.journal.close()
             raise
         self._is_from_other_desim = self.journal.identity[DESIM] != surroundings()[DESIM]
-        self._served = self._reruns = self._mixed_up = 0
-        self._seconds_rerunning = 0.0
+        self._served = self._mixed_up = self._passed_over = 0
+        self._reruns_left = _MOST_RERUNS
+        self._rerun_seconds: list[float] = []
 
     def find(self, jobs: Sequence[Job]) -> tuple[list[bytes], dict[int, Outcome]]:
         """The jobs' keys, and the outcomes that the journal holds, by position in `jobs`."""
@@ -64,15 +61,15 @@ class Resumption:
         if self._admission.suspects and jobs:
             if self._seconds_held <= SLOW_SECONDS * self._held:
                 self._local.check(jobs[0])
-                self._reruns += 1
+                self._reruns_left -= 1
             self._admission.clear_suspects(self.journal)
         if self._has_old_keys:
             self._adopt_old_keys(jobs, keys)
         stored = {i: found for i, key in enumerate(keys) if (found := self.journal.find(key))}
-        if not self._is_as_released or len(stored) < len(jobs):
-            self._is_as_released = False
-            if not self._reruns_agree(jobs, stored):
-                return keys, {}
+        if self._is_as_released:
+            self._is_as_released = len(stored) == len(jobs) and not self._any_corrected(jobs)
+        if not self._is_as_released and not self._reruns_agree(jobs, stored):
+            return keys, {}
         self._served += len(stored)
         return keys, {index: found.outcome for index, found in stored.items()}
 
@@ -85,7 +82,7 @@ class Resumption:
         try:
             if not isinstance(error, JournalError):
                 self._admission.leave(self.journal, completed=error is None)
-            if error is None and self._reruns:
+            if error is None and self._rerun_seconds:
                 self.journal.identify({DESIM: surroundings()[DESIM]})
         finally:
             self.journal.close()
@@ -93,9 +90,26 @@ class Resumption:
         notes += self._admission.notes
         if self._mixed_up:
             notes.append(repeatability.mixed_up(self._mixed_up))
-        if self._served and not self._reruns:
-            slow, old = repeatability.JOURNAL_UNCHECKED, repeatability.FORMAT_1_UNCHECKED
-            notes.append(old if self._is_from_other_desim and not self._seconds_held else slow)
+        if self._served and self._is_as_released:
+            notes.append(repeatability.FORMAT_1_UNCHECKED)
+        elif self._passed_over and not self._rerun_seconds:
+            notes.append(repeatability.JOURNAL_UNCHECKED)
+        elif self._passed_over and self._is_thorough:
+            notes.append(repeatability.PARTLY_CHECKED)
+
+    @property
+    def _is_thorough(self) -> bool:
+        """A correction to an engine may show at some settings only, so each gets a rerun."""
+        return self._is_from_other_desim and self._admission.is_built_in
+
+    def _any_corrected(self, jobs: Sequence[Job]) -> bool:
+        """A built-in model's journal of format 1 resumes without a call, if it holds them all.
+
+        The model's `corrected(**settings)` tells where that release's results may not be today's.
+        """
+        corrected = getattr(self._model, "corrected", lambda **settings: False)
+        distinct = {id(job.settings): job.settings for job in jobs}
+        return any(corrected(**settings) for settings in distinct.values())
 
     def _adopt_old_keys(self, jobs: Sequence[Job], keys: Sequence[bytes]) -> None:
         """Format 1 stored no settings, so an entry gets its new key when its job is asked for."""
@@ -112,11 +126,12 @@ class Resumption:
     def _reruns_agree(self, jobs: Sequence[Job], stored: Mapping[int, Finished]) -> bool:
         for index in self._to_rerun(jobs, list(stored)):
             if not self._can_afford(stored[index].seconds):
+                self._passed_over += 1
                 continue
             began = time.perf_counter()
             found = self._local.disagreement(jobs[index], stored[index].outcome)
-            self._reruns += 1
-            self._seconds_rerunning += time.perf_counter() - began
+            self._reruns_left -= 1
+            self._rerun_seconds.append(time.perf_counter() - began)
             if found:
                 self._give_up(jobs[index], found)
                 return False
@@ -127,17 +142,18 @@ class Resumption:
         last = self._held - 1 - (self._held > _MOST_RERUNS)  # the very last may repeat the first
         marks = {0, (last + 1) // 2, last}
         chosen = [index for n, index in enumerate(stored, self._served) if n in marks]
-        if self._is_from_other_desim and self._admission.is_built_in:
-            # A correction to an engine may show at some settings only, so each gets a rerun.
+        if self._is_thorough:
             return sorted({*chosen, *{id(jobs[i].settings): i for i in stored}.values()})
-        return chosen[: max(_MOST_RERUNS - self._reruns, 0)]
+        return chosen[: max(self._reruns_left, 0)]
 
     def _can_afford(self, seconds: float) -> bool:
         share = _SHARE_FOR_RERUNS * self._seconds_held
-        if not self._seconds_rerunning:
+        if not self._rerun_seconds:
             return seconds <= max(SLOW_SECONDS, share)
-        expected = seconds or self._seconds_rerunning / self._reruns  # format 1 kept no times
-        return self._seconds_rerunning + expected <= max(CHEAP_SECONDS, share)
+        first, *later = self._rerun_seconds  # the first has also paid for importing and compiling
+        guess = later[-1] if later else first * (first > SLOW_SECONDS)  # format 1 kept no times
+        allowed = _SECONDS_AFTER_UPGRADE if self._is_thorough else CHEAP_SECONDS
+        return sum(later) + (seconds or guess) <= max(allowed, share)
 
     def _give_up(self, job: Job, found: tuple[str, str]) -> None:
         """Start afresh if another desim wrote the journal. Otherwise only the user knows why."""
@@ -148,7 +164,7 @@ class Resumption:
         message = repeatability.outdated(path, found, self.journal.set_old_aside())
         self.journal.identify({DESIM: surroundings()[DESIM]})
         self._is_from_other_desim = self._has_old_keys = False
-        self._held = self._mixed_up = 0
+        self._held = self._mixed_up = self._passed_over = 0
         if self._served:
             raise JournalError(f"{message} This run had used some of them: repeat the call.")
         self._local.notes.append(f"{message} They were simulated again.")

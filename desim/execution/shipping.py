@@ -27,10 +27,12 @@ from desim.execution.bytecode import imported_modules, names_in
 from desim.execution.isolation import TableUnpickler, from_table
 from desim.execution.jobs import Job
 from desim.execution.ownership import Namespace, Ownership, is_importable
-from desim.execution.process_state import GENERATORS, process_names, process_object
+from desim.execution.process_state import GENERATORS, LOCKS, process_names, process_object
 from desim.outputs import Model
 
+_STATELESS = (*LOCKS, io.IOBase)
 _CACHED = type(functools.cache(abs))
+_DISPATCHING = functools.singledispatch(abs).__code__  # type: ignore[attr-defined]
 _REGISTRY = threading.RLock()  # cloudpickle keeps one list of modules for all threads
 _THIS_INTERPRETER = secrets.token_hex(8)
 
@@ -48,7 +50,9 @@ class Package:
     """A model and its task, packed once for a run.
 
     by_value: if False, workers import what can be imported.
-    imports: the user's modules that they could import. holds_generator: a random one is copied.
+    imports: the user's modules that they could import.
+    left_out: globals that cannot be pickled, and that they import even so.
+    holds_generator: a random one is copied.
     """
 
     def __init__(self, model: Model, task: Mapping[str, object], *, by_value: bool = True) -> None:
@@ -61,6 +65,7 @@ class Package:
             with _explained("The model or a setting"):
                 self._pack(model, task, _Manifest(owner, self.modules, by_value, careful=True))
         self.imports = sorted(self._manifest.imports)
+        self.left_out = sorted(self._manifest.left_out)
         self.holds_generator = self._manifest.holds_generator
 
     def pack(self, jobs: Sequence[Job]) -> bytes:
@@ -116,6 +121,7 @@ class _Manifest:
     sent_whole: set[int] = field(default_factory=set)
     imports: set[str] = field(default_factory=set)
     inner_imports: dict[str, ModuleType] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)
     holds_generator: bool = False
 
     def copy(self) -> "_Manifest":
@@ -181,6 +187,8 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if kind is functools.cached_property:
             return kind, (value.func,), {"attrname": value.attrname}
         if self._manifest.by_value:
+            if _is_dispatcher(value) and self._manifest.owner.is_users_class(value):
+                return _dispatcher, (dict(value.registry),)
             if kind is FunctionType and self._manifest.owner.is_users(value.__globals__):
                 self._prepare_function(value)
             elif issubclass(kind, type) and self._manifest.owner.is_users_class(value):
@@ -248,6 +256,8 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
                 if id(item) not in self._stand_ins and not name.startswith(("__", "_abc_")):
                     stand_in = _Call(_imported, module, prefix + name)
                     self._stand_ins[id(item)] = None if _can_travel(item) else stand_in
+                    if self._stand_ins[id(item)] and not isinstance(item, _STATELESS):
+                        self._manifest.left_out.append(f"{module}.{prefix}{name}")
 
 
 class _Trial(cloudpickle.Pickler):  # type: ignore[misc]
@@ -318,6 +328,17 @@ def _itself(value: object) -> object:
 
 def _cached(function: Any, parameters: Mapping[str, Any]) -> Any:
     return functools.lru_cache(**parameters)(function)
+
+
+def _is_dispatcher(value: object) -> bool:
+    return type(value) is FunctionType and value.__code__ is _DISPATCHING
+
+
+def _dispatcher(registry: Mapping[type, Any]) -> Any:
+    function = functools.singledispatch(registry[object])
+    for kind, variant in registry.items():
+        function.register(kind, variant)
+    return function
 
 
 def _imported(module: str, path: str) -> object:

@@ -13,7 +13,6 @@ import io
 import itertools
 import marshal
 import sys
-import threading
 import weakref
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -26,14 +25,13 @@ import numpy as np
 
 from desim.execution.bytecode import code_digest, imported_modules, names_in
 from desim.execution.ownership import Namespace, Ownership, is_importable, is_ours
-from desim.execution.process_state import process_names
+from desim.execution.process_state import LOCKS, process_names
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes})
 CODE = ".__code__"
 _FEW = 64
 _GLANCE = 200
 _HEAP_TYPE = 1 << 9
-_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _WRAPPERS: dict[type, tuple[str, ...]] = {
     MethodType: ("__func__", "__self__"),
     functools.partial: ("func", "args", "keywords"),
@@ -212,7 +210,7 @@ class Anatomy:
         if isinstance(value, Enum):
             state = {"__class__": kind, **_member_state(value)}
             return Piece(f"{kind.__name__}.{value._name_}", _dotted(state.items()))
-        if kind in _LOCKS:
+        if kind in LOCKS:
             return Piece("lock")
         if kind is weakref.ref:
             return Piece("weak reference", {"()": value()})

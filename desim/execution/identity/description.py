@@ -23,6 +23,7 @@ from desim.execution.identity.anatomy import (
     digest,
 )
 from desim.execution.ownership import Ownership
+from desim.execution.process_state import GENERATORS, process_names
 from desim.outputs import Model
 
 MODEL, GLOBAL = "model's ", "global "
@@ -52,12 +53,12 @@ class Describer:
     """Describes one model and its task. A `glance` samples large values, and so is always quick."""
 
     def __init__(self, model: Model, task: Mapping[str, object], *, glance: bool = False) -> None:
-        self._model, self._task, self._glance = model, task, glance
+        self._model, self._task, self.glance = model, task, glance
         self._owner = Ownership(model)
-        self._anatomy = Anatomy(self._owner, glance)
+        self.anatomy = Anatomy(self._owner, glance)
         # The model's own module has no prefix, as it may be run as a script or imported.
         self._prefixes: dict[int, str] = {id(self._owner.home): ""}
-        self._stand_ins: dict[int, tuple[int, object]] = {}
+        self._numbers: dict[int, tuple[int, object]] = {}
 
     def snapshot(self, skip: Collection[str] = ()) -> Snapshot:
         """The parts as they are now. Those in `skip` are not read, if they have none below them."""
@@ -67,7 +68,7 @@ class Describer:
         names: dict[int, str] = {}
 
         def follow(reads: Collection[Global]) -> None:
-            pending.extend((self._name(each), each.namespace[each.name], 0) for each in reads)
+            pending.extend((self.name(each), each.namespace[each.name], 0) for each in reads)
 
         def record(name: str, value: object, reading: _Reading) -> None:
             found.parts[name] = reading.read(value)
@@ -107,17 +108,17 @@ class Describer:
         return _Reading(self, {}, exact=True).read(value)
 
     def _named_piece(self, name: str, value: object, depth: int) -> Piece | None:
-        if type(value) in SCALARS or isinstance(value, np.generic) or depth >= _DEEPEST:
+        if type(value) in SCALARS or issubclass(type(value), GENERATORS) or depth >= _DEEPEST:
             return None
         if name != _ROOT and self._binding_name(value) not in (None, name):
             return None
         try:
-            piece = self._anatomy.take_apart(value)
+            piece = self.anatomy.take_apart(value)
         except Exception:  # reading it whole will say so
             return None
         return piece if piece.named else None
 
-    def _binding(self, value: Any) -> Global | None:
+    def binding(self, value: Any) -> Global | None:
         """The global under which the user defined this function or class, if it still holds it."""
         if type(value) is FunctionType:
             namespace = value.__globals__
@@ -129,10 +130,10 @@ class Describer:
         return Global(namespace, value.__name__) if is_bound else None
 
     def _binding_name(self, value: object) -> str | None:
-        binding = self._binding(value)
-        return None if binding is None else self._name(binding)
+        binding = self.binding(value)
+        return None if binding is None else self.name(binding)
 
-    def _name(self, place: Global) -> str:
+    def name(self, place: Global) -> str:
         if id(place.namespace) not in self._prefixes:
             prefix = f"{place.namespace.get('__name__')}."
             while prefix in self._prefixes.values():
@@ -140,10 +141,9 @@ class Describer:
             self._prefixes[id(place.namespace)] = prefix
         return f"{GLOBAL}{self._prefixes[id(place.namespace)]}{place.name}"
 
-    def _stand_in(self, value: object) -> str:
-        """What cannot be identified is numbered, so that no two such values share results."""
-        number, _ = self._stand_ins.setdefault(id(value), (len(self._stand_ins) + 1, value))
-        return f"unidentified {type(value).__name__} {number}"
+    def number(self, value: object) -> int:
+        """Values that are not read are numbered in the task's order, to keep their calls apart."""
+        return self._numbers.setdefault(id(value), (len(self._numbers) + 1, value))[0]
 
 
 class _Reading:
@@ -167,9 +167,10 @@ class _Reading:
     def read(self, value: object) -> str:
         try:
             return self._text(value)
-        except RecursionError:
-            self.unidentified = f"{type(value).__name__} that is nested too deeply"
-            return self._describer._stand_in(value)
+        except Exception as error:
+            too_deep = isinstance(error, RecursionError)
+            self.unidentified = type(value).__name__ + " that is nested too deeply" * too_deep
+            return self._stand_in(value)
 
     def _text(self, value: Any) -> str:
         if isinstance(value, np.generic) and type(value.item()) in SCALARS - {type(None)}:
@@ -178,33 +179,49 @@ class _Reading:
         if type(value) in SCALARS:
             is_whole = type(value) is float and value.is_integer() and abs(value) < 2**53
             return _short(repr(int(value) if is_whole and not self._exact else value))
-        binding = None if self._defining else self._describer._binding(value)
+        binding = None if self._defining else self._describer.binding(value)
         self._defining = False
         if binding is not None:
             self.reads.append(binding)
-            return self._describer._name(binding)
+            return self._describer.name(binding)
         if id(value) in self._names:
             return f"the {self._names[id(value)]}"
         if id(value) in self._order:
             return f"object {self._order[id(value)]} again"
-        if self._describer._glance and len(self.objects) > _GLANCE_STEPS:
+        if self._is_generator(value):
+            return self._stand_in(value)
+        if self._describer.glance and len(self.objects) > _GLANCE_STEPS:
             return "..."
         self.objects[id(value)] = value  # held, so that its id is not given to another
         try:
-            piece = self._describer._anatomy.take_apart(value)
+            piece = self._describer.anatomy.take_apart(value)
         except RecursionError:
             raise
         except Exception as error:
             is_told = isinstance(error, Unidentifiable)
             self.unidentified = str(error) if is_told else type(value).__name__
-            return self._describer._stand_in(value)
+            return self._stand_in(value)
         if piece.parts and _may_hold_itself(value):
             self._order[id(value)] = len(self._order)
         self.reads += piece.reads
         if not piece.ordered:
             return _short(f"{piece.head}({', '.join(self._members(piece.parts.values()))})")
-        texts = [f"{label}={self._text(part)}" for label, part in piece.parts.items()]
+        is_sequence = type(value) in (list, tuple)
+        texts = [
+            f"{label}=" * (not is_sequence) + self._text(p) for label, p in piece.parts.items()
+        ]
         return _short(f"{piece.head}({', '.join(texts)})" if texts else piece.head)
+
+    def _is_generator(self, value: object) -> bool:
+        """A scenario often holds unseeded generators, which the model replaces in each call.
+
+        Their state is left to the reruns, since it matters to every call or to none.
+        """
+        is_own = issubclass(type(value), GENERATORS) and id(value) not in process_names()
+        return is_own and not self._describer.glance
+
+    def _stand_in(self, value: object) -> str:
+        return f"a {type(value).__name__}" + f" {self._describer.number(value)}" * self._exact
 
     def _members(self, members: Collection[object]) -> list[str]:
         """A set's order differs between processes, so no member's text may rest on another's."""

@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from desim.execution.identity import format1
-from desim.execution.identity.anatomy import SCALARS
 from desim.execution.identity.description import Describer
 from desim.execution.jobs import Job
 from desim.execution.journal import KEY_BYTES
@@ -16,6 +15,7 @@ _REMEMBERED = 1000
 class Keys:
     def __init__(self, describer: Describer) -> None:
         self._describer = describer
+        self._read: dict[int, tuple[object, str]] = {}
         self._old_texts: dict[str, tuple[str, bool]] = {}
 
     def of(self, jobs: Sequence[Job]) -> list[bytes]:
@@ -32,13 +32,13 @@ class Keys:
         return [(key, whole and len(sharing[key]) == 1) for key, whole in found]
 
     def _texts(self, jobs: Sequence[Job]) -> list[dict[str, str]]:
-        """A value that the jobs share, which may be large, is read once."""
+        """A value that is shared within a batch, or with the last one, is read once."""
         values = {id(value): value for job in jobs for value in job.settings.values()}
-        texts = {
-            key: repr(value) if type(value) in SCALARS else self._describer.setting(value)
+        self._read = {
+            key: self._read.get(key) or (value, self._describer.setting(value))
             for key, value in values.items()
         }
-        return [{name: texts[id(value)] for name, value in job.settings.items()} for job in jobs]
+        return [{name: self._read[id(v)][1] for name, v in job.settings.items()} for job in jobs]
 
     def _old(self, text: str, value: object) -> tuple[str, bool]:
         if len(self._old_texts) > _REMEMBERED:

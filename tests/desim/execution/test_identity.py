@@ -80,7 +80,6 @@ PAIRS = {
     "builtin": lambda i: [min, max][i],
     "ufunc": lambda i: [np.log, np.exp][i],
     "method": lambda i: [random.gauss, random.uniform][i],
-    "generator": np.random.default_rng,
     "number's type": lambda i: [1, 1.0][i],
     "container's type": lambda i: [[1, 2], np.array([1, 2])][i],
     "array's type": lambda i: np.zeros(100, ["i8", "f8"][i]),
@@ -322,6 +321,34 @@ def test_what_the_model_moves_is_no_reason_to_refuse(write, journal):
     desim.replicate(shop.model, {"nurses": 8}, n=40)
     for model in (shop.model, write("shop", BOOKKEEPING).model):
         assert rare_run(model, journal).to_json() == first.to_json()
+
+
+def test_scenarios_with_unseeded_generators_resume(journal):
+    def model(streams, plan):
+        plan.rng = streams["a"]
+        return plan.size * plan.rng.random()
+
+    def scenarios():
+        made = {
+            size: types.SimpleNamespace(size=size, rng=np.random.default_rng()) for size in (1, 2)
+        }
+        return {str(size): {"plan": plan} for size, plan in made.items()}
+
+    first, again = (desim.compare(model, scenarios(), journal=journal) for _ in range(2))
+    assert (again.records(), again.warnings) == (first.records(), [])
+
+
+def test_scenarios_that_differ_in_a_seed_alone_stay_apart(journal):
+    def compare(*seeds):
+        scenarios = {
+            name: {"seed": np.random.SeedSequence(s)} for name, s in zip("ab", seeds, strict=True)
+        }
+        both = desim.compare(lambda s, seed: seed.entropy, scenarios, n=3, journal=journal)
+        return [run["value"].mean for run in both.values()]
+
+    assert compare(1, 2) == compare(1, 2) == [1, 2]
+    with pytest.raises(desim.InputError, match="a stored call gave"):
+        compare(1, 3)
 
 
 def test_wrappers_and_objects_are_seen_through():

@@ -117,6 +117,15 @@ class TestAfterAnUpgrade:
         assert query(journal.with_name("run.outdated.db"), "SELECT count(*) FROM calls") == [(28,)]
         assert sweep(journal=journal).warnings == []
 
+    def test_settings_that_there_was_no_time_to_rerun_are_mentioned(self, upgrade, journal):
+        def sweep():
+            return desim.sweep(models.Quadratic(1), {"x": [[1], [2], [3]]}, n=2, journal=journal)
+
+        sweep()
+        query(journal, "UPDATE calls SET seconds = 30")
+        upgrade(lambda x: 0)
+        assert "not time to rerun" in sweep().warnings[0]
+
     def test_a_search_that_has_used_some_stops_and_then_resumes(self, upgrade, journal):
         variables = {"x": optimizers.Real(-5, 5, size=2)}
         start = {"x": [4, 4]}
@@ -179,7 +188,9 @@ class TestReleasedJournals:
     def test_a_built_in_model_is_rerun_if_it_was_corrected_or_must_run_anyway(
         self, corrected, n, released, monkeypatch
     ):
-        monkeypatch.setattr(models.OreHopper, "corrected", corrected, raising=False)
+        monkeypatch.setattr(
+            models.OreHopper, "corrected", lambda self, rate: corrected, raising=False
+        )
         monkeypatch.setattr(models.OreHopper, "__call__", lambda self, streams, rate: 7)
         hopper = models.OreHopper(initial_stock=500, periods=100)
         run = desim.replicate(hopper, {"rate": 4.3}, n=n, journal=released("1-campaign"))

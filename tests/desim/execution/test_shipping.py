@@ -48,13 +48,18 @@ SHOP = """
     def power(n):
         return 1 if n == 0 else BEDS * power(n - 1)
 
+    @functools.singledispatch
+    def beds(ward):
+        return BEDS
+
     def old_style(ward=Ward.ASH, desk=None, doctors=1):
         import late
         from parts import rules
         helper.DOCTORS = doctors
         with LOCK:
             return {
-                "class": g.nurses, "global": BEDS, "dict": TABLE["rate"], "helper": helper.rate(),
+                "class": g.nurses, "global": beds(ward), "dict": TABLE["rate"],
+                "helper": helper.rate(),
                 "package": parts.rules.LIMIT, "inner": late.SIZE + rules.LIMIT,
                 "set by the model": helper.doctors(), "method": Desk().size(), "cache": power(2),
                 "enum": ward.beds * (ward is Ward.OAK), "object": desk is FAST,
@@ -196,6 +201,20 @@ def test_a_module_that_cannot_be_rebuilt_is_imported_with_a_warning(write):
     """
     run = desim.replicate(write("shop", source).model, n=4, workers=2)
     assert (run["value"].mean, "imported their files" in run.warnings[0]) == (1, True)
+
+
+def test_a_global_that_cannot_travel_is_imported_and_named(write):
+    source = """
+        import sqlite3
+        DATA = sqlite3.connect(":memory:")
+        RATE = 1
+        def model(streams):
+            return RATE * DATA.execute("SELECT 2").fetchone()[0]
+    """
+    shop = write("shop", source)
+    shop.RATE = 5
+    run = desim.replicate(shop.model, n=4, workers=2)
+    assert (run["value"].mean, "shop.DATA cannot be sent" in run.warnings[0]) == (10, True)
 
 
 def test_a_model_that_runs_only_on_the_cluster_is_let_pass_with_a_warning():
