@@ -292,9 +292,11 @@ def _labelled(points: Sequence[Settings]) -> dict[str, Settings]:
     labelled: dict[str, Settings] = {}
     for number, point in enumerate(points, start=1):
         label = _ADDRESS.sub("", _label(point))
-        if label not in labelled:
-            labelled[label] = point
-        elif not same_settings(labelled[label], point):
+        earlier = labelled.setdefault(label, point)
+        is_repeat = earlier is point or (
+            _label(earlier) == _label(point) and same_settings(earlier, point)
+        )
+        if not is_repeat:
             labelled[f"{label} (point {number})"] = point
     return labelled
 

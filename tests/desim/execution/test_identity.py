@@ -172,9 +172,9 @@ def test_candidates_that_differ_in_an_enum_keep_their_own_results(tmp_path):
 
 def test_a_sweep_keeps_points_that_print_alike_and_resumes(journal):
     for _ in range(2):
-        grid = {"plan": [Plan(1), Plan(2)], "scale": [scaled(1), scaled(10)]}
+        grid = {"plan": [Plan(1), Plan(2), Plan(2)], "scale": [scaled(1), scaled(10)]}
         swept = desim.sweep(lambda s, plan, scale: scale(plan.size), grid, n=2, journal=journal)
-        assert [run["value"].mean for run in swept] == [1, 10, 2, 20]
+        assert [run["value"].mean for run in swept] == [1, 10, 2, 20, 2, 20]
 
 
 # Each gives `value()`, which the model uses in one replication only, so that no rerun can tell.
