@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.console import for_console
 from desim.estimate import Estimate
 from desim.labels import axes_of, entry_labels
 
@@ -40,14 +41,14 @@ class Table:
 
         table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for column in self.columns:
-            table.add_column(Text(printable(column)), overflow="fold")
+            table.add_column(Text(_shown(column)), overflow="fold")
         for row in self.rows:
-            table.add_row(*(Text(printable(show_value(cell))) for cell in row))
+            table.add_row(*(Text(_shown(show_value(cell))) for cell in row))
         text = io.StringIO()
         Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
-        lines = list(map(str.rstrip, text.getvalue().splitlines()))
+        lines = list(map(str.rstrip, for_console(text.getvalue()).splitlines()))
         lines += [f"\n{each.text(width)}" for each in self.details]
-        return "\n".join([*lines, *map(printable, self.notes)])
+        return "\n".join([*lines, *map(_shown, self.notes)])
 
     def __str__(self) -> str:
         return self.text()
@@ -136,6 +137,10 @@ def show_value(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{', '.join(map(show_value, value))}]"
     return "" if value is None else str(value)
+
+
+def _shown(text: str) -> str:
+    return for_console(printable(text))
 
 
 def printable(text: str) -> str:

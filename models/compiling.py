@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from desim import sources
 
@@ -34,7 +35,8 @@ def inlined(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Mark a part of a large kernel. LLVM inlines it, which compiles far faster than `inlined`."""
-    return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+    options = {"error_model": "numpy", "_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    return cast(Function, register_jitable(**options)(function))
 
 
 def _cache_on_disk(compiled: Any, function: Any) -> None:

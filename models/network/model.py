@@ -13,7 +13,7 @@ from desim.arrays import Array
 from desim.clock import Clock
 from desim.cycles import Cycles
 from desim.distributions import Exponential
-from desim.errors import InputError, unknown_name
+from desim.errors import InputError, UnstableError, unknown_name
 from desim.estimate import Estimate
 from desim.labels import Axes, Labels
 from desim.outputs import Outputs
@@ -163,6 +163,17 @@ class QueueNetwork:
     ) -> None:
         """Raise the error that simulating these settings would raise, if any."""
         self._stable(rates, servers, **others)
+
+    def corrected(self, **given: Any) -> bool:
+        """Whether journals of format 1 may hold other results: ties and warm-ups have changed."""
+        network = self._blueprint
+        if network.may_tie or network.warmup or network.regenerating_source == NO_SOURCE:
+            return True
+        try:
+            setting = self._stable(**given)
+        except UnstableError:
+            return False
+        return network.run_length.seldom_empty(setting, network.horizon)
 
     def limits(self, varying: Collection[str] = ()) -> dict[str, tuple[Array, float]]:
         """The range of each setting in which every station is stable.

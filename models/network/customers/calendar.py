@@ -6,7 +6,7 @@ Each customer knows its event's place, so the event can be cancelled.
 import math
 from typing import Any
 
-from models.network.customers.steps import step
+from models.compiling import step
 from models.network.customers.world import NO_EVENT, World
 from models.network.kernel_totals import INDEX
 

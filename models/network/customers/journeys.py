@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from models.compiling import step
 from models.network.customers import calendar, lines, service, tallies
 from models.network.customers.ledger import (
     ABANDONED,
@@ -17,7 +18,6 @@ from models.network.customers.ledger import (
     WAITED_IN_VAIN,
 )
 from models.network.customers.plan import ARRIVES, GIVES_UP
-from models.network.customers.steps import step
 from models.network.customers.world import WAITING, World
 from models.network.kernel_totals import INDEX
 

@@ -5,11 +5,10 @@ It allocates nothing, and returns to its caller whenever it needs more customers
 
 import math
 
-from models.compiling import kernel
+from models.compiling import kernel, step
 from models.network.customers import calendar, journeys, service, tallies
 from models.network.customers.ledger import LOST_INSIDE, TURNED_AWAY
 from models.network.customers.plan import ARRIVES, GIVES_UP
-from models.network.customers.steps import step
 from models.network.customers.world import NO_SLOT, World
 from models.network.ties import TIE
 

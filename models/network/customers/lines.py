@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from models.network.customers.steps import step
+from models.compiling import step
 from models.network.customers.world import LINES, World
 from models.network.kernel_totals import INDEX
 

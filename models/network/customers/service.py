@@ -1,9 +1,9 @@
 """What servers do in the compiled engine: begin a service, end one, and change shifts."""
 
+from models.compiling import step
 from models.network.customers import calendar, lines, tallies
 from models.network.customers.ledger import COMPLETED, ON_TIME, STARTED, WAITED
 from models.network.customers.plan import SERVICE_ENDS
-from models.network.customers.steps import step
 from models.network.customers.world import FINISH, HANDOVER, SERVING, SUSPENDED, WAITING, World
 from models.network.ties import TIE
 

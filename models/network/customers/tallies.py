@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from desim.cycles import percentiles
+from models.compiling import step
 from models.network.customers.ledger import BUSY, OVERTIME, PRESENT, QUEUE, SQRT, SQUARE
-from models.network.customers.steps import step
 from models.network.customers.world import World
 from models.network.kernel_totals import INDEX
 
