@@ -6,6 +6,7 @@ changes, and do not depend on the size of the blocks in which they are taken.
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -284,6 +285,15 @@ def scaled(law: Distribution, factor: float) -> Distribution:
         if isinstance(law, Exponential)
         else _Scaled(law, factor)
     )
+
+
+def finite_moments(law: Distribution) -> int:
+    """How many of the first four moments are finite. Only a law from scipy can lack any."""
+    if not isinstance(law, _Scipy):
+        return 4
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return int(np.isfinite(law.frozen.stats("mvsk")).cumprod().sum())
 
 
 def as_distribution(what: str, law: Any) -> Distribution:

@@ -50,7 +50,7 @@ class Estimate:
         mean = sample.mean(axis=0)
         se = sample.std(axis=0, ddof=1) / math.sqrt(n)
         t = stdtrit(n - 1, (1 + level) / 2)
-        a = _skewness(sample) / (6 * math.sqrt(n)) if correct_skew else np.zeros(())
+        a = skewness(sample) / (6 * math.sqrt(n)) if correct_skew else np.zeros(())
         return cls(mean, se, mean - _willink(t, a) * se, mean - _willink(-t, a) * se, level)
 
     @classmethod
@@ -109,7 +109,7 @@ class Estimate:
         return f"{round(number, decimals):.{max(decimals, 0)}f}"
 
 
-def _skewness(sample: Array) -> Value:
+def skewness(sample: Array) -> Value:
     n = len(sample)
     if n < 3:
         return np.zeros(())

@@ -1,7 +1,8 @@
 """What a model is, and what it may return."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from desim.arrays import Value, unwrap
 from desim.cycles import Cycles
 from desim.errors import InputError, ModelError, unknown_name
+from desim.signs import Sign
 
 Model: TypeAlias = Callable[..., Any]
 Settings: TypeAlias = Mapping[str, Any]
@@ -23,11 +25,28 @@ UNDEFINED = Undefined("nan")
 
 
 class Recorded(dict[str, Value]):
-    """Outputs of which some, the `averages`, may be undefined or absent in a replication."""
+    """Outputs of which some, the `averages`, may be undefined or absent in a replication.
 
-    def __init__(self, values: Mapping[str, Value], averages: Iterable[str]) -> None:
+    signs: what the model noticed about its run.
+    """
+
+    def __init__(
+        self, values: Mapping[str, Value], averages: Iterable[str], signs: Iterable[Sign] = ()
+    ) -> None:
         super().__init__(values)
-        self.averages = frozenset(averages)
+        self.averages, self.signs = frozenset(averages), tuple(signs)
+
+
+class NotFiniteError(ModelError):
+    """An output is infinite or NaN."""
+
+
+def with_signs(outcome: Outputs | Cycles, signs: Collection[Sign]) -> Outputs | Cycles:
+    if not signs:
+        return outcome
+    if isinstance(outcome, Cycles):
+        return replace(outcome, signs=tuple(signs))
+    return Recorded(outcome, getattr(outcome, "averages", ()), signs)
 
 
 def point_values(outcome: Outputs | Cycles) -> Outputs:
@@ -98,5 +117,6 @@ def _as_numbers(name: object, value: object, may_be_undefined: bool) -> Value:
     except ValueError:
         array = np.array(None)
     if array.dtype.kind not in "biuf" or not (may_be_undefined or np.isfinite(array).all()):
-        raise ModelError(f'Output "{name}" must be a finite number or array, but is {value!r}.')
+        kind = NotFiniteError if array.dtype.kind == "f" else ModelError
+        raise kind(f'Output "{name}" must be a finite number or array, but is {value!r}.')
     return unwrap(array)

@@ -68,7 +68,7 @@ def replicate(
             runner.repeat_first()
         elif n > 1:
             runner.look_for_leaks()
-    run.warnings += runner.doubts()
+    run.warnings[:0] = runner.doubts()
     if shortfall > 1:
         run.warnings.append(
             f'The precision was not reached in max_n={max_n} replications: "{widest}" is '

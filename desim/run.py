@@ -1,7 +1,8 @@
 """The replications of one setting, and the estimates that they give."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from desim.arrays import Array, Value
 from desim.cycles import Cycles, Statistic
 from desim.cycles.ratios import around
+from desim.doubts.runs import ENDLESS, RunDoubts
 from desim.errors import InputError, ModelError, unknown_name
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
+from desim.intervals import is_two_valued, sound_estimate, unseen_chance
 from desim.labels import axes_of
 from desim.outputs import Model, Outputs, Settings, point_values
+from desim.quantity import quantity
 from desim.tables import Table, Tabular, entries, estimate_fields, split_tables
 
 if TYPE_CHECKING:
@@ -34,7 +38,9 @@ class Run(Tabular, Mapping[str, Estimate]):
         outcomes: Sequence[Outputs | Cycles],
         seed: int,
         level: float,
+        elsewhere: Mapping[str, Array] | None = None,
     ) -> None:
+        """`elsewhere` has values of outputs at other settings, which show how large they get."""
         self.settings, self.seed, self.level = dict(settings), seed, level
         self.n = len(outcomes)
         self.labels: Sequence[str] = getattr(model, "labels", ())
@@ -44,7 +50,20 @@ class Run(Tabular, Mapping[str, Estimate]):
         if 0 < len(self._parts) < self.n:
             raise ModelError("The model returned Cycles in some replications but not in others.")
         self._names = list(self.cycles.totals if self._parts else self.samples)
-        self.warnings = self._doubts()
+        self._doubts = RunDoubts(model, outcomes, self.samples, elsewhere or {})
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        return self._doubts.texts(self.cycles if self._parts else None)
+
+    @property
+    def unvaried(self) -> set[str]:
+        """The outputs that may be counting an event which has not come."""
+        return set(self._doubts.events)
+
+    def leeway(self, names: Collection[str]) -> float:
+        """By what share the warnings say that these outputs may be off; infinite for any amount."""
+        return self._doubts.leeway(names, self.cycles if self._parts else None)
 
     @cached_property
     def cycles(self) -> Cycles:
@@ -71,8 +90,10 @@ class Run(Tabular, Mapping[str, Estimate]):
         if name not in self._names:
             raise unknown_name("output", name, self._names)
         if self._parts:
-            return self.cycles.quiet_estimate(name, self.level)
-        return _from_defined(self.samples[name], self.level)
+            found = self.cycles.quiet_estimate(name, self.level)
+        else:
+            found = sound_estimate(self.samples[name], self.level)
+        return _widened(found, *self.allowances(itemgetter(name), [name]))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)
@@ -86,18 +107,38 @@ class Run(Tabular, Mapping[str, Estimate]):
     def estimate_statistic(self, statistic: Statistic) -> Estimate:
         """Estimate a function of the outputs: of steady-state means, or else per replication."""
         if self._parts:
-            return self.cycles.estimate_statistic(statistic, self.level)
-        return _from_defined(self.per_replication(statistic)[1], self.level)
+            found = self.cycles.estimate_statistic(statistic, self.level)
+        else:
+            found = sound_estimate(self.per_replication(statistic)[1], self.level)
+        return _widened(found, *self.allowances(statistic))
 
     def per_replication(self, statistic: Statistic) -> tuple[Value, Array]:
         """The statistic, and one value (for cycles, a pseudo-value) per replication."""
-        if self._parts:
-            return statistic(self._by_replication.means()), self._by_replication.pseudo_values(
-                statistic
-            )
-        columns = self.samples.items()
-        values = np.array([statistic({k: v[i] for k, v in columns}) for i in range(self.n)])
-        return _from_defined(values, self.level).mean, values
+        return quantity(statistic, self._whole_replications)
+
+    def allowances(
+        self, statistic: Statistic, names: Collection[str] | None = None
+    ) -> tuple[Value, Value]:
+        """How far down and up the statistic may be moved by what the runs did not get to see.
+
+        That is an event that never came, or the end of a wait. `names` are the outputs that matter.
+        """
+        changes = {k: v for k, v in self._doubts.changes.items() if names is None or k in names}
+        if not changes:
+            return 0.0, 0.0
+        chance = unseen_chance(self.cycles.count if self._parts else self.n, self.level)
+        # For cycles the event moves the means a little. Otherwise it changes a few replications.
+        within, across = (chance, 1.0) if self._parts else (1.0, chance)
+        base = self._whole_replications[0] if not self._parts else self.cycles.means()
+        usual = statistic(base)
+        shifts = np.nan_to_num(
+            [
+                statistic({**base, k: base[k] + within * change}) - usual
+                for k, change in changes.items()
+            ]
+        )
+        shifts = np.where(np.abs(shifts) > np.sqrt(ENDLESS), np.copysign(np.inf, shifts), shifts)
+        return across * shifts.clip(max=0).sum(axis=0), across * shifts.clip(min=0).sum(axis=0)
 
     def table(self) -> Table:
         split = {name: self[name] for name in self if len(axes_of(name, self.labels)) > 1}
@@ -146,27 +187,15 @@ class Run(Tabular, Mapping[str, Estimate]):
 
         self[name]
         counts = checkpoints(self.n)
-        running = [_from_defined(self.samples[name][:count], self.level) for count in counts]
+        running = [sound_estimate(self.samples[name][:count], self.level) for count in counts]
         return plot_running(counts, running, "replications", name, exact, index, ax)
 
     @cached_property
-    def _by_replication(self) -> Cycles:
-        return Cycles.pool([part.grouped(1) for part in self._parts])
-
-    def _doubts(self) -> list[str]:
+    def _whole_replications(self) -> Sequence[Any]:
+        """Each as one row of cycles, or with every output that any of them has."""
         if self._parts:
-            return self.cycles.doubts()
-        found = []
-        if self.n == 1:
-            found.append("One replication gives no interval. Run more, or return cycles.")
-        for name, values in self.samples.items():
-            missing = int(np.isnan(values).reshape(self.n, -1).any(axis=1).sum())
-            if missing:
-                found.append(
-                    f'"{name}" had no observations in {missing} of {self.n} replications. '
-                    "It is undefined in those, and they are left out of its estimate."
-                )
-        return found
+            return [part.grouped(1) for part in self._parts]
+        return [{name: own[i] for name, own in self.samples.items()} for i in range(self.n)]
 
 
 def paired_difference(
@@ -175,16 +204,17 @@ def paired_difference(
     """Estimate one run's statistic minus another's, pairing their replications in order."""
     mean_first, values_first = first.per_replication(of_first)
     mean_second, values_second = second.per_replication(of_second)
-    spread = _from_defined(values_first - values_second, first.level)
-    return around(mean_first - mean_second, spread)
+    differences = values_first - values_second
+    found = around(mean_first - mean_second, sound_estimate(differences, first.level))
+    (down, up), (other_down, other_up) = first.allowances(of_first), second.allowances(of_second)
+    # Two yes-or-no outputs that always agreed may yet disagree.
+    agreed = is_two_valued(values_first) & (differences == differences[0]).all(axis=0)
+    room = np.where(agreed, np.ptp(values_first, axis=0) * unseen_chance(first.n, first.level), 0)
+    return _widened(found, down - other_up - room, up - other_down + room)
 
 
-def _from_defined(values: Array, level: float) -> Estimate:
-    """Student's interval, from those replications in which each entry is defined."""
-    if not np.isnan(values).any():
-        return Estimate.from_sample(values, level)
-    columns = values.reshape(len(values), -1).T
-    each = [Estimate.from_sample(column[~np.isnan(column)], level) for column in columns]
-    fields = np.array([[e.mean, e.se, e.low, e.high] for e in each]).T
-    mean, se, low, high = fields.reshape(4, *values.shape[1:])
-    return Estimate(mean, se, low, high, level)
+def _widened(found: Estimate, down: Value, up: Value) -> Estimate:
+    if not (np.any(down) or np.any(up)):
+        return found
+    se = np.fmax(found.se, (up - down) / 4)  # a 95% interval spans about four standard errors
+    return Estimate(found.mean, se, found.low + down, found.high + up, found.level)

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
-from desim.errors import ModelError, UnstableError
-from desim.execution.jobs import Job, Outcome
+from desim.execution.jobs import Job
 from desim.execution.runner import Runner
-from desim.outputs import point_values
 from desim.streams import Streams
 from optimizers.problem import Problem
+from optimizers.scoring import Scorer
 
 # Each use has its own range of replication numbers, and none overlaps those of `replicate`.
 SEARCH, CONFIRMATION, OWN_CHOICES, SCORING = (k * 10**12 for k in (1, 2, 3, 4))
@@ -84,14 +83,17 @@ class Evaluator:
         self._problem, self._runner = problem, runner
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
-        self._objectives: list[float] = []
-        self._excesses: list[Array | None] = []
-        self.excess_names = [each.text for each in problem.output_constraints]
+        self._responses: list[Array | None] = []
+        self.scorer = Scorer(problem, runner.seed)
         self._unused_replication = self._idle_batches = 0
 
     @property
     def calls(self) -> int:
-        return len(self._objectives)
+        return len(self._responses)
+
+    @property
+    def excess_names(self) -> list[str]:
+        return self.scorer.excess_names
 
     @property
     def remaining(self) -> int:
@@ -106,14 +108,16 @@ class Evaluator:
     def evaluate(self, points: ArrayLike | Sequence[Array], replications: Iterable[int]) -> Batch:
         """Simulate every point at every replication number. Repeated requests cost nothing.
 
-        If the budget cannot pay for the whole batch, none of it is run.
+        If the budget cannot pay for the whole batch, none of it is run. For a model that returns
+        cycles, a point's values are pseudo-values: their mean is that of the pooled cycles.
         """
         rows, numbers = np.array(points, float).reshape(-1, self.space.size), list(replications)
         flat = self.evaluate_each(np.repeat(rows, len(numbers), axis=0), numbers * len(rows))
-        shape = len(rows), len(numbers)
-        return Batch(
-            flat.objective.reshape(shape), flat.excess.reshape(*shape, len(self.excess_names))
-        )
+        runs = flat.responses.reshape(len(rows), len(numbers), 1 + len(self.excess_names))
+        if self.scorer.pools and len(numbers) > 1:
+            for x, own in zip(rows, runs, strict=True):
+                own[:] = self._pooled(x, numbers, own)
+        return Batch(runs[..., 0], runs[..., 1:])
 
     def means(self, points: ArrayLike | Sequence[Array], replications: Iterable[int]) -> Array:
         """Each point's objective, averaged over the replications."""
@@ -137,7 +141,9 @@ class Evaluator:
 
     def observed(self, x: Array) -> Batch:
         """All the replications run at `x` so far, along one axis."""
-        return self._batch(list(self._calls_at.get((x + 0.0).tobytes(), {}).values()))
+        calls = self._calls_at.get((x + 0.0).tobytes(), {})
+        runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
+        return Batch(runs[:, 0], runs[:, 1:])
 
     def samples(self) -> Samples:
         points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
@@ -163,10 +169,8 @@ class Evaluator:
             for call, (key, number) in enumerate(new, start=self.calls)
         ]
         for outcome, job, (key, number) in zip(self._runner.run(jobs), jobs, new, strict=True):
-            objective, excess = self._score(job, outcome)
+            self._responses.append(self.scorer.score(job, outcome))
             self._requests.append((new[key, number], number))
-            self._excesses.append(excess)
-            self._objectives.append(objective)
             earlier = self._calls_at.setdefault(key, {})
             if earlier and not self.noisy:
                 pair = self._batch([next(iter(earlier.values())), self.calls - 1]).responses
@@ -174,24 +178,15 @@ class Evaluator:
             earlier[number] = self.calls - 1
             self._unused_replication = max(self._unused_replication, number + 1)
 
-    def _score(self, job: Job, outcome: Outcome) -> tuple[float, Array | None]:
-        if isinstance(outcome, UnstableError):
-            return np.inf, None
-        objective, excess = self._problem.score(job.settings, point_values(outcome))
-        if np.isnan(objective) or np.isnan(excess).any():
-            raise ModelError(
-                "The objective or a constraint is undefined (NaN), as an average over no "
-                "observations or the root of a negative number is. Run for longer, or narrow the "
-                "bounds.\n" + job.reproduction(self._runner.seed)
-            )
-        if len(excess) != len(self.excess_names):
-            self.excess_names = self._problem.excess_names(job.settings, point_values(outcome))
-        return objective, excess
+    def _pooled(self, x: Array, numbers: Sequence[int], alone: Array) -> Array:
+        calls = self._calls_at.get((x + 0.0).tobytes())
+        if not (calls and self.scorer.pools):
+            return alone
+        return self.scorer.pooled(self._problem.settings_at(x), [calls[n] for n in numbers], alone)
 
     def _batch(self, calls: Sequence[int | None]) -> Batch:
-        objective = np.array([np.inf if i is None else self._objectives[i] for i in calls])
-        excess = np.full((len(calls), len(self.excess_names)), np.inf)
-        for row, call in enumerate(calls if self.constrained else ()):
-            if call is not None and self._excesses[call] is not None:
-                excess[row] = self._excesses[call]
-        return Batch(objective, excess)
+        runs = np.full((len(calls), 1 + len(self.excess_names)), np.inf)
+        for row, call in enumerate(calls):
+            if call is not None and self._responses[call] is not None:
+                runs[row] = self._responses[call]
+        return Batch(runs[:, 0], runs[:, 1:])

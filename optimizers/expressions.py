@@ -156,6 +156,25 @@ class Comparison:
         self.left = Expression(text, labels, left)
         small, large = (right, left) if sense == ">=" else (left, right)
         self.excess = Expression(text, labels, ast.BinOp(small, ast.Sub(), large))
+        lows, highs = _operands(small, "max"), _operands(large, "min")
+        if lows != [small]:  # one side at a time, or two arrays would be paired entry by entry
+            highs = [large]
+        pairs = [ast.BinOp(low, ast.Sub(), high) for low in lows for high in highs]
+        self._apart = (
+            []
+            if (lows, highs) == ([small], [large])
+            else [Expression(text, labels, pair) for pair in pairs]
+        )
+
+    def excesses(self, values: Mapping[str, Any], *, apart: bool) -> Value:
+        """The excess of each entry; if `apart`, also of each entry within max() or min().
+
+        The largest of several noisy means is too large on average, but no one of them is.
+        """
+        whole = self.excess(values).ravel()
+        if not (apart and self._apart and whole.size == 1):
+            return whole
+        return np.concatenate([each(values).ravel() for each in self._apart])
 
 
 def parse_constraint(text: str, labels: Sequence[str] = ()) -> list[Comparison]:
@@ -198,6 +217,14 @@ def _parse(text: str) -> ast.expr:
         if not level:
             return tree
     raise too_deep
+
+
+def _operands(node: ast.expr, function: str) -> list[ast.expr]:
+    """The arguments, if the node is a call of this function, and otherwise the node itself."""
+    match node:
+        case ast.Call(ast.Name(name), arguments) if name == function:
+            return [each for argument in arguments for each in _operands(argument, function)]
+    return [node]
 
 
 def _degree(node: ast.expr, unknowns: Collection[str]) -> int:

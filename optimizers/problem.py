@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from desim.arrays import Array, BoolArray
+from desim.cycles import Statistic
 from desim.errors import InputError, unknown_name
 from desim.labels import entry_labels
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
@@ -51,8 +52,10 @@ class Problem:
         texts = [subject_to] if isinstance(subject_to, str) else subject_to
         self.constraints = [each for text in texts for each in parse_constraint(text, labels)]
         inputs = self.variables.keys() | self.settings.keys()
+        expressions = [self.objective, *(each.excess for each in self.constraints)]
+        self.names = {name for expression in expressions for name in expression.names}
         if hasattr(model, "output_names"):
-            for expression in [self.objective, *(each.excess for each in self.constraints)]:
+            for expression in expressions:
                 expression.check_names([*self.variables, *self.settings, *model.output_names])
 
         hard = [each for each in self.constraints if each.excess.names <= inputs]
@@ -99,10 +102,15 @@ class Problem:
             raise InputError(f'{what} gives no value for the variable "{name}".')
         return self._admitted(self.space, vector, what)
 
-    def score(self, settings: Settings, outputs: Mapping[str, Any]) -> tuple[float, Array]:
-        """The objective, signed so that less is better, and each output constraint's excess."""
+    def score(
+        self, settings: Settings, outputs: Mapping[str, Any], *, steady: bool = False
+    ) -> tuple[float, Array]:
+        """The objective, signed so that less is better, and each output constraint's excess.
+
+        steady: the outputs are estimates of means, so a limit on the largest is one on each.
+        """
         values = {**outputs, **settings}
-        excess = [each.excess(values).ravel() for each in self.output_constraints]
+        excess = [each.excesses(values, apart=steady) for each in self.output_constraints]
         objective = self.sign * one_number(self.objective, values)
         return objective, np.concatenate(excess) if excess else np.zeros(0)
 
@@ -111,11 +119,12 @@ class Problem:
         entries = entry_labels(constraint.excess.axes, [size])
         return [constraint.text] if size == 1 else [f"{constraint.text} [{e}]" for e in entries]
 
-    def excess_names(self, settings: Settings, outputs: Outputs) -> list[str]:
+    def excess_names(
+        self, settings: Settings, outputs: Outputs, *, steady: bool = False
+    ) -> list[str]:
         """A name for each excess that `score` gives."""
-        sizes = {
-            each: each.excess({**outputs, **settings}).size for each in self.output_constraints
-        }
+        values = {**outputs, **settings}
+        sizes = {each: each.excesses(values, apart=steady).size for each in self.output_constraints}
         return [name for each, size in sizes.items() for name in self.entry_names(each, size)]
 
     def _is_linear(self, constraint: Comparison) -> bool:
@@ -287,6 +296,10 @@ def parse_objective(
         "Give exactly one of minimize= and maximize=. "
         'A model that returns a float calls it "value".'
     )
+
+
+def objective_at(objective: Expression, settings: Settings) -> Statistic:
+    return lambda outputs: one_number(objective, {**outputs, **settings})
 
 
 def one_number(objective: Expression, values: Mapping[str, Any]) -> float:

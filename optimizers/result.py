@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
 from desim.tables import Table, Tabular, show_value
-from optimizers.confirmation import Verdict
 from optimizers.evaluator import Samples
 from optimizers.problem import Problem
+from optimizers.verdicts import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

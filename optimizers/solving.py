@@ -7,11 +7,13 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array
-from desim.errors import InputError, TimeLimitError, warn
+from desim.errors import InputError, TimeLimitError, UnstableError, warn
 from desim.execution.runner import Runner
 from desim.files import FilePath
+from desim.outputs import NotFiniteError
 from optimizers.confirmation import confirm_answer, confirmation_calls, unconfirmed
 from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.fallback import Evidence
 from optimizers.method import Method, check_handles, method_name
 from optimizers.problem import Problem
 from optimizers.registry import resolve_method
@@ -65,16 +67,38 @@ def solve(
         confirmed, interrupted, doubts = None, False, []
         try:
             reason = path.follow(method)
+            evidence = Evidence(evaluator.samples(), evaluator.scorer.outputs_seen())
+            if (
+                evidence.is_refuted(path.best)
+                and (spare := evidence.fallback(path.best)) is not None
+            ):
+                path.move_to(spare)
+                reason += " Its last point did not hold, so this is the best one that did."
             if common and repeats + evaluator.remaining:
                 runner.repeat_first()
             if reserve:
+                unspent = budget - reserve - runner.calls
                 confirmed = confirm_answer(
-                    problem, runner, path.best, reserve, common=common, level=level
+                    problem,
+                    runner,
+                    path.best,
+                    reserve,
+                    evidence,
+                    common=common,
+                    level=level,
+                    unspent=unspent,
                 )
+                if confirmed.note:
+                    path.move_to(confirmed.x)
+                    reason += f" {confirmed.note}"
         except TimeLimitError as error:
             if not np.isfinite(evaluator.samples().objective).any():
                 raise
             doubts.append(f"The answer timed out while it was being confirmed. {error}")
+        except (UnstableError, NotFiniteError) as error:
+            if not np.isfinite(evaluator.samples().objective).any():
+                raise
+            doubts.append(f"The answer had no result in most of its confirming runs. {error}")
         except KeyboardInterrupt:
             reason, interrupted = "Interrupted: this is the best point so far.", True
 
@@ -85,7 +109,8 @@ def solve(
     if confirmed is None:
         confirmed = unconfirmed(problem, path.best, history[-1].value, level)
         reason += " The answer was not confirmed, so its value has no interval."
-    doubts += [*runner.doubts(), *runner.timeout_doubts(), *confirmed.warnings]
+    doubts += [*runner.doubts(), *runner.timeout_doubts(), *evaluator.scorer.doubts()]
+    doubts += confirmed.warnings
     for doubt in doubts:
         warn(doubt)
     return Result(
@@ -100,7 +125,7 @@ def solve(
         history=history,
         samples=evaluator.samples(),
         method=method_name(method),
-        message=" ".join([*evaluator.notes, reason]),
+        message=" ".join([*evaluator.notes, *evaluator.scorer.notes(), reason]),
         warnings=doubts,
         interrupted=interrupted,
         seed=runner.seed,
@@ -118,6 +143,9 @@ class _Path:
     @property
     def best(self) -> Array:
         return self._steps[-1][1]
+
+    def move_to(self, x: Array) -> None:
+        self._steps.append((self._evaluator.calls, x, np.nan))
 
     def follow(self, method: Method) -> str:
         """Run the method to its end, and return why it stopped."""

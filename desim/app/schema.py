@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from desim.data.sheets import decode, read_bytes
 from desim.errors import InputError, unknown_name
@@ -82,6 +82,13 @@ class Station(_Table):
     capacity: int | None = None
     wait_limit: float | None = None
     patience: dict[str, Any] | None = None
+
+    @field_validator("servers")
+    @classmethod
+    def _refuse_text(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            raise ValueError(f"Expected an integer, not {given[:40]!r}.")
+        return given
 
 
 class Network(_Table):

@@ -8,7 +8,7 @@ Whole days, and batches of a run after its warm-up, give ratios in the same way.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -26,6 +26,7 @@ from desim.doubts import cycles as cycle_checks
 from desim.doubts import stretches as stretch_checks
 from desim.errors import InputError, unknown_name, warn
 from desim.estimate import Estimate
+from desim.signs import Sign
 from desim.tables import Table, Tabular, entries, estimate_fields
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class Cycles(Tabular):
     pieces: after pooling, how many rows each replication gave.
     percentiles: the outputs that are percentiles. Their totals are histograms.
     stretches: if the rows are days or batches and not cycles, how they were cut.
+    signs: what the model noticed about this one replication.
     """
 
     totals: Mapping[str, Array]
@@ -64,6 +66,7 @@ class Cycles(Tabular):
     pieces: Sequence[int] = ()
     percentiles: Mapping[str, Percentile] = field(default_factory=dict)
     stretches: Stretches | None = None
+    signs: Sequence[Sign] = ()
 
     @classmethod
     def from_totals(cls, totals: Mapping[str, ArrayLike], lengths: ArrayLike) -> Self:
@@ -105,6 +108,24 @@ class Cycles(Tabular):
         if len(self.lengths) <= rows:
             return self
         return self._summed_from(np.arange(rows) * len(self.lengths) // rows)
+
+    def condensed(self) -> "Cycles":
+        """All that a search needs. Its two halves can still show a drift."""
+        tails = None if self.tails is None else self.tails.condensed()
+        return replace(self, occupancy={}, tails=tails).grouped(2)
+
+    def last_half(self) -> "Cycles":
+        """The later rows, as one."""
+        return self._summed_from(np.array([len(self.lengths) // 2]))
+
+    def only(self, names: Collection[str]) -> "Cycles":
+        """The totals of these outputs alone."""
+
+        def kept(columns: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: column for name, column in columns.items() if name in names}
+
+        parts = kept(self.totals), self.lengths, self.count, kept(self.divisors)
+        return Cycles(*parts, percentiles=kept(self.percentiles))
 
     def _summed_from(self, starts: IntArray) -> "Cycles":
         def summed(columns: Mapping[str, Array]) -> dict[str, Array]:
@@ -173,10 +194,20 @@ class Cycles(Tabular):
         if self.stretches.independent:
             return [*stretch_checks.few_days(self.count), *found]
         pieces, settling = self._pieces, self.stretches.settling
-        if not self.stretches.is_settled(float(self.lengths.sum()) / len(pieces)):
+        if self.is_unsettled:
             return [stretch_checks.short_warmup(self.stretches.warmup, settling), *found]
         drift = stretch_checks.unsettled(columns, self.lengths, pieces, settling, self._batches)
         return [*drift, *found]
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether the warm-up of its days or batches was too short."""
+        length = float(self.lengths.sum()) / len(self._pieces)
+        return self.stretches is not None and not self.stretches.is_settled(length)
+
+    def leeway(self) -> float:
+        """By what share of themselves the means may lean toward the starting state."""
+        return np.inf if self.is_unsettled else cycle_checks.leeway(self._cut_share)
 
     def basis(self) -> str:
         """What the estimates rest on, such as "2,000 cycles in 30 replications"."""

@@ -9,6 +9,7 @@ from desim.arrays import Array, is_observed
 
 ENOUGH_CYCLES = 30
 _NOTABLE_CUT_SHARE = 0.02
+_HOPELESS_CUT_SHARE, _WEIGHT_OF_CUT = 0.2, 5
 _DOMINANT_SHARE = 0.5
 _FALSE_ALARM = 0.001
 
@@ -57,6 +58,13 @@ def doubts(
                 "truly starts afresh at its regeneration point."
             )
             break
+
+
+def leeway(cut_share: float) -> float:
+    """The stretches that are cut off are the long ones, so they hold far more than their share."""
+    if cut_share <= _NOTABLE_CUT_SHARE:
+        return 0.0
+    return math.inf if cut_share >= _HOPELESS_CUT_SHARE else _WEIGHT_OF_CUT * cut_share
 
 
 def unobserved(columns: Mapping[str, tuple[Array, Array]]) -> Iterator[str]:

@@ -16,8 +16,9 @@ from desim.cycles import Cycles
 from desim.cycles.percentiles import Percentile
 from desim.cycles.stretches import Stretches
 from desim.errors import UnstableError
-from desim.execution.jobs import Outcome
-from desim.outputs import Recorded
+from desim.execution.jobs import NotFinite, Outcome
+from desim.outputs import Recorded, with_signs
+from desim.signs import Sign
 
 _FLOAT = np.dtype("<f8")
 
@@ -34,7 +35,7 @@ def encode(outcome: Outcome) -> bytes:
 
     def header(part: Outcome) -> dict[str, Any]:
         if isinstance(part, UnstableError):
-            return {"unstable": str(part)}
+            return {"unstable": str(part), "not_finite": isinstance(part, NotFinite)}
         if not isinstance(part, Cycles):
             return {"outputs": arrays(part), "averages": sorted(getattr(part, "averages", ()))}
         return {
@@ -50,7 +51,10 @@ def encode(outcome: Outcome) -> bytes:
             "stretches": part.stretches and vars(part.stretches),
         }
 
-    return json.dumps(header(outcome), separators=(",", ":")).encode() + b"\n" + b"".join(data)
+    signs = {"signs": outcome.signs} if getattr(outcome, "signs", ()) else {}  # type: ignore[union-attr]
+    return (
+        json.dumps(header(outcome) | signs, separators=(",", ":")).encode() + b"\n" + b"".join(data)
+    )
 
 
 def decode(encoded: bytes) -> Outcome:
@@ -81,7 +85,8 @@ def decode(encoded: bytes) -> Outcome:
 
     header = json.loads(line)
     if "unstable" in header:
-        return UnstableError(header["unstable"])
+        return (NotFinite if header.get("not_finite") else UnstableError)(header["unstable"])
+    signs = [Sign(kind, name, tuple(figures)) for kind, name, figures in header.get("signs", ())]
     if "outputs" in header:
-        return Recorded(arrays(header["outputs"]), header["averages"])
-    return cycles(header)
+        return Recorded(arrays(header["outputs"]), header["averages"], signs)
+    return with_signs(cycles(header), signs)

@@ -11,7 +11,16 @@ from desim.arrays import plain
 from desim.cycles import Cycles
 from desim.errors import InputError, ModelError, TimeLimitError, UnstableError
 from desim.execution.isolation import isolated
-from desim.outputs import Model, Outputs, Settings, as_outputs, point_values
+from desim.outputs import (
+    Model,
+    NotFiniteError,
+    Outputs,
+    Settings,
+    as_outputs,
+    point_values,
+    with_signs,
+)
+from desim.signs import listening
 from desim.streams import Streams
 
 Outcome: TypeAlias = Outputs | Cycles | UnstableError
@@ -22,10 +31,14 @@ class TimedOut(UnstableError):
     """The outcome of a call that passed its time limit. Optimizers step away from it."""
 
 
+class NotFinite(UnstableError):
+    """The outcome of a call that gave an infinity or a NaN. Optimizers step away from it too."""
+
+
 class Job(NamedTuple):
     """A setting and a replication number.
 
-    keep_cycles: if False, cycles are reduced to their point estimates.
+    keep_cycles: if False, cycles are condensed to little more than their totals.
     repeat: marks a deliberate second run of a job, which a journal keeps apart from the first.
     """
 
@@ -57,7 +70,8 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
     streams = Streams(seed, job.replication)
     before = _global_state() if job.replication == 0 else None
     try:
-        returned = model(streams, **settings)
+        with listening() as signs:
+            returned = model(streams, **settings)
     except UnstableError as error:
         return Finished(error.with_traceback(None))
     except InputError as error:
@@ -67,12 +81,15 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
         message = f"The model raised {type(error).__name__}: {error}\n{job.reproduction(seed)}"
         raise ModelError(message) from error
     try:
-        outcome = as_outputs(returned)
+        outcome = with_signs(as_outputs(returned), signs.values())
+    except NotFiniteError as error:
+        return Finished(NotFinite(f"{error}\n{job.reproduction(seed)}"))
     except ModelError as error:
         raise ModelError(f"{error}\n{job.reproduction(seed)}") from None
     stray = before is not None and (not streams.opened or before != _global_state())
-    kept = outcome if job.keep_cycles else point_values(outcome)
-    return Finished(kept, stray, time.perf_counter() - began)
+    if isinstance(outcome, Cycles) and not job.keep_cycles:
+        outcome = outcome.condensed()
+    return Finished(outcome, stray, time.perf_counter() - began)
 
 
 def stable(outcomes: Iterable[Outcome]) -> list[Outputs | Cycles]:
@@ -81,6 +98,8 @@ def stable(outcomes: Iterable[Outcome]) -> list[Outputs | Cycles]:
     for outcome in outcomes:
         if isinstance(outcome, TimedOut):
             raise TimeLimitError(str(outcome))
+        if isinstance(outcome, NotFinite):
+            raise NotFiniteError(str(outcome))
         if isinstance(outcome, UnstableError):
             raise outcome
         collected.append(outcome)

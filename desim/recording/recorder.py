@@ -11,10 +11,13 @@ from desim import checks
 from desim.arrays import Array, Value, unwrap
 from desim.cycles import Cycles
 from desim.cycles.log import CycleLog
+from desim.doubts import steadiness
 from desim.errors import InputError, unknown_name, warn
 from desim.outputs import UNDEFINED, Outputs, Recorded
 from desim.recording.meters import Level, Tally
+from desim.recording.signs import recorded_signs
 from desim.recording.watching import watch_contents, watch_resource
+from desim.signs import UNSERVED, report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,12 +32,20 @@ class Recorder:
     """Collects a model's statistics in constant memory. Nothing before `warmup` counts.
 
     With `trace=True` it also keeps every change, for `trace`, `quantile` and `plot`.
+    A `terminating` run stands for one day or one job, so it need not reach a steady state.
     """
 
-    def __init__(self, env: simpy.Environment, warmup: float = 0, trace: bool = False) -> None:
+    def __init__(
+        self,
+        env: simpy.Environment,
+        warmup: float = 0,
+        trace: bool = False,
+        *,
+        terminating: bool = False,
+    ) -> None:
         if not isinstance(env, simpy.Environment):
             raise InputError(f"A Recorder needs the model's simpy.Environment, not {env!r}.")
-        self.env, self._tracing = env, trace
+        self.env, self._tracing, self._terminating = env, trace, terminating
         self.warmup = checks.non_negative("warmup", warmup)
         self._began = env.now
         self._counts_from = self._row_from = self._cycle_from = env.now + self.warmup
@@ -42,6 +53,7 @@ class Recorder:
         self._tallies: dict[str, Tally] = {}
         self._names: list[str] = []
         self._utilizations: dict[str, tuple[str, float]] = {}
+        self._resources: dict[str, simpy.Resource] = {}
         self._catch_ups: list[Callable[[], None]] = []
         self._columns: dict[tuple[str, str | int], int] = {_TIME: 0}
         self._log = CycleLog(1, _ROWS)
@@ -72,6 +84,7 @@ class Recorder:
             self._utilizations[f"{name}_utilization"] = f"{name}_busy", resource.capacity
             queue, waits = self._new_level(f"{name}_queue"), self._new_tally(f"{name}_wait")
             watch_resource(self.env, resource, busy, queue, waits)
+            self._resources[name] = resource
         elif isinstance(resource, simpy.Container | simpy.Store):
             level = self._new_level(f"{name}_level")
             self._catch_ups.append(watch_contents(self.env, resource, level))
@@ -113,7 +126,9 @@ class Recorder:
 
     def outputs(self) -> Outputs:
         """Every level's time average and every tally's mean, from the warm-up until now."""
-        means = self._read([self._before_cycles, self._log.rows, self._open_row()]).means()
+        whole_run = self._read([self._before_cycles, self._log.rows, self._open_row()])
+        self._report_signs(whole_run, self.warmup)
+        means = whole_run.means()
         for name in self._tallies:
             if np.isnan(means[name]):
                 warn(f'The tally "{name}" has no observations, so its mean is undefined.')
@@ -125,7 +140,9 @@ class Recorder:
         last = self._open_row()
         unfinished = self.env.now - self._cycle_from
         blocks = [self._log.rows, last] if last.any() or not self._cycles else [self._log.rows]
-        return self._read(blocks, unfinished)
+        cycles = self._read(blocks, unfinished)
+        self._report_signs(cycles, None)
+        return cycles
 
     def trace(self, name: str) -> tuple[Array, Array]:
         """The times and values of a level's changes or a tally's observations, warm-up included."""
@@ -164,6 +181,16 @@ class Recorder:
             times, values = np.r_[times, self.env.now], np.r_[values, values[-1]]
         warmup = self._began, self._counts_from
         return plot_path(times, values, name, name in self._levels, warmup, self._regenerations, ax)
+
+    def _report_signs(self, run: Cycles, warmup: float | None) -> None:
+        """Outside `replicate` and its kin, this one run is all that there is to judge by."""
+        levels = {name: level.value for name, level in self._levels.items()}
+        signs = list(recorded_signs(run, levels, self._resources, warmup))
+        if self._terminating:
+            signs = [sign for sign in signs if sign.kind == UNSERVED]
+        if not report(signs):
+            for doubt in steadiness.texts(steadiness.findings([signs])):
+                warn(doubt)
 
     def _claim(self, name: str) -> None:
         if name in self._names:

@@ -8,13 +8,15 @@ import numpy as np
 from desim.cycles import Cycles
 from desim.cycles.stretches import Stretches
 from desim.distributions import Distribution, scaled
-from desim.outputs import Outputs
+from desim.outputs import Outputs, point_values
+from desim.signs import SETTLING, Sign, report
 from desim.streams import Streams
+from models.network import signs
 from models.network.blueprint import Blueprint
 from models.network.flows import Setting
 from models.network.plan import NO_SOURCE, Plan
 from models.network.station import Station
-from models.regeneration import Engine, run_after_warmup, run_batches, run_cycles
+from models.regeneration import Engine, run_batches, run_cycles
 
 
 def run(
@@ -38,17 +40,25 @@ def run(
     )
     regenerates = source != NO_SOURCE and not network.run_length.seldom_empty(setting, horizon)
     if regenerates and not network.warmup:
-        return run_cycles(start(plan, horizon), horizon)
+        cycles = run_cycles(start(plan, horizon), horizon)
+        if cycles.tails is not None:
+            report(signs.of_growth(network, cycles, cycles.tails))
+        return cycles
 
-    settling = network.run_length.settling(setting, servers)
-    if source == NO_SOURCE:
+    settling, warmup = network.run_length.settling(setting, servers), network.warmup
+    if source == NO_SOURCE and Stretches(
+        "batches", False, usual_warmup(network), settling
+    ).is_settled(horizon):
         warmup = usual_warmup(network)
-        if Stretches("batches", False, warmup, settling).is_settled(horizon):
-            return run_after_warmup(start(plan, warmup + horizon), warmup, horizon)
-    warmup = (
-        network.run_length.warmup(settling, horizon) if network.warmup is None else network.warmup
-    )
-    return run_batches(start(plan, warmup + horizon), warmup, settling, horizon)
+    if warmup is None:
+        warmup = network.run_length.warmup(settling, horizon)
+    batches = run_batches(start(plan, warmup + horizon), warmup, settling, horizon)
+    if source != NO_SOURCE:
+        return batches
+    report(signs.of_growth(network, batches, batches.last_half()))
+    if batches.is_unsettled:
+        report([Sign(SETTLING, "in_system", (settling, warmup, horizon))])
+    return point_values(batches)
 
 
 def usual_warmup(network: Blueprint) -> float:

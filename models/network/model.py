@@ -18,9 +18,10 @@ from desim.estimate import Estimate
 from desim.labels import Axes, Labels
 from desim.outputs import Outputs
 from desim.schedule import Schedule
+from desim.signs import Sign, report
 from desim.streams import Streams
 from models.erlang import erlang_c_plan
-from models.network import counting, engines, settings
+from models.network import counting, engines, settings, signs
 from models.network import routing as routes
 from models.network.blueprint import Blueprint
 from models.network.customers.running import closed_intervals
@@ -122,6 +123,7 @@ class QueueNetwork:
         demand: float | None = None,
     ) -> Cycles | Outputs:
         setting = self._stable(rates, servers, staff, roster, demand)
+        report(self._tail_signs)
         return self._engine.run(self._blueprint, setting, streams)
 
     def exact(
@@ -224,6 +226,14 @@ class QueueNetwork:
     @property
     def output_names(self) -> tuple[str, ...]:
         return self._engine.output_names(self._blueprint)
+
+    @cached_property
+    def certain_outputs(self) -> dict[str, Any]:
+        return signs.certain_outputs(self._blueprint, self.output_names)
+
+    @cached_property
+    def _tail_signs(self) -> list[Sign]:
+        return list(signs.of_tails(self._blueprint))
 
     @property
     def intervals(self) -> tuple[str, ...]:

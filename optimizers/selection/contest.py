@@ -1,17 +1,20 @@
 """The replications of a few candidates, and what they say about which is best."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
-from desim.errors import ModelError, UnstableError
-from desim.execution.jobs import Job
+from desim.errors import UnstableError
+from desim.execution.jobs import Job, NotFinite, stable
 from desim.execution.runner import Runner
-from desim.outputs import Settings, point_values
+from desim.intervals import unseen_chance
+from desim.outputs import Settings
+from desim.run import Run
 from optimizers.evaluator import SEARCH
 from optimizers.expressions import Expression
-from optimizers.problem import one_number
+from optimizers.problem import objective_at
+from optimizers.selection.entrant import Entrant
 
 
 class Contest:
@@ -31,6 +34,8 @@ class Contest:
         self.stable: BoolArray = np.ones(len(candidates), bool)
         self._runner, self._settings = runner, list(candidates.values())
         self._objective, self._sign = objective, sign
+        self._entrants = [Entrant(objective, settings) for settings in self._settings]
+        self._unseen_size: float | None = None
 
     @property
     def counts(self) -> IntArray:
@@ -53,18 +58,54 @@ class Contest:
             for i, number in wanted
         ]
         for outcome, job, (i, _) in zip(self._runner.run(jobs), jobs, wanted, strict=True):
-            if isinstance(outcome, UnstableError):
-                self.stable[i] = False
-                self.scores[i].append(np.inf)
-                if not self.stable.any():
-                    raise UnstableError(f"Every candidate is unstable. The last: {outcome}")
+            score = self._entrants[i].score(job, outcome, self._runner.seed)
+            if not isinstance(score, UnstableError):
+                self.scores[i].append(self._sign * score)
                 continue
-            score = one_number(self._objective, {**point_values(outcome), **job.settings})
-            if not np.isfinite(score):
-                raise ModelError(
-                    f"The objective is {score}.\n{job.reproduction(self._runner.seed)}"
-                )
-            self.scores[i].append(self._sign * score)
+            self.stable[i] = False
+            self.scores[i].append(np.inf)
+            if not self.stable.any():
+                if isinstance(score, NotFinite):
+                    stable([score])
+                raise UnstableError(f"Every candidate is unstable. The last: {score}")
+
+    def run_of(self, index: int) -> Run:
+        return self._entrants[index].run(self._runner.model, self._runner.seed)
+
+    def doubts(self, names: Sequence[str], best: int) -> list[str]:
+        """Why candidates were dropped, and what is wrong with the runs of those that were not."""
+        found = []
+        for i, (name, entrant) in enumerate(zip(names, self._entrants, strict=True)):
+            if isinstance(entrant.failure, NotFinite):
+                found.append(f"{name} gave no finite result, and was dropped. {entrant.failure}")
+            elif entrant.failure is not None:
+                found.append(f"{name} is unstable, and was dropped.")
+            elif entrant.outcomes and (i == best or self.is_in_doubt(i)):
+                found += [f"{name}: {doubt}" for doubt in self.run_of(i).warnings]
+            found += entrant.hidden.values()
+        return list(dict.fromkeys(found))
+
+    def is_in_doubt(self, index: int) -> bool:
+        """Whether a warning leaves its objective wholly unknown."""
+        has_runs = bool(self._entrants[index].outcomes)
+        return has_runs and self.run_of(index).leeway(self._objective.names) == np.inf
+
+    def hidden_variances(self) -> Array:
+        """What a rare event that has not yet been seen enough adds to each candidate's variance."""
+        if self._unseen_size is None:
+            usable = np.flatnonzero(self.stable & (self.counts > 0)).tolist()
+            self._unseen_size = max((self._unseen_jump(i) for i in usable), default=0.0)
+        runs = [
+            np.array(own) for own, ok in zip(self.scores, self.stable, strict=True) if ok and own
+        ]
+        rare = [np.ptp(own) for own in runs if 2 * (own == np.median(own)).sum() > len(own)]
+        return np.asarray(max([self._unseen_size, *rare]) ** 2 / (self.counts + 1))
+
+    def _unseen_jump(self, index: int) -> float:
+        """How much one event would change a score, among outputs that have not varied yet."""
+        run = self.run_of(index)
+        down, up = run.allowances(objective_at(self._objective, run.settings))
+        return float(up - down) / unseen_chance(run.n, run.level) if np.isfinite(up - down) else 0.0
 
     def means(self) -> Array:
         """Each candidate's mean, made comparable although they have had different replications.
@@ -76,12 +117,11 @@ class Contest:
         return self._adjusted()[0]
 
     def sds(self) -> Array:
-        return np.array(
-            [
-                np.std(scores, ddof=1) if usable and len(scores) > 1 else 0.0
-                for scores, usable in zip(self.scores, self.stable, strict=True)
-            ]
-        )
+        variances = [
+            np.var(scores, ddof=1) if usable and len(scores) > 1 else 0.0
+            for scores, usable in zip(self.scores, self.stable, strict=True)
+        ]
+        return np.asarray(np.sqrt(self.hidden_variances() + np.array(variances)) * self.stable)
 
     def probability_correct(self, best: int) -> float:
         """Bonferroni's lower bound on the chance that `best` is truly best, from the estimates."""
@@ -94,6 +134,7 @@ class Contest:
         if counts[self.stable].min() < 3:
             return np.nan
         means, own_variance, slopes, shared_variance = self._adjusted()
+        own_variance = own_variance + self.hidden_variances() / counts.clip(min=1)
         variance = (
             own_variance + own_variance[best] + (slopes - slopes[best]) ** 2 * shared_variance
         )

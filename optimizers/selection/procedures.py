@@ -46,6 +46,8 @@ def kim_nelson(contest: Contest, indifference: float, probability: float) -> Dec
         [s[:first] if ok else np.zeros(first) for s, ok in zip(contest.scores, alive, strict=True)]
     )
     variances = np.array([(scores - row).var(axis=1, ddof=1) for row in scores])
+    hidden = contest.hidden_variances()
+    variances += (hidden + hidden[:, np.newaxis]) * (1 - np.eye(len(hidden)))
     eta = ((2 * (1 - probability) / max(alive.sum() - 1, 1)) ** (-2 / (first - 1)) - 1) / 2
     openings = eta * (first - 1) * variances / indifference
     sums = scores.sum(axis=1)

@@ -11,6 +11,7 @@ from desim.errors import InputError, unknown_name, warn
 from desim.estimate import Estimate
 from desim.execution.runner import Runner
 from desim.files import FilePath, to_json
+from desim.intervals import sound_estimate
 from desim.outputs import Model, Settings, check_settings
 from desim.tables import Table, Tabular
 from optimizers.problem import parse_objective
@@ -130,17 +131,19 @@ def select_best(
 
     names = list(candidates)
     doubts = runner.doubts() + runner.timeout_doubts()
-    doubts += [f"{names[i]} is unstable, and was dropped." for i in np.flatnonzero(~contest.stable)]
+    doubts += contest.doubts(names, decision.best)
     for doubt in doubts:
         warn(doubt)
     values = [
-        Estimate.from_sample(sign * np.array(scores)) if ok else Estimate.unbounded(sign * np.inf)
+        sound_estimate(sign * np.array(scores), 0.95) if ok else Estimate.unbounded(sign * np.inf)
         for scores, ok in zip(contest.scores, contest.stable, strict=True)
     ]
+    chance = decision.guarantee or contest.probability_correct(decision.best)
+    is_sound = not contest.is_in_doubt(decision.best)
     return Selection(
         best=names[decision.best],
-        probability=decision.guarantee or contest.probability_correct(decision.best),
-        guaranteed=decision.guarantee is not None,
+        probability=chance if is_sound else np.nan,
+        guaranteed=is_sound and decision.guarantee is not None,
         counts=dict(zip(names, contest.counts.tolist(), strict=True)),
         values=dict(zip(names, values, strict=True)),
         calls=runner.calls,

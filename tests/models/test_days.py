@@ -265,7 +265,8 @@ class TestPathsWorkedOutOnPaper:
         station = Station("a", fixed(0), arrivals=Schedule([0.01, 50, 0, 0.2], 1))
         run = desim.replicate(QueueNetwork([station], days=500), n=10, seed=1)
         assert_near(run["arrivals_by_interval"], [0.01, 50, 0, 0.2])
-        assert run["on_time_by_interval"].low == pytest.approx(np.ones((1, 4)))
+        assert run["on_time_by_interval"].mean == pytest.approx(np.ones((1, 4)))
+        assert (run["on_time_by_interval"].low == 1).tolist() == [[False, False, True, False]]
         assert "no arrivals" in str(run)
         assert not run.warnings
 

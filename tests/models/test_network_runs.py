@@ -150,7 +150,7 @@ class TestWarmups:
 
     def test_too_short_a_warm_up_draws_a_warning(self):
         run = desim.replicate(agents(300, 95, 3, horizon=30, warmup=0), seed=1)
-        assert "to settle" in run.warnings[0]
+        assert any("to settle" in each for each in run.warnings)
 
     def test_too_short_a_single_run_draws_a_warning(self):
         assert "short" in desim.replicate(agents(30, 5, 5, horizon=100), n=1, seed=1).warnings[0]

@@ -7,6 +7,7 @@ from desim.app.summaries import interval, setting_rows
 from desim.estimate import Estimate
 from desim.tables import show_value
 from optimizers import Result
+from optimizers.fallback import Evidence
 
 _NETWORK_OUTPUTS = {
     "in_system": "the mean number of customers present",
@@ -40,11 +41,9 @@ def recommendation(study: Study, result: Result) -> tuple[str, bool]:
     statuses = {text: verdict.status for text, verdict in result.constraints.items()}
     broken = [text for text, status in statuses.items() if status == "violated"]
     if broken:
-        return (
-            f"No setting was found that meets {' and '.join(broken)}. "
-            f"At the nearest, {subject} is {value}.",
-            True,
-        )
+        seen = Evidence(result.samples, {}).saw_feasible
+        opening = "No setting was confirmed to meet" if seen else "No setting was found that meets"
+        return f"{opening} {' and '.join(broken)}. At the nearest, {subject} is {value}.", True
     if not np.isfinite(result.value.half_width):
         return (
             f"The search's best guess, which has not been confirmed: {change or 'change nothing'}.",

@@ -123,7 +123,7 @@ def test_the_bundled_days_are_staffed_for_less(name, most):
         ("[2, 5, 3]", "[2, 5]", '"desk".* do not line up'),
         ("[2, 5, 3]", '[2, "5", 3]', r"servers: staff\[1\]: Expected a number"),
         ("[2, 5, 3]", "{ erlang_c = 80 }", "erlang_c: Expected less than 1"),
-        ("[2, 5, 3]", '"many"', '"desk": servers must be a whole number'),
+        ("[2, 5, 3]", "2.5", '"desk": servers must be a whole number'),
         ("wait_limit = 5", "servers = 2", "either servers or shifts"),
         ("start = 60", "start = 150", 'shift "peak" runs from time 150 to 210'),
         ("start = 60", "start = 10:00:00", '"peak": start must be'),

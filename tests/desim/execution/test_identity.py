@@ -263,7 +263,7 @@ def test_words_layout_and_unused_code_may_change(write, journal):
             def cost(self): return max(1, 2) if helper.rate() else None
         def model(streams):
             class Note: pass
-            try: return Desk().cost()
+            try: return Desk().cost() * streams["a"].random()
             except KeyError: return 0
     """
     after = '''
@@ -284,7 +284,7 @@ def test_words_layout_and_unused_code_may_change(write, journal):
             class Note:
                 """A note."""
             try:
-                return Desk().cost()
+                return Desk().cost() * streams["a"].random()
             except KeyError:
                 return 0
     '''

@@ -1,0 +1,61 @@
+"""Signs, in the replications' values themselves, that their intervals should not be trusted."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from desim.arrays import Array
+
+_FEWEST_FOR_A_TAIL = 20
+_FALSE_ALARM = 0.005
+
+
+def missing(samples: Mapping[str, Array]) -> Iterator[str]:
+    for name, values in samples.items():
+        if count := int(np.isnan(values).reshape(len(values), -1).any(axis=1).sum()):
+            yield (
+                f'"{name}" had no observations in {count} of {len(values)} replications. '
+                "It is undefined in those, and they are left out of its estimate."
+            )
+
+
+def identical(samples: Mapping[str, Array]) -> Iterator[str]:
+    """A run of whole numbers, with a yes or a no among them, may simply have met no rare event."""
+    runs = len(next(iter(samples.values()), ()))
+    if runs < 2 or not all((values == values[0]).all() for values in samples.values()):
+        return
+    first = np.concatenate([np.ravel(values[0]) for values in samples.values()])
+    if (first % 1).any() or not np.isin(first, (0, 1)).any():
+        yield (
+            f'All {runs} replications gave the same "{next(iter(samples))}", and the same of every '
+            "other output, though each was seeded differently. Unless the model has no randomness, "
+            "it may be seeding itself: take out any fixed seed, and draw from `streams`."
+        )
+
+
+def heavy_tails(samples: Mapping[str, Array]) -> dict[str, str]:
+    """The outputs whose variance seems to be infinite, each with its warning."""
+    entries = sum(values[0].size for values in samples.values())
+    return {
+        name: (
+            f'"{name}" has so heavy a tail that its mean may not exist, and a few replications '
+            "decide its estimate. Its interval is probably too narrow. Use a share above some "
+            "threshold in its place, or cap its values."
+        )
+        for name, values in samples.items()
+        if len(values) >= _FEWEST_FOR_A_TAIL
+        and any(_is_heavy(column, entries) for column in values.reshape(len(values), -1).T)
+    }
+
+
+def _is_heavy(values: Array, tests: int) -> bool:
+    """Hill's (1975) estimate of the tail's index is clearly below 2."""
+    from scipy.special import gammainccinv
+
+    sizes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
+    if len(sizes) < _FEWEST_FOR_A_TAIL:
+        return False
+    count = math.ceil(math.sqrt(len(sizes)))
+    logs = np.log(sizes[-count:] / sizes[-count - 1]).sum()
+    return bool(2 * logs > gammainccinv(count, _FALSE_ALARM / tests))

@@ -1,0 +1,47 @@
+"""What a model notices about its own run, apart from its outputs.
+
+A sign travels beside the outputs and not in them, so it survives whatever a model does to the
+Recorder's results before it returns them. desim/doubts/ weighs the signs of all replications.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+# Each kind of sign, and its figures.
+QUEUE = "queue"  # its mean, its length at the end, and the share of time for which it was empty
+LEVEL = "level"  # the same, of any other level
+UNSERVED = "unserved"  # how many were served and their total wait; how many still wait, and theirs
+SETTLING = "settling"  # the time that it takes to settle, the warm-up, and the length of the run
+TAIL = "tail"  # the highest moment of a service time that is finite
+
+
+class Sign(NamedTuple):
+    """`name` is the output that it speaks of."""
+
+    kind: str
+    name: str
+    figures: tuple[float, ...]
+
+
+_listener: ContextVar[dict[tuple[str, str], Sign] | None] = ContextVar("signs", default=None)
+
+
+def report(signs: Iterable[Sign]) -> bool:
+    """Pass signs to whatever is running the model. Returns whether anything is."""
+    heard = _listener.get()
+    if heard is not None:
+        heard.update(((sign.kind, sign.name), sign) for sign in signs)
+    return heard is not None
+
+
+@contextmanager
+def listening() -> Iterator[dict[tuple[str, str], Sign]]:
+    """Collect the latest sign of each kind and name."""
+    heard: dict[tuple[str, str], Sign] = {}
+    token = _listener.set(heard)
+    try:
+        yield heard
+    finally:
+        _listener.reset(token)

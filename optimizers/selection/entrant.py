@@ -1,0 +1,61 @@
+"""One candidate's replications, and the score that each adds."""
+
+import numpy as np
+
+from desim.cycles import Cycles
+from desim.doubts.names import hidden_outputs
+from desim.doubts.unserved import with_fair_waits
+from desim.errors import UnstableError
+from desim.execution.jobs import Job, NotFinite, Outcome
+from desim.outputs import Model, Outputs, Settings, point_values
+from desim.quantity import quantity
+from desim.run import Run
+from optimizers.expressions import Expression
+from optimizers.problem import objective_at
+
+_LEVEL = 0.95
+
+
+class Entrant:
+    """hidden: warnings of settings that hide outputs. failure: why it dropped out, if it has."""
+
+    def __init__(self, objective: Expression, settings: Settings) -> None:
+        self._names, self._settings = objective.names, settings
+        self._statistic = objective_at(objective, settings)
+        self.outcomes: list[Outputs | Cycles] = []
+        self.hidden: dict[str, str] = {}
+        self.failure: UnstableError | None = None
+        self._pooled: Cycles | None = None
+        self._sum = 0.0
+
+    def score(self, job: Job, outcome: Outcome, seed: int) -> float | UnstableError:
+        """The mean of the scores so far is always the estimate of the objective."""
+        if not isinstance(outcome, UnstableError):
+            self.outcomes.append(outcome)
+            if len(self.outcomes) == 1:
+                self.hidden = hidden_outputs(self._names, self._settings, point_values(outcome))
+            score = self._added_by(with_fair_waits(outcome))
+            if np.isfinite(score):
+                self._sum += score
+                return score
+            outcome = NotFinite(f"The objective is {score}.\n{job.reproduction(seed)}")
+        self.failure = self.failure or outcome
+        return outcome
+
+    def run(self, model: Model, seed: int) -> Run:
+        outcomes = self.outcomes
+        if not all(isinstance(each, Cycles) for each in outcomes):  # as from an older journal
+            outcomes = [
+                point_values(each) if isinstance(each, Cycles) else each for each in outcomes
+            ]
+        return Run(model, self._settings, outcomes, seed, _LEVEL)
+
+    def _added_by(self, outcome: Outputs | Cycles) -> float:
+        is_first = len(self.outcomes) == 1
+        if not (isinstance(outcome, Cycles) and (is_first or self._pooled is not None)):
+            return float(quantity(self._statistic, [point_values(outcome)]).mean)
+        parts = [outcome.only(self._names), *([] if self._pooled is None else [self._pooled])]
+        self._pooled = Cycles.pool(parts).grouped(1)
+        return (
+            len(self.outcomes) * float(quantity(self._statistic, [self._pooled]).mean) - self._sum
+        )

@@ -1,0 +1,210 @@
+"""What a search optimizes, what it does when its answer fails, and what it survives."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from support import assert_near
+
+import desim
+import models
+from optimizers import Integer, Problem, Real, minimize, select_best, solve
+
+
+def five_queues(horizon=300):
+    arrivals = desim.Exponential(rate=1)
+    stations = [
+        models.Station(str(i), desim.Exponential(rate=2), arrivals=arrivals) for i in range(5)
+    ]
+    return models.QueueNetwork(stations, horizon=horizon)
+
+
+class Stubborn:
+    """Looks at some points, and then answers with the last whatever it saw."""
+
+    def __init__(self, *points, runs=5):
+        self.points, self.runs = np.array(points, float)[:, np.newaxis], runs
+
+    def search(self, evaluator):
+        evaluator.evaluate(self.points, range(self.runs))
+        yield self.points[-1]
+
+
+def delay(streams, x, noise=0.05):
+    return {"delay": 4 / x + noise * streams["a"].normal()}
+
+
+def cheapest(variable, start, **settings):
+    return Problem(
+        delay,
+        {"x": variable},
+        start={"x": start},
+        minimize="x",
+        subject_to=["delay <= 1"],
+        settings=settings,
+    )
+
+
+class TestOneQuantity:
+    def test_a_limit_on_the_longest_wait_is_one_on_each(self):
+        def answer(limit):
+            variables, start = {"rates": Real(0, 4, size=5)}, {"rates": [2] * 5}
+            problem = Problem(
+                five_queues(), variables, start=start, minimize="sum(rates)", subject_to=[limit]
+            )
+            return solve(problem, budget=400, seed=1, confirm=0).x["rates"].sum()
+
+        best = 5 * scipy.optimize.brentq(lambda rate: 1 / (rate * (rate - 1)) - 2, 1.01, 5)
+        assert answer("max(wait) <= 2") == answer("wait <= 2") < 1.05 * best
+
+    @pytest.mark.parametrize("method", ["ocba", "equal", "kn"])
+    def test_selection_goes_by_the_means(self, method):
+        rivals = {"even": {"rates": [1.5] * 5}, "lopsided": {"rates": [1.44] + [3] * 4}}
+        pick = select_best(
+            five_queues(),
+            rivals,
+            minimize="max(wait)",
+            method=method,
+            indifference=0.2,
+            budget=600,
+            seed=1,
+        )
+        assert pick.best == "even"
+        assert_near(pick.values["lopsided"], 1 / (1.44 * 0.44))
+
+    @pytest.mark.parametrize("objective", ["wait[0]", "max(wait)", "in_queue / in_system"])
+    def test_the_search_sees_what_pooling_its_runs_gives(self, objective):
+        seen = []
+
+        class Spy:
+            def search(self, evaluator):
+                seen.append(evaluator.means([evaluator.space.start], range(12))[0])
+                yield evaluator.space.start
+
+        network, settings = five_queues(20), {"rates": [2.0] * 5}
+        problem = Problem(
+            network, {"rates": Real(0, 4, size=5)}, start=settings, minimize=objective
+        )
+        solve(problem, Spy(), budget=12, confirm=0, seed=1)
+        runs = [network(desim.Streams(1, 10**12 + i), **settings) for i in range(12)]
+        assert seen[0] == pytest.approx(problem.objective(desim.Cycles.pool(runs).means()))
+
+    def test_for_plain_numbers_it_is_still_the_mean_of_the_expression(self):
+        def pair(streams, x):
+            return {"both": streams["a"].random(2)}
+
+        problem = Problem(pair, {"x": Integer(0, 1)}, minimize="max(both)")
+        assert_near(solve(problem, budget=2000, confirm=0.5, seed=1).value, 2 / 3)
+        assert_near(
+            select_best(pair, {"a": {"x": 0}, "b": {"x": 1}}, minimize="max(both)", seed=1).values[
+                "a"
+            ],
+            2 / 3,
+        )
+
+
+class TestFallingBack:
+    def test_to_the_best_point_that_holds(self):
+        result = solve(
+            cheapest(Integer(1, 9), 9), Stubborn(9, 7, 5, 3), budget=60, confirm=40, seed=1
+        )
+        assert (result.x, result.history[-1].x) == ({"x": 5}, {"x": 5})
+        assert result.constraints["delay <= 1"].status == "met"
+        assert result.constraints["delay <= 1"].value.level == 0.975
+        assert (result.improvement.mean, result.calls, result.warnings) == (4, 60, [])
+        assert "fresh runs" in result.message
+
+    def test_only_part_of_the_way_where_variables_are_real(self):
+        result = solve(cheapest(Real(1, 9), 9), Stubborn(9, 8, 3.7), budget=100, confirm=80, seed=1)
+        assert 4 <= result.x["x"] < 6.5
+
+    def test_to_the_start_if_nothing_else_holds(self):
+        result = solve(cheapest(Integer(1, 9), 9), Stubborn(2, 3), budget=50, confirm=40, seed=1)
+        assert (result.x, result.improvement.mean, result.warnings) == ({"x": 9}, 0, [])
+
+    def test_from_a_start_that_is_itself_the_rejected_answer(self):
+        result = solve(cheapest(Integer(1, 9), 3), Stubborn(6, 3), budget=50, confirm=40, seed=1)
+        assert (result.x, result.start_value.mean, result.calls) == ({"x": 6}, 3, 50)
+
+    @pytest.mark.parametrize(("noise", "runs"), [(0, 2), (0.05, 12)])
+    def test_without_confirmation_too(self, noise, runs):
+        method = Stubborn(9, 5, 3, runs=runs)
+        assert solve(cheapest(Integer(1, 9), 9, noise=noise), method, confirm=0, seed=1).x == {
+            "x": 5
+        }
+
+    def test_no_setting_is_said_only_where_none_was_seen(self):
+        result = solve(cheapest(Integer(1, 3), 3), budget=100, seed=1)
+        assert "no setting that meets it was found" in result.warnings[-1]
+        limits = ["delay <= 1", "delay >= 2"]
+        problem = Problem(delay, {"x": Integer(1, 9)}, minimize="x", subject_to=limits)
+        assert "all the limits together" in solve(problem, budget=200, seed=1).warnings[-1]
+
+
+class TestBadCalls:
+    @pytest.mark.parametrize("far_out", [np.inf, np.nan, -np.inf])
+    def test_a_search_steps_away_from_what_is_not_finite(self, far_out):
+        def cost(x, streams):
+            return far_out if abs(x).max() > 1 else np.linalg.norm(x)
+
+        result = minimize(cost, [0.1, 0.1], bounds=[(-5, 5)] * 2, budget=300, seed=1)
+        assert np.linalg.norm(result.x) < 1e-3
+        assert "calls gave no finite result" in result.warnings[0]
+
+    def test_or_an_expression_that_is_not(self):
+        problem = Problem(
+            lambda s, x: x + 0.01 * s["a"].random(),
+            {"x": Real(-3, 3)},
+            start={"x": 2},
+            minimize="sqrt(value) + 1 / (0.1 + value)",
+        )
+        assert solve(problem, budget=200, seed=1).value.mean < 2
+
+    def test_a_nan_at_the_start_is_still_an_error(self):
+        with pytest.raises(desim.ModelError, match="finite"):
+            minimize(lambda x, streams: np.nan, [0.0], seed=1)
+
+    def test_a_few_unstable_confirming_runs_lose_nothing(self):
+        def model(streams, rate):
+            if streams["a"].random() < 0.1 and streams.replication >= 2 * 10**12:
+                raise desim.UnstableError("the queue overflowed")
+            return {
+                "value": (rate - 2) ** 2 + streams["b"].normal(0, 0.1),
+                "load": 0.5 + streams["c"].normal(0, 0.01),
+            }
+
+        problem = Problem(model, {"rate": Real(1, 5)}, minimize="value", subject_to=["load <= 1"])
+        result = solve(problem, budget=600, seed=1)
+        assert result.x["rate"] == pytest.approx(2, abs=0.05)
+        assert_near(result.improvement, 1, slack=0.01)
+        assert "of 30 runs had no result" in result.warnings[0]
+        assert result.constraints["load <= 1"].status == "unclear"
+
+    def test_a_candidate_with_no_finite_result_is_dropped(self):
+        def model(streams, x):
+            return x + streams["a"].random() if x else np.inf
+
+        pick = select_best(
+            model, {str(x): {"x": x} for x in range(3)}, minimize="value", budget=60, seed=1
+        )
+        assert (pick.best, "0 gave no finite result" in pick.warnings[0]) == ("1", True)
+
+
+class TestHiddenOutputs:
+    def model(self, streams, staff, wait=5.0):
+        return {"wait": 40 / staff + 0.1 * streams["a"].normal(), "staff": staff}
+
+    def test_a_setting_that_hides_an_output_is_warned_of(self):
+        problem = Problem(
+            self.model,
+            {"staff": Integer(1, 20)},
+            settings={"wait": 5.0},
+            minimize="staff",
+            subject_to=["wait <= 5"],
+        )
+        [warning] = solve(problem, budget=200, seed=1).warnings
+        assert warning.startswith('"wait" is both a setting and an output')
+        rivals = {str(n): {"staff": n, "wait": 5.0} for n in (2, 9)}
+        assert (
+            warning
+            in select_best(self.model, rivals, minimize="wait + staff", budget=40, seed=1).warnings
+        )
