@@ -6,7 +6,7 @@ and also takes the interval of a plain run.
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +71,6 @@ def recorded(streams: desim.Streams, load: float, horizon: float, warmup: float)
     return rec.outputs()
 
 
-@cache
 def kinds() -> dict[str, Kind]:
     lognormal = math.exp(0.5)
     pareto = models.Station(
@@ -127,10 +126,7 @@ def kinds() -> dict[str, Kind]:
     }
 
 
-def trial(task: tuple[str, int]) -> list[bool]:
-    name, seed = task
-    kind = kinds()[name]
-
+def trial(kind: Kind, seed: int) -> list[bool]:
     def model(streams: desim.Streams, dial: int) -> Any:
         return kind.model(streams)
 
@@ -151,7 +147,7 @@ def trial(task: tuple[str, int]) -> list[bool]:
 def verdicts() -> None:
     rows = []
     for name, kind in kinds().items():
-        met, missed, warned, held = for_each(trial, [(name, s) for s in range(TRIALS)]).mean(axis=0)
+        met, missed, warned, held = for_each(partial(trial, kind), range(TRIALS)).mean(axis=0)
         warnings = f"{warned:.1%}" if kind.healthy else f"({warned:.0%})"
         rows.append(
             [name, f"{met:.1%}", f"{missed:.1%}", warnings, f"{held:.1%}" if kind.loose else ""]

@@ -40,6 +40,9 @@ class Scorer:
         problem, outcome = self._problem, with_fair_waits(outcome)
         if self._is_steady is None:
             self._is_steady = isinstance(outcome, Cycles)
+        # A speed trick: after the first call has been checked in full, other outputs are dropped.
+        if isinstance(outcome, Cycles) and self._recent:
+            outcome = outcome.only(problem.names)
         outputs = point_values(outcome)
         responses = self._responses(job.settings, outputs)
         if len(responses) != 1 + len(self.excess_names) or not self._recent:

@@ -110,9 +110,9 @@ class Cycles(Tabular):
         return self._summed_from(np.arange(rows) * len(self.lengths) // rows)
 
     def condensed(self) -> "Cycles":
-        """All that a search needs. Its two halves can still show a drift."""
+        """All that a search needs. Days or batches keep two rows, which can still show a drift."""
         tails = None if self.tails is None else self.tails.condensed()
-        return replace(self, occupancy={}, tails=tails).grouped(2)
+        return replace(self, occupancy={}, tails=tails).grouped(2 if self.stretches else 1)
 
     def last_half(self) -> "Cycles":
         """The later rows, as one."""

@@ -56,7 +56,9 @@ class Flows:
             self._refuse_unattended(setting.staff.servers, day)
             if not day.repeat:
                 return
-        capacity = _capacity(setting, staffing)
+        capacity = _capacity(setting)
+        if (self.sure * setting.demand < capacity * (1 - 2 * STABILITY_MARGIN)).all():
+            return
         loads = ratio(self.sure * setting.demand, capacity)
         # The edge lies a little beyond `most_load`, so that a setting right on that is let through.
         worst = int((loads / self.most_load).argmax())
@@ -80,8 +82,8 @@ class Flows:
             "patience."
         )
 
-    def loads(self, setting: Setting, staffing: Staffing) -> Array:
-        return ratio(self.traffic * setting.demand, _capacity(setting, staffing))
+    def loads(self, setting: Setting) -> Array:
+        return ratio(self.traffic * setting.demand, _capacity(setting))
 
     def by_interval(self, day: Day) -> Array:
         """The traffic as [station, interval], as if customers passed on at once."""
@@ -128,8 +130,8 @@ def ratio(work: Array, capacity: Array) -> Array:
         return np.divide(work, capacity, out=np.zeros(len(work)), where=work > 0)
 
 
-def _capacity(setting: Setting, staffing: Staffing) -> Array:
-    servers = staffing.average(setting.staff.servers)
+def _capacity(setting: Setting) -> Array:
+    servers = setting.staff.average
     return np.multiply(setting.speeds, servers, out=np.zeros_like(servers), where=servers > 0)
 
 

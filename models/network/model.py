@@ -153,7 +153,7 @@ class QueueNetwork:
         With a schedule, both are averaged over the day.
         """
         setting = settings.resolve(self._blueprint, rates, servers, **others)
-        return self._blueprint.flows.loads(setting, self._blueprint.staffing)
+        return self._blueprint.flows.loads(setting)
 
     def staffing(self, **given: Any) -> Array:
         """The servers at these settings, as [station, interval]; just one if there is no day."""

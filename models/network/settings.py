@@ -41,7 +41,7 @@ def limits(network: Blueprint, varying: Collection[str]) -> dict[str, tuple[Arra
     flows, staffing, day = network.flows, network.staffing, network.day
     must_keep_up = (day is None or day.repeat) and len(set(varying) & set(_NAMES)) < 2
     work = flows.sure / flows.most_load * must_keep_up
-    servers = staffing.average(resolve(network).staff.servers)
+    servers = resolve(network).staff.average
     least = {
         "rates": np.maximum(ratio(work, servers), STABILITY_MARGIN),
         "servers": np.ceil(work / network.own_rates).clip(min=1)[staffing.fixed],

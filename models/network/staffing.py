@@ -6,6 +6,7 @@ A network with no schedule has one phase.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,10 @@ _ENTRIES = {
 
 
 class Staff(NamedTuple):
-    """servers[phase, station], which may be infinite, and the day's cost of all shifts."""
+    """servers[phase, station], which may be infinite; their mean over the day; all shifts' cost."""
 
     servers: Array
+    average: Array
     cost: float
 
 
@@ -88,6 +90,17 @@ class Staffing:
     def resolve(
         self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
     ) -> Staff:
+        if servers is None and staff is None and roster is None:
+            return self._as_described
+        return self._staff(servers, staff, roster)
+
+    @cached_property
+    def _as_described(self) -> Staff:
+        return self._staff(None, None, None)
+
+    def _staff(
+        self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
+    ) -> Staff:
         table, cost = self._endless.copy(), 0.0
         table[:, self._fixed] = self._checked("servers", self._without_endless(servers), least=1)
         counts, people = self._checked("staff", staff), self._checked("roster", roster)
@@ -103,11 +116,7 @@ class Staffing:
                 f"A network can have at most {MAX_SERVERS:,} servers in all. For a station where "
                 "nobody ever waits, use servers=math.inf."
             )
-        return Staff(table, cost)
-
-    def average(self, servers: Array) -> Array:
-        """Each station's servers, averaged over the day."""
-        return np.asarray(self.spans @ servers / self.ends[-1])
+        return Staff(table, self.spans @ table / self.ends[-1], cost)
 
     def by_interval(self, servers: Array) -> Array:
         """The mean number of servers, as [station, interval]."""

@@ -53,7 +53,7 @@ def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches
     days, ends = (network.days, staffing.ends) if network.day else (ROWS_A_RUN, day.edges[1:])
     settling, warmup_days, deadline = 0.0, 0, math.inf
     if day.repeat:
-        settling = network.run_length.settling(setting, staffing.average(servers))
+        settling = network.run_length.settling(setting, setting.staff.average)
         usual = network.run_length.warmup(settling, days * day.length)
         warmup = usual if network.warmup is None else network.warmup
         warmup_days = math.ceil(warmup / day.length - 1e-9)
@@ -77,7 +77,7 @@ def _read(
 ) -> Cycles:
     table, servers = plan.timetable, setting.staff.servers
     days = np.bincount(np.arange(table.days) * table.rows // table.days).astype(float)
-    ratios = outputs.overall(ledger, network.staffing.average(servers))
+    ratios = outputs.overall(ledger, setting.staff.average)
     if day := network.day:
         staff = network.staffing.by_interval(servers)
         ratios |= outputs.of_days(ledger, days, day.every, staff, setting.staff.cost)
