@@ -1,8 +1,7 @@
 """Staffing a day: the engine against Ciw, its memory, and the plans that the search finds."""
 
-import subprocess
-import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import median
@@ -20,11 +19,6 @@ from optimizers import Integer, Problem, Result, solve
 
 TURNS = 9
 SEEDS = range(1, 11)
-PEAK_MEMORY = """
-import dataclasses, resource, desim, desim.app
-dataclasses.replace(desim.app.load_study("{study}").model, days={days})(desim.Streams(1))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-"""
 
 
 def per_cpu_second(run: Callable[[int], float], seed: int) -> float:
@@ -83,16 +77,21 @@ def speed() -> None:
 
 
 def memory() -> None:
+    """The kernel allocates nothing, so Python's own tracing sees all that a call uses."""
+
     def peak(study: str, days: int) -> float:
-        code = PEAK_MEMORY.format(study=study, days=days)
-        return float(subprocess.check_output([sys.executable, "-c", code]))
+        network = replace(load_study(study).model, days=days)
+        tracemalloc.start()
+        network(desim.Streams(1))
+        used = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        return used
 
     rows = []
     for study, days in [("call-centre", 100), ("emergency", 2000)]:
         peak(study, 1)  # so that compiling is not counted
-        small, large = peak(study, days), peak(study, 100 * days)
-        rows.append([study, f"{days:,}", round(small), f"{large / small - 1:+.1%}"])
-    show("Peak memory", ["study", "days", "MB", "at a hundred times the days"], rows)
+        rows.append([study, f"{days:,}", peak(study, days), peak(study, 100 * days)])
+    show("Peak memory of one call", ["study", "days", "MB", "at a hundred times the days"], rows)
 
 
 def staff_one_day(task: tuple[str, int]) -> list[float]:

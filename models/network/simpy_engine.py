@@ -36,7 +36,7 @@ class Node:
         self.count = 0
         self.line: deque[float] = deque()  # when each waiting customer joined
         self.idle: list[simpy.Event] = []  # what each idle server waits for
-        self.ends: list[float] = []  # a heap of when the services in progress end
+        self.ends: list[float] = []  # with finite room, a heap of when the services end
         self.changed = 0.0
         self.clear_totals()
 
@@ -57,7 +57,8 @@ class Node:
         self.waited += wait
         self.late += wait > self.wait_limit + TIE * now
         duration = self.work() * self.stretch
-        heapq.heappush(self.ends, now + duration)
+        if self.capacity < math.inf:
+            heapq.heappush(self.ends, now + duration)
         return duration
 
     def is_full(self, now: float) -> bool:
@@ -125,7 +126,8 @@ class SimpyEngine:
         while True:
             yield RankedTimeout(env, duration, node.rank)
             now = env.now
-            heapq.heappop(node.ends)
+            if node.ends:
+                heapq.heappop(node.ends)
             node.change_count(now, -1)
             # The server is taken or free before its last customer, who may come straight back.
             if node.line:

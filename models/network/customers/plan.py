@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from desim.arrays import Array, IntArray
 from desim.errors import UnstableError
 from models.network.day import Day
@@ -30,6 +32,11 @@ class Timetable:
     warmup_days: int
     days: int
     rows: int
+
+    @property
+    def days_in_rows(self) -> Array:
+        firsts = [-(-row * self.days // self.rows) for row in range(self.rows + 1)]
+        return np.diff(np.array(firsts, float))
 
     def row_of(self, day: int) -> int:
         counted = day - self.warmup_days

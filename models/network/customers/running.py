@@ -76,7 +76,7 @@ def _read(
     ledger: Ledger, network: Blueprint, setting: Setting, plan: CustomerPlan, stretches: Stretches
 ) -> Cycles:
     table, servers = plan.timetable, setting.staff.servers
-    days = np.bincount(np.arange(table.days) * table.rows // table.days).astype(float)
+    days = table.days_in_rows
     ratios = outputs.overall(ledger, setting.staff.average)
     if day := network.day:
         staff = network.staffing.by_interval(servers)
