@@ -1,14 +1,17 @@
 """Times of day, such as "08:30" or "Mon 08:30", for a model whose own time starts at 0."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from desim.errors import InputError, unknown_name
 
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DAY = SECONDS_IN["days"]
-_TIME = re.compile(rf"(?:({'|'.join(_WEEKDAYS)}) +)?([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
+_LABEL_CHARACTERS = 44  # that fit side by side under a plot
+_TIME = re.compile(rf"(?:({'|'.join(WEEKDAYS)}) +)?([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,17 @@ class Clock:
             day, seconds = divmod(moment, _DAY)
             name = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"[:width]
             if weekday is not None and moments[-1] - opening < 7 * _DAY:
-                name = f"{_WEEKDAYS[(weekday + day) % 7]} {name}"
+                name = f"{WEEKDAYS[(weekday + day) % 7]} {name}"
             elif moments[-1] - opening >= _DAY:
                 name = f"day {day + 1} {name}"
             names.append(name)
         return names
 
-    def in_words(self, duration: float) -> str:
+    def in_words(self, duration: float, digits: int = 3) -> str:
         """In the largest unit of which there is at least one, such as "20 seconds"."""
         seconds = duration * SECONDS_IN[self.unit] * (1 + 1e-9)
         unit = next((u for u in reversed(SECONDS_IN) if seconds >= SECONDS_IN[u]), "seconds")
-        number = f"{seconds / SECONDS_IN[unit]:.3g}"
+        number = f"{float(f'{seconds / SECONDS_IN[unit]:.{digits}g}'):g}"
         return f"{number} {unit.removesuffix('s') if number == '1' else unit}"
 
     def time_of(self, what: str, text: str) -> float:
@@ -58,6 +61,26 @@ class Clock:
         return ((day - first_day) * _DAY + seconds - opening) % (7 * _DAY) / SECONDS_IN[self.unit]
 
 
+def label_places(labels: Sequence[str]) -> range:
+    """Which intervals to label under a plot: whole days, or a step that divides their number."""
+    least = math.ceil(len(labels) * max(map(len, labels)) / _LABEL_CHARACTERS)
+    next_day = [i for i, label in enumerate(labels) if i and label[-5:] == labels[0][-5:]]
+    steps = [k for k in next_day if k >= least] or [
+        k for k in range(least, 2 * least) if len(labels) % k == 0
+    ]
+    return range(0, len(labels), [*steps, least][0])
+
+
+def clock_face(seconds: float) -> str:
+    """The time of day, to the minute, so many seconds after some midnight."""
+    minutes = int(seconds % _DAY // 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}"
+
+
+def seconds_after_midnight(what: str, text: str) -> int:
+    return _DAY if text == "24:00" else _parse(what, text)[1]
+
+
 def _parse(what: str, text: object) -> tuple[int | None, int]:
     """The weekday, if there is one, and the seconds since midnight."""
     found = _TIME.fullmatch(text.strip().title()) if isinstance(text, str) else None
@@ -66,5 +89,5 @@ def _parse(what: str, text: object) -> tuple[int | None, int]:
             f'{what} must be a time of day such as "08:30" or "Mon 08:30", not {text!r}.'
         )
     day, hours, minutes, seconds = found.groups()
-    weekday = None if day is None else _WEEKDAYS.index(day)
+    weekday = None if day is None else WEEKDAYS.index(day)
     return weekday, 3600 * int(hours) + 60 * int(minutes) + int(seconds or 0)

@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,12 +13,16 @@ import typer
 from typer import Argument, Option
 
 import desim
-from desim.app import bundled, summaries
-from desim.app.output import Destinations, progress_bar, remark, show
+from desim.app import bundled, data_commands, effort, flags, summaries
+from desim.app.output import Destinations, csv_text, progress_bar, remark, show
 from desim.app.report import pages
+from desim.app.roster import roster_records
 from desim.app.study import Study, load_study
+from desim.app.trust.review import Review, joined, review
+from desim.app.trust.uncertainty import FEWEST_RESAMPLES, USUAL_RESAMPLES
+from desim.app.units import with_units
 from desim.errors import InputError, JournalError, ModelError, SimulationWarning
-from desim.tables import Table
+from desim.tables import Table, printable
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -25,26 +30,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-StudyName = Annotated[
-    str, Argument(metavar="STUDY", help="A study file, or a bundled study's name.")
-]
-Seed = Annotated[int | None, Option(min=0, help="Use this seed and not the study's.")]
-Workers = Annotated[int, Option(min=1, max=512, help="Processes to simulate on.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Simulate on this Dask cluster.")]
-Journal = Annotated[Path | None, Option(help="Keep every replication here, and resume from it.")]
-ModelVersion = Annotated[
-    str | None, Option(help="For a journal: change this text whenever the model changes.")
-]
-Timeout = Annotated[
-    float | None, Option(metavar="SECONDS", help="The longest that one model call may take.")
-]
-Json = Annotated[Path | None, Option("--json", help="Write the result as JSON; - for stdout.")]
-Csv = Annotated[Path | None, Option("--csv", help="Write the result as CSV; - for stdout.")]
-Report = Annotated[Path | None, Option(help="Write a self-contained HTML report.")]
-Replications = Annotated[
-    int | None, Option(min=1, help="Run this many and not the study's number.")
-]
 
 
 def _print_version(asked: bool) -> None:
@@ -82,145 +67,174 @@ def new(
 
 
 @app.command()
-def check(study_name: StudyName) -> None:
+def check(study_name: flags.StudyName) -> None:
     """Validate a study without simulating it, and show each station's load."""
     study = _load(study_name)
     if study.network:
         show(summaries.load_table(study))
     study.check()
+    for doubt in study.doubts:
+        print(printable(f"Warning: {doubt}"))
+    if text := effort.notice(
+        effort.expected_seconds(study.model, study.budget or study.replications)
+    ):
+        print(text)
     print("The study is valid.")
 
 
 @app.command()
 def simulate(
-    study_name: StudyName,
+    study_name: flags.StudyName,
     scenario: Annotated[str | None, Option(help="Simulate this scenario and not today.")] = None,
-    replications: Replications = None,
-    seed: Seed = None,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    journal: Journal = None,
-    json: Json = None,
-    csv: Csv = None,
-    report: Report = None,
-    timeout: Timeout = None,
-    model_version: ModelVersion = None,
+    replications: flags.Replications = None,
+    seed: flags.Seed = None,
+    workers: flags.Workers = 1,
+    scheduler: flags.Scheduler = None,
+    journal: flags.Journal = None,
+    json: flags.Json = None,
+    csv: flags.Csv = None,
+    report: flags.Report = None,
+    timeout: flags.Timeout = None,
+    model_version: flags.ModelVersion = None,
+    resamples: flags.Resamples = None,
+    checks: flags.Checks = None,
 ) -> None:
     """Estimate every output at today's settings."""
-    study, to = _load(study_name), Destinations(json, csv, report)
+    study, to = _load(study_name), Destinations(json, csv, report, checks)
     to.check([*study.files, journal])
+    count = _resamples(study, resamples, to)
     with _running(
-        "simulating", replications or study.replications, workers, scheduler, journal
+        study, "simulating", replications or study.replications, workers, scheduler, journal
     ) as how:
         run = study.simulate(
             scenario, n=replications, seed=seed, timeout=timeout, version=model_version, **how
         )
-    command = _command(
-        "simulate", study_name, scenario=scenario, replications=replications, seed=run.seed
+    command = flags.command_words(
+        "simulate",
+        study_name,
+        scenario=scenario,
+        replications=replications,
+        seed=run.seed,
+        resamples=resamples,
     )
-    to.deliver(run.table(), run.to_json, run.records, lambda: pages.run_page(study, run, command))
+    seen = review(study, run.settings, run, run.seed, count)
+    to.deliver(
+        _reviewed(study, run.table(), seen),
+        run.to_json,
+        run.records,
+        lambda: pages.run_page(study, run, command, seen),
+        seen.to_json,
+        headline=seen.doubts,
+    )
 
 
 @app.command()
 def compare(
-    study_name: StudyName,
-    replications: Replications = None,
-    seed: Seed = None,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    journal: Journal = None,
-    json: Json = None,
-    csv: Csv = None,
-    report: Report = None,
-    timeout: Timeout = None,
-    model_version: ModelVersion = None,
+    study_name: flags.StudyName,
+    replications: flags.Replications = None,
+    seed: flags.Seed = None,
+    workers: flags.Workers = 1,
+    scheduler: flags.Scheduler = None,
+    journal: flags.Journal = None,
+    json: flags.Json = None,
+    csv: flags.Csv = None,
+    report: flags.Report = None,
+    timeout: flags.Timeout = None,
+    model_version: flags.ModelVersion = None,
+    resamples: flags.Resamples = None,
+    checks: flags.Checks = None,
 ) -> None:
     """Set the study's scenarios against its first, under common random numbers."""
-    study, to = _load(study_name), Destinations(json, csv, report)
+    study, to = _load(study_name), Destinations(json, csv, report, checks)
     to.check([*study.files, journal])
+    count = _resamples(study, resamples, to)
     calls = (replications or study.replications) * len(study.scenarios)
-    with _running("comparing", calls, workers, scheduler, journal) as how:
+    with _running(study, "comparing", calls, workers, scheduler, journal) as how:
         found = study.compare(
             n=replications, seed=seed, timeout=timeout, version=model_version, **how
         )
-    command = _command("compare", study_name, replications=replications, seed=found.seed)
+    command = flags.command_words(
+        "compare", study_name, replications=replications, seed=found.seed, resamples=resamples
+    )
+    seen = joined(
+        {k: review(study, run.settings, run, found.seed, count) for k, run in found.items()}
+    )
     to.deliver(
-        found.table(),
+        _reviewed(study, found.table(), seen),
         found.to_json,
         found.records,
-        lambda: pages.comparison_page(study, found, command),
+        lambda: pages.comparison_page(study, found, command, seen),
+        seen.to_json,
+        headline=seen.doubts,
     )
 
 
 @app.command()
 def optimize(
-    study_name: StudyName,
+    study_name: flags.StudyName,
     budget: Annotated[int | None, Option(min=1, help="Model calls, confirmation included.")] = None,
     method: Annotated[str | None, Option(help="Use this method and not the study's.")] = None,
-    seed: Seed = None,
-    workers: Workers = 1,
-    scheduler: Scheduler = None,
-    journal: Journal = None,
-    json: Json = None,
-    csv: Csv = None,
-    report: Report = None,
-    timeout: Timeout = None,
-    model_version: ModelVersion = None,
+    scenario: Annotated[str | None, Option(help="Plan for this scenario and not today.")] = None,
+    seed: flags.Seed = None,
+    workers: flags.Workers = 1,
+    scheduler: flags.Scheduler = None,
+    journal: flags.Journal = None,
+    json: flags.Json = None,
+    csv: flags.Csv = None,
+    report: flags.Report = None,
+    timeout: flags.Timeout = None,
+    model_version: flags.ModelVersion = None,
+    resamples: flags.Resamples = None,
+    checks: flags.Checks = None,
+    roster: Annotated[Path | None, Option(help="Write the staff as CSV; - for stdout.")] = None,
 ) -> None:
     """Find the best settings, and confirm them on fresh random numbers."""
-    study, to = _load(study_name), Destinations(json, csv, report)
+    study, to = _load(study_name), Destinations(json, csv, report, checks, roster)
+    if roster and not study.network:
+        raise InputError("--roster cannot apply, as the study is not of a network. Leave it out.")
     to.check([*study.files, journal])
-    with _running("optimizing", budget or study.budget, workers, scheduler, journal) as how:
+    count = _resamples(study, resamples, to)
+    with _running(study, "optimizing", budget or study.budget, workers, scheduler, journal) as how:
         result = study.optimize(
-            budget=budget, method=method, seed=seed, timeout=timeout, version=model_version, **how
+            scenario,
+            budget=budget,
+            method=method,
+            seed=seed,
+            timeout=timeout,
+            version=model_version,
+            **how,
         )
-    command = _command("optimize", study_name, budget=budget, method=method, seed=result.seed)
+    command = flags.command_words(
+        "optimize",
+        study_name,
+        budget=budget,
+        method=method,
+        scenario=scenario,
+        seed=result.seed,
+        resamples=resamples,
+    )
+    if scenario is not None:
+        study.title += f" ({scenario})"
+    seen = review(
+        study, {**result.problem.settings, **result.x}, result.outputs, result.seed, count
+    )
     to.deliver(
-        summaries.answer_table(study, result, summaries.exact_answer(result)),
+        _reviewed(
+            study, summaries.answer_table(study, result, summaries.exact_answer(result)), seen
+        ),
         result.to_json,
         lambda: summaries.answer_records(result),
-        lambda: pages.result_page(study, result, command),
+        lambda: pages.result_page(study, result, command, seen),
+        seen.to_json,
+        lambda: csv_text(roster_records(study, result)),
+        headline=seen.doubts,
     )
     if result.interrupted:
         raise typer.Exit(1)
 
 
-@app.command()
-def fit(
-    file: Annotated[Path, Argument(help="A CSV, TSV or spreadsheet file.")],
-    column: Annotated[str | None, Option(help="The column's header, or its number from 1.")] = None,
-    sheet: Annotated[str | None, Option(help="Which sheet of a workbook.")] = None,
-    kind: Annotated[
-        str | None, Option(help="durations, or timestamps whose gaps are the data.")
-    ] = None,
-    unit: Annotated[
-        str, Option(help="For clock times: seconds, minutes, hours or days.")
-    ] = "minutes",
-    decimal: Annotated[str | None, Option(help='The decimal mark, "." or ",".')] = None,
-    dates: Annotated[str | None, Option(help="day-first or month-first.")] = None,
-    clock: Annotated[str | None, Option(help="What 12:30 means: h:mm or m:ss.")] = None,
-    max_gap: Annotated[float | None, Option(help="Leave out longer gaps, such as nights.")] = None,
-    json: Json = None,
-    csv: Csv = None,
-    report: Report = None,
-) -> None:
-    """Fit distributions to a column of observed times. The report has a histogram and Q-Q plot."""
-    to = Destinations(json, csv, report)
-    to.check([file])
-    reading = {
-        "sheet": sheet,
-        "kind": kind,
-        "unit": unit,
-        "decimal": decimal,
-        "dates": dates,
-        "clock": clock,
-        "max_gap": max_gap,
-    }
-    found = desim.fit(file, column, **reading)
-    command = _command("fit", str(file), column=column, **reading)
-    to.deliver(
-        found.table(), found.to_json, found.records, lambda: pages.fit_page(found, file, command)
-    )
+app.command()(data_commands.fit)
+app.command()(data_commands.draft)
 
 
 def main() -> None:
@@ -234,6 +248,11 @@ def main() -> None:
             remark("".join(traceback.format_exception(error.__cause__)))
         remark("\n".join([f"Error: {error}", *getattr(error, "__notes__", ())]))
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        remark(
+            "Error: there is not enough memory for this. Use a smaller file, or a smaller study."
+        )
+        sys.exit(1)
 
 
 def _load(name: str) -> Study:
@@ -243,24 +262,46 @@ def _load(name: str) -> Study:
     return study
 
 
-def _command(verb: str, subject: str, **options: Any) -> list[str]:
-    """The words of a command that gives the same numbers."""
-    given = [
-        (f"--{name.replace('_', '-')}", str(v)) for name, v in options.items() if v is not None
-    ]
-    return ["desim", verb, subject, *(word for pair in given for word in pair)]
+def _resamples(study: Study, asked: int | None, to: Destinations) -> int:
+    if asked and not study.measurements:
+        raise InputError("--resamples cannot apply, as the study reads no data. Leave it out.")
+    if asked and asked < FEWEST_RESAMPLES:
+        raise InputError(
+            f"--resamples must be 0, or at least {FEWEST_RESAMPLES} for a 95% interval."
+        )
+    is_shown = to.shows_table or to.report or to.checks
+    return (USUAL_RESAMPLES if asked is None else asked) if is_shown else 0
+
+
+def _reviewed(study: Study, table: Table, seen: Review) -> Table:
+    """With its units, and what the data say of it. The review's doubts go above it."""
+    shown = with_units(table, study.time_unit) if study.network else table
+    notes = [note for note in shown.notes if note.removeprefix("Warning: ") not in seen.doubts]
+    notes += [check.finding for check in seen.checks if check.passed]
+    if study.time_unit and not study.network:
+        notes.append(f"Times are in {study.time_unit}.")
+    return replace(shown, notes=notes, details=[*shown.details, *seen.tables])
 
 
 @contextmanager
 def _running(
-    task: str, calls: int, workers: int, scheduler: str | None, journal: Path | None
+    study: Study, task: str, calls: int, workers: int, scheduler: str | None, journal: Path | None
 ) -> Iterator[dict[str, Any]]:
     """The options that say where the calls run, and how their progress is shown."""
+    expected = effort.expected_seconds(study.model, calls // workers + 1)
+    if text := effort.notice(expected):
+        remark(text)
     with ExitStack() as stack:
         executor = (
             stack.enter_context(_dask_client(scheduler)).get_executor() if scheduler else None
         )
-        progress = stack.enter_context(progress_bar(task, calls))
+        bar = stack.enter_context(progress_bar(task, calls))
+        listeners = list(filter(None, [bar, None if text else effort.pace_watcher(calls, remark)]))
+
+        def progress(done: int) -> None:
+            for listener in listeners:
+                listener(done)
+
         yield {"workers": workers, "executor": executor, "journal": journal, "progress": progress}
 
 

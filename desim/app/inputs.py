@@ -3,22 +3,33 @@
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from desim import distributions
+from desim.app.measurement import Measurement
 from desim.app.routing_file import read_routing
-from desim.app.schema import DataSource, RoutingFile, first_mistake
-from desim.data.fitting import dependence_doubts, fit_observations
-from desim.data.observations import Reading, read_observations
-from desim.distributions import Distribution, Empirical
+from desim.app.schema import DataSource, FromLog, LogTable, RoutingFile, first_mistake
+from desim.app.study_log import log_of, open_log
+from desim.app.units import OneUnit
+from desim.data.laws import FITTED, Law, measure
+from desim.data.log import Log
+from desim.data.observations import Role, open_gaps, read_observations
+from desim.data.reading import Reading
+from desim.distributions import Distribution
 from desim.errors import InputError, unknown_name
 
-_FITTED = ("exponential", "gamma", "lognormal", "weibull", "uniform", "triangular")
 _FAMILIES = {
-    name: getattr(distributions, name.title()) for name in (*_FITTED, "deterministic", "empirical")
+    name: getattr(distributions, name.title()) for name in (*FITTED, "deterministic", "empirical")
+}
+_ROLES: dict[str, Role] = {
+    "arrivals": "arrivals",
+    "demand_gap": "arrivals",
+    "demand": "amounts",
+    "demand_size": "amounts",
 }
 
 
@@ -51,21 +62,31 @@ def construct(kind: Any, options: Mapping[str, Any]) -> Any:
 class Inputs:
     """Reads what a study refers to, relative to its folder.
 
-    files: those that were read. notes: what reading them involved.
+    files: those that were read. notes: what reading them involved. doubts: what may be wrong.
+    time_unit: as the study declares it. opens: when a day that came from data starts.
     """
 
-    def __init__(self, folder: Path, time_unit: str | None = None) -> None:
-        self._folder, self.time_unit = folder, time_unit
+    def __init__(self, folder: Path, time_unit: str | None, log: LogTable | None) -> None:
+        self._folder, self.time_unit, self.units = folder, time_unit, OneUnit(time_unit)
         self.files: list[Path] = []
         self.notes: list[str] = []
+        self.doubts: list[str] = []
+        self.measurements: list[Measurement] = []
+        self.opens: str | None = None
+        self.log_station = log.station if log else None
+        with place("log"):
+            self.log = self._read_log(log) if log else None
 
     def path(self, name: str) -> Path:
         self.files.append(self._folder / name.replace("\\", "/"))
         return self.files[-1]
 
-    def distribution(self, table: Mapping[str, Any]) -> Distribution:
+    def law(self, table: Mapping[str, Any], key: str, station: str | None = None) -> Law:
+        """The value of a model's or a station's `key`. Only a station's arrivals can be a Schedule."""
+        if "source" in table:
+            return self._from_log(FromLog.model_validate(table), key, station)
         if "file" in table or "column" in table:
-            return self._from_data(DataSource.model_validate(table))
+            return self._from_data(DataSource.model_validate(table), key, station)
         parameters = dict(table)
         family = parameters.pop("distribution", None)
         if family is None:
@@ -87,32 +108,70 @@ class Inputs:
         source = RoutingFile.model_validate(given)
         return read_routing(self.path(source.file), names, source.sheet, source.decimal)
 
-    def _from_data(self, source: DataSource) -> Distribution:
-        family, choices = source.distribution.lower(), ("empirical", "fit", *_FITTED)
-        if family not in choices:
-            raise unknown_name("distribution", family, choices)
+    def _read_log(self, table: LogTable) -> Log:
+        if self.time_unit is None:
+            raise InputError('A study with a [log] needs a time_unit, such as "minutes".')
+        log = log_of(open_log(self.path(table.file), table), table, self.time_unit)
+        assert log.arrivals.pattern is not None
+        if notes := [*dict.fromkeys(log.notes), *log.arrivals.pattern.tally.notes]:
+            self.notes.append(f"{table.file}: {' '.join(notes)}")
+        self.doubts += log.doubts
+        return log
+
+    def _from_log(self, source: FromLog, key: str, station: str | None) -> Law:
+        if self.log is None or station is None:
+            raise InputError('source = "log" is for a station of a study that has a [log] table.')
+        if self.log_station not in (None, station):
+            raise InputError(
+                f'The log is of station "{self.log_station}". Give a file and a column.'
+            )
+        self.log_station, observed = station, getattr(self.log, key)
+        if observed is None:
+            raise InputError(f"The log does not show the {key}. Name its columns under [log].")
+        usual = {"arrivals": "schedule", "service": "empirical", "patience": "exponential"}[key]
+        family = (source.distribution or usual).lower()
+        if key == "arrivals" and family != "schedule" and observed.moments:
+            observed = replace(observed, values=open_gaps(observed))
+        measured = measure(observed, family, as_arrivals=key == "arrivals")
+        return self._keep(Measurement(key, station, measured), f"From the log, {key}:")
+
+    def _from_data(self, source: DataSource, key: str, station: str | None) -> Law:
         if not isinstance(source.column, str | int | None):
             raise InputError(f"column must be a header or a number, not {source.column!r}.")
         options = {
             k: v for k, v in source.given().items() if k not in ("file", "column", "distribution")
         }
-        if self.time_unit and options.setdefault("unit", self.time_unit) != self.time_unit:
-            raise InputError(
-                f'unit = "{source.unit}" differs from the time_unit of the study, which is '
-                f"{self.time_unit}. Leave unit out."
-            )
-        observed = read_observations(self.path(source.file), source.column, Reading(**options))
-        if family == "empirical":
-            law: Distribution = Empirical(values=observed.values)
-            doubts, used = dependence_doubts(observed.values), "drawn as they are"
-        else:
-            fitted = fit_observations(observed)
-            if family != "fit" and family not in fitted.candidates:
-                raise InputError(f'No {family} distribution fits these data. Use "empirical".')
-            law = fitted.best if family == "fit" else fitted.candidates[family].distribution
-            doubts, used = list(fitted.warnings), f"fitted as {type(law).__name__.lower()}"
-        summary = f"{len(observed.values):,} observations, {used}, with mean {law.mean:.4g}."
+        role = _ROLES.get(key, "times")
+        reading = Reading(**options, time_unit=None if role == "amounts" else self.time_unit)
+        observed = read_observations(self.path(source.file), source.column, reading, role)
+        if role != "amounts":
+            self.units.admit(observed)
+        family = source.distribution.lower()
+        if observed.counted and "distribution" not in source.model_fields_set:
+            family = "schedule"
+        if family != "schedule":
+            unneeded = not observed.counted or observed.counted.origin is not None
+            reading.refuse(source.file, 'distribution is not "schedule"', *["every"] * unneeded)
+        measured = measure(observed, family, as_arrivals=key == "arrivals")
+        if family == "schedule" and observed.pattern and not observed.counted:
+            observed.notes[:] = [
+                n for n in observed.notes if "gap" not in n
+            ] + observed.pattern.tally.notes
+        measurement = Measurement(key, station, measured, observed.names_no_unit)
+        return self._keep(measurement, f'{source.file}, "{observed.name}":')
+
+    def _keep(self, measurement: Measurement, heading: str) -> Law:
+        measured = measurement.measured
+        self.measurements.append(measurement)
         self.notes.append(
-            " ".join([f'{source.file}, "{observed.name}":', summary, *observed.notes, *doubts])
+            " ".join([heading, measured.summary, *measured.observed.notes, *measured.notes])
         )
-        return law
+        self.doubts += [
+            doubt if measurement.key == "arrivals" else f"{heading} {doubt}"
+            for doubt in measured.doubts
+        ]
+        if measured.family == "schedule" and (pattern := measured.observed.pattern):
+            if self.opens not in (None, pattern.opens):
+                raise InputError(f"This day opens at {pattern.opens}, but another at {self.opens}.")
+            self.opens = pattern.opens
+        return measured.law

@@ -8,13 +8,14 @@ import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress
 
+from desim.console import for_console
 from desim.errors import InputError
 from desim.files import write_atomically
 from desim.tables import Table, printable
@@ -29,11 +30,17 @@ class Destinations:
     json: Path | None
     csv: Path | None
     report: Path | None
+    checks: Path | None = None
+    roster: Path | None = None
+
+    @property
+    def shows_table(self) -> bool:
+        return _STANDARD_OUTPUT not in astuple(self)
 
     def check(self, protected: Iterable[Path | None]) -> None:
         """Refuse, before a long run, a file that cannot be written or must not be overwritten."""
         taken = {path.resolve() for path in protected if path}
-        for path in filter(None, (self.json, self.csv, self.report)):
+        for path in filter(None, astuple(self)):
             if path.resolve() in taken:
                 raise InputError(f"{path} is already one of this command's files. Name another.")
             taken.add(path.resolve())
@@ -46,16 +53,23 @@ class Destinations:
         table: Table,
         as_json: Callable[[], str],
         records: Callable[[], Sequence[Mapping[str, Any]]],
-        as_html: Callable[[], str],
+        *others: Callable[[], str],
+        headline: Sequence[str] = (),
     ) -> None:
-        if _STANDARD_OUTPUT not in (self.json, self.csv, self.report):
+        """`others` make the report, the checks and the roster. The `headline` has warnings."""
+        for warning in headline:
+            print(
+                for_console(printable(f"Warning: {warning}")),
+                file=sys.stdout if self.shows_table else sys.stderr,
+            )
+        if self.shows_table:
             show(table)
         makers: list[Callable[[], str]] = [
             lambda: as_json() + "\n",
             lambda: csv_text(records()),
-            as_html,
+            *others,
         ]
-        for path, make in zip((self.json, self.csv, self.report), makers, strict=True):
+        for path, make in zip(astuple(self), makers, strict=False):
             if path == _STANDARD_OUTPUT:
                 _write_as_utf8(make())
             elif path is not None:

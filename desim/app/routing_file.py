@@ -11,12 +11,30 @@ from desim.data.numbers import is_number, read_numbers
 from desim.data.sheets import Cell, Sheet, filled, read_sheets
 from desim.errors import InputError, unknown_name
 
+_EXIT, _TOTAL = -2, -1  # the places of these columns, after the stations'
+_EXIT_NAMES = (
+    "exit",
+    "leave",
+    "leaves",
+    "leaving",
+    "out",
+    "depart",
+    "departure",
+    "discharge",
+    "home",
+    "sink",
+    "end",
+)
+_OTHER_COLUMNS = dict.fromkeys(_EXIT_NAMES, _EXIT) | dict.fromkeys(("total", "sum"), _TOTAL)
+_ROUNDING = 0.015
+
 
 def read_routing(path: Path, names: Sequence[str], sheet: str | None, decimal: str | None) -> Array:
     """Shares or percentages, with empty cells as 0.
 
     With the stations' names above and beside, they may come in any order, and some may be left
-    out. Without, the file must be square, in the study's order.
+    out. Without, the file must be square, in the study's order. A column for those who leave, or
+    for the total, is checked against the others.
     """
     accented = next((name for name in names if not name.isascii()), "")
     found = read_sheets(path, sheet, decimal or ("." if len(names) == 2 else None), accented)[0]
@@ -39,12 +57,26 @@ def read_routing(path: Path, names: Sequence[str], sheet: str | None, decimal: s
     bare = [
         (i, cell.strip().rstrip("% \xa0") if isinstance(cell, str) else cell) for i, cell in entries
     ]
-    matrix = np.zeros((len(names), len(names)))
+    matrix = np.full((len(names), len(names) + 2), np.nan)
     for place, share in zip(
         places, read_numbers(found, bare, decimal) / np.where(percent, 100, 1), strict=True
     ):
         matrix[place] = share
-    return matrix
+    shares = np.nan_to_num(matrix[:, : len(names)])
+    for (origin, target), (row, _) in cells.items():
+        if target in (_EXIT, _TOTAL):
+            _check_sums(
+                found, row, shares[origin].sum(), matrix[origin, _EXIT], matrix[origin, _TOTAL]
+            )
+    return shares
+
+
+def _check_sums(sheet: Sheet, row: int, onward: float, leaving: float, total: float) -> None:
+    whole = onward + np.nan_to_num(leaving)
+    if abs(onward + leaving - 1) > _ROUNDING:
+        raise sheet.error(row, f"with those who leave, the shares add up to {whole:g}, not 1.")
+    if abs(whole - total) > _ROUNDING:
+        raise sheet.error(row, f"the shares add up to {whole:g}, but the total is {total:g}.")
 
 
 def _is_label(cell: Cell, index: dict[str, int]) -> bool:
@@ -77,12 +109,12 @@ def _labelled_cells(
         position = (
             names.index(cell)
             if isinstance(cell, str) and cell in names
-            else loose.get(simplified(cell))
+            else loose.get(simplified(cell), _OTHER_COLUMNS.get(simplified(cell)))
         )
         if position is None:
             raise sheet.error(row, str(unknown_name("station", str(cell).strip(), names)))
         if position in seen:
-            raise sheet.error(row, f'station "{names[position]}" appears twice.')
+            raise sheet.error(row, f'station "{str(cell).strip()}" appears twice.')
         return position
 
     titles = sheet.rows[header][: filled(sheet.rows[header])]
@@ -95,15 +127,16 @@ def _labelled_cells(
     for cell in titles[min(first, 1) if str(titles[1 % len(titles)]).strip() else first :]:
         targets.append(station(header, cell, targets))
     start = len(titles) - len(targets)
-    origins: list[int] = []
+    stations, origins = [target for target in targets if target >= 0], list[int]()
     for order, (i, row) in enumerate(body):
         if filled(row) > len(titles):
             raise sheet.error(i, f"it has {filled(row)} cells, but the header has {len(titles)}.")
-        if not start and len(body) != len(targets):
+        if not start and len(body) != len(stations):
             raise sheet.error(i, "without names in the first column, every station needs a row.")
-        origins.append(station(i, row[start - 1], origins) if start else targets[order])
+        origins.append(station(i, row[start - 1], origins) if start else stations[order])
     return {
         (origin, target): (i, cell)
         for origin, (i, row) in zip(origins, body, strict=True)
         for target, cell in zip(targets, row[start:], strict=False)
+        if origin >= 0  # a row for the exit, or of totals, says nothing about the stations
     }

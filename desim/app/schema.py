@@ -1,5 +1,6 @@
 """The keys of a study file. Values that the models check themselves are left open here."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +13,11 @@ from desim.errors import InputError, unknown_name
 FORMAT = 1
 MAX_STUDY_BYTES = 5_000_000
 MAX_STATIONS = 2000
+MAX_SIZE = 10_000
+
+# tomllib takes time and memory in the square of a dotted key's length.
+_DOTTED = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){4,}+""")
+_MOST_NESTING = 1_000_000
 
 
 class _Table(BaseModel):
@@ -30,17 +36,47 @@ class _Table(BaseModel):
         return {name: value for name, value in self if name in self.model_fields_set} | replaced
 
 
-class DataSource(_Table):
+class _File(_Table):
     file: str
-    column: Any = None
-    distribution: str = "empirical"
     sheet: str | None = None
-    kind: str | None = None
-    unit: str | None = None
     decimal: str | None = None
     dates: str | None = None
     clock: str | None = None
+    date: Any = None
+    interval: Any = None
+    every: float | None = None
+    where: Any = None
+    weekdays: Any = None
+
+
+class DataSource(_File):
+    column: Any = None
+    distribution: str = "empirical"
+    kind: str | None = None
+    unit: str | None = None
     max_gap: float | None = None
+    since: Any = None
+
+
+class LogTable(_File):
+    arrival: Any = None
+    gap: Any = None
+    count: Any = None
+    start: Any = None
+    end: Any = None
+    wait: Any = None
+    service: Any = None
+    abandoned: str | None = None
+    unit: dict[str, str] = {}
+    opens: str | None = None
+    closes: str | None = None
+    weekly: bool | None = None
+    station: str | None = None
+
+
+class FromLog(_Table):
+    source: Literal["log"]
+    distribution: str | None = None
 
 
 class RoutingFile(_Table):
@@ -79,6 +115,7 @@ class Station(_Table):
     servers: Any = None
     shifts: list[Shift] | None = Field(default=None, min_length=1)
     shift_end: str | None = None
+    stays_late: bool | None = None
     capacity: int | None = None
     wait_limit: float | None = None
     patience: dict[str, Any] | None = None
@@ -168,6 +205,7 @@ class StudyFile(_Table):
     seed: int | None = Field(default=None, ge=0)
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     model: str | None = None
+    log: LogTable | None = None
     network: Network | None = None
     hopper: Hopper | None = None
     inventory: Inventory | None = None
@@ -181,6 +219,8 @@ class StudyFile(_Table):
 
 def read_study_file(path: Path) -> StudyFile:
     text = decode(read_bytes(path, MAX_STUDY_BYTES), str(path))
+    if sum(key.count(".") ** 2 for key in _DOTTED.findall(text)) > _MOST_NESTING:
+        raise InputError(f"{path} nests its dotted keys too deeply.")
     try:
         content = tomllib.loads(text)
     except ValueError as error:

@@ -1,27 +1,35 @@
 """A study: a model, and the questions that its file asks about it."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from desim.app import schema
 from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, place
+from desim.app.plans import closed_entries, erlang_c_settings
 from desim.app.study_models import build_model
+from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
-from desim.errors import InputError, unknown_name
+from desim.errors import InputError, unknown_name, warn
 from desim.files import FilePath
 from desim.labels import axes_of
-from desim.outputs import check_settings, checked_settings
+from desim.outputs import Settings, check_settings, checked_settings
 from desim.replication import replicate
 from desim.run import Run
 from optimizers import Choice, Integer, Problem, Real, Result, solve
 from optimizers.method import Method, check_handles
 from optimizers.registry import resolve_method
 from optimizers.variables import Variable
+
+if TYPE_CHECKING:
+    from desim.app.trust.evidence import Evidence
+    from desim.app.trust.reality import Check
 
 _TYPES = {"real": Real, "integer": Integer, "choice": Choice}
 _COUNTS = ("servers", "staff", "roster")
@@ -33,15 +41,24 @@ class Study:
 
     today: the settings before any change. problem: None if the study has no [optimize] table.
     network: the model, if it is a network. notes: what reading the study's data involved.
+    doubts: where the data speak against the study. Every result carries them among its warnings.
+    time_unit: as declared, or else as the data show it. start_name: what the search starts from.
     """
 
     def __init__(self, path: Path, content: schema.StudyFile) -> None:
         self.path, self._content = path, content
         self.title = content.title or path.stem
-        inputs = Inputs(path.parent, content.time_unit)
+        inputs = Inputs(path.parent, content.time_unit, content.log)
         self.model = build_model(content, inputs)
         self.network: Any = self.model if content.network else None
         self.files, self.notes = [path, *inputs.files], inputs.notes
+        self.doubts, self.measurements = inputs.doubts, inputs.measurements
+        self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
+        self._evidence: Evidence | None = None
+        if self.network and (self.measurements or inputs.log):
+            from desim.app.trust import evidence
+
+            self._evidence = evidence.Evidence(self.network, inputs, self.time_unit)
 
         self._fixed = self._settings("settings", content.settings)
         starts = {
@@ -55,6 +72,14 @@ class Study:
         }
         self.problem: Problem | None = None
         self.starts_today = True
+        self._starts_from_erlang_c = (
+            any(
+                isinstance(station.servers, dict) and "erlang_c" in station.servers
+                for station in (content.network.stations if content.network else ())
+            )
+            and "staff" not in self.today
+        )
+        self._knows_today = not self._starts_from_erlang_c
         if content.optimize is not None:
             self.problem = self._problem(content.optimize)
             with place("optimize"):
@@ -69,6 +94,23 @@ class Study:
     def replications(self) -> int:
         return self._content.simulate.replications
 
+    @property
+    def start_name(self) -> str:
+        return (
+            "Erlang C" if self._starts_from_erlang_c else "today" if self.starts_today else "start"
+        )
+
+    def checks(self, settings: Settings | None, seed: int) -> list["Check"]:
+        """Today against the log, and any `settings` on the log's own arrivals."""
+        if self._evidence is None:
+            return []
+        today = self.today if self._knows_today else None
+        return self._evidence.checks(today, settings, self.problem, seed)
+
+    def doubts_at(self, settings: Settings | None, seed: int) -> list[str]:
+        failed = [check.finding for check in self.checks(settings, seed) if not check.passed]
+        return [*self.doubts, *failed]
+
     def check(self) -> None:
         """Raise what simulating today's settings, or any scenario, would raise."""
         with place(str(self.path)):
@@ -80,11 +122,11 @@ class Study:
 
     def simulate(self, scenario: str | None = None, **options: Any) -> Run:
         """`desim.replicate` at today's settings, or at a scenario's."""
-        if scenario is not None and scenario not in self.scenarios:
-            raise unknown_name("scenario", scenario, self.scenarios)
-        settings = self._to_simulate() if scenario is None else self.scenarios[scenario]
+        settings = self._to_simulate() if scenario is None else self._scenario(scenario)
         defaults = {"n": self.replications, "precision": self._content.simulate.precision}
-        return replicate(self.model, settings, **self._options(defaults, options))
+        run = replicate(self.model, settings, **self._options(defaults, options))
+        run.warnings[:0] = self._warned(settings, run.seed)
+        return run
 
     def compare(self, **options: Any) -> Comparison:
         """`desim.compare` of the scenarios."""
@@ -93,12 +135,14 @@ class Study:
         for name, settings in self.scenarios.items():
             with place(f"{self.path}: scenarios.{name}"):
                 checked_settings(self.model, settings)
-        return compare(
+        found = compare(
             self.model, self.scenarios, **self._options({"n": self.replications}, options)
         )
+        found.warnings[:0] = self._warned(next(iter(self.scenarios.values())), found.seed)
+        return found
 
-    def optimize(self, **options: Any) -> Result:
-        """`optimizers.solve` of the problem."""
+    def optimize(self, scenario: str | None = None, **options: Any) -> Result:
+        """`optimizers.solve` of the problem; with a `scenario`, under its other settings."""
         asked = self._content.optimize
         if self.problem is None or asked is None:
             raise InputError(f"{self.path} needs [variables.NAME] and [optimize] tables.")
@@ -108,7 +152,25 @@ class Study:
             "confirm": asked.confirm,
             "common": asked.common,
         }
-        return solve(self.problem, **self._options(defaults, options))
+        problem = (
+            self.problem if scenario is None else self._problem(asked, self._scenario(scenario))
+        )
+        result = solve(problem, **self._options(defaults, options))
+        if result.interrupted:
+            return replace(result, warnings=[*self.doubts, *result.warnings])
+        doubts = self._warned({**problem.settings, **result.x}, result.seed)
+        return replace(result, warnings=[*doubts, *result.warnings])
+
+    def _scenario(self, name: str) -> dict[str, Any]:
+        if name not in self.scenarios:
+            raise unknown_name("scenario", name, self.scenarios)
+        return self.scenarios[name]
+
+    def _warned(self, settings: Settings, seed: int) -> list[str]:
+        doubts = self.doubts_at(settings, seed)
+        for doubt in doubts:
+            warn(doubt)
+        return doubts
 
     def _options(self, defaults: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
         return {"seed": self._content.seed, **defaults} | {
@@ -126,6 +188,8 @@ class Study:
         for name, value in given.items():
             with place(f"{where}.{name}"):
                 check_settings(self.model, [name])
+                if self.network and name == "demand" and isinstance(value, str):
+                    value = _factor(value)
                 settings[name] = self._by_label(name, value, base.get(name))
         return settings
 
@@ -158,13 +222,29 @@ class Study:
                 else "real"
             )
             if self.network:
-                options = {"size": len(own) if np.ndim(own := self._default(name)) else None} | {
-                    key: self._by_label(name, value) for key, value in options.items()
-                }
+                options = self._for_network(name, options)
+            if (table.size or 0) > schema.MAX_SIZE:
+                raise InputError(f"size is {table.size:,}, past the limit of {schema.MAX_SIZE:,}.")
             variable: Variable = construct(_TYPES[table.given().get("type", kind)], options)
             return variable
 
-    def _problem(self, asked: schema.Optimize) -> Problem:
+    def _for_network(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The stations give a variable its size, and closed intervals need no staff."""
+        size = len(own) if np.ndim(own := self._default(name)) else None
+        if options.get("size", size) not in (size, size or 1):
+            raise InputError(
+                f"size is {options['size']:,}, but this network's {name} has {size or 1}. Leave size out."
+            )
+        found = {"size": size} | {
+            key: self._by_label(name, value) for key, value in options.items()
+        }
+        if name == "staff" and (closed := closed_entries(self.network)).any():
+            for key in found.keys() & {"low", "high"}:
+                if isinstance(found[key], int | float):
+                    found[key] = np.where(closed, 0, found[key])
+        return found
+
+    def _problem(self, asked: schema.Optimize, scenario: Mapping[str, Any] = {}) -> Problem:
         variables = {
             name: self._variable(name, each) for name, each in self._content.variables.items()
         }
@@ -177,7 +257,7 @@ class Study:
                 minimize=asked.minimize,
                 maximize=asked.maximize,
                 subject_to=asked.subject_to,
-                settings=self._fixed,
+                settings=self._fixed | {k: v for k, v in scenario.items() if k not in variables},
             )
 
         if self.network and variables.keys() - self._starts.keys():
@@ -185,6 +265,12 @@ class Study:
                 return starting_at(
                     {name: self.network.defaults[name] for name in variables} | self._starts
                 )
+        if self.network and list(variables) == ["staff"] and not self._starts:
+            with suppress(InputError):
+                plan = erlang_c_settings(self.network, self.problem, scenario.get("demand", 1))
+                found = starting_at({"staff": np.clip(plan["staff"], *variables["staff"].bounds())})
+                self.starts_today = False
+                return found
         self.starts_today = variables.keys() == self._starts.keys()
         with place("optimize"):
             return starting_at(self._starts)
@@ -193,6 +279,14 @@ class Study:
     def _chosen_method(asked: schema.Optimize) -> Method:
         method: Method = construct(type(resolve_method(asked.method)), asked.options)
         return method
+
+
+def _factor(change: str) -> float:
+    """1.2 from "+20%" or "rises 20%"."""
+    found = re.fullmatch(r"\s*(\+|rises|up|-|falls|down)\s*(?:by )?(\d+\.?\d*)\s*%\s*", change)
+    if not found:
+        raise InputError(f'Give a factor such as 1.2, or a change such as "+20%", not {change!r}.')
+    return 1 + float(found[2]) / (100 if found[1] in ("+", "rises", "up") else -100)
 
 
 def load_study(path: FilePath) -> Study:

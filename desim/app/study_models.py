@@ -24,6 +24,8 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
             "A study needs exactly one of [network], [hopper], [inventory], [decision_process] and "
             f'model = "file.py:function", but has {" and ".join(present) or "none"}.'
         )
+    if study.log and not study.network:
+        raise InputError("A [log] is for a [network]. Leave it out.")
     if study.model is not None:
         with place("model"):
             return _python_model(study.model, inputs)
@@ -55,7 +57,7 @@ def _with_distributions(where: str, options: dict[str, Any], inputs: Inputs) -> 
     for key, value in options.items():
         if isinstance(value, dict):
             with place(f"{where}.{key}"):
-                built[key] = inputs.distribution(value)
+                built[key] = inputs.law(value, key)
     return built
 
 

@@ -7,10 +7,12 @@ from typing import Any
 import models
 from desim.app import schema
 from desim.app.inputs import Inputs, place
+from desim.app.units import size_question
 from desim.errors import InputError
 from desim.schedule import Schedule
 
 _SCHEDULE_KEYS = {"rates", "counts", "every", "repeat"}
+_FEWEST_CUSTOMERS, _FEWEST_SERVICES = 30, 10
 
 
 def build_network(table: schema.Network, inputs: Inputs) -> models.QueueNetwork:
@@ -30,10 +32,50 @@ def build_network(table: schema.Network, inputs: Inputs) -> models.QueueNetwork:
     with place("network.routing"):
         routing = inputs.routing(table.routing, [station.name for station in stations])
     with place("network"):
-        given = table.given(stations=stations, routing=routing, time_unit=inputs.time_unit)
+        given = table.given(stations=stations, routing=routing, **_clock(table, inputs))
         network = models.QueueNetwork(**given)
-    planned = [_with_plan(network, each, targets.get(each.name)) for each in stations]
-    return replace(network, stations=planned) if any(targets.values()) else network
+    if any(targets.values()):
+        network = replace(
+            network, stations=[_with_plan(network, s, targets.get(s.name)) for s in stations]
+        )
+    _question_sizes(network, table, inputs)
+    return (
+        network if network.intervals or table.horizon is not None else _long_enough(network, inputs)
+    )
+
+
+def _clock(table: schema.Network, inputs: Inputs) -> dict[str, str | None]:
+    """A day that came from data brings its own unit and opening time."""
+    if inputs.opens is None:
+        return {"time_unit": inputs.time_unit}
+    if table.opens not in (None, inputs.opens):
+        raise InputError(
+            f'opens is "{table.opens}", but the data open at {inputs.opens}. Leave it out.'
+        )
+    return {"time_unit": inputs.units.unit, "opens": inputs.opens}
+
+
+def _question_sizes(network: models.QueueNetwork, table: schema.Network, inputs: Inputs) -> None:
+    staffed = {station.name for station in table.stations if station.servers is not None}
+    unit = inputs.units.unit
+    if unit and (question := size_question(network, inputs.measurements, staffed, unit)):
+        if inputs.time_unit:
+            raise InputError(question)
+        inputs.doubts.append(f"{question} Set time_unit too.")
+
+
+def _long_enough(network: models.QueueNetwork, inputs: Inputs) -> models.QueueNetwork:
+    """The usual horizon stays, unless it is far too short for the model's own times."""
+    horizon = float(network.horizon)
+    customers = horizon * sum(station.arrival_rate for station in network.stations)
+    services = horizon / max(max(station.service.mean for station in network.stations), 1e-300)
+    if customers >= _FEWEST_CUSTOMERS and services >= _FEWEST_SERVICES:
+        return network
+    scaled = replace(network, horizon="auto")
+    inputs.notes.append(
+        f"No horizon is given, and {horizon:g} is too short for these times. It is {scaled.horizon:,.0f}."
+    )
+    return scaled
 
 
 def _station_options(where: str, station: schema.Station, inputs: Inputs) -> dict[str, Any]:
@@ -41,8 +83,10 @@ def _station_options(where: str, station: schema.Station, inputs: Inputs) -> dic
     for key in ("arrivals", "service", "patience"):
         if (table := options.get(key)) is not None:
             with place(f"{where}.{key}"):
-                scheduled = key == "arrivals" and not _SCHEDULE_KEYS.isdisjoint(table)
-                options[key] = _arrival_schedule(table) if scheduled else inputs.distribution(table)
+                listed = key == "arrivals" and "file" not in table and _SCHEDULE_KEYS & table.keys()
+                options[key] = (
+                    _arrival_schedule(table) if listed else inputs.law(table, key, station.name)
+                )
     if "shifts" in options:
         if "servers" in options:
             raise InputError(f"{where}: Give either servers or shifts, not both.")

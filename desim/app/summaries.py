@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
 
 from desim.app.study import Study
+from desim.app.units import unit_of
 from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.labels import axes_of, entry_labels
 from desim.streams import Streams
 from desim.tables import Table, estimate_fields
 from optimizers import Problem, Result, solve
+from optimizers.expressions import Comparison
+from optimizers.verdicts import Verdict
 
 _MOST_EXACT_VARIABLES = 12
-_MOST_LISTED_ENTRIES = 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def interval(estimate: Estimate) -> str:
 
 def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Table:
     problem, name = result.problem, result.problem.objective.text
-    columns = ["", "today" if study.starts_today else "start", "best found"]
+    columns = ["", study.start_name, "best found"]
     rows = setting_rows(problem, problem.start, result.x, *([exact.x] if exact else []))
     days = day_tables(study, result, columns[1])
     if days:  # they show the staff, beside what it achieves
@@ -97,27 +99,42 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
     notes = [""]
     if np.isfinite((value := result.value).half_width):
         spread = f" ({value.level:.0%} interval {interval(value)})" if "±" in str(value) else ""
-        notes.append(f"{problem.goal}: {value}{spread}")
-        notes.append(f"improvement over the start: {result.improvement}")
-    notes += verdict_lines(result, by_day=bool(days))
+        unit = f" {unit_of(name, study.time_unit)}".rstrip() if study.network else ""
+        notes.append(f"{problem.goal}: {value}{unit}{spread}")
+        notes.append(f"improvement over the start: {result.improvement}{unit}")
+    notes += verdict_lines(study, result, by_day=bool(days))
     notes += [f"seed {result.seed}, {result.calls:,} calls", result.message]
     return Table(columns, rows, [*notes, *(f"Warning: {each}" for each in result.warnings)], days)
 
 
-def verdict_lines(result: Result, by_day: bool) -> list[str]:
+def verdicts_of(study: Study, result: Result, constraint: Comparison) -> dict[str, Verdict]:
+    """By the label of each entry. Closed intervals are left out, as nothing can go wrong in them."""
+    network, text = study.network, constraint.text
+    own = {
+        name.removeprefix(text)[2:-1]: verdict
+        for name, verdict in result.constraints.items()
+        if name == text or name.startswith(f"{text} [")
+    }
+    if not (network and "arrivals_by_interval" in result.outputs and len(network.labels) == 1):
+        return own
+    arrivals = result.outputs["arrivals_by_interval"].mean[0]
+    closed = {label for label, count in zip(network.intervals, arrivals, strict=True) if not count}
+    own = {entry.removeprefix(f"{network.labels[0]}, "): verdict for entry, verdict in own.items()}
+    return {k: v for k, v in own.items() if k not in closed or v.status != "met"} or own
+
+
+def verdict_lines(study: Study, result: Result, by_day: bool) -> list[str]:
     """A line for each verdict. A day's many intervals share one, unless they are not met."""
     lines = []
     for constraint in result.problem.constraints:
-        own = {
-            name: verdict
-            for name, verdict in result.constraints.items()
-            if name == constraint.text or name.startswith(f"{constraint.text} [")
-        }
-        if by_day and len(own) > _MOST_LISTED_ENTRIES:
+        own = verdicts_of(study, result, constraint)
+        if by_day and len(own) > 1:
             met = sum(verdict.status == "met" for verdict in own.values())
             lines.append(f"{constraint.text}: met in {met} of {len(own)}")
             own = {name: verdict for name, verdict in own.items() if verdict.status != "met"}
-        lines += [f"{name}: {verdict}" for name, verdict in own.items()]
+        lines += [
+            f"{constraint.text}{f' [{entry}]' * bool(entry)}: {v}" for entry, v in own.items()
+        ]
     return list(dict.fromkeys(lines))
 
 
@@ -138,23 +155,9 @@ def day_tables(study: Study, result: Result, before: str) -> list[Table]:
             new[i],
             _levels(result.outputs, i),
         ]
-        tables.append(Table([station, *headings], list(zip_longest(*columns))))
+        in_use = (arrivals[i] > 0) | (old[i] > 0) | (new[i] > 0)
+        tables.append(Table([station, *headings], list(compress(zip_longest(*columns), in_use))))
     return tables
-
-
-def on_time_target(study: Study, station: int) -> float | None:
-    """The share on time that the study's constraints ask of one station's intervals, if any."""
-    network = study.network
-    for constraint in study.problem.output_constraints if study.problem else ():
-        if constraint.excess.names != {"on_time_by_interval"}:
-            continue
-        # With the other stations perfect, the excess falls in a straight line to 0 at the target.
-        levels = np.ones((2, len(network.labels), len(network.intervals)))
-        levels[0, station] = 0
-        worst, best = (constraint.excess({"on_time_by_interval": each}).max() for each in levels)
-        if worst > 0 > best:
-            return float(worst / (worst - best))
-    return None
 
 
 def _levels(outputs: Mapping[str, Estimate], station: int) -> list[Estimate]:
@@ -197,9 +200,8 @@ def load_table(study: Study) -> Table:
     averaged = [f"Averaged over the day's {len(network.intervals)} intervals."] * bool(
         network.intervals
     )
-    return Table(
-        ["station", "servers", "arrival rate", "load", ""], rows, [*averaged, *network.notes]
-    )
+    rate = f"arrivals {unit_of('rates', study.time_unit)}" if study.time_unit else "arrival rate"
+    return Table(["station", "servers", rate, "load", ""], rows, [*averaged, *network.notes])
 
 
 def _remark(station: Any, flow: float, load: float) -> str:

@@ -3,26 +3,129 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
+import numpy as np
+
+from desim.arrays import IntArray
 from desim.data import times
 from desim.data.numbers import Entry, is_number, tidy
 from desim.data.sheets import Cell, Sheet, filled
 from desim.errors import InputError, unknown_name
 
 _TOP_ROWS = 200
+_SAMPLED_ROWS = 500
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"}
+_ERROR = re.compile(r"#[A-Z/0_]+[!?]")
 _SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean)\s*:?\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A sheet, the row of its headers if it has any, and the first row that may hold data."""
+
+    sheet: Sheet
+    header: int | None
+    first: int
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """A name for every column."""
+        top = self.sheet.rows[self.header or 0 : self.first + _TOP_ROWS]
+        given = [] if self.header is None else [_title(c) for c in self.sheet.rows[self.header]]
+        given += [""] * max(map(filled, top))
+        return [given[j] or f"column {j + 1}" for j in range(max(map(filled, top)))]
+
+    @cached_property
+    def sampled_rows(self) -> list[list[Cell]]:
+        rows = (row for row in islice(self.sheet.rows, self.first, None) if row and filled(row))
+        return list(islice(rows, _SAMPLED_ROWS))
+
+    def sample(self, position: int) -> list[str]:
+        """The first cells of a column that hold something, as text."""
+        texts = (_text(row[position]) for row in self.sampled_rows if position < len(row))
+        return times.with_colons([text for text in texts if text.casefold() not in _MISSING])
+
+    def position_of(self, column: str | int) -> int:
+        """From a header, or a number counted from 1."""
+        if isinstance(column, str):
+            matches = [j for j, title in enumerate(self.titles) if title == column] or [
+                j for j, title in enumerate(self.titles) if simplified(title) == simplified(column)
+            ]
+            if len(matches) > 1:
+                raise InputError(
+                    f'{self.sheet.name}: two columns are named "{column}". Give a number.'
+                )
+            if matches:
+                return matches[0]
+            if not column.strip().isdecimal():
+                raise InputError(
+                    f"{self.sheet.name}: {unknown_name('column', column, self.titles)}"
+                )
+        if not 1 <= int(column) <= len(self.titles):
+            raise InputError(
+                f"{self.sheet.name} has columns 1 to {len(self.titles)}, not {column}."
+            )
+        return int(column) - 1
+
+    def column(self, position: int) -> "Column":
+        return _collect(self, position)
 
 
 @dataclass(frozen=True)
 class Column:
     """`entries` are the cells that hold something. `notes` count what was left out."""
 
-    sheet: Sheet
+    layout: Layout
+    position: int
     name: str
     entries: list[Entry]
     notes: list[str]
+
+    @property
+    def sheet(self) -> Sheet:
+        return self.layout.sheet
+
+    @cached_property
+    def rows(self) -> IntArray:
+        return np.array([row for row, _ in self.entries])
+
+    @cached_property
+    def sample(self) -> list[str]:
+        return [_text(cell) for _, cell in self.entries[:_SAMPLED_ROWS]]
+
+    def holds(self, test: Callable[[str], object]) -> bool:
+        return mostly(test, self.sample)
+
+    def error(self, cause: str, entry: int | np.integer = 0) -> InputError:
+        return self.sheet.error(self.entries[entry][0], cause)
+
+
+def some_rows(rows: Sequence[int] | IntArray) -> str:
+    """The first few, numbered as a spreadsheet program would."""
+    return f"row {', '.join(str(row + 1) for row in rows[:5])}{', ...' * (len(rows) > 5)}"
+
+
+def is_missing(text: str) -> bool:
+    return tidy(text).casefold() in _MISSING
+
+
+def mostly(test: Callable[[str], object], sample: Sequence[str]) -> bool:
+    first = sample[:21]
+    return 2 * sum(bool(test(text)) for text in first) > len(first)
+
+
+def _text(cell: Cell) -> str:
+    return tidy(cell) if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _title(cell: Cell) -> str:
+    return (
+        f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.replace("\u200b", "").split())
+    )
 
 
 def simplified(name: Cell) -> str:
@@ -31,14 +134,20 @@ def simplified(name: Cell) -> str:
     return re.sub(r"[\s_\u200b-]+", "", text).casefold()
 
 
-def find_column(sheets: list[Sheet], column: str | int | None) -> Column:
+def find_layout(sheet: Sheet) -> Layout:
+    first = _first_data_row(sheet)
+    return Layout(sheet, _header_above(sheet, first), first)
+
+
+def find_column(sheets: list[Sheet], column: str | int | None) -> tuple[Layout, int]:
     """`column` is a header, a position counted from 1, or None if only one column has values."""
     if isinstance(column, str):
         named = [(sheet, *place) for sheet in sheets if (place := _by_name(sheet, column))]
         if len(named) > 1:
             raise InputError(f'{named[0][0].name} and another both have "{column}". Set sheet.')
         if named:
-            return _collect(*named[0])
+            sheet, row, position, first = named[0]
+            return Layout(sheet, row, first), position
         if not column.strip().isdecimal():
             raise _not_found(sheets[0], column)
     sheet = sheets[0]
@@ -48,7 +157,7 @@ def find_column(sheets: list[Sheet], column: str | int | None) -> Column:
         if not _is_spoilt_value(sheet, header, position):
             break
         first = header
-    return _collect(sheet, header, position, first)
+    return Layout(sheet, header, first), position
 
 
 def _is_spoilt_value(sheet: Sheet, row: int, position: int) -> bool:
@@ -60,7 +169,9 @@ def _is_spoilt_value(sheet: Sheet, row: int, position: int) -> bool:
 
 
 def _is_value(cell: Cell) -> bool:
-    return is_number(cell) or times.is_clock(str(cell).strip()) or times.is_date(str(cell).strip())
+    text = str(cell).strip()
+    tests = (times.is_clock, times.is_date, times.is_range, times.is_dotted)
+    return is_number(cell) or any(test(text) for test in tests)
 
 
 def _first_data_row(sheet: Sheet) -> int:
@@ -132,31 +243,36 @@ def _position(sheet: Sheet, first: int, column: str | int | None) -> int:
     return valued.pop()
 
 
-def _collect(sheet: Sheet, header: int | None, position: int, first: int) -> Column:
+def _collect(layout: Layout, position: int) -> Column:
+    sheet, header, first = layout.sheet, layout.header, layout.first
     titles = [] if header is None else sheet.rows[header]
     title = str(titles[position]).strip() if position < len(titles) else ""
-    usual = (
-        Counter(map(filled, sheet.rows[first : first + _TOP_ROWS])).most_common(1)[0][0]
-        if sheet.rows[first:]
-        else 0
-    )
+    widths = Counter(map(filled, islice(filter(None, islice(sheet.rows, first, None)), _TOP_ROWS)))
+    usual = max(widths, key=widths.__getitem__, default=0)
+    missing = "empty, missing or faulty cell" if sheet.hides_errors else "empty or missing cell"
     # Under a real header, more cells than titles mean that a comma has split one of them.
     width = max(len(titles), 1) if title and (len(titles) > 1 or usual <= 1) else usual
     entries: list[Entry] = []
     skipped: dict[str, list[int]] = {}
     for i, row in enumerate(sheet.rows[first:], start=first):
+        if not row:
+            continue
         cell = row[position] if position < len(row) else ""
         text = tidy(cell) if isinstance(cell, str) else "0"
         lead = row[0] if row and isinstance(row[0], str) else ""
         if text.casefold() in _MISSING:
             if filled(row):
-                skipped.setdefault("empty or missing cell", []).append(i + 1)
+                skipped.setdefault(missing, []).append(i)
         elif lead[:1] == "#" and not lead[1:2].isalnum():
-            skipped.setdefault("comment", []).append(i + 1)
+            skipped.setdefault("comment", []).append(i)
         elif position and lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
-            skipped.setdefault("summary row", []).append(i + 1)
+            skipped.setdefault("summary row", []).append(i)
         elif row == titles:
-            skipped.setdefault("repeated header", []).append(i + 1)
+            skipped.setdefault("repeated header", []).append(i)
+        elif text[0] == "#" and _ERROR.fullmatch(text):
+            raise sheet.error(
+                i, f'the error "{text}" is not a number. Correct it, or empty the cell.'
+            )
         elif sheet.delimiter == "," and len(row) > width and filled(row) > width:
             raise sheet.error(
                 i,
@@ -167,9 +283,11 @@ def _collect(sheet: Sheet, header: int | None, position: int, first: int) -> Col
     name = title or f"column {position + 1}"
     if not entries:
         raise InputError(f'{sheet.name}: "{name}" holds no values.')
+    if times.is_dotted(_text(entries[0][1])):
+        texts = times.with_colons([_text(cell) for _, cell in entries])
+        entries = [(row, text) for (row, _), text in zip(entries, texts, strict=True)]
     notes = [
-        f'Skipped {len(rows):,} {kind}{"s" * (len(rows) > 1)} in "{name}" '
-        f"(row {', '.join(map(str, rows[:5]))}{', ...' * (len(rows) > 5)})."
+        f'Skipped {len(rows):,} {kind}{"s" * (len(rows) > 1)} in "{name}" ({some_rows(rows)}).'
         for kind, rows in skipped.items()
     ]
-    return Column(sheet, name, entries, notes)
+    return Column(layout, position, name, entries, notes)

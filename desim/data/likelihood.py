@@ -1,13 +1,15 @@
 """Maximum-likelihood fits of desim's distributions to non-negative times.
 
 A time of zero has been rounded down, so it counts as "less than half the smallest other time".
-That keeps every likelihood finite and comparable.
+That keeps every likelihood finite and comparable. An unfinished time, such as the patience of a
+caller who was answered first, counts as "longer than this".
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
@@ -24,6 +26,7 @@ from desim.distributions import (
 )
 
 _MOST_POINTS = 20_000
+_FEWEST_AT_RISK = 30
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Candidate:
 class _Sample:
     """Distinct positive values with their counts, and the number of zeros."""
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Array, unfinished: Array) -> None:
+        self.unfinished = _Sample(unfinished, unfinished[:0]) if unfinished.any() else None
         self.zeros = int((values == 0).sum())
         self.points, counts = np.unique(values[values > 0], return_counts=True)
         self.counts = counts.astype(float)
@@ -54,18 +58,34 @@ class _Sample:
     def log_likelihood(self, law: Any, *arguments: float, coarse: bool = False) -> float:
         points, counts = self._coarse if coarse else (self.points, self.counts)
         total = counts @ law.logpdf(points, *arguments)
+        if cut := self.unfinished:
+            points, counts = cut._coarse if coarse else (cut.points, cut.counts)
+            total += counts @ law.logsf(points, *arguments)
         return float(
             total + (self.zeros * law.logcdf(self.zero_limit, *arguments) if self.zeros else 0)
         )
 
     def distance(self, law: Any) -> float:
         """Each value stands for half a rounding step on either side, so ties are not a misfit."""
+        if self.unfinished:
+            return self._distance_from_kaplan_meier(law, self.unfinished)
         half_step = np.diff(self.points).min(initial=self.points[0]) / 2
         size = self.counts.sum() + self.zeros
         up_to = (self.zeros + np.cumsum(self.counts)) / size
         above = np.abs(law.cdf(self.points + half_step) - up_to)
         below = np.abs(law.cdf(self.points - half_step) - up_to + self.counts / size)
         return float(max(above.max(), below.max()))
+
+    def _distance_from_kaplan_meier(self, law: Any, cut: "_Sample") -> float:
+        at_risk = self.counts[::-1].cumsum()[::-1]
+        at_risk = (
+            at_risk
+            + np.r_[cut.counts[::-1].cumsum()[::-1], 0][cut.points.searchsorted(self.points)]
+        )
+        start = 1 - self.zeros / (self.zeros + at_risk[0])
+        surviving = start * (1 - self.counts / at_risk).cumprod()
+        gaps = np.abs(law.sf(self.points) - (surviving + np.r_[start, surviving[:-1]]) / 2)
+        return float(gaps[at_risk >= min(at_risk[0], _FEWEST_AT_RISK)].max())
 
     def maximize(
         self, law: Any, arguments: Callable[..., tuple[float, ...]], guess: list[float]
@@ -80,46 +100,45 @@ class _Sample:
         return law(*arguments(*found.x))
 
 
-def candidates(values: Array) -> list[Candidate]:
-    """Every family's best fit to values that are not all equal, from the lowest AIC up."""
-    sample, found = _Sample(values), []
+def candidates(
+    values: Array, unfinished: Array, families: Collection[str] | None = None
+) -> list[Candidate]:
+    """Each family's best fit to values that are not all equal, from the lowest AIC up."""
+    sample, found = _Sample(values, unfinished), []
     with np.errstate(all="ignore"):
-        for name, parameters, law, build in _fits(values, sample):
-            aic = 2 * parameters - 2 * sample.log_likelihood(law)
-            if math.isfinite(aic) and math.isfinite(law.std()) and law.std() > 0:
-                found.append(Candidate(name, build(law), aic, sample.distance(law), law))
+        for name, (parameters, fit, build) in _families(values, unfinished, sample).items():
+            if families is None or name in families:
+                law = fit()
+                aic = 2 * parameters - 2 * sample.log_likelihood(law)
+                if math.isfinite(aic) and math.isfinite(law.std()) and law.std() > 0:
+                    found.append(Candidate(name, build(law), aic, sample.distance(law), law))
     return sorted(found, key=lambda candidate: candidate.aic)
 
 
-def _fits(
-    values: Array, sample: _Sample
-) -> Iterator[tuple[str, int, Any, Callable[[Any], Distribution]]]:
-    """For each family: its name, its number of parameters, the scipy law, and how to make ours."""
-    mean, low, high = float(values.mean()), float(values.min()), float(values.max())
-    spread, width, exp = math.log(values.std() / mean), high - low, np.exp
+class _Family(NamedTuple):
+    """Its number of parameters, how to fit the scipy law, and how to make ours of that."""
 
-    law = (
-        sample.maximize(stats.expon, lambda m: (0, mean * exp(m)), [0.0])
-        if sample.zeros
-        else stats.expon(0, mean)
-    )
-    yield "exponential", 1, law, lambda f: Exponential(mean=float(f.mean()))
-    law = sample.maximize(
-        stats.gamma, lambda k, m: (exp(k), 0, mean * exp(m - k)), [-2 * spread, 0]
-    )
-    yield "gamma", 2, law, lambda f: Gamma(mean=float(f.mean()), sd=float(f.std()))
-    law = sample.maximize(
-        stats.lognorm, lambda s, m: (exp(s), 0, mean * exp(m)), [min(spread, 0), 0]
-    )
-    yield "lognormal", 2, law, lambda f: Lognormal(mean=float(f.mean()), sd=float(f.std()))
-    law = sample.maximize(stats.weibull_min, lambda k, m: (exp(k), 0, mean * exp(m)), [-spread, 0])
-    yield "weibull", 2, law, lambda f: Weibull(shape=float(f.args[0]), scale=float(f.args[2]))
-    yield (
-        "uniform",
-        2,
-        stats.uniform(low, width * (1 + 1e-12)),
-        lambda f: Uniform(low=low, high=high),
-    )
+    parameters: int
+    fit: Callable[[], Any]
+    build: Callable[[Any], Distribution]
+
+
+def _families(values: Array, unfinished: Array, sample: _Sample) -> dict[str, _Family]:
+    low, high = float(values.min()), float(values.max())
+    mean = float(values.mean() + unfinished.sum() / len(values))
+    spread = 0 if sample.unfinished else math.log(values.std() / mean)
+    width, exp = high - low, np.exp
+
+    def exponential() -> Any:
+        if not sample.zeros:
+            return stats.expon(0, mean)
+        return sample.maximize(stats.expon, lambda m: (0, mean * exp(m)), [0.0])
+
+    def with_shape(law: Any, guess: float, tied: int = 0) -> Callable[[], Any]:
+        """The search moves the logarithms of shape and scale. A gamma's scale is `tied` to its shape."""
+        return partial(
+            sample.maximize, law, lambda k, m: (exp(k), 0, mean * exp(m - tied * k)), [guess, 0]
+        )
 
     def triangle(peak: float, below: float, above: float) -> tuple[float, float, float]:
         start = max(low - width * exp(below), 0)
@@ -129,4 +148,33 @@ def _fits(
         share, start, span = map(float, fitted.args)
         return Triangular(low=start, mode=start + share * span, high=start + span)
 
-    yield "triangular", 3, sample.maximize(stats.triang, triangle, [-0.5, -3, -3]), triangular
+    unbounded = {
+        "exponential": _Family(1, exponential, lambda f: Exponential(mean=float(f.mean()))),
+        "gamma": _Family(
+            2,
+            with_shape(stats.gamma, -2 * spread, tied=1),
+            lambda f: Gamma(mean=float(f.mean()), sd=float(f.std())),
+        ),
+        "lognormal": _Family(
+            2,
+            with_shape(stats.lognorm, min(spread, 0)),
+            lambda f: Lognormal(mean=float(f.mean()), sd=float(f.std())),
+        ),
+        "weibull": _Family(
+            2,
+            with_shape(stats.weibull_min, -spread),
+            lambda f: Weibull(shape=float(f.args[0]), scale=float(f.args[2])),
+        ),
+    }
+    if sample.unfinished:  # nothing then shows where the times end
+        return unbounded
+    return unbounded | {
+        "uniform": _Family(
+            2,
+            partial(stats.uniform, low, width * (1 + 1e-12)),
+            lambda f: Uniform(low=low, high=high),
+        ),
+        "triangular": _Family(
+            3, partial(sample.maximize, stats.triang, triangle, [-0.5, -3, -3]), triangular
+        ),
+    }

@@ -1,4 +1,4 @@
-"""A histogram and a Q-Q plot of observed times. Importing this module loads matplotlib."""
+"""Pictures of observed times and arrival rates. Importing this module loads matplotlib."""
 
 from collections.abc import Sequence
 
@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from desim.arrays import Array
+from desim.clock import SECONDS_IN, Clock, label_places
 from desim.data.likelihood import Candidate
 from desim.plots import prepare
+from desim.schedule import Schedule
 
 
 def plot_fit(
@@ -38,6 +40,21 @@ def plot_fit(
     quantiles.axline((observed[0], observed[0]), slope=1, color="0.4", linewidth=1)
     if candidates:
         histogram.legend(frameon=False)
+    return figure
+
+
+def plot_rates(schedule: Schedule, clock: Clock, figure: Figure | None) -> Figure:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(6.4, 3.2), layout="constrained")
+    ax, size = prepare(figure.add_subplot(), "", "arrivals an hour"), len(schedule.values)
+    hourly = np.array(schedule.values) * SECONDS_IN["hours"] / SECONDS_IN[clock.unit]
+    ax.stairs(hourly, fill=True, color="0.7")
+    labels = clock.names([i * schedule.every for i in range(size)])
+    shown = label_places(labels)
+    ax.set_xticks(shown, [labels[i] for i in shown])
+    ax.set_xlim(0, size)
     return figure
 
 

@@ -2,23 +2,19 @@
 
 import codecs
 import csv
-import datetime
 import io
 import re
-import zipfile
-import zlib
 from collections import Counter
 from dataclasses import dataclass
+from operator import index
 from pathlib import Path
-from typing import TypeAlias
+from typing import SupportsIndex
 
-from desim.errors import InputError, unknown_name
+from desim.data.workbooks import Cell as Cell
+from desim.data.workbooks import is_workbook, read_grids, shows_errors
+from desim.errors import InputError
 
 MAX_DATA_BYTES = 200_000_000
-MAX_SHEET_CELLS = 50_000_000
-
-# A spreadsheet's numbers stay numbers, so that no decimal mark has to be guessed for them.
-Cell: TypeAlias = str | float
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,7 +23,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NO_DELIMITER = "\x1f"
 _LONE_NUMBER = re.compile(r"\s*[-+]?[\d.: ]*\d(,\d+)*(\.\d+)?([eE][-+]?\d+)?\s*")
 
@@ -39,9 +34,10 @@ class Sheet:
     name: str
     rows: list[list[Cell]]
     delimiter: str = ""
+    hides_errors: bool = False
 
-    def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.name}, row {row + 1}: {cause}")
+    def error(self, row: SupportsIndex, cause: str) -> InputError:
+        return InputError(f"{self.name}, row {index(row) + 1}: {cause}")
 
 
 def read_bytes(path: Path, most: int) -> bytes:
@@ -82,8 +78,10 @@ def read_sheets(
 ) -> list[Sheet]:
     """The file's sheets that hold anything; a text file has one."""
     data = read_bytes(path, MAX_DATA_BYTES)
-    if data.startswith(_SPREADSHEETS):
+    if is_workbook(data):
         sheets = _spreadsheet(data, str(path), sheet)
+    elif sheet is not None:
+        raise InputError(f"{path}: sheet cannot apply, as this is a text file. Leave sheet out.")
     else:
         sheets = [_delimited(decode(data, str(path), expected), str(path), decimal)]
     sheets = [each for each in sheets if any(map(filled, each.rows))]
@@ -163,48 +161,8 @@ def _delimiter(text: str, name: str, decimal: str | None) -> str:
 
 
 def _spreadsheet(data: bytes, name: str, wanted: str | None) -> list[Sheet]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if data.startswith(b"PK"):
-            _check_unpacked_size(data, name)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        if wanted is not None and wanted not in book.sheet_names:
-            raise InputError(f"{name}: {unknown_name('sheet', wanted, book.sheet_names)}")
-        titles = book.sheet_names if wanted is None else [wanted]
-        grids = [book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles]
-    except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{name} cannot be read as a spreadsheet ({error}).") from None
+    grids, hides = read_grids(data, name, wanted), not shows_errors(data)
     return [
-        Sheet(
-            name if len(grids) == 1 else f'{name}, sheet "{title}"',
-            [list(map(_cell, row)) for row in grid],
-        )
-        for title, grid in zip(titles, grids, strict=True)
+        Sheet(name if len(grids) == 1 else f'{name}, sheet "{title}"', rows, hides_errors=hides)
+        for title, rows in grids.items()
     ]
-
-
-def _check_unpacked_size(data: bytes, name: str) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > 5 * MAX_DATA_BYTES:
-            raise InputError(f"{name} unpacks to more than {5 * MAX_DATA_BYTES // 10**6} MB.")
-        for member in archive.namelist():
-            with archive.open(member) as part:
-                corner = re.search(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', part.read(4096))
-            if corner:
-                columns = sum((c - 64) * 26**i for i, c in enumerate(reversed(corner[1])))
-                if columns * int(corner[2]) > MAX_SHEET_CELLS:
-                    raise InputError(
-                        f"{name} reaches cell {corner[1].decode()}{corner[2].decode()}, past the "
-                        f"limit of {MAX_SHEET_CELLS:,} cells. Delete the stray rows and columns."
-                    )
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        sign = "-" if value.total_seconds() < 0 else ""
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return str(value)

@@ -4,10 +4,13 @@ import datetime
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from desim.arrays import Array
 from desim.data.numbers import Entry
+from desim.data.reading import Reading
 from desim.data.sheets import Sheet
 
 _DAY = 86_400
@@ -16,6 +19,9 @@ _CLOCK = re.compile(
     r"\s*(Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
+_DOTTED = re.compile(r"[012]?\d\.[0-5]\d\.[0-5]\d")
+_RANGE_END = r"([012]?\d)(?:[:.]?([0-5]\d)(?::[0-5]\d)?)?\s*([ap]m)?"
+_RANGE = re.compile(rf"{_RANGE_END}\s*(?:[-–~]|to)\s*{_RANGE_END}", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _WORDED_DATE = re.compile(r"(?=.*[A-Za-z]{3})(?=(?:\D*\d+){2}\D*$)[\w ,./-]{7,40}")
 
@@ -35,8 +41,48 @@ def is_date(text: str) -> bool:
     return bool(date) and any(_day_number(date, first) for first in (True, False))
 
 
+def has_clock(text: str) -> bool:
+    """Whether a timestamp has a time of day, other than the midnight that a bare date is given."""
+    clock = _split(text)[1]
+    return bool(clock and _seconds(clock) - _zone(clock))
+
+
+def is_dotted(text: str) -> bool:
+    return bool(_DOTTED.fullmatch(text))
+
+
+def with_colons(texts: list[str]) -> list[str]:
+    """Times such as 07.45.10, if there are too many among them that cannot be dates."""
+    dotted = [text for text in texts[:500] if is_dotted(text)]
+    if 2 * len(dotted) <= len(texts[:500]) or sum(map(is_date, dotted)) >= 0.9 * len(dotted):
+        return texts
+    return [text.replace(".", ":") if is_dotted(text) else text for text in texts]
+
+
+def is_range(text: str) -> bool:
+    return range_ends(text) is not None
+
+
+def range_ends(text: str) -> tuple[str, str] | None:
+    """The two times of "08:00-08:30" or "8 - 9 am"."""
+    found = _RANGE.fullmatch(text)
+    if not found or not ((found[2] and found[5]) or found[3] or found[6]):
+        return None
+    hour, minutes, half, end_hour, end_minutes, end_half = found.groups("")
+    if end_half and not half:  # 11-12 pm begins in the morning
+        crosses = int(hour) % 12 > int(end_hour) % 12
+        half = end_half if not crosses else "pm" if end_half[0] in "aA" else "am"
+    return f"{hour}:{minutes or '00'}{half}", f"{end_hour}:{end_minutes or '00'}{end_half}"
+
+
+def clock_seconds(text: str) -> float | None:
+    """A reading such as 8:30, as hours and minutes."""
+    found = _CLOCK.match(text)
+    return _seconds(found) if found else None
+
+
 def read_durations(sheet: Sheet, entries: Sequence[Entry], clock: str | None) -> list[float]:
-    seconds = []
+    readings = []
     for row, cell in entries:
         found = _CLOCK.match(text := str(cell).strip())
         if not found or found[4] or found[5]:
@@ -47,14 +93,35 @@ def read_durations(sheet: Sheet, entries: Sequence[Entry], clock: str | None) ->
                 f'"{text}" is ambiguous: hours and minutes, or minutes and seconds. Set clock to '
                 '"h:mm" or "m:ss", or kind to "timestamps" for times of day.',
             )
-        seconds.append(_seconds(found) / (60 if found[3] is None and clock == "m:ss" else 1))
-    return seconds
+        readings.append((_seconds(found), found[3] is None))
+    if clock != "m:ss":
+        return [seconds for seconds, _ in readings]
+    # A spreadsheet takes a typed 2:30 for hours and minutes, and 25:30 too, and adds ":00".
+    full = [seconds for seconds, is_short in readings if not is_short]
+    padded = not any(seconds % 60 for seconds in full)
+    if len(full) == len(readings) and not padded:
+        raise sheet.error(
+            entries[0][0],
+            'clock "m:ss" cannot apply, as the times have hours, minutes and seconds. Leave it out.',
+        )
+    padded &= len(full) == len(readings) or min(full, default=0) >= _DAY
+    return [seconds / (60 if is_short or padded else 1) for seconds, is_short in readings]
 
 
-def read_timestamps(sheet: Sheet, entries: Sequence[Entry], dates: str | None) -> list[float]:
-    """Seconds since the first entry's midnight."""
+class Stamps(NamedTuple):
+    """Seconds since the first entry's midnight, on the local clock.
+
+    zones: what to add for universal time. origin: the ordinal of the first entry's date, or 0.
+    """
+
+    seconds: Array
+    zones: Array
+    origin: int
+
+
+def read_timestamps(sheet: Sheet, entries: Sequence[Entry], reading: Reading) -> Stamps:
     parts = [_split(str(cell).strip()) for _, cell in entries]
-    day_first = _order(sheet, entries, [date for date, _ in parts], dates)
+    day_first = _order(sheet, entries, [date for date, _ in parts], reading)
     first_date, first_clock = parts[0]
     origin, zoned = _day_number(first_date, day_first) or 0, bool(first_clock and first_clock[5])
     seconds = []
@@ -65,11 +132,8 @@ def read_timestamps(sheet: Sheet, entries: Sequence[Entry], dates: str | None) -
         if clock and first_clock and bool(clock[5]) != zoned:
             raise sheet.error(row, "some timestamps have a time zone, and some do not.")
         seconds.append((day - origin) * _DAY + (_seconds(clock) if clock else 0))
-        if not date and len(seconds) > 1 and seconds[-1] < seconds[-2] - _DAY / 8:
-            raise sheet.error(
-                row, f'"{cell}" goes back in time. If a new day starts, add the dates.'
-            )
-    return seconds
+    zones = np.array([_zone(clock) if clock and clock[5] else 0.0 for _, clock in parts])
+    return Stamps(np.array(seconds, float) - zones, zones, origin)
 
 
 def _split(text: str) -> tuple[str, re.Match[str] | None]:
@@ -81,10 +145,14 @@ def _seconds(clock: re.Match[str]) -> float:
     hours, minutes, seconds, half, zone = clock.groups()
     hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
     total = 3600 * hour + 60 * int(minutes) + (float(seconds.replace(",", ".")) if seconds else 0)
-    digits = re.sub(r"\D", "", zone) if zone else ""
-    if digits:
-        total -= (-1 if "-" in zone else 1) * (3600 * int(digits[:2]) + 60 * int(digits[2:] or 0))
-    return total
+    return total + _zone(clock) if zone else total
+
+
+def _zone(clock: re.Match[str]) -> int:
+    digits = re.sub(r"\D", "", clock[5] or "") or "0"
+    return (1 if "-" in (clock[5] or "") else -1) * (
+        3600 * int(digits[:2]) + 60 * int(digits[2:] or 0)
+    )
 
 
 @lru_cache(maxsize=100_000)
@@ -109,16 +177,16 @@ def _day_number(text: str, day_first: bool) -> int | None:
     return None
 
 
-def _order(sheet: Sheet, entries: Sequence[Entry], texts: list[str], dates: str | None) -> bool:
+def _order(sheet: Sheet, entries: Sequence[Entry], texts: list[str], reading: Reading) -> bool:
     """Whether the day comes first: as told, or as the dates show, unless it makes no difference."""
-    if dates is not None:
-        return dates == "day-first"
+    if reading.dates is not None:
+        return reading.dates == "day-first"
     distinct = [text for text in dict.fromkeys(texts) if text]
     readings = [[_day_number(text, first) for text in distinct] for first in (True, False)]
     if any(None in reading for reading in readings):
         return readings[0].count(None) <= readings[1].count(None)
     differences = np.subtract(*np.array(readings))
-    if len(set(differences.tolist())) > 1:
+    if len(set(differences.tolist())) > 1 or (reading.weekdays and differences.any()):
         text = distinct[int(np.flatnonzero(differences)[0])]
         raise sheet.error(
             entries[texts.index(text)][0],

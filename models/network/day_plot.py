@@ -9,13 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from desim import checks
+from desim.clock import label_places
 from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.plots import EXACT_COLOUR, legend_above, literal, prepare
 from models.network.blueprint import Blueprint
 from models.network.day import Day
-
-_LABEL_CHARACTERS = 44  # that fit side by side under the plot
 
 
 def plot_day(
@@ -85,8 +84,7 @@ def _draw_levels(ax: Axes, on_time: Estimate, visited: np.ndarray, target: float
 
 
 def _label_intervals(ax: Axes, day: Day) -> None:
-    """Label every so many intervals; a number that divides the day, if one is near enough."""
-    least = math.ceil(day.intervals * max(map(len, day.labels)) / _LABEL_CHARACTERS)
-    step = next((k for k in range(least, 2 * least) if day.intervals % k == 0), least)
-    ax.set_xticks(range(0, day.intervals, step), day.labels[::step])
+    shown = label_places(day.labels)
+    labels = [day.labels[i] for i in shown]
+    ax.set_xticks(shown, labels)
     ax.set_xlim(0, day.intervals)

@@ -28,6 +28,8 @@ class Station:
         services go on, and none begins until fewer than the new number are in progress. With
         "handover", the latest to begin are suspended, and resume before any new one. With
         "overtime", their servers finish them and leave, and the others carry on meanwhile.
+    stays_late: where the staff falls to 0, as for a night, the last ones stay to serve those who
+        are still there. Without it, those wait until the staff is back.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Station:
     wait_limit: float = 0.0
     patience: Distribution | None = None
     shift_end: str = "finish"
+    stays_late: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -59,6 +62,8 @@ class Station:
             checks.positive(f"{own} the mean time between arrivals", self.arrivals.mean)
         if self.patience is not None:
             checked["patience"] = as_non_negative(f"{own} the patience", self.patience)
+        if self.stays_late and not isinstance(self.servers, Schedule | tuple):
+            raise InputError(f"{own} stays_late needs servers that follow a Schedule, or shifts.")
         if self.shift_end not in SHIFT_ENDS:
             raise unknown_name(f'shift_end at station "{self.name}",', self.shift_end, SHIFT_ENDS)
 

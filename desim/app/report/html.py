@@ -3,9 +3,10 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 from desim.tables import Table
 
@@ -18,18 +19,27 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
        max-width: 48rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem; line-height: 1.25 }
 h2 { font-size: 1.1rem; margin: 2rem 0 .5rem }
-.lead { font-size: 1.15rem; background: #eef5fb; border-left: 4px solid #1f77b4; padding: 1rem }
+.lead { background: #eef5fb; border-left: 4px solid #1f77b4; padding: .1rem 1rem }
 .lead.doubtful { background: #fdf5e6; border-color: #d98e04 }
-.table { overflow-x: auto }
+.lead .first { font-size: 1.15rem; font-weight: 600 }
+.lead .alarm { color: #9c1c0c; font-weight: 600 }
+.lead ul { padding-left: 1.2rem }
+.table { margin: 1rem 0 }
 .table p, figcaption { color: #55606c; font-size: .875rem }
+/* A table that is too wide scrolls on its own. A shadow shows that there is more. */
+.scroll { overflow-x: auto; margin-bottom: 1rem;
+  background: linear-gradient(to left, #fff 1rem, transparent) right / 2.5rem 100% no-repeat local,
+              linear-gradient(to left, #0003, transparent) right / .8rem 100% no-repeat scroll }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
-th, td { padding: .35rem .5rem; text-align: right; border-bottom: 1px solid #dde2e7 }
+th, td { padding: .35rem .5rem; text-align: right; border-bottom: 1px solid #dde2e7;
+         overflow-wrap: normal }
 th { vertical-align: bottom; border-bottom-color: #1c2530 }
-th:first-child, td:first-child { text-align: left; padding-left: 0 }
-table + div { margin-top: 1.5rem }
+th:first-child, td:first-child { text-align: left; padding-left: 0; position: sticky; left: 0;
+                                 background: #fff; max-width: 45vw; overflow-wrap: break-word }
 figure { margin: 0 }
 img { display: block; width: 100%; max-width: 36rem; margin: 0 auto }
 pre { background: #f3f5f7; padding: .75rem; white-space: pre-wrap }
+.appendix { margin-top: 3rem; border-top: 2px solid #dde2e7; font-size: .9rem }
 @media (max-width: 30rem) { table { font-size: .8rem } th, td { padding: .3rem .25rem } }
 """
 
@@ -49,8 +59,30 @@ def section(heading: str, *parts: str) -> str:
     return f"<h2>{escape(heading)}</h2>{''.join(parts)}\n" if any(parts) else ""
 
 
-def lead(text: str, doubtful: bool = False) -> str:
-    return f'<p class="lead{" doubtful" * doubtful}">{escape(text)}</p>\n'
+def appendix(*sections: str) -> str:
+    inner = "".join(sections).replace("<h2>", "<h3>").replace("</h2>", "</h3>")
+    return f'<div class="appendix"><h2>Appendix</h2>{inner}</div>\n'
+
+
+def lead(
+    sentences: Sequence[str],
+    alarms: Sequence[str] = (),
+    doubts: Sequence[str] = (),
+    hesitate: bool = False,
+) -> str:
+    """`alarms` come before the finding, and `doubts` right after it."""
+    parts = [f'<p class="alarm">{escape(each)}</p>' for each in alarms]
+    parts += [f'<p class="first">{escape(each)}</p>' for each in sentences[:1]]
+    inner = "".join([*parts, *map(paragraph, sentences[1:]), bullets(doubts)])
+    return (
+        inner
+        and f'<div class="lead{" doubtful" * bool(alarms or doubts or hesitate)}">{inner}</div>\n'
+    )
+
+
+def download(name: str, content: str, label: str) -> str:
+    data = quote(content, safe=",", encoding="utf-8-sig")
+    return f'<p><a download="{escape(name)}" href="data:text/csv;charset=utf-8,{data}">{escape(label)}</a></p>'
 
 
 def paragraph(text: str) -> str:
@@ -67,7 +99,10 @@ def bullets(items: Iterable[str]) -> str:
 
 
 def table(content: Table) -> str:
-    return f'<div class="table">{content._repr_html_()}</div>' if content.rows else ""
+    if not content.rows:
+        return ""
+    inner = content._repr_html_().replace("<table>", '<div class="scroll"><table>')
+    return f'<div class="table">{inner.replace("</table>", "</table></div>")}</div>'
 
 
 def figure(draw: Callable[["Figure"], Any], caption: str, height: float = 3.2) -> str:

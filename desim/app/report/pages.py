@@ -1,10 +1,9 @@
-"""The report of each command: its finding first, then the evidence, then how to reproduce it."""
+"""The report of each command: its finding and doubts first, then the evidence, then an appendix."""
 
 import hashlib
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,13 @@ import numpy as np
 
 import desim
 from desim.app.report import html
-from desim.app.report.wording import output_words, recommendation, with_interval
+from desim.app.report.staffing import MOST_DRAWN_STATIONS, day_figures, staffing_sections
+from desim.app.report.wording import recommendation, setting_words
+from desim.app.report.words import Phrase, capitalized, limit_words
 from desim.app.study import Study
-from desim.app.summaries import day_tables, on_time_target, setting_rows
+from desim.app.summaries import setting_rows, verdicts_of
+from desim.app.trust.review import NO_REVIEW, Review
+from desim.app.units import with_units
 from desim.comparison import Comparison
 from desim.data.fitting import Fit
 from desim.estimate import Estimate
@@ -22,94 +25,93 @@ from desim.run import Run
 from desim.tables import Table, entries
 from optimizers import Result
 
-MOST_DRAWN_STATIONS = 24
 _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"}
 
 
-def result_page(study: Study, result: Result, command: Sequence[str]) -> str:
-    problem, before = result.problem, "today" if study.starts_today else "start"
-    settings = Table(
-        ["setting", before, "best found"], setting_rows(problem, problem.start, result.x)
-    )
-    if days := day_tables(study, result, before):
-        settings = replace(
-            settings, rows=[r for r in settings.rows if not r[0].startswith("staff[")]
-        )
-    verdicts = [
-        [text, _VERDICTS[each.status], each.value] for text, each in result.constraints.items()
+def result_page(
+    study: Study, result: Result, command: Sequence[str], review: Review = NO_REVIEW
+) -> str:
+    problem = result.problem
+    sentences, hesitate = recommendation(study, result)
+    sentences += [check.finding for check in review.checks[-1:] if check.passed]
+    formulas = [
+        problem.goal,
+        *(f"limit {i}: {c.text}" for i, c in enumerate(problem.constraints, 1)),
     ]
     effort = f"{result.calls:,} simulations. {result.message}"
     return html.page(
         study.title,
         [
-            html.lead(*recommendation(study, result)),
-            html.section(
-                "Before and after",
-                html.table(settings),
-                *_outputs_before_and_after(study, result, before),
-            ),
-            html.section(
-                "The day, with the best settings found",
-                *_day_figures(study, result.outputs),
-                *map(html.table, days),
-            ),
+            _lead(sentences, review, result.warnings, hesitate),
+            html.section("Before and after", *_before_and_after(study, result)),
+            *staffing_sections(study, result),
+            html.section("The limits", html.table(_limits(study, result))),
             _diagram(
                 study, problem.settings | result.x, "The network, with the best settings found"
             ),
-            html.section(
-                "Constraints", html.table(Table(["constraint", "verdict", "value"], verdicts))
+            *_trust(study, review),
+            html.appendix(
+                html.section("The question", html.code("\n".join(formulas))),
+                html.section(
+                    "The search",
+                    html.figure(lambda figure: result.plot(figure.add_subplot()), effort),
+                ),
+                *_sources(study, command),
             ),
-            html.section(
-                "The search", html.figure(lambda figure: result.plot(figure.add_subplot()), effort)
-            ),
-            *_closing(study, result.warnings, command),
         ],
     )
 
 
-def run_page(study: Study, run: Run, command: Sequence[str]) -> str:
+def run_page(study: Study, run: Run, command: Sequence[str], review: Review = NO_REVIEW) -> str:
     name = _headline(study, run)
+    phrase = Phrase(study, name)
     finding = (
-        f"In this simulation, {output_words(study, name)} is {with_interval(run[name])}."
+        [f"In this simulation, {phrase.words or name} is {phrase.estimate(run[name])}."]
         if name
-        else ""
+        else []
     )
     return html.page(
         study.title,
         [
-            finding and html.lead(finding, bool(run.warnings)),
-            html.section("The day", *_day_figures(study, run)),
-            html.section("All outputs", html.table(_without_notes(run.table()))),
+            _lead(finding, review, run.warnings),
+            html.section("The day", *day_figures(study, run)),
             _diagram(study, run.settings, "The network"),
-            *_closing(study, run.warnings, command),
+            *_trust(study, review),
+            html.appendix(_all_outputs(study, run.table()), *_sources(study, command)),
         ],
     )
 
 
-def comparison_page(study: Study, comparison: Comparison, command: Sequence[str]) -> str:
+def comparison_page(
+    study: Study, comparison: Comparison, command: Sequence[str], review: Review = NO_REVIEW
+) -> str:
     base, *others = comparison
-    name, opening = _headline(study, comparison[base]), []
+    name, sentences, plot = _headline(study, comparison[base]), [], ""
     if name:
+        phrase = Phrase(study, name)
         sentences = [
-            f"With “{base}”, {output_words(study, name)} is "
-            f"{with_interval(comparison[base][name])}."
+            f"With “{base}”, {phrase.words or name} is {phrase.estimate(comparison[base][name])}."
         ]
         for other in others:
             change = comparison.difference(other, base)[name]
             clear = "" if change.low > 0 or change.high < 0 else ", which may be chance"
-            sentences.append(f"“{other}” changes it by {with_interval(change)}{clear}.")
-        plot = html.figure(
-            lambda figure: comparison.plot(name, ax=figure.add_subplot()),
-            "Each scenario's interval.",
-        )
-        opening = [html.lead(" ".join(sentences), bool(comparison.warnings)), plot]
+            sentences.append(
+                f"“{other}” changes it by {phrase.estimate(change, brief=True)}{clear}."
+            )
+
+        def draw(figure: Any) -> None:
+            ax = comparison.plot(name, ax=figure.add_subplot())
+            ax.set_xlabel(ax.get_xlabel() + f" ({phrase.unit})" * bool(phrase.unit))
+
+        plot = html.figure(draw, "Each scenario's interval.")
     return html.page(
         study.title,
         [
-            *opening,
-            html.section("All outputs", html.table(_without_notes(comparison.table()))),
+            _lead([" ".join(sentences)] * bool(sentences), review, comparison.warnings),
+            plot,
             _diagram(study, comparison[base].settings, f"The network with “{base}”"),
-            *_closing(study, comparison.warnings, command),
+            *_trust(study, review),
+            html.appendix(_all_outputs(study, comparison.table()), *_sources(study, command)),
         ],
     )
 
@@ -118,89 +120,120 @@ def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
     family, summary = type(fit.best).__name__.lower(), fit.summary
     finding = (
         f"The {family} distribution fits these {summary['count']:,} observations best, "
-        f"with mean {fit.best.mean:.4g}."
+        f"with mean {fit.best.mean:.4g} {fit.unit or ''}".strip()
+        + "."
     )
-    caption = "A good fit follows the histogram, and its quantiles lie on the line."
+    caption, height = "A good fit follows the histogram, and its quantiles lie on the line.", 6.0
+    if fit.schedule:
+        finding = "These arrivals are best described by a rate for each interval."
+        caption, height = "The rate of arrivals in each interval.", 3.2
     return html.page(
-        f"Distribution of {fit.name}",
+        f"{'Arrivals in' if fit.schedule else 'Distribution of'} {fit.name}",
         [
-            html.lead(finding, bool(fit.warnings)),
-            html.figure(fit.plot, caption, height=6),
-            html.section("Candidates", html.table(_without_notes(fit.table()))),
-            html.section("For a study", html.code(f"service = {fit.study_line}")),
-            html.section("Warnings", html.bullets(fit.warnings)),
+            html.lead([finding], doubts=fit.warnings),
+            html.figure(fit.plot, caption, height),
+            html.section("The fit", html.table(_without_notes(fit.table()))),
+            html.section("For a study", html.code(fit.study_text)),
             html.section("Data", html.bullets(fit.notes)),
             _reproduction(command, [file]),
         ],
     )
 
 
+def _lead(
+    sentences: Sequence[str], review: Review, warnings: Sequence[str], hesitate: bool = False
+) -> str:
+    doubts = [
+        each for each in dict.fromkeys([*review.doubts, *warnings]) if each not in review.alarms
+    ]
+    return html.lead(sentences, review.alarms, doubts, hesitate)
+
+
 def _without_notes(table: Table) -> Table:
-    """Keep the caption; warnings have a section of their own."""
+    """Keep the caption; warnings stand beside the headline."""
     return replace(table, notes=table.notes[:1])
+
+
+def _all_outputs(study: Study, table: Table) -> str:
+    shown = with_units(table, study.time_unit) if study.network else table
+    return html.section("All outputs", html.table(_without_notes(shown)))
 
 
 def _headline(study: Study, run: Run) -> str:
     """The objective if it is an output, and otherwise the first single number."""
     single = [name for name, estimate in run.items() if not np.ndim(estimate.mean)]
     wanted = study.problem.objective.text if study.problem else ""
-    return wanted if wanted in single else next(iter(single), "")
+    usual = (
+        "time_in_system" if study.network and study.network.intervals else next(iter(single), "")
+    )
+    return wanted if wanted in single else usual
 
 
-def _outputs_before_and_after(study: Study, result: Result, before: str) -> list[str]:
+def _before_and_after(study: Study, result: Result) -> list[str]:
+    problem, before, network = result.problem, study.start_name, study.network
+    rows = [
+        [capitalized(setting_words(study, name)), *values]
+        for name, *values in setting_rows(problem, problem.start, result.x)
+        if not (network and result.outputs and name.startswith(("staff[", "roster[")))
+    ]
+    tables = [Table(["setting", before, "best found"], rows)]
     old, new = result.start_outputs, result.outputs
-    if not new:
-        return []
     note = (
         "From fresh simulations that played no part in the search. "
         f"± gives a {result.value.level:.0%} interval."
     )
-    if not study.network:
+    if new and not network:
         earlier = dict(entries(old))
-        rows = [[name, earlier.get(name), each] for name, each in entries(new)]
-        return [
-            html.paragraph(""),
-            html.table(Table(["output", before, "best found"], rows, [note])),
+        rows = [[name.replace("_", " "), earlier.get(name), each] for name, each in entries(new)]
+        tables.append(Table(["output", before, "best found"], rows, [note]))
+    elif new and (len(network.stations) > 1 or not network.stations[0].wait_limit):
+        rows = [
+            [
+                label,
+                *(_busy(side, i) for side in (old, new)),
+                *(side["wait"][i] if side else None for side in (old, new)),
+            ]
+            for i, label in enumerate(network.labels)
         ]
-    rows = [
-        [
-            label,
-            *(_share(side, i) for side in (old, new)),
-            *(side["wait"][i] if side else None for side in (old, new)),
+        wait = "mean wait" + f" ({study.time_unit})" * bool(study.time_unit)
+        columns = [
+            "station",
+            f"busy, {before}",
+            "busy, after",
+            f"{wait}, {before}",
+            f"{wait}, after",
         ]
-        for i, label in enumerate(study.network.labels)
-    ]
-    columns = [
-        "station",
-        f"busy, {before}",
-        "busy, after",
-        f"mean wait, {before}",
-        "mean wait, after",
-    ]
-    return [html.paragraph(""), html.table(Table(columns, rows, [note]))]
+        tables.append(Table(columns, rows, [note]))
+    return list(map(html.table, tables))
 
 
-def _share(outputs: Mapping[str, Estimate], station: int) -> str:
+def _busy(outputs: Mapping[str, Estimate], station: int) -> str:
     return f"{outputs['utilization'].mean[station]:.0%}" if outputs else ""
 
 
-def _day_figures(study: Study, outputs: Mapping[str, Estimate]) -> list[str]:
-    if "on_time_by_interval" not in outputs or not study.network:
-        return []
-
-    def draw(station: int, figure: Any) -> None:
-        target, name = on_time_target(study, station), study.network.labels[station]
-        study.network.plot_day(outputs, target, station=name, figure=figure)
-
-    caption = "Arrivals in each interval, the servers on duty, and the share of arrivals on time."
-    shown = range(min(len(study.network.labels), MOST_DRAWN_STATIONS))
-    return [html.figure(partial(draw, station), caption, height=5.2) for station in shown]
+def _limits(study: Study, result: Result) -> Table:
+    """One with many entries gets a count, and a row for each that is not met."""
+    rows = []
+    for number, constraint in enumerate(result.problem.constraints, start=1):
+        words, phrase = limit_words(study, constraint.text, number)
+        verdicts = verdicts_of(study, result, constraint)
+        if len(verdicts) > 1:
+            met = sum(each.status == "met" for each in verdicts.values())
+            rows.append([capitalized(words), f"met in {met} of {len(verdicts)}", ""])
+            verdicts = {f"… {k}": each for k, each in verdicts.items() if each.status != "met"}
+        else:
+            verdicts = {capitalized(words): each for each in verdicts.values()}
+        rows += [
+            [k, _VERDICTS[v.status], phrase.estimate(v.value, brief=True)]
+            for k, v in verdicts.items()
+        ]
+    return Table(["limit", "verdict", "value"], rows)
 
 
 def _diagram(study: Study, settings: Mapping[str, Any], heading: str) -> str:
     from desim.app.report.diagram import draw_network
 
-    if not study.network:
+    if not study.network or len(study.network.stations) == 1:
         return ""
     if len(study.network.stations) > MOST_DRAWN_STATIONS:
         return html.section(
@@ -217,11 +250,29 @@ def _diagram(study: Study, settings: Mapping[str, Any], heading: str) -> str:
     )
 
 
-def _closing(study: Study, warnings: Sequence[str], command: Sequence[str]) -> list[str]:
-    limit = "Intervals cover the simulation's randomness only, not errors in the model or its data."
-    notes = [*study.notes, *getattr(study.model, "notes", ()), limit]
+def _trust(study: Study, review: Review) -> list[str]:
+    parts = [html.paragraph(check.finding) + html.table(check.table) for check in review.checks]
+    if review.widened:
+        parts.append(
+            html.paragraph("The data are a sample too. The wider intervals allow for that.")
+        )
+        parts.append(html.table(review.intervals))
+    elif study.measurements:
+        parts.append(html.paragraph("The intervals do not allow for the uncertainty of the data."))
+    unchecked = "No waits were observed under a known staff, so the model has not been checked against today."
+    parts.append(
+        html.paragraph(unchecked)
+        * bool(study.network and study.measurements and not review.has_seen_today)
+    )
+    parts.append(
+        html.paragraph("No interval allows for a mistake in how the model describes the system.")
+    )
+    return [html.section("How far to trust this", *parts)]
+
+
+def _sources(study: Study, command: Sequence[str]) -> list[str]:
+    notes = [*study.notes, *getattr(study.model, "notes", ())]
     return [
-        html.section("Warnings", html.bullets(warnings)),
         html.section("Data and assumptions", html.bullets(notes)),
         _reproduction(command, study.files),
     ]

@@ -2,79 +2,154 @@
 
 import numpy as np
 
+from desim.app import goals, plans
+from desim.app.report.words import Phrase, capitalized, limit_words, share
 from desim.app.study import Study
-from desim.app.summaries import interval, setting_rows
+from desim.app.summaries import setting_rows, verdicts_of
+from desim.app.units import within_words
 from desim.estimate import Estimate
 from desim.tables import show_value
 from optimizers import Result
 from optimizers.fallback import Evidence
 
-_NETWORK_OUTPUTS = {
-    "in_system": "the mean number of customers present",
-    "in_queue": "the mean number of customers waiting",
-    "time_in_system": "a customer's mean time in the system",
-    "throughput": "the throughput",
-    "lost": "the share of customers lost",
-}
 _MOST_NAMED_CHANGES = 3
+_BEFORE = {"today": "today", "Erlang C": "the Erlang C plan", "start": "the starting point"}
 
 
-def output_words(study: Study, text: str) -> str:
-    return _NETWORK_OUTPUTS.get(text, text) if study.network else text
-
-
-def with_interval(estimate: Estimate) -> str:
-    mean = estimate.rounded(estimate.mean)
-    if not np.isfinite(estimate.half_width):
-        return f"{mean} (with no interval)"
-    if estimate.rounded(estimate.low) == estimate.rounded(estimate.high):
-        return mean
-    return f"{mean} ({estimate.level:.0%} interval {interval(estimate)})"
-
-
-def recommendation(study: Study, result: Result) -> tuple[str, bool]:
-    """One or two sentences, and whether the reader should hesitate."""
-    subject = output_words(study, result.problem.objective.text)
-    before = "today" if study.starts_today else "the starting point"
-    change, gain = _change(study, result), result.improvement
-    value = with_interval(result.value)
-    statuses = {text: verdict.status for text, verdict in result.constraints.items()}
-    broken = [text for text, status in statuses.items() if status == "violated"]
-    if broken:
+def recommendation(study: Study, result: Result) -> tuple[list[str], bool]:
+    """The decision, then the service that it gives; and whether the reader should hesitate."""
+    objective = Phrase(study, result.problem.objective.text)
+    subject, value = objective.words or "the objective", objective.estimate(result.value)
+    change, before = _change(study, result), _BEFORE[study.start_name]
+    if broken := _limits(study, result, "violated"):
         seen = Evidence(result.samples, {}).saw_feasible
         opening = "No setting was confirmed to meet" if seen else "No setting was found that meets"
-        return f"{opening} {' and '.join(broken)}. At the nearest, {subject} is {value}.", True
+        nearest = f"{opening} the limit that {broken}. At the nearest, {subject} is {value}."
+        return [nearest, *_service(study, result)], True
     if not np.isfinite(result.value.half_width):
-        return (
-            f"The search's best guess, which has not been confirmed: {change or 'change nothing'}.",
-            True,
-        )
+        guess = change or "change nothing"
+        return [f"The search's best guess, which has not been confirmed: {guess}."], True
+    unclear = _limits(study, result, "unclear")
+    caveats = [f"The runs could not show for sure that {unclear}."] * bool(unclear)
     if not change:
-        return (
-            f"Keep the settings of {before}: nothing better was found, and {subject} is {value}.",
-            False,
+        decision = (
+            f"Keep the settings of {before}: nothing better was found, and {subject} is {value}."
         )
+        is_sure = True
+    elif decision := _staffing_decision(study, result, change, before):
+        is_sure = True
+    else:
+        opening = f"{subject} becomes {value}"
+        decision, is_sure = _decision(result, objective, change, opening, before)
+    return [decision, *_service(study, result), *caveats], bool(unclear) or not is_sure
 
-    unclear = [text for text, status in statuses.items() if status == "unclear"]
-    caveat = f" The runs could not show for sure that {' and '.join(unclear)} holds." * bool(
-        unclear
-    )
-    opening = f"{change[0].upper()}{change[1:]}: {subject} becomes {value}"
+
+def _decision(
+    result: Result, objective: Phrase, change: str, outcome: str, before: str
+) -> tuple[str, bool]:
+    gain, opening = result.improvement, f"{capitalized(change)}: {outcome}"
     if np.isinf(gain.mean):
-        return f"{opening}, where {before} is unstable.{caveat}", bool(unclear)
+        return f"{opening}, where {before} is unstable.", True
     if gain.low > 0:
-        return f"{opening}, a gain of {with_interval(gain)} over {before}.{caveat}", bool(unclear)
-    if result.problem.output_constraints and gain.high < 0:
-        loss = with_interval(Estimate(-gain.mean, gain.se, -gain.high, -gain.low, gain.level))
         return (
-            f"{opening}, which is {loss} worse than {before}, to meet the constraints.{caveat}",
+            f"{opening}. That is {objective.estimate(gain, brief=True)} better than {before}.",
             True,
         )
+    if result.problem.output_constraints and gain.high < 0:
+        loss = Estimate(-gain.mean, gain.se, -gain.high, -gain.low, gain.level)
+        worse = objective.estimate(loss, brief=True)
+        return f"{opening}. That is {worse} worse than {before}, to meet the limits.", False
     return (
-        f"No change was shown to beat {before}. The best guess is to {change}: {subject} becomes "
-        f"{value}, and the gain is {with_interval(gain)}.{caveat}",
-        True,
+        f"No change was shown to beat {before}. The best guess is to {change}: {outcome}, and the "
+        f"gain is {objective.estimate(gain, brief=True)}."
+    ), False
+
+
+def _staffing_decision(study: Study, result: Result, change: str, before: str) -> str:
+    """Where the aim is the least staff, the cost is known exactly. Otherwise this is empty."""
+    problem, network = result.problem, study.network
+    counted = {"servers", "staff", "roster", "staff_time", "staff_cost"}
+    if not network or problem.sign < 0 or not problem.objective.names <= counted:
+        return ""
+    old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
+    period = "a week" if network.intervals and network.intervals[0][0].isalpha() else "a day"
+    if "staff_cost" in problem.objective.names:
+        then, now, noun = result.start_value.mean, result.value.mean, f"in cost {period}"
+    elif (hours := plans.staff_hours(network, new)) is not None:
+        then, now, noun = plans.staff_hours(network, old), hours, f"staff-hours {period}"
+    elif problem.objective.text.replace(" ", "") == "sum(servers)":
+        then, now, noun = sum(problem.start["servers"]), sum(result.x["servers"]), "in all"
+    else:
+        return ""
+    if network.intervals and list(problem.variables) != ["servers"]:
+        on_duty = np.where(np.isinf(new), 0, new).sum(axis=0)
+        fewest, most = np.floor(on_duty[on_duty > 0].min()), np.ceil(on_duty.max())
+        people = (
+            f"{fewest:.0f} to {most:.0f} people"
+            if fewest < most
+            else f"{most:.0f} {'people' if most > 1 else 'person'}"
+        )
+        change = f"put {people} on duty, as in the roster below"
+    less, more = ("less", "more") if "cost" in noun else ("fewer", "more")
+    difference = (
+        f"{_amount(abs(now - then))} {less if now < then else more} than"
+        if now != then
+        else "the same as"
     )
+    return f"{capitalized(change)}. That is {_amount(now)} {noun}, {difference} {before}."
+
+
+def _amount(value: float) -> str:
+    return f"{round(value, 2):,.10g}"
+
+
+def _service(study: Study, result: Result) -> list[str]:
+    network = study.network
+    new, old = (
+        goals.on_time(side) if network else None for side in (result.outputs, result.start_outputs)
+    )
+    sentences = []
+    for index in goals.stations_with_a_limit(network, result.problem) if new is not None else ():
+        station, target = (
+            network.stations[index],
+            goals.on_time_target(network, result.problem, index),
+        )
+        if target is None or new is None:
+            continue
+        place = f" at {station.name}" * (len(network.stations) > 1)
+        when = {"today": "today", "Erlang C": "with Erlang C's", "start": "at the start"}[
+            study.start_name
+        ]
+        earlier = (
+            ""
+            if old is None or old[index] == new[index]
+            else f", against {old.mean[index]:.0%} {when}"
+        )
+        sentences.append(
+            f"{share(new[index])} of customers{place} are then served "
+            f"{within_words(station.wait_limit, study.time_unit)}{earlier}. The target is {target:.0%}"
+            + " in every interval"
+            * any(
+                "on_time_by_interval" in c.excess.names for c in result.problem.output_constraints
+            )
+            + "."
+        )
+    return [" ".join(sentences[:_MOST_NAMED_CHANGES])] * bool(sentences)
+
+
+def _limits(study: Study, result: Result, status: str) -> str:
+    """Those with that verdict, as a clause."""
+    clauses = []
+    for number, constraint in enumerate(result.problem.constraints, start=1):
+        verdicts = verdicts_of(study, result, constraint)
+        entries = [entry for entry, verdict in verdicts.items() if verdict.status == status]
+        if not entries:
+            continue
+        words, phrase = limit_words(study, constraint.text, number)
+        named = f": {', '.join(entries)}" * (len(entries) <= _MOST_NAMED_CHANGES)
+        where = f" (in {len(entries)} of {len(verdicts)}{named})" * (len(verdicts) > 1)
+        clauses.append(words + " holds" * (phrase.words is None) + where)
+    return ", and that ".join(clauses)
 
 
 def _change(study: Study, result: Result) -> str:
@@ -89,12 +164,24 @@ def _change(study: Study, result: Result) -> str:
     if study.network and list(problem.variables) == ["servers"]:
         return " and ".join(
             f"{'add' if new > old else 'remove'} {abs(new - old)} "
-            f"server{'s' * int(abs(new - old) > 1)} at {name}"
-            for name, old, new in zip(
-                study.network.labels, problem.start["servers"], result.x["servers"], strict=True
-            )
-            if new != old
+            f"server{'s' * int(abs(new - old) > 1)} at {name.removeprefix('servers[')[:-1]}"
+            for name, old, new in changed
         )
     return " and ".join(
-        f"change {name} from {show_value(old)} to {show_value(new)}" for name, old, new in changed
+        f"change {setting_words(study, name)} from {show_value(old)} to {show_value(new)}"
+        for name, old, new in changed
     )
+
+
+def setting_words(study: Study, row_name: str) -> str:
+    """As "servers at till", from "servers[till]"."""
+    name, _, entry = row_name.partition("[")
+    if not study.network:
+        return f"{name.replace('_', ' ')} {entry[:-1]}".strip()
+    per = (
+        f" (per {study.time_unit.removesuffix('s')})" if name == "rates" and study.time_unit else ""
+    )
+    kind = {"rates": "service rate at", "roster": "people on shift", "demand": "demand"}.get(
+        name, f"{name} at"
+    )
+    return f"{kind} {entry[:-1]}".strip() + per

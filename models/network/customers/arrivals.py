@@ -5,7 +5,7 @@ An arrival has a day and a time. If days repeat there is one long day, number 0.
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import count
+from itertools import count, cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from desim.distributions import Distribution, Exponential
 from desim.schedule import Schedule
 from desim.streams import Streams
 from models.network.day import Day
+from models.network.recorded import Recorded
 from models.network.station import Station
 from models.network.ties import TIE
 
@@ -57,10 +58,22 @@ def _source(
     station: Station, day: Day, demand: float, stream: Generator, span: float
 ) -> Iterator[Times]:
     size = max(math.ceil(demand * station.arrival_rate * span), 16)
+    if isinstance(station.arrivals, Recorded):
+        return _recorded(station.arrivals, day)
     if isinstance(station.arrivals, Schedule | Exponential):
         return _poisson(demand * day.arrival_rates(station), day, stream, size)
     assert station.arrivals is not None
     return _renewal(station.arrivals, demand, day, stream, size)
+
+
+def _recorded(log: Recorded, day: Day) -> Iterator[Times]:
+    for number, times in enumerate(cycle(log.days)):
+        if not len(times):
+            continue
+        if day.repeat:
+            yield np.zeros(len(times), np.int64), times + number * day.length
+        else:
+            yield np.full(len(times), number), times
 
 
 def _poisson(rates: Array, day: Day, stream: Generator, size: int) -> Iterator[Times]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from desim.arrays import BoolArray, without_empty_end
+from desim.arrays import Array, BoolArray, without_empty_end
 from desim.cycles import Cycles
 from desim.cycles.percentiles import Percentile, bins_for, percentile_name
 from desim.cycles.stretches import ROWS_A_RUN, Stretches
@@ -61,7 +61,13 @@ def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches
             days * day.length, usual
         )
     table = Timetable(
-        day, ends, staffing.intervals, servers, warmup_days, days, min(days, ROWS_A_RUN)
+        day,
+        ends,
+        staffing.intervals,
+        _with_late_stayers(network, servers),
+        warmup_days,
+        days,
+        min(days, ROWS_A_RUN),
     )
     unit = "days" if network.day else "batches"
     stretches = Stretches(unit, not day.repeat, warmup_days * day.length, settling)
@@ -70,6 +76,21 @@ def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches
     lowest = float(_FINEST * min(filter(None, times)))
     bins = bins_for(lowest, _WIDEST * max(times)) if network.percentiles else 0
     return CustomerPlan(network.stations, table, deadline, bins, lowest), stretches
+
+
+def _with_late_stayers(network: Blueprint, servers: Array) -> Array:
+    """While a station is closed, its last staff are there for whoever is left, unpaid."""
+    staying = [index for index, station in enumerate(network.stations) if station.stays_late]
+    if not (staying and network.day):
+        return servers
+    present = servers.copy()
+    closed = network.flows.by_interval(network.day)[:, network.staffing.intervals] == 0
+    for index in staying:
+        kept = np.flatnonzero((servers[:, index] > 0) | ~closed[index])
+        if len(kept):
+            latest = kept[kept.searchsorted(np.arange(len(servers)), side="right") - 1]
+            present[:, index] = servers[latest, index]
+    return present
 
 
 def _read(

@@ -1,0 +1,140 @@
+"""The commands that start from a file of data: fit and draft."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import desim
+from desim.app import flags, schema
+from desim.app.draft import Brief, draft_study
+from desim.app.output import Destinations, remark, show
+from desim.app.report import pages
+from desim.app.study import Study
+from desim.clock import SECONDS_IN
+from desim.data.headers import unit_in
+from desim.data.reading import UNITS
+from desim.errors import InputError
+from desim.files import write_atomically
+from desim.tables import Table
+
+
+def fit(
+    file: flags.DataFile,
+    column: Annotated[str | None, Option(help="The column's header, or its number from 1.")] = None,
+    since: Annotated[str | None, Option(help="Fit the column minus this one.")] = None,
+    kind: Annotated[str | None, Option(help="durations, timestamps, counts or rates.")] = None,
+    unit: Annotated[
+        str | None, Option(help="What plain numbers are in, and clock times are given in.")
+    ] = None,
+    time_unit: Annotated[str | None, Option(help="Convert everything to this unit.")] = None,
+    max_gap: Annotated[float | None, Option(help="Leave out longer gaps, such as nights.")] = None,
+    every: Annotated[float | None, Option(help="The length of an interval of arrivals.")] = None,
+    where: flags.Where = None,
+    weekdays: flags.Weekdays = None,
+    sheet: flags.Sheet = None,
+    decimal: flags.Decimal = None,
+    dates: flags.Dates = None,
+    clock: flags.ClockForm = None,
+    date: flags.Date = None,
+    interval: flags.Interval = None,
+    json: flags.Json = None,
+    csv: flags.Csv = None,
+    report: flags.Report = None,
+) -> None:
+    """Fit distributions to a column of observed times, or a schedule to arrivals."""
+    reading = {
+        k: v for k, v in locals().items() if k not in ("file", "column", "json", "csv", "report")
+    }
+    to = Destinations(json, csv, report)
+    to.check([file])
+    with flags.errors_naming_flags():
+        found = desim.fit(file, column, **reading)
+    command = flags.command_words("fit", str(file), column=column, **reading)
+    to.deliver(
+        found.table(), found.to_json, found.records, lambda: pages.fit_page(found, file, command)
+    )
+
+
+def _column(what: str) -> object:
+    return Option(metavar="COLUMN", help=f"The column with {what}.")
+
+
+def draft(
+    log: flags.DataFile,
+    study: Annotated[Path, Argument(help="The study file to write.")],
+    wait_limit: Annotated[str, Option(help="The longest wait that is on time, as in 10 or 20s.")],
+    target: Annotated[float, Option(help="The share to be on time, in every interval.")] = 0.8,
+    time_unit: Annotated[str, Option(help="The study's unit of time.")] = "minutes",
+    arrival: Annotated[str | None, _column("the times of arrival")] = None,
+    gap: Annotated[str | None, _column("the time between arrivals")] = None,
+    count: Annotated[str | None, _column("the arrivals in each interval")] = None,
+    start: Annotated[str | None, _column("the times at which service began")] = None,
+    end: Annotated[str | None, _column("the times at which customers left")] = None,
+    wait: Annotated[str | None, _column("the lengths of the waits")] = None,
+    service: Annotated[str | None, _column("the lengths of the services")] = None,
+    abandoned: Annotated[str | None, Option(help="Who gave up, as in outcome=HANG.")] = None,
+    unit: Annotated[
+        list[str] | None, Option(help="What plain numbers are in: seconds, or wait=seconds.")
+    ] = None,
+    service_mean: Annotated[str | None, Option(help="If the log has no service times.")] = None,
+    service_sd: Annotated[str | None, Option(help="Their standard deviation.")] = None,
+    staff: Annotated[str | None, Option(help="Today's: a number, or 2,4,3 by interval.")] = None,
+    every: Annotated[str | None, Option(help="The length of an interval.")] = None,
+    opens: Annotated[str | None, Option(help="As in 08:00.")] = None,
+    closes: Annotated[str | None, Option(help="As in 17:30.")] = None,
+    weekly: Annotated[
+        bool | None, Option("--weekly/--daily", help="Whether to plan each weekday on its own.")
+    ] = None,
+    where: flags.Where = None,
+    weekdays: flags.Weekdays = None,
+    sheet: flags.Sheet = None,
+    decimal: flags.Decimal = None,
+    dates: flags.Dates = None,
+    clock: flags.ClockForm = None,
+    date: flags.Date = None,
+    interval: flags.Interval = None,
+) -> None:
+    """Write a study from a log of arrivals. It says what it took each column for."""
+    given = {k: v for k, v in locals().items() if k in schema.LogTable.model_fields}
+    if study.exists():
+        raise InputError(f"{study} already exists. Name another file.")
+    if not re.fullmatch(r"\d{1,6}([, ]+\d{1,6})*", "1" if staff is None else staff):
+        raise InputError(f"--staff must be a number, or several with commas, not {staff!r}.")
+    brief = Brief(
+        wait_limit=_duration("--wait-limit", wait_limit, time_unit) or 0,
+        target=target,
+        time_unit=time_unit,
+        service_mean=_duration("--service-mean", service_mean, time_unit),
+        service_sd=_duration("--service-sd", service_sd, time_unit),
+        staff=None if staff is None else list(map(int, re.findall(r"\d+", staff))),
+    )
+    given["unit"] = {each.rpartition("=")[0]: each.rpartition("=")[2] for each in unit or ()}
+    given["every"] = _duration("--every", every, time_unit)
+    with flags.errors_naming_flags():
+        drafted = draft_study(log, study, schema.LogTable(file=str(log), **given), brief)
+        study.parent.mkdir(parents=True, exist_ok=True)
+        opened = Study(study, schema.StudyFile.model_validate(tomllib.loads(drafted.text)))
+    write_atomically(study, drafted.text)
+    for note in opened.notes:
+        if not note.startswith("From the log"):
+            remark(note)
+    doubts = [f"Warning: {each}" for each in opened.doubts_at(None, seed=1)]
+    closing = f"Wrote {study}. Next: desim optimize {shlex.quote(str(study))} --report report.html"
+    show(Table(["", f"in {log.name}"], drafted.findings, [*doubts, closing]))
+
+
+def _duration(flag: str, text: str | None, time_unit: str) -> float | None:
+    """A number in the study's unit, or one with a unit of its own, such as "20s"."""
+    if text is None:
+        return None
+    found = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([A-Za-z]*)\s*", text)
+    unit = found and found[2] and (unit_in(f"time ({found[2]})") or unit_in(f"time {found[2]}s"))
+    if not found or (found[2] and not unit):
+        raise InputError(f"{flag} must be a time such as 10, 0.5 or 20s, not {text!r}.")
+    if unit and time_unit in SECONDS_IN:
+        return float(found[1]) * UNITS[unit] / SECONDS_IN[time_unit]
+    return float(found[1])

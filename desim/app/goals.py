@@ -1,0 +1,76 @@
+"""Recognize a study's objective and limits, so that they can be put into words and checked."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desim.estimate import Estimate
+from optimizers import Problem
+
+_OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
+_LIMIT = re.compile(r"(.*?)(<=|>=|==)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*")
+
+
+class Output(NamedTuple):
+    """An expression that is just an output or a setting, or one `entry` of it."""
+
+    name: str
+    entry: str | None
+
+
+class Limit(NamedTuple):
+    subject: str
+    sense: str
+    bound: float
+
+
+def plain_output(text: str, labels: tuple[str, ...] = ()) -> Output | None:
+    if not (found := _OUTPUT.fullmatch(text)):
+        return None
+    if found[4] and int(found[4]) < len(labels):
+        return Output(found[1], labels[int(found[4])])
+    return Output(found[1], found[2] or found[3] or found[4])
+
+
+def plain_limit(text: str) -> Limit | None:
+    """An expression against a number."""
+    found = _LIMIT.fullmatch(text)
+    return Limit(found[1].strip(), found[2], float(found[3])) if found else None
+
+
+def on_time_target(network: Any, problem: Problem | None, station: int) -> float | None:
+    """The share on time that the constraints ask of a station, overall or in each interval."""
+    for constraint in problem.output_constraints if problem else ():
+        [name, *others] = constraint.excess.names
+        if others or name not in ("on_time_by_interval", "on_time", "late"):
+            continue
+        # With the other stations perfect, the excess falls in a straight line to 0 at the target.
+        levels = np.ones((2, len(network.labels), *[len(network.intervals)] * ("_by_" in name)))
+        levels[0, station] = 0
+        shares = 1 - levels if name == "late" else levels
+        worst, best = (constraint.excess({name: each}).max() for each in shares)
+        if worst > 0 > best:
+            return float(worst / (worst - best))
+    return None
+
+
+def on_time(outputs: Mapping[str, Estimate]) -> Estimate | None:
+    """Each station's share on time, whichever engine ran."""
+    if "on_time" in outputs:
+        return outputs["on_time"]
+    late = outputs.get("late")
+    return (
+        None
+        if late is None
+        else Estimate(1 - late.mean, late.se, 1 - late.high, 1 - late.low, late.level)
+    )
+
+
+def stations_with_a_limit(network: Any, problem: Problem | None) -> list[int]:
+    return [
+        index
+        for index, station in enumerate(network.stations)
+        if station.wait_limit or on_time_target(network, problem, index) is not None
+    ]

@@ -1,0 +1,126 @@
+"""A network's staffing plan, and other plans to set beside it: Erlang C's, and a few more or fewer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from desim.app import goals
+from desim.arrays import Array, BoolArray
+from desim.clock import SECONDS_IN
+from desim.errors import UnstableError
+from desim.estimate import Estimate
+from desim.outputs import Settings
+from desim.replication import replicate
+from desim.schedule import Schedule
+from optimizers import Problem
+
+_USUAL_TARGET = 0.8
+_STEPS, _STEP_SHARE = (-2, -1, 1, 2, 3), 0.03
+_REPLICATIONS = 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    """staff[station, interval], and its outputs. It has none if the staff cannot keep up."""
+
+    name: str
+    staff: Array
+    outputs: Mapping[str, Estimate]
+
+
+def simulated(name: str, network: Any, settings: Settings, seed: int) -> Plan:
+    staff = network.staffing(**settings)
+    try:
+        return Plan(name, staff, replicate(network, settings, n=_REPLICATIONS, seed=seed))
+    except UnstableError:
+        return Plan(name, staff, {})
+
+
+def entries_of(network: Any, index: int) -> tuple[str, slice]:
+    """The setting that staffs a station, and the station's entries in it."""
+    kinds = [_kind_and_size(station) for station in network.stations]
+    kind, size = kinds[index]
+    first = sum(count for other, count in kinds[:index] if other == kind)
+    return kind, slice(first, first + size)
+
+
+def closed_entries(network: Any) -> BoolArray:
+    """The entries of `staff` in which nobody comes, at stations whose last staff stay late."""
+    inflow = network.traffic @ network.routing
+    closed = [
+        (np.array(s.arrivals.values) == 0) & s.stays_late & (inflow[i] == 0)
+        if isinstance(s.arrivals, Schedule)
+        else np.zeros(len(s.servers.values), bool)
+        for i, s in enumerate(network.stations)
+        if isinstance(s.servers, Schedule)
+    ]
+    return np.concatenate(closed)
+
+
+def erlang_c_staff(network: Any, index: int, target: float, demand: float = 1) -> list[int]:
+    """For each interval, or just one number if the network has no day."""
+    import models
+
+    station = network.stations[index]
+    if network.intervals:
+        plan = network.erlang_c_plan(target, station=station.name, demand=demand)
+    else:
+        plan = models.erlang_c_plan(
+            Schedule([network.traffic[index] * demand], 1),
+            service_rate=1 / station.service.mean,
+            wait_limit=station.wait_limit,
+            target=target,
+        )
+    return list(map(int, plan.values))
+
+
+def erlang_c_settings(network: Any, problem: Problem | None, demand: float = 1) -> dict[str, Any]:
+    """Erlang C's staff for each station that has a target; without a problem, for all of them."""
+    settings: dict[str, Any] = {}
+    for index in range(len(network.stations)):
+        target = goals.on_time_target(network, problem, index) if problem else _USUAL_TARGET
+        kind, entries = entries_of(network, index)
+        if target and kind in ("servers", "staff") and network.stations[index].service.mean:
+            staff = erlang_c_staff(network, index, target, demand)
+            own = settings.setdefault(kind, list(network.defaults[kind]))
+            own[entries] = staff if kind == "staff" else [max(*staff, 1)]
+    return settings
+
+
+def neighbours(network: Any, settings: Settings, index: int, seed: int) -> list[Plan]:
+    """The plan with a few servers more or fewer at one station, wherever it has any."""
+    kind, entries = entries_of(network, index)
+    if not kind:
+        return []
+    counts = np.array(settings.get(kind, network.defaults[kind]), int)
+    own = counts[entries]
+    step, plans = max(round(_STEP_SHARE * own.max()), 1), {}
+    for change in _STEPS:
+        changed = counts.copy()
+        changed[entries] = np.where(own > 0, np.maximum(own + step * change, 1), 0)
+        if (changed != counts).any():
+            plans[changed.tobytes()] = f"{step * change:+}", {**settings, kind: changed}
+    return [simulated(name, network, each, seed) for name, each in plans.values()]
+
+
+def staff_hours(network: Any, staff: Array) -> float | None:
+    """Of a row or a table of staff by interval. None without a day on a clock."""
+    if not (network.intervals and network.time_unit):
+        return None
+    hours = interval_length(network) * SECONDS_IN[network.time_unit] / SECONDS_IN["hours"]
+    return float(staff[np.isfinite(staff)].sum() * hours)
+
+
+def interval_length(network: Any) -> float:
+    parts = (part for station in network.stations for part in (station.arrivals, station.servers))
+    return next(part.every for part in parts if isinstance(part, Schedule))
+
+
+def _kind_and_size(station: Any) -> tuple[str, int]:
+    if isinstance(station.servers, Schedule):
+        return "staff", len(station.servers.values)
+    if station.shifts:
+        return "roster", len(station.shifts)
+    return ("servers", 1) if np.isfinite(station.servers) else ("", 0)

@@ -1,0 +1,128 @@
+"""Outputs, limits and figures in a manager's words and the study's unit."""
+
+import re
+
+import numpy as np
+
+from desim.app import goals
+from desim.app.study import Study
+from desim.app.units import duration_words, unit_of, within_words
+from desim.clock import SECONDS_IN
+from desim.estimate import Estimate
+
+_OUTPUTS = {
+    "in_system": "the mean number of customers present",
+    "in_queue": "the mean number of customers waiting",
+    "time_in_system": "a customer's mean time in the system",
+    "throughput": "the throughput",
+    "lost": "the share of customers lost",
+    "count": "the mean number present",
+    "utilization": "the share of time that servers are busy",
+    "wait": "the mean wait",
+    "wait_served": "the mean wait of those served",
+    "late": "the share who are late",
+    "on_time": "the share served on time",
+    "abandoned": "the share who give up",
+    "delayed": "the share who have to wait",
+    "staff_cost": "the cost of the shifts",
+    "staff_time": "the staff time",
+    "overtime": "the overtime",
+    "servers": "the number of servers",
+    "staff": "the staff, added up over the intervals",
+    "roster": "the number of people on the shifts",
+    "rates": "the service rate",
+}
+_SHARES = ("lost", "utilization", "late", "on_time", "abandoned", "delayed")
+_SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
+
+
+class Phrase:
+    """An expression as `words`, which are None if it is too involved. Its formula is in the appendix."""
+
+    def __init__(self, study: Study, text: str) -> None:
+        self.words: str | None = None
+        self.unit, self.is_share = "", False
+        summed = re.fullmatch(r"\s*sum\((.*)\)\s*(?:/\s*([\d.]+))?\s*", text)
+        output = goals.plain_output(
+            summed[1] if summed else text, getattr(study.model, "labels", ())
+        )
+        if output is None:
+            return
+        if summed and summed[2]:
+            hour = SECONDS_IN["hours"] / SECONDS_IN[study.time_unit or "days"]
+            if output.name == "staff_time" and np.isclose(float(summed[2]), hour):
+                self.words, self.unit = "the staff time", "staff-hours"
+            return
+        self.words = self._in_words(study, output)
+        if summed:
+            self.words = re.sub("^the ", "the total ", self.words)
+        if study.network:
+            self.unit = unit_of(output.name, study.time_unit)
+            self.is_share = output.name.removesuffix("_by_interval") in _SHARES and not summed
+
+    def number(self, value: float) -> str:
+        return f"{100 * value:.4g}%" if self.is_share else f"{value:g} {self.unit}".strip()
+
+    def estimate(self, estimate: Estimate, *, brief: bool = False) -> str:
+        if self.is_share:
+            estimate = Estimate(
+                *(100 * x for x in (estimate.mean, estimate.se, estimate.low, estimate.high)),
+                estimate.level,
+            )
+        unit = "%" if self.is_share else f" {self.unit}".rstrip()
+        mean = estimate.rounded(estimate.mean) + unit
+        if not np.isfinite(estimate.half_width):
+            return f"{mean} (with no interval)"
+        low, high = estimate.rounded(estimate.low), estimate.rounded(estimate.high)
+        return (
+            mean
+            if low == high
+            else f"{mean} ({f'{estimate.level:.0%} interval ' * (not brief)}{low} to {high})"
+        )
+
+    @staticmethod
+    def _in_words(study: Study, output: goals.Output) -> str:
+        name, network = output.name.removesuffix("_by_interval"), study.network
+        place = f" at {output.entry}" if output.entry else ""
+        percentile = re.fullmatch(r"(wait|time_in_system)_p(\d+)", name)
+        if not network or not (name in _OUTPUTS or percentile):
+            return f"the {output.name.replace('_', ' ')}{place}"
+        words = (
+            _OUTPUTS.get(name)
+            or f"the {'wait' if 'wait' in name else 'stay'} that {name.rpartition('p')[2]}% do not exceed"
+        )
+        limits = {s.wait_limit for s in network.stations if output.entry in (None, s.name)}
+        if name in ("late", "on_time") and len(limits) == 1:
+            limit = limits.pop()
+            longer = f" more than {duration_words(limit, study.time_unit)}" * (limit > 0)
+            words = (
+                f"the share who wait{longer}"
+                if name == "late"
+                else f"the share served {within_words(limit, study.time_unit)}"
+            )
+        return (
+            words
+            + place * (len(network.stations) > 1)
+            + " in each interval" * (name != output.name)
+        )
+
+
+def limit_words(study: Study, text: str, number: int) -> tuple[str, Phrase]:
+    """A constraint as a clause, and its left side. `number` is its place in the appendix."""
+    limit = goals.plain_limit(text)
+    phrase = Phrase(study, limit.subject if limit else "")
+    if limit is None or phrase.words is None:
+        return f"limit {number} (see the appendix)", phrase
+    return f"{phrase.words} is {_SENSES[limit.sense]} {phrase.number(limit.bound)}", phrase
+
+
+def share(estimate: Estimate) -> str:
+    """In whole percent, with its interval where that shows."""
+    mean, low, high = (
+        f"{np.clip(x, 0, 1):.0%}" for x in (estimate.mean, estimate.low, estimate.high)
+    )
+    return mean if low == high else f"{mean} ({low} to {high})"
+
+
+def capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]

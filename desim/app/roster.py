@@ -1,0 +1,117 @@
+"""Who works when in a network's day: as tables to read, and as rows for a spreadsheet."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.app import plans
+from desim.app.plans import Plan
+from desim.app.study import Study
+from desim.clock import WEEKDAYS, Clock
+from desim.tables import Table
+from optimizers import Result
+
+
+def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
+    """A row for each shift, or else for each interval that is open. Without a day, each station's."""
+    network, settings = study.network, {**result.problem.settings, **result.x}
+    staff, rows = network.staffing(**settings), []
+    for index, station in enumerate(network.stations):
+        if not network.intervals:
+            rows.append({"station": station.name, "staff": _whole(staff[index, 0])})
+        elif station.shifts:
+            rows += [{"station": station.name, **row} for row in _shifts(network, settings, index)]
+        else:
+            every = plans.interval_length(network)
+            for j in _open_intervals(result, staff, index):
+                times = {"from": network.intervals[j], "to": _time(network, (j + 1) * every)}
+                rows.append({"station": station.name, **times, "staff": _whole(staff[index, j])})
+    return rows
+
+
+def roster_tables(study: Study, result: Result, others: Sequence[Plan]) -> list[Table]:
+    network, settings = study.network, {**result.problem.settings, **result.x}
+    staff, tables = network.staffing(**settings), []
+    for index, station in enumerate(network.stations if network.intervals else ()):
+        corner = f"{station.name}, " * (len(network.stations) > 1)
+        if station.shifts:
+            shifts = _shifts(network, settings, index)
+            tables.append(
+                Table([f"{corner}shift", "from", "to", "people"], [[*s.values()] for s in shifts])
+            )
+        intervals = _open_intervals(result, staff, index)
+        if (
+            network.intervals[0].startswith(WEEKDAYS)
+            and network.intervals[0][:3] != network.intervals[-1][:3]
+        ):
+            tables.append(
+                _week(
+                    f"{corner}staff from",
+                    {network.intervals[j]: staff[index, j] for j in intervals},
+                )
+            )
+            continue
+        arrivals, levels = (
+            result.outputs[f"{k}_by_interval"].mean[index] for k in ("arrivals", "on_time")
+        )
+        rows = [
+            [
+                network.intervals[j],
+                _whole(staff[index, j]),
+                f"{arrivals[j]:,.{int(arrivals.max() < 100)}f}",
+                f"{levels[j]:.0%}" if arrivals[j] else "",
+                *(_whole(plan.staff[index, j]) for plan in others),
+            ]
+            for j in intervals
+        ]
+        tables.append(
+            Table(
+                [f"{corner}from", "staff", "arrivals", "on time", *(p.name for p in others)], rows
+            )
+        )
+    return tables
+
+
+def _week(corner: str, staff: dict[str, float]) -> Table:
+    days = list(dict.fromkeys(label[:3] for label in staff))
+    times = list(dict.fromkeys(label[4:] for label in staff))
+    rows = [
+        [time, *(_whole(staff.get(f"{day} {time}", 0)) or "" for day in days)] for time in times
+    ]
+    return Table([corner, *days], rows)
+
+
+def _shifts(network: Any, settings: dict[str, Any], index: int) -> list[dict[str, Any]]:
+    people = settings.get("roster", network.defaults["roster"])[plans.entries_of(network, index)[1]]
+    rows = []
+    for shift, count in zip(network.stations[index].shifts, people, strict=True):
+        start = (
+            _clock(network).time_of("start", shift.start)
+            if isinstance(shift.start, str)
+            else shift.start
+        )
+        times = {"from": _time(network, start), "to": _time(network, start + shift.length)}
+        rows.append({"shift": shift.name, **times, "staff": int(count)})
+    return rows
+
+
+def _open_intervals(result: Result, staff: np.ndarray, index: int) -> list[int]:
+    arrivals = result.outputs["arrivals_by_interval"].mean[index] if result.outputs else 0
+    return list(np.flatnonzero((staff[index] > 0) | (arrivals > 0)))
+
+
+def _clock(network: Any) -> Clock:
+    return Clock(network.time_unit, network.opens or "00:00")
+
+
+def _time(network: Any, time: float) -> str:
+    return (
+        _clock(network).names([time])[0].removeprefix("day 2 ")
+        if network.time_unit
+        else f"{time:.10g}"
+    )
+
+
+def _whole(count: float) -> float:
+    return int(count) if count % 1 == 0 else round(float(count), 2)

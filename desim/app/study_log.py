@@ -1,0 +1,59 @@
+"""Read the log that a study's [log] table describes."""
+
+from dataclasses import fields
+from pathlib import Path
+
+from desim import checks
+from desim.app.schema import LogTable
+from desim.clock import SECONDS_IN, seconds_after_midnight
+from desim.data.columns import Layout, find_layout
+from desim.data.log import Log, Roles, read_log
+from desim.data.reading import Reading
+from desim.data.sheets import read_sheets
+from desim.data.tally import Hours
+from desim.errors import InputError
+
+ROLES = tuple(field.name for field in fields(Roles))
+_READING = ("sheet", "decimal", "dates", "clock", "date", "interval", "where", "weekdays")
+
+
+def roles_of(table: LogTable) -> Roles:
+    given = {role: getattr(table, role) for role in ROLES}
+    for role, column in given.items():
+        if not isinstance(column, str | int | None):
+            raise InputError(f"{role} must be a header or a number, not {column!r}.")
+    return Roles(**given)
+
+
+def reading_of(table: LogTable, time_unit: str) -> Reading:
+    return Reading(time_unit=time_unit, **{option: getattr(table, option) for option in _READING})
+
+
+def open_log(path: Path, table: LogTable) -> Layout:
+    named = [name for name in roles_of(table).given().values() if isinstance(name, str)]
+    expected = next((name for name in named if not name.isascii()), "")
+    sheets = read_sheets(path, table.sheet, table.decimal, expected)
+    layouts = []
+    for sheet in sheets:
+        try:
+            layouts.append(find_layout(sheet))
+        except InputError:  # a sheet of notes
+            if sheet is sheets[-1] and not layouts:
+                raise
+    if len(layouts) > 1:
+        names = " or ".join(each.sheet.name.rpartition(", sheet ")[2] for each in layouts)
+        raise InputError(f"{path} has several sheets of data. Set sheet to {names}.")
+    return layouts[0]
+
+
+def log_of(layout: Layout, table: LogTable, time_unit: str) -> Log:
+    opens, closes = (
+        None if (text := getattr(table, key)) is None else seconds_after_midnight(key, text)
+        for key in ("opens", "closes")
+    )
+    every = table.every and checks.positive("every", table.every) * SECONDS_IN[time_unit]
+    reading, hours = reading_of(table, time_unit), Hours(every, opens, closes)
+    log = read_log(layout, roles_of(table), reading, table.unit, hours, table.weekly)
+    if table.weekly and (pattern := log.arrivals.pattern) and pattern.tally.weekdays is None:
+        raise InputError("weekly cannot apply, as the log has no dates. Leave it out.")
+    return log

@@ -1,0 +1,1 @@
+"""How far a study built on data can be trusted, beyond the noise of its simulation."""

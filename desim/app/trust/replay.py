@@ -1,0 +1,186 @@
+"""Run the log's own arrivals through a plan, and set the model beside what was observed.
+
+A log is one short sample, so it is compared with the range of the model's runs of the same length.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.app.measurement import Measurement, with_laws
+from desim.arrays import Array
+from desim.clock import SECONDS_IN
+from desim.data.log import Log
+from desim.data.observations import Observations
+from desim.data.reading import UNITS
+from desim.errors import UnstableError
+from desim.execution.jobs import Job
+from desim.execution.runner import Runner
+from desim.outputs import Settings, point_values
+from desim.schedule import Schedule
+from desim.streams import Streams
+from models.network.recorded import Recorded
+
+FIGURES = ("on_time", "wait_served", "abandoned")
+_MOST_ARRIVALS = 400_000  # beyond that, days from throughout the log stand for it
+_CUSTOMERS_IN_ALL, _RUNS = 3_000_000, (8, 99)
+_OWN_REPLICATIONS = 5 * 10**12
+
+
+class Spread(NamedTuple):
+    """A figure's mean over runs as long as the log, and the lowest and highest of them."""
+
+    mean: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Replay:
+    """For each station and figure: with the log's arrivals, and with the model's.
+
+    Either is None if the staff cannot keep up with them at all.
+    """
+
+    logged: list[dict[str, Spread]] | None
+    modelled: list[dict[str, Spread]] | None
+
+
+class Replayer:
+    def __init__(self, network: Any, measurements: Sequence[Measurement]) -> None:
+        self._network = network
+        self._sources = [
+            each
+            for each in measurements
+            if each.key == "arrivals"
+            and each.measured.is_uncertain
+            and isinstance(each.measured.law, Schedule) == bool(network.intervals)
+        ]
+        self._done: dict[str, Replay] = {}
+
+    @property
+    def stations(self) -> list[int]:
+        """Those whose arrivals can be replayed."""
+        return [self._network.labels.index(each.station) for each in self._sources]
+
+    def replay(self, settings: Settings, seed: int) -> Replay:
+        key = repr((seed, {k: np.asarray(v).tolist() for k, v in settings.items()}))
+        if key not in self._done:
+            logged = self._with_arrivals(self._days)
+            self._done[key] = Replay(
+                self._spreads(lambda _: logged, settings, seed),
+                self._spreads(self._as_modelled, settings, seed),
+            )
+        return self._done[key]
+
+    @cached_property
+    def _days(self) -> dict[Measurement, list[Array]]:
+        """Arrival times by day of the schedule. Without a schedule, the whole log is one day."""
+        days = {each: _days_of(each.measured.observed, each.measured.law) for each in self._sources}
+        if self._network.intervals:
+            return days
+        return {each: [own[0] - own[0][0]] for each, own in days.items()}
+
+    def _with_arrivals(self, days: Mapping[Measurement, list[Array]]) -> Any:
+        length = (
+            min(own[0][-1] for own in days.values()) * (1 + 1e-6)
+            if not self._network.intervals
+            else 0
+        )
+        laws: dict[Measurement, Recorded] = {}
+        for each, own in days.items():
+            law = each.measured.law
+            if isinstance(law, Schedule):
+                laws[each] = Recorded(law.values, law.every, law.repeat, own)
+            else:
+                laws[each] = Recorded([1 / law.mean], length, False, [own[0][own[0] < length]])
+        return self._as_long_as_the_log(laws)
+
+    def _as_long_as_the_log(self, laws: Mapping[Measurement, Any]) -> Any:
+        changes: dict[str, Any] = {"days": max(map(len, self._days.values())), "percentiles": ()}
+        if not self._network.intervals:
+            changes |= {"horizon": "auto", "warmup": None, "engine": "auto"}
+        return with_laws(self._network, laws, **changes)
+
+    def _as_modelled(self, stream: Generator) -> Any:
+        if self._network.intervals:
+            return self._scheduled
+        drawn = {}
+        for each, [times] in self._days.items():
+            law, gaps = each.measured.law, np.diff(times)
+            assert not isinstance(law, Schedule)
+            observed = each.measured.observed
+            longest = 30 * law.mean if observed.counted else observed.values.max() * (1 + 1e-6)
+            fresh = np.where(gaps > longest, gaps, law.sample(stream, len(gaps)))  # closures stay
+            drawn[each] = [np.r_[0, fresh.cumsum()]]
+        return self._with_arrivals(drawn)
+
+    @cached_property
+    def _scheduled(self) -> Any:
+        return self._as_long_as_the_log({})
+
+    def _spreads(
+        self, network_for: Callable[[Generator], Any], settings: Settings, seed: int
+    ) -> list[dict[str, Spread]] | None:
+        def model(streams: Streams) -> Any:
+            return network_for(streams["log"])(streams, **settings)
+
+        arrivals = sum(len(day) for days in self._days.values() for day in days)
+        runs = int(np.clip(_CUSTOMERS_IN_ALL // arrivals, *_RUNS))
+        with Runner(model, seed) as runner:
+            outcomes = list(runner.run(Job({}, _OWN_REPLICATIONS + i, False) for i in range(runs)))
+        values = [point_values(each) for each in outcomes if not isinstance(each, UnstableError)]
+        if len(values) < len(outcomes):
+            return None
+        samples = {name: np.array([each[name] for each in values]) for name in FIGURES}
+        return [
+            {name: _spread(own[:, station]) for name, own in samples.items()}
+            for station in range(len(self._network.stations))
+        ]
+
+
+def observed_figures(log: Log, wait_limit: float) -> dict[str, float]:
+    """Those of FIGURES that the log shows, over the arrivals that the model covers."""
+    visits, moments, pattern = log.visits, log.arrivals.moments, log.arrivals.pattern
+    if visits is None or moments is None or pattern is None:
+        return {}
+    inside = pattern.tally.place(moments.seconds)[0]
+    served = visits.waits[inside & ~visits.gave_up & np.isfinite(visits.waits)]
+    if not len(served):
+        return {}
+    gave_up = float(visits.gave_up[inside].mean())
+    # A wait that is written as exactly the limit is as likely to have been a little more.
+    on_time = np.mean(served <= wait_limit) - np.isclose(served, wait_limit).mean() / 2 * (
+        wait_limit > 0
+    )
+    found = {"on_time": float(on_time) * (1 - gave_up), "wait_served": float(served.mean())}
+    return found | ({"abandoned": gave_up} if gave_up else {})
+
+
+def _spread(values: Array) -> Spread:
+    known = values[np.isfinite(values)]
+    return Spread(
+        *map(float, (known.mean(), known.min(), known.max()) if len(known) else [np.nan] * 3)
+    )
+
+
+def _days_of(observed: Observations, law: object) -> list[Array]:
+    pattern, moments = observed.pattern, observed.moments
+    if moments is not None and pattern is None:  # in the study's own unit, whatever that is
+        return [np.sort(moments.times)[:_MOST_ARRIVALS]]
+    assert pattern is not None
+    seconds = np.sort(moments.seconds if moments else pattern.tally.scattered(Streams(0)["log"]))
+    unit = UNITS[observed.unit or "seconds"]
+    if not isinstance(law, Schedule):
+        return [seconds[:_MOST_ARRIVALS] / unit]
+    _, periods, times = pattern.in_schedule(seconds)
+    count = len(pattern.tally.days) if not pattern.by_weekday else periods.max() + 1
+    days = np.split(
+        times / SECONDS_IN[observed.unit or ""], periods.searchsorted(np.arange(1, count))
+    )
+    kept = max(round(len(days) * min(_MOST_ARRIVALS / len(times), 1)), 1)
+    return [days[i] for i in ((np.arange(kept) + 0.5) * len(days) / kept).astype(int)]

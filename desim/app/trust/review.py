@@ -1,0 +1,215 @@
+"""Everything that a study's data say about one result, gathered for the terminal and the report."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from desim.app import goals
+from desim.app.study import Study
+from desim.app.trust.reality import Check
+from desim.app.trust.uncertainty import Figure, Widened, figures_of, widen
+from desim.app.units import within_words
+from desim.doubts.observed import CONSTANT_RATE
+from desim.estimate import Estimate
+from desim.files import to_json
+from desim.outputs import Outputs, Settings
+from desim.tables import Table
+
+_MOST_STATIONS = 8
+_SHARE = "share"
+
+
+@dataclass(frozen=True)
+class Review:
+    """`doubts` belong beside the headline. `advice` says what to measure next."""
+
+    checks: list[Check]
+    widened: list[Widened]
+    doubts: list[str]
+    advice: str = ""
+    stations: int = 1
+
+    @property
+    def alarms(self) -> list[str]:
+        """The doubts that make a result unfit to act on."""
+        failed = [check.finding for check in self.checks if not check.passed]
+        return [each for each in self.doubts if each in failed or each.startswith(CONSTANT_RATE)]
+
+    @property
+    def has_seen_today(self) -> bool:
+        return any("observed" in check.figures for check in self.checks)
+
+    @property
+    def tables(self) -> list[Table]:
+        found = [check.table for check in self.checks]
+        return [*found, self.intervals] if self.widened else found
+
+    @property
+    def intervals(self) -> Table:
+        rows = [
+            [
+                each.figure.label
+                + f" ({each.figure.unit})" * (each.figure.unit not in ("", _SHARE)),
+                _number(each.figure, each.figure.plain.mean),
+                *(_range(each.figure, interval) for interval in (each.figure.plain, each.wide)),
+            ]
+            for each in self.widened
+        ]
+        level = f"{self.widened[0].wide.level:.0%} interval"
+        columns = [
+            "",
+            "estimate",
+            f"{level}, simulation only",
+            f"{level}, with the data's uncertainty",
+        ]
+        return Table(columns, rows, [self.advice] * bool(self.advice))
+
+    def to_json(self) -> str:
+        intervals = [
+            {
+                "figure": each.figure.label,
+                "simulation": each.figure.plain,
+                "with_data": each.wide,
+                "measure": each.cause and each.cause.in_words(self.stations),
+            }
+            for each in self.widened
+        ]
+        replays = [
+            {
+                "finding": c.finding,
+                "passed": c.passed,
+                **{k: _named(v) for k, v in c.figures.items()},
+            }
+            for c in self.checks
+        ]
+        return (
+            to_json("checks", {"replays": replays, "intervals": intervals, "warnings": self.doubts})
+            + "\n"
+        )
+
+
+NO_REVIEW = Review([], [], [])
+
+
+def review(
+    study: Study, settings: Settings, outputs: Mapping[str, Estimate], seed: int, resamples: int
+) -> Review:
+    """`outputs` are the estimates at these `settings`. With 0 `resamples` nothing is widened."""
+    if not outputs:  # the search was not confirmed
+        return Review([], [], list(study.doubts))
+    checks, doubts = study.checks(settings, seed), study.doubts_at(settings, seed)
+    stations = len(study.network.stations) if study.network else 1
+    uncertain = [each for each in study.measurements if each.measured.is_uncertain]
+    if not (uncertain and resamples):
+        return Review(checks, [], doubts, stations=stations)
+    figures, targets = (
+        _network_figures(study, outputs) if study.network else (figures_of(outputs), {})
+    )
+    widened = widen(study.model, uncertain, settings, figures, seed, resamples)
+    for each in widened:
+        target = targets.get(each.figure.label)
+        if target is not None and each.wide.low < target - 0.01 <= each.wide.mean:
+            doubts.append(
+                f"There are too few data to be sure of the target of {target:.0%}: allowing for "
+                f"that, {_range(each.figure, each.wide)} are {each.figure.label}."
+            )
+    return Review(checks, widened, doubts, _advice(study, widened, stations), stations)
+
+
+def joined(reviews: Mapping[str, Review]) -> Review:
+    """One review of several scenarios, with the checks and the advice of the first."""
+    widened = [
+        replace(each, figure=replace(each.figure, label=f"{name}: {each.figure.label}"))
+        for name, own in reviews.items()
+        for each in own.widened
+    ]
+    return replace(next(iter(reviews.values())), widened=widened)
+
+
+def _named(figures: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    return figures and {k: v._asdict() if isinstance(v, tuple) else v for k, v in figures.items()}  # type: ignore[attr-defined, return-value]
+
+
+def _advice(study: Study, widened: list[Widened], stations: int) -> str:
+    objective = goals.plain_output(study.problem.objective.text) if study.problem else None
+    aimed_at = [
+        each
+        for each in widened
+        if objective and each.figure.label == objective.name.replace("_", " ")
+    ]
+    leading = next((each for each in (*aimed_at, *widened) if each.cause), None)
+    if leading is None or leading.cause is None:
+        return ""
+    if leading.wide.half_width < 1.2 * leading.figure.plain.half_width:
+        return "The data add little uncertainty."
+    count = leading.cause.measured.count
+    return (
+        f"More data on {leading.cause.in_words(stations)} would narrow this most. There "
+        f"are {count:,} observations now, and four times as many would halve their part."
+    )
+
+
+def _network_figures(
+    study: Study, outputs: Mapping[str, Estimate]
+) -> tuple[list[Figure], dict[str, float]]:
+    """The figures that a manager asks about, and the targets of those that have one."""
+    network, unit = study.network, study.time_unit or ""
+    figures, targets, levels = [], {}, goals.on_time(outputs)
+    limited = goals.stations_with_a_limit(network, study.problem)[:_MOST_STATIONS]
+    for index in limited if levels is not None else ():
+        station = network.stations[index]
+        label = (
+            f"served {within_words(station.wait_limit, study.time_unit)}{_place(network, index)}"
+        )
+        figures.append(Figure(label, _on_time_at(index), levels[index], (0, 1), 0, _SHARE))  # type: ignore[index]
+        if (target := goals.on_time_target(network, study.problem, index)) is not None:
+            targets[label] = target
+    figures += _by_station(network, outputs, unit, limited or range(len(network.stations)))
+    stay = Figure(
+        "time in system",
+        lambda values: float(values["time_in_system"]),
+        outputs["time_in_system"],
+        (0, np.inf),
+        unit=unit,
+    )
+    return [*figures, stay], targets
+
+
+def _by_station(
+    network: Any, outputs: Mapping[str, Estimate], unit: str, stations: list[int] | range
+) -> Iterator[Figure]:
+    def entry(name: str, index: int) -> tuple[Any, Estimate]:
+        return (lambda values: float(values[name][index])), outputs[name][index]
+
+    for index in stations[:_MOST_STATIONS]:
+        place = _place(network, index)
+        yield Figure(f"mean wait{place}", *entry("wait", index), (0, np.inf), unit=unit)
+        if network.stations[index].patience is not None:
+            yield Figure(f"give up{place}", *entry("abandoned", index), (0, 1), 1, _SHARE)
+
+
+def _on_time_at(index: int) -> Any:
+    def value(outputs: Outputs) -> float:
+        return float(
+            outputs["on_time"][index] if "on_time" in outputs else 1 - outputs["late"][index]
+        )
+
+    return value
+
+
+def _place(network: Any, index: int) -> str:
+    return f" at {network.labels[index]}" * (len(network.stations) > 1)
+
+
+def _number(figure: Figure, value: float) -> str:
+    if figure.unit == _SHARE:
+        return f"{np.clip(value, 0, 1):.1%}"
+    if not np.isfinite(value):
+        return "no limit"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{max(value, figure.bounds[0]):.3g}"
+
+
+def _range(figure: Figure, interval: Estimate) -> str:
+    return f"{_number(figure, interval.low)} to {_number(figure, interval.high)}"

@@ -1,0 +1,98 @@
+"""A study's unit of time: check that its columns agree on it, and print figures with it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from desim.app.measurement import Measurement
+from desim.clock import Clock
+from desim.data.headers import unit_in
+from desim.data.observations import Observations
+from desim.errors import InputError
+from desim.tables import Table
+
+_TIMES = ("wait", "time_in_system", "staff_time", "overtime", "after_hours")
+_RATES = ("throughput", "service_throughput", "rates")
+_ABSURD_LOADS = (0.015, 5)
+
+
+class OneUnit:
+    """Without a time_unit, the first column to show a unit sets it for the others."""
+
+    def __init__(self, declared: str | None) -> None:
+        self.unit, self._is_declared = declared, declared is not None
+        self._first = ""
+
+    def admit(self, observed: Observations) -> None:
+        own = observed.unit or unit_in(observed.name)
+        if self._is_declared or own is None:
+            return
+        if self.unit not in (None, own):
+            raise InputError(
+                f'which unit is meant? "{observed.name}" {"is" if observed.unit else "seems to be"} '
+                f'in {own}, but "{self._first}" in {self.unit}. Set time_unit at the top of the '
+                "study, and give each column of plain numbers its own unit, as in "
+                f'unit = "{self.unit if observed.unit else own}".'
+            )
+        self.unit, self._first = own, self._first or observed.name
+
+
+def size_question(
+    network: Any, measurements: Sequence[Measurement], staffed: set[str], unit: str
+) -> str:
+    """A load that nobody would run at, at a station with today's staff, points to a wrong unit."""
+    loads, servers = network.loads(), network.staffing().mean(axis=1)
+    for each in measurements:
+        if not (each.names_no_unit and each.station in staffed and each.key != "patience"):
+            continue
+        index = network.labels.index(each.station)
+        load, (idle, swamped) = loads[index], _ABSURD_LOADS
+        if swamped < load < np.inf or (load < idle and 1 < servers[index] < np.inf):
+            return (
+                f'Which unit is "{each.measured.observed.name}" in? Taken as {unit}, it gives '
+                f'station "{each.station}" {load:.2g} times the work that it can do. Set unit on '
+                "that column."
+            )
+    return ""
+
+
+def unit_of(output: str, time_unit: str | None) -> str:
+    """Of a network's output or setting, such as "wait_p90[till]"; nothing for a share or a count."""
+    found = re.fullmatch(r"(\w+)(\[[^\]]*\])?", output)
+    if time_unit is None or found is None:
+        return ""
+    name = found[1]
+    if name in _RATES:
+        return f"per {time_unit.removesuffix('s')}"
+    return time_unit if name.startswith(_TIMES) else ""
+
+
+def with_units(table: Table, time_unit: str | None) -> Table:
+    """A network's table, with the unit after each name in its first column and its headings."""
+
+    def named(name: Any) -> Any:
+        unit = unit_of(name.removesuffix(", simulated").removesuffix(", by formula"), time_unit)
+        return f"{name} ({unit})" if unit else name
+
+    details = [
+        replace(t, columns=[t.columns[0], *map(named, t.columns[1:])]) for t in table.details
+    ]
+    return replace(table, rows=[[named(row[0]), *row[1:]] for row in table.rows], details=details)
+
+
+def in_unit(duration: float, time_unit: str | None) -> str:
+    """A measured time, in the study's unit."""
+    number = f"{duration:,.0f}" if duration >= 100 else f"{round(duration, 4):.3g}"
+    return f"{number} {time_unit or ''}".strip()
+
+
+def duration_words(duration: float, time_unit: str | None) -> str:
+    """A limit, as people would say it: "20 seconds" for a third of a minute."""
+    return Clock(time_unit).in_words(duration) if time_unit else f"{duration:.3g}"
+
+
+def within_words(wait_limit: float, time_unit: str | None) -> str:
+    return f"within {duration_words(wait_limit, time_unit)}" if wait_limit else "at once"

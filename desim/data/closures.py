@@ -1,0 +1,47 @@
+"""Recognize the hours and days in which a place was closed, from its arrival times alone."""
+
+import math
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray
+from desim.data.kinds import DAY, HOUR
+
+_SHORTEST = HOUR / 2
+_NEIGHBOURS = 10
+_SURPRISE = 7  # chance gives a gap this far beyond the usual longest once in e^7 logs
+
+
+def closed_hours(seconds: Array) -> list[tuple[float, float]]:
+    """The stretches of the clock in which nobody came on any day. One may run past midnight."""
+    clock = np.unique(seconds % DAY)
+    gaps = np.diff(clock, append=clock[0] + DAY)
+    return [(clock[i], clock[i] + gaps[i]) for i in _too_long(gaps, _SHORTEST)]
+
+
+def closed_gaps(seconds: Array) -> BoolArray:
+    """Which gaps between these sorted times span closed hours, or a day off."""
+    gaps, closed = np.diff(seconds), np.zeros(len(seconds) - 1, bool)
+    for start, end in closed_hours(seconds):
+        closed |= np.diff((seconds - (start + end) / 2) // DAY) > 0
+    others = np.flatnonzero(~closed & (gaps > 0))
+    closed[others[_too_long(gaps[others], 12 * HOUR)]] = True
+    # Where most days see one arrival or none, the nights are part of the gaps.
+    return closed if closed.sum() < len(closed) / 3 else np.zeros_like(closed)
+
+
+def _too_long(gaps: Array, shortest: float) -> list[int]:
+    """Those that dwarf both the others and their neighbours, as a quiet hour's gaps do not."""
+    if len(gaps) <= _NEIGHBOURS:
+        return []
+    factor = math.log(len(gaps)) + _SURPRISE
+    typical = gaps.clip(max=factor * np.median(gaps) / math.log(2))
+    found = []
+    for i in np.flatnonzero(gaps >= max(shortest, factor * typical.mean())).tolist():
+        sides = (range(i - _NEIGHBOURS, i), range(i + 1, i + 1 + _NEIGHBOURS))
+        nearby = [gaps.take(side, mode="wrap") for side in sides]
+        # Another closure may be among the neighbours.
+        means = [side[side < gaps[i] / 3].mean() for side in nearby if side.min() < gaps[i] / 3]
+        if len(means) == len(sides) and gaps[i] > factor * np.mean(means):
+            found.append(i)
+    return found

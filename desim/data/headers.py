@@ -1,0 +1,85 @@
+"""What the words of a column's header suggest that it holds. Most of them are English."""
+
+import re
+import unicodedata
+
+_UNITS = {
+    "milliseconds": r"ms|msecs?|millis(econds?)?",
+    "seconds": r"secs?|seconds?|seg(undos?)?|sek(unden?)?|secondes?|detik",
+    "minutes": r"mins?|minutes?|minutos?|minuten|minuti|menit",
+    "hours": r"hrs?|hours|horas|stunden|heures",
+    "days": r"days|dias|tage|jours",
+}
+_LETTERS = {"s": "seconds", "m": "minutes", "h": "hours"}
+
+_WORDS = {
+    "duration": r"dur\w*|dauer|length|len|elapsed|spent|taken|los|stay|gaps?|between|inter ?arr\w*"
+    r"|iat|headway|total|aht|asa|tiempo|tempo|lama",
+    "wait": r"wait\w*|queue\w*|queuing|q|delay|asa|speed of answer|time to answer|espera|attente"
+    r"|warte\w*|tunggu|antri\w*",
+    "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*|servicio"
+    r"|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
+    "gap": r"gaps?|between|inter ?arr\w*|iat|headway|entre|antar",
+    "arrival": r"arr|arriv\w*|enter\w*|entry|join\w*|in|checkin|regist\w+|created|received|incoming"
+    r"|opened|ankunft\w*|llegada|chegada|kedatangan|datang",
+    "start": r"start\w*|begin\w*|began|answer\w*|seen|served|called|pick\w*|inicio|debut|mulai",
+    "end": r"end|ends|ended|finish\w*|depart\w*|exit\w*|leave|leaving|left|complet\w+|done|out|stop"
+    r"|checkout|discharg\w+|closed|ende|fin|fim|salida|saida|selesai",
+    "clock": r"time ?stamp|clock|time of day|hora|uhrzeit|heure",
+    "date": r"date|datum|fecha|data|dia|day|tanggal|weekday",
+    "birth": r"birth\w*|dob|born",
+    "count": r"counts?|offered|volume|number of|no of|num|frequency|calls|llamadas|anrufe|appels",
+    "people": r"arrivals|customers|patients|visit(or)?s|attendances|contacts|vehicles|orders|n"
+    r"|demand|value",
+    "rate": r"rates?|per (second|sec|minute|min|hour|hr|day)|lambda",
+    "offered": r"offered|arriv\w*|incoming|received",
+    "label": r"id|no|nr|number|type|code|level|rating|score|length of queue|queue (length|size)"
+    r"|position|max|rate",
+    "site": r"site|branch|location|hospital|store|cent(re|er)|activity|station|department|facility"
+    r"|stage|queue name",
+    "gave up": r"abandon\w*|reneg\w+|hang\w*|hung|lwbs|gave up|missed|unanswered|left|lost|dropped"
+    r"|not answered|no answer",
+    "was served": r"answered|served|seen",
+    "outcome": r"outcome|status|result|disposition",
+}
+_PATTERNS = {meaning: re.compile(rf"\b({words})\b") for meaning, words in _WORDS.items()}
+
+
+def words_of(header: str) -> str:
+    """As "service time sec", from "ServiceTime_(sec)"."""
+    plain = "".join(
+        c for c in unicodedata.normalize("NFKD", header) if not unicodedata.combining(c)
+    )
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", plain).casefold()
+    spaced = re.sub(r"(?<=[a-z]{3})(?<!date)time\b", " time", spaced)
+    return " ".join(re.findall(r"[^\W_]+", spaced))
+
+
+def suggests(header: str, *meanings: str) -> bool:
+    words = re.sub(
+        rf"\bin (?=({'|'.join(_UNITS.values())}|queue|line|system)\b)", "", words_of(header)
+    )
+    return any(_PATTERNS[meaning].search(words) for meaning in meanings)
+
+
+def names_a_moment(header: str) -> bool:
+    return suggests(header, "arrival", "start", "end", "clock") and not (
+        suggests(header, "duration") or re.search(r"\b(to|of answer)\b", words_of(header))
+    )
+
+
+def names_a_duration(header: str) -> bool:
+    return suggests(header, "duration", "wait", "service") and not names_a_moment(header)
+
+
+def unit_in(header: str) -> str | None:
+    """The unit that the header names, if it names just one."""
+    words = words_of(header).split()
+    if words[:1] == ["second"] or (words[:1] == ["min"] and len(words) > 1):
+        words = words[1:]  # "second visit", "min wait"
+    if re.search(r"\bper (hour|day)\b", " ".join(words)):
+        return "hours" if "hour" in words else "days"
+    found = {unit for unit, form in _UNITS.items() for word in words if re.fullmatch(form, word)}
+    if letter := re.search(r"[(\[]([smh])[)\]]\s*$|\w_([sh])$", header):
+        found.add(_LETTERS[letter[1] or letter[2]])
+    return found.pop() if len(found) == 1 else None

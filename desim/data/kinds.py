@@ -1,0 +1,143 @@
+"""Tell what a column holds: durations, moments in time, dates, or counts."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.data import headers, times
+from desim.data.columns import Layout, mostly
+from desim.data.filters import weekday_of
+from desim.data.numbers import is_number
+
+HOUR, DAY = 3600, 86_400
+SURELY_SORTED = 12  # so many values are not in order by chance
+
+# Spreadsheets count days from 1899. These are the years 1990 to 2050.
+_SERIAL_DAYS = (32_874, 54_789)
+_UNIX_SECONDS = (0.9e9, 2.6e9)
+
+
+def is_ordered(values: Array) -> bool:
+    """Whether nearly every step goes the same way, as in a log with a few rows out of place."""
+    steps = np.sign(np.diff(values))
+    steps = steps[steps != 0]
+    return len(steps) > 2 and abs(steps.mean()) >= 0.6 + 1.2 / len(steps)
+
+
+def clock_kind(layout: Layout, position: int) -> str | None:
+    """Whether readings such as 10:24:10 are "timestamps" or "durations". None if it is unclear."""
+    sample, title = layout.sample(position), layout.titles[position]
+    if any(map(times.is_time_of_day, sample)):
+        return "timestamps"
+    values = np.array([s for text in sample if (s := times.clock_seconds(text)) is not None])
+    if values.max() > DAY + HOUR:
+        return "durations"
+    ordered, middle = is_ordered(values), np.median(values[values > 0]) if values.any() else 0
+    if headers.names_a_moment(title) and (ordered or middle >= HOUR):
+        return "timestamps"
+    surely_ordered, late = ordered and len(np.unique(values)) >= SURELY_SORTED, middle >= 5 * HOUR
+    if headers.names_a_duration(title):
+        return None if surely_ordered else "durations"
+    if not (surely_ordered or late):
+        return "durations"
+    by_name = late and headers.words_of(title) == "time"
+    return "timestamps" if by_name or (late and ordered and date_columns(layout)) else None
+
+
+def counted_in(values: Array) -> str | None:
+    """The unit of plain numbers that look like a spreadsheet's or Unix's timestamps."""
+    low, high = values.min(), values.max()
+    if low <= 0 or high >= 1.2 * low or low == high:
+        return None
+    if _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1]:
+        return "days" if (values.round(3) != values).any() else None
+    for unit, factor in (("seconds", 1), ("milliseconds", 1000)):
+        if _UNIX_SECONDS[0] <= low / factor and high / factor <= _UNIX_SECONDS[1]:
+            return unit
+    return None
+
+
+def plain_numbers(sample: Sequence[str]) -> Array:
+    """A rough reading of a sample, good enough to tell what kind of numbers it holds."""
+    plain = (text.replace(",", ".") for text in sample)
+    return np.array([float(text) for text in plain if re.fullmatch(r"-?\d{1,18}(\.\d+)?", text)])
+
+
+def date_columns(layout: Layout) -> list[int]:
+    """Those with a date and no time of day; failing that, those that name or number the days."""
+    dated, labelled = [], []
+    for position, title in enumerate(layout.titles):
+        sample, named = layout.sample(position), headers.suggests(title, "date")
+        if not sample or headers.suggests(title, "birth"):
+            continue
+        if mostly(times.is_date, sample):
+            dated += [position] * (not any(map(times.has_clock, sample)))
+        elif named and all(map(as_date, sample)):
+            dated.append(position)
+        elif mostly(lambda text: weekday_of(text) is not None, sample) or (
+            named and len(title.split()) < 3 and all(map(_is_day_label, sample))
+        ):
+            labelled.append(position)
+    return dated or labelled
+
+
+def as_date(text: str) -> str | None:
+    """A date that was written as a number: 20260413, 260413, or a spreadsheet's 46125."""
+    if not re.fullmatch(r"\d{5,6}|\d{8}", text):
+        return None
+    if len(text) == len("46125"):
+        day = np.datetime64("1899-12-30") + int(text)
+        return str(day) if _SERIAL_DAYS[0] <= int(text) <= _SERIAL_DAYS[1] else None
+    full = text if text[6:] else f"{19 if text > '7' else 20}{text}"
+    date = f"{full[:4]}-{full[4:6]}-{full[6:]}"
+    return date if times.is_date(date) else None
+
+
+def _is_day_label(text: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(day ?)?\d{1,3}", text))
+
+
+def interval_columns(layout: Layout) -> list[int]:
+    """Those that step through the day at an even pace, or hold ranges such as 08:00-08:30."""
+    return [j for j in range(len(layout.titles)) if _holds_intervals(layout, j)]
+
+
+def _holds_intervals(layout: Layout, position: int) -> bool:
+    sample = layout.sample(position)
+    if mostly(times.is_range, sample) or holds_hours(layout, position):
+        return True
+    clocks = [re.search(r"\d?\d:\d\d.*", text) for text in sample]
+    values = [times.clock_seconds(found[0]) for found in clocks if found]
+    if len(values) < 3 or None in values:
+        return False
+    steps = np.diff(np.unique(np.array(values, float)))
+    even = len(steps) > 1 and steps.min() >= 60 and np.mean(steps == steps.min()) >= 0.8
+    # A busy log that is rounded to minutes is even too, but its rows repeat their times.
+    return bool(even and (steps.min() >= 300 or np.mean(np.diff(values) == 0) < 0.02))
+
+
+def holds_hours(layout: Layout, position: int) -> bool:
+    sample = layout.sample(position)
+    named = re.fullmatch(
+        r"(arrival )?(hour|hr|hora)( of( the)? day)?", headers.words_of(layout.titles[position])
+    )
+    return bool(named and sample) and all(text.isdecimal() and int(text) <= 24 for text in sample)
+
+
+def count_kind(layout: Layout, position: int, *, as_arrivals: bool) -> str | None:
+    """Whether plain numbers are "counts" or "rates" for intervals, going by the header."""
+    title, sample = layout.titles[position], layout.sample(position)
+    if not mostly(is_number, sample):
+        return None
+    if headers.suggests(title, "rate") and not headers.suggests(title, "service", "gave up"):
+        return "rates"
+    if headers.names_a_duration(title) or headers.unit_in(title) or holds_hours(layout, position):
+        return None
+    if headers.suggests(title, "count"):
+        whole = not (plain_numbers(sample) % 1).any()
+        return "counts" if whole or interval_columns(layout) else None
+    if as_arrivals or headers.suggests(title, "people"):
+        return "counts" if interval_columns(layout) else None
+    return None

@@ -1,0 +1,70 @@
+"""The options that say how to read a column, where the file does not."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from desim import checks
+from desim.clock import SECONDS_IN
+from desim.errors import InputError, unknown_name
+
+UNITS = {"milliseconds": 0.001, **SECONDS_IN}
+_CHOICES = {
+    "kind": ("durations", "timestamps", "counts", "rates"),
+    "unit": tuple(UNITS),
+    "time_unit": tuple(SECONDS_IN),
+    "decimal": (".", ","),
+    "dates": ("day-first", "month-first"),
+    "clock": ("h:mm", "m:ss", "hhmm"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """docs/reference/data-files.md explains each option.
+
+    unit: what plain numbers are counted in. time_unit: what everything is converted to. Without a
+        time_unit plain numbers stay as they are, and clock times become `unit`, or else minutes.
+    date, since, interval: other columns, which hold the dates, the times at which durations began,
+        and the intervals that counts belong to.
+    """
+
+    sheet: str | None = None
+    kind: str | None = None
+    unit: str | None = None
+    time_unit: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    clock: str | None = None
+    max_gap: float | None = None
+    date: str | int | None = None
+    since: str | int | None = None
+    interval: str | int | None = None
+    every: float | None = None
+    where: str | Sequence[str] | Mapping[str, object] | None = None
+    weekdays: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        for option, allowed in _CHOICES.items():
+            if getattr(self, option) not in (*allowed, None):
+                raise unknown_name(option, getattr(self, option), allowed)
+        for option in ("max_gap", "every"):
+            if getattr(self, option) is not None:
+                checks.positive(option, getattr(self, option))
+        for option in ("date", "since", "interval"):
+            if not isinstance(value := getattr(self, option), str | int | None):
+                raise InputError(f"{option} must be a header or a number, not {value!r}.")
+
+    @property
+    def target(self) -> str:
+        """The unit that times are given in, where they have to be converted."""
+        return self.time_unit or self.unit or "minutes"
+
+    def given(self) -> dict[str, object]:
+        return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
+
+    def refuse(self, file: str | Path, reason: str, *options: str) -> None:
+        """Raise an error if any of the `options` was given, since none of them can apply."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise InputError(f"{file}: {option} cannot apply, as {reason}. Leave {option} out.")

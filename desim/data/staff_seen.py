@@ -1,0 +1,49 @@
+"""How many servers were on duty, as far as the starts and ends of services show."""
+
+import numpy as np
+
+from desim.arrays import Array, IntArray
+from desim.data.log import Log
+from desim.data.reading import UNITS
+
+_FEWEST_KNOWN = 0.8  # of the services: with more missing, the count would be too low
+
+
+def staff_seen(log: Log) -> tuple[IntArray, float] | None:
+    """The servers in each interval of the schedule, and the share of intervals that show it well.
+
+    When a customer has had to wait for another to finish, all the servers are busy, so the number
+    in service is the staff. Where nobody waited, the most in service at once is a lower bound.
+    """
+    visits, moments, pattern = log.visits, log.arrivals.moments, log.arrivals.pattern
+    if visits is None or moments is None or pattern is None:
+        return None
+    known = np.isfinite(visits.services)
+    if known.sum() < max(_FEWEST_KNOWN * (~visits.gave_up).sum(), 1):
+        return None
+    if not np.isfinite(visits.waits[known]).any():
+        return None
+    factor, arrived = UNITS[log.arrivals.unit or ""], moments.seconds[known]
+    starts = (arrived + factor * np.nan_to_num(visits.waits[known])).round(3)
+    ends = np.sort((starts + factor * visits.services[known]).round(3))
+    finished = ends.searchsorted(starts, side="right")
+    busy = np.maximum(np.sort(starts).searchsorted(starts, side="right") - finished, 1)
+    queued = finished > ends.searchsorted(arrived.round(3), side="right")
+
+    inside, periods, seconds = pattern.in_schedule(starts)
+    rates = np.array(pattern.schedule("hours").values)
+    cells = periods, (seconds // pattern.tally.every).astype(int)
+    peaks, full = np.zeros(
+        (2, periods.max(initial=0) + 1, max(len(rates), cells[1].max(initial=0) + 1))
+    )
+    np.maximum.at(peaks, cells, busy[inside])
+    np.maximum.at(full, cells, queued[inside])
+    staff = np.array([_usual(peaks[:, j], full[:, j] > 0) for j in range(len(rates))])
+    return np.where(rates > 0, staff.clip(min=1), 0), float(
+        full.any(axis=0)[: len(rates)][rates > 0].mean()
+    )
+
+
+def _usual(peaks: Array, full: np.ndarray) -> int:
+    """The upper median of the days that had a queue, if there were any."""
+    return int(np.sort(peaks[full])[full.sum() // 2] if full.any() else peaks.max())
