@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from desim import checks
+from desim.arrays import Array
 from desim.errors import InputError
 
 
@@ -44,3 +45,13 @@ class Schedule:
     def interval_name(self, index: int) -> str:
         """An interval, in words for an error message."""
         return f"interval {index + 1} (from time {index * self.every:g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded(Schedule):
+    """Arrivals as a log has them: each day's times, in order. After the last day comes the first.
+
+    The rates are still used to judge loads, and to tell when a station is closed.
+    """
+
+    days: Sequence[Array] = ()

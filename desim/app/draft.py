@@ -41,8 +41,9 @@ _MEANINGS = {
     "abandoned": "those who gave up",
 }
 _PLENTY = 200  # observations, which then describe themselves better than a fit does
+_SOME = 30
 _CLEARLY_BETTER = 6  # in AIC
-_CUSTOMERS_A_CALL, _CALLS_AN_INTERVAL, _BUDGETS = 10_000, 100, (600, 6000)
+_CUSTOMERS_A_CALL = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +99,7 @@ def draft_study(path: Path, study: Path, table: LogTable, brief: Brief) -> Draft
         "servers": _staff(log, schedule, brief),
     }
     table = _pinned(table, pattern, brief, _relative(path, study))
-    unused = [title for title in layout.titles if not _is_used(title, table, log)]
+    unused = [title for title in layout.titles if not _is_used(title, table, log, service)]
     lines = [
         *_comment(f"Drafted from {path.name}. Check what each column was taken for."),
         *_heading(brief),
@@ -195,9 +196,9 @@ def _patience(log: Log) -> _Input | None:
 def _patience_family(observed: Observations) -> str:
     """Few customers show a long patience, so a shape needs strong evidence."""
     ranked = {each.name: each.aic for each in ranked_candidates(observed)}
-    best = next(iter(ranked), "fit")
+    best, is_thin = next(iter(ranked), "fit"), observed.doubts or len(observed.values) < _SOME
     if "exponential" in ranked and (
-        observed.doubts or ranked["exponential"] - ranked[best] < _CLEARLY_BETTER
+        is_thin or ranked["exponential"] - ranked[best] < _CLEARLY_BETTER
     ):
         return "exponential"
     return best
@@ -211,7 +212,8 @@ def _from_log(measured: Measured) -> _Input:
 def _arrivals(log: Log, pattern: Pattern, schedule: Schedule, brief: Brief) -> _Input:
     summary = measure(log.arrivals, "schedule", as_arrivals=True).summary
     rates = np.array(schedule.values) * SECONDS_IN["hours"] / SECONDS_IN[brief.time_unit]
-    steady = "No change in the rate was found." * (len(set(rates[rates > 0])) == 1)
+    is_flat = len(set(rates[rates > 0])) == 1
+    steady = "No change in the rate was found." if is_flat else "The rate seems to change a little."
     labels = Clock(brief.time_unit, pattern.opens).names(
         [i * schedule.every for i in range(len(rates))]
     )
@@ -243,13 +245,10 @@ def _staff(log: Log, schedule: Schedule, brief: Brief) -> _Input:
             "To compare with today, list a number for each interval.",
         )
     staff, sure = seen
-    return _Input(
-        staff.tolist(),
-        f"Today's staff: {staff[is_open].min()} to {staff.max()}, by the most in service at once.\n"
-        + f"In {1 - sure:.0%} of the intervals nobody queued, so more may have been on duty. "
-        * (sure < 1)
-        + "Correct it if you know better.",
-    )
+    span = " to ".join(map(str, dict.fromkeys([staff[is_open].min(), staff.max()])))
+    caveat = f" In {1 - sure:.0%} of the intervals nobody queued, so more may have been on duty."
+    comment = f"Today's staff: {span}, by the most in service at once.{caveat * (sure < 1)}"
+    return _Input(staff.tolist(), f"{comment}\nCorrect it if you know better.")
 
 
 def _pinned(table: LogTable, pattern: Pattern, brief: Brief, file: str) -> LogTable:
@@ -272,8 +271,12 @@ def _relative(path: Path, study: Path) -> str:
         return path.resolve().as_posix()
 
 
-def _is_used(title: str, table: LogTable, log: Log) -> bool:
-    said = [*log.notes, *(log.arrivals.counted.notes if log.arrivals.counted else ())]
+def _is_used(title: str, table: LogTable, log: Log, service: _Input) -> bool:
+    said = [
+        service.comment,
+        *log.notes,
+        *(log.arrivals.counted.notes if log.arrivals.counted else ()),
+    ]
     conditions = [table.abandoned or "", *(table.where or ())]
     return (
         title in roles_of(table).given().values()
@@ -309,7 +312,7 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
 
 def _station_lines(inputs: dict[str, _Input | None], schedule: Schedule, brief: Brief) -> list[str]:
     customers = schedule.mean * schedule.length
-    days = min(max(math.ceil(_CUSTOMERS_A_CALL / customers), 2), 1000)
+    days = min(max(math.ceil(_CUSTOMERS_A_CALL / customers), 1), 1000)
     lines = ["", "[network]", _line("days", days, "times through the schedule in each replication")]
     lines += ["", "[[network.stations]]", _line("name", "desk")]
     for key, each in inputs.items():
@@ -336,12 +339,17 @@ def _question_lines(
         *("", "[optimize]"),
         _line("minimize", f"sum(staff_time) / {per_hour:.10g}", "staff-hours"),
         _line("subject_to", [f"on_time_by_interval >= {brief.target:g}"]),
-        _line("budget", int(np.clip(_CALLS_AN_INTERVAL * intervals, *_BUDGETS)), "simulations"),
+        _line("budget", _budget(intervals), "simulations"),
         _line("confirm", 0.3, "the share of them that checks the answer"),
         "",
         *_comment("For `desim compare`. To plan for one: desim optimize STUDY --scenario NAME"),
         *("[scenarios.today]", "", '[scenarios."demand rises 20%"]', _line("demand", "+20%")),
     ]
+
+
+def _budget(intervals: int | np.intp) -> int:
+    """A week's intervals get fewer calls each than a day's, but enough for a few rounds."""
+    return int(max(min(100 * intervals, 6000), 30 * intervals, 600))
 
 
 def _comment(text: str) -> list[str]:

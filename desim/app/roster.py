@@ -114,4 +114,4 @@ def _time(network: Any, time: float) -> str:
 
 
 def _whole(count: float) -> float:
-    return int(count) if count % 1 == 0 else round(float(count), 2)
+    return int(count) if float(count).is_integer() else round(float(count), 2)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, place
 from desim.app.plans import closed_entries, erlang_c_settings
 from desim.app.study_models import build_model
+from desim.app.trust.evidence import Evidence
+from desim.app.trust.reality import Check
 from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
 from desim.errors import InputError, unknown_name, warn
@@ -26,10 +28,6 @@ from optimizers import Choice, Integer, Problem, Real, Result, solve
 from optimizers.method import Method, check_handles
 from optimizers.registry import resolve_method
 from optimizers.variables import Variable
-
-if TYPE_CHECKING:
-    from desim.app.trust.evidence import Evidence
-    from desim.app.trust.reality import Check
 
 _TYPES = {"real": Real, "integer": Integer, "choice": Choice}
 _COUNTS = ("servers", "staff", "roster")
@@ -54,11 +52,7 @@ class Study:
         self.files, self.notes = [path, *inputs.files], inputs.notes
         self.doubts, self.measurements = inputs.doubts, inputs.measurements
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
-        self._evidence: Evidence | None = None
-        if self.network and (self.measurements or inputs.log):
-            from desim.app.trust import evidence
-
-            self._evidence = evidence.Evidence(self.network, inputs, self.time_unit)
+        self._evidence = Evidence(self.network, inputs, self.time_unit) if self.network else None
 
         self._fixed = self._settings("settings", content.settings)
         starts = {
@@ -100,7 +94,7 @@ class Study:
             "Erlang C" if self._starts_from_erlang_c else "today" if self.starts_today else "start"
         )
 
-    def checks(self, settings: Settings | None, seed: int) -> list["Check"]:
+    def checks(self, settings: Settings | None, seed: int) -> list[Check]:
         """Today against the log, and any `settings` on the log's own arrivals."""
         if self._evidence is None:
             return []

@@ -75,8 +75,8 @@ def _intervals(
         raise labels.error(
             f'the intervals in "{labels.name}" must be of one length, which divides a day evenly.'
         )
-    if not lengths:
-        notes.append(f'Each time in "{labels.name}" was taken as the start of an interval.')
+    meaning = "holds the intervals" if lengths else "was taken to hold the start of each interval"
+    notes.append(f'"{labels.name}" {meaning}.')
     return moments, step
 
 

@@ -178,12 +178,13 @@ class _Reader:
                 "The log shows when services began, and not when customers came. Any who waited "
                 "or left are not seen, so the true peaks may be earlier and higher."
             )
-        self._drop_impossible(rows, waits, services)
-        if 0 < (unknown := ~gave_up & np.isnan(services)).sum() < (~gave_up).sum():
+        unknown = ~gave_up & np.isnan(services)
+        if 0 < unknown.sum() < (~gave_up).sum():
             self._notes.append(
-                f"{unknown.sum():,} rows count as arrivals, but give no service time "
+                f"Counted as arrivals, but with no service time: {unknown.sum():,} "
                 f"({some_rows(rows[unknown])})."
             )
+        self._drop_impossible(rows, waits, services)
         return Visits(rows, waits.round(9), services.round(9), gave_up)
 
     def _drop_impossible(self, rows: IntArray, waits: Array, services: Array) -> None:
@@ -197,8 +198,8 @@ class _Reader:
         if impossible.any():
             waits[impossible] = services[impossible] = np.nan
             self._notes.append(
-                f"In {impossible.sum():,} rows the times run backwards, so only the arrival is "
-                f"used ({some_rows(rows[impossible])})."
+                f"Counted only as arrivals, since their times run backwards: {impossible.sum():,} "
+                f"({some_rows(rows[impossible])})."
             )
 
     def _time_after(self, arrivals: Moments, role: str) -> Array:

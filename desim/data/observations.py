@@ -143,6 +143,8 @@ def _kind_of_clock(column: Column, reading: Reading, role: Role) -> str:
         return "durations"
     if seen is None and (reading.max_gap or reading.date):
         return "timestamps"
+    if seen is None and not reading.clock and column.sample[0].count(":") == 1:
+        return "durations"  # whose reader asks about both the clock and the kind
     if seen is None:
         rising = kinds.is_ordered(np.array(list(map(times.clock_seconds, column.sample)), float))
         raise column.error(

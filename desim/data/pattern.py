@@ -19,7 +19,8 @@ from desim.schedule import Schedule
 
 # To follow a pattern that is not there costs little, so it takes less evidence than a warning does.
 _TO_FOLLOW, _TO_CLAIM = 0.05, 0.005
-_MATERIAL = 0.1
+# A change matters if it is large beside an interval's own randomness, so in big systems sooner.
+_MATERIAL_SHARES, _MATERIAL_SDS = (0.03, 0.1), 1.0
 _UNSEEN = 0.5  # arrivals that stand in where an open interval saw none
 
 
@@ -28,10 +29,6 @@ class Finding(NamedTuple):
 
     chance: float
     size: float
-
-    @property
-    def holds(self) -> bool:
-        return self.chance < _TO_CLAIM and self.size > _MATERIAL
 
 
 _NOTHING = Finding(1, 0)
@@ -44,8 +41,12 @@ class Pattern:
     tally: Tally
     weekly: bool | None = None
 
+    @property
+    def by_time(self) -> bool:
+        return self._holds(self._times)
+
     @cached_property
-    def by_time(self) -> Finding:
+    def _times(self) -> Finding:
         tally = self.tally
         flat = _scaled_by_day(tally.counts, tally.watched).sum(axis=0)
         return self._finding(tally.counts.sum(axis=0), flat, np.count_nonzero(flat) - 1)
@@ -54,7 +55,9 @@ class Pattern:
     def by_weekday(self) -> bool:
         if self.weekly is not None:
             return self.weekly
-        return self._volumes.holds or self._shapes.holds or bool(self._short_days.any())
+        return (
+            self._holds(self._volumes) or self._holds(self._shapes) or bool(self._short_days.any())
+        )
 
     @cached_property
     def between_days(self) -> Finding:
@@ -68,7 +71,7 @@ class Pattern:
 
     @property
     def changes(self) -> bool:
-        return self.by_time.holds or self.by_weekday
+        return self.by_time or self.by_weekday
 
     @property
     def opens(self) -> str:
@@ -129,7 +132,7 @@ class Pattern:
         """Expected arrivals, as [weekday, interval]. They are pooled as far as the tests allow."""
         watched = self.tally.watched
         shape = _rates(counts, watched)
-        if self.by_time.chance >= _TO_FOLLOW:
+        if self._times.chance >= _TO_FOLLOW:
             shape = counts.sum() / watched.sum() * watched.any(axis=0)
         if not self.by_weekday:
             return shape[np.newaxis]
@@ -137,7 +140,7 @@ class Pattern:
         for weekday in np.unique(self._groups):
             own, seen = counts[self._groups == weekday], watched[self._groups == weekday]
             table[weekday] = shape * max(own.sum(), _UNSEEN) / (seen @ shape).sum()
-            if self._shapes.holds:
+            if self._holds(self._shapes):
                 table[weekday] = np.where(seen.any(axis=0), _rates(own, seen), table[weekday])
         return table * ~self._short_days
 
@@ -165,6 +168,11 @@ class Pattern:
             return tally.burstiness, None
         return max(_pearson(tally.counts, expected) / freedom, 1), freedom
 
+    def _holds(self, finding: Finding) -> bool:
+        usual_count = self.tally.counts.sum() / self.tally.watched.sum()
+        material = np.clip(_MATERIAL_SDS / np.sqrt(usual_count), *_MATERIAL_SHARES)
+        return bool(finding.chance < _TO_CLAIM and finding.size > material)
+
     def _finding(self, counts: Array, expected: Array, freedom: int | np.intp) -> Finding:
         return _finding(counts, expected, int(freedom), *self._noise)
 
@@ -188,7 +196,8 @@ class Pattern:
         totals, expected = self._by_weekday(daily), self._by_weekday(usual)
         seen = int(np.count_nonzero(expected))
         if (spare := len(daily) - seen) < 4:  # one week cannot tell a busy Monday from a busy day
-            return self._finding(totals, expected, seen - 1) if seen >= 5 else _NOTHING
+            is_a_week = seen == 7 or (seen >= 5 and tally.closes)
+            return self._finding(totals, expected, seen - 1) if is_a_week else _NOTHING
         fitted = usual * (totals / expected.clip(min=1e-9))[tally.weekdays]
         return _finding(totals, expected, seen - 1, max(_pearson(daily, fitted) / spare, 1), spare)
 
@@ -203,7 +212,7 @@ class Pattern:
             np.count_nonzero(expected) - expected.any(axis=0).sum() - expected.any(axis=1).sum()
         )
         chance, size = self._finding(self._by_weekday(tally.counts), expected, freedom + 1)
-        return Finding(chance, size if tally.averaged else size / 1.5)
+        return Finding(chance, size / 1.5)  # a shape for each weekday takes far more data
 
     @cached_property
     def _short_days(self) -> BoolArray:

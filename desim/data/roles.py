@@ -126,9 +126,8 @@ class _Guess:
             return True
         if counting or not any(map(self._is_moment, range(len(layout.titles)))):
             raise self._question(
-                "it seems to count arrivals by interval. Set count to the column that does"
-                + f" ({', '.join(counting)})" * bool(counting)
-                + "."
+                "it seems to count arrivals by interval. Set count to the column that does. It "
+                f"has: {', '.join(layout.titles)}."
             )
         if not (length_columns(layout, "service") or len(self._moments()) > 1):
             raise self._question(

@@ -6,6 +6,7 @@ from desim.arrays import Array, IntArray
 from desim.data.log import Log
 from desim.data.reading import UNITS
 
+_GLIMPSE = 0.5
 _FEWEST_KNOWN = 0.8  # of the services: with more missing, the count would be too low
 
 
@@ -25,10 +26,15 @@ def staff_seen(log: Log) -> tuple[IntArray, float] | None:
         return None
     factor, arrived = UNITS[log.arrivals.unit or ""], moments.seconds[known]
     starts = (arrived + factor * np.nan_to_num(visits.waits[known])).round(3)
-    ends = np.sort((starts + factor * visits.services[known]).round(3))
-    finished = ends.searchsorted(starts, side="right")
+    services = (factor * visits.services[known]).round(3)
+    ends = np.sort((starts + services).round(3))
+    # Times that were rounded one by one can make a service seem to overlap the next.
+    rounding = np.diff(np.unique(services)).min(initial=np.inf)
+    finished = ends.searchsorted(starts + min(2 * rounding, services.mean() / 10), side="right")
     busy = np.maximum(np.sort(starts).searchsorted(starts, side="right") - finished, 1)
-    queued = finished > ends.searchsorted(arrived.round(3), side="right")
+    queued = (starts > arrived + 1e-2) & (
+        finished > ends.searchsorted(arrived.round(3), side="right")
+    )
 
     inside, periods, seconds = pattern.in_schedule(starts)
     rates = np.array(pattern.schedule("hours").values)
@@ -39,6 +45,10 @@ def staff_seen(log: Log) -> tuple[IntArray, float] | None:
     np.maximum.at(peaks, cells, busy[inside])
     np.maximum.at(full, cells, queued[inside])
     staff = np.array([_usual(peaks[:, j], full[:, j] > 0) for j in range(len(rates))])
+    # An interval of which the log has only a glimpse takes after its neighbours.
+    glimpsed = pattern.laid_out(np.tile(pattern.tally.watched.max(axis=0), (7, 1))) < _GLIMPSE
+    beside = np.maximum(np.r_[0, staff[:-1]], np.r_[staff[1:], 0])
+    staff = np.where(glimpsed, np.maximum(staff, beside), staff)
     return np.where(rates > 0, staff.clip(min=1), 0), float(
         full.any(axis=0)[: len(rates)][rates > 0].mean()
     )

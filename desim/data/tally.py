@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
@@ -111,18 +112,17 @@ def tally_arrivals(moments: Moments, hours: Hours) -> Tally:
     np.add.at(counts, (rows, time.astype(int)), 1)
     watched = _watched(counts, rows, time)
 
-    middles = opens + every * (np.arange(size) + 0.5)
-    closed = ~watched.any(axis=0)
-    for start, end in closures:
-        closed |= ((middles - start) % DAY < end - start) & ~counts.any(axis=0)
+    closed = ~watched.any(axis=0) | _breaks(counts.sum(axis=0))
     notes = []
     if strays := int((~inside).sum()):
         notes.append(f"Left out {strays:,} of {len(inside):,} arrivals, outside the opening hours.")
     if partly := int((watched[:, ~closed] < 1).any(axis=1).sum()):
+        which = f" on {partly:,} of {len(days):,} days" * (len(days) > 1)
         notes.append(
-            f"On {partly:,} of {len(days):,} days the log starts late or ends early. Rates are "
-            "those of the time that it covers."
+            f"The log starts late or ends early{which}. Rates are for the time that it covers."
         )
+    if not moments.on_clock:
+        notes.append("The log has no times of day, so its time 0 is shown as 00:00.")
     burstiness = _burstiness(np.diff(time)[np.diff(rows) == 0])
     return Tally(
         counts,
@@ -186,6 +186,15 @@ def _days_open(day: IntArray, origin: int | None) -> IntArray:
     return every_day[np.isin(every_day % 7, seen % 7)]
 
 
+def _breaks(totals: Array) -> BoolArray:
+    """Stretches in which nobody came, though the intervals on both sides were busy."""
+    closed, busy = np.zeros(len(totals), bool), np.flatnonzero(totals)
+    for before, after in pairwise(busy):
+        missing = (after - before - 1) * min(totals[before], totals[after])
+        closed[before + 1 : after] = missing >= _SURELY_SOMEBODY
+    return closed
+
+
 def _watched(counts: Array, rows: IntArray, times: Array) -> Array:
     """A day was watched throughout, unless too many should have come before or after it saw any."""
     days, size = counts.shape
@@ -198,8 +207,9 @@ def _watched(counts: Array, rows: IntArray, times: Array) -> Array:
     margin = (last - first) / np.maximum(counts.sum(axis=1) - 1, 1) / 2
     for _ in range(_ROUNDS):
         due = np.r_[0, (counts.sum(axis=0) / watched.sum(axis=0).clip(min=1e-9)).cumsum()]
-        late = some & (np.interp(first, edges, due) > too_many)
-        early = some & (due[-1] - np.interp(last, edges, due) > too_many)
+        before, until = np.interp(first, edges, due), np.interp(last, edges, due)
+        volume = (counts.sum(axis=1) / (until - before + 1)).clip(max=1)  # a holiday is just quiet
+        late, early = (some & (volume * missed > too_many) for missed in (before, due[-1] - until))
         starts = np.where(late, np.maximum(first - margin, first // 1), 0)[:, np.newaxis]
         ends = np.where(early, np.minimum(last + margin, last // 1 + 1), size)[:, np.newaxis]
         watched = (np.minimum(ends, edges[1:]) - np.maximum(starts, edges[:-1])).clip(min=0)

@@ -25,7 +25,9 @@ _SPARSE = 10  # so many places for each cell that is used
 _LAST_ROW = 2**20
 _ADDRESS = re.compile(rb"""(<(?:\w+:)?c\s(?:[^>]*?\s)?r=["'])([A-Z]{1,3})(\d{1,9})""")
 _XLSX_ERROR = re.compile(rb"""(<(?:\w+:)?c\s(?:[^>]*?\s)?t=["'])e(?=["'])""")
-_ODS_ERROR = re.compile(rb'office:string-value=""(?=[^>]*value-type="error")')
+_ODS_ERROR = re.compile(
+    rb'office:string-value=""(?=[^>]*value-type="error")|calcext:value-type="error"'
+)
 _ODS_REPEAT = re.compile(rb'number-(?:rows|columns)-repeated="(\d+)"')
 
 

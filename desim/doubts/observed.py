@@ -58,7 +58,7 @@ def changing_rate(pattern: "Pattern") -> str:
     """What changes, as a sentence; nothing if the rate is steady."""
     if not pattern.changes:
         return ""
-    causes = ["the time of day"] * pattern.by_time.holds + ["the weekday"] * pattern.by_weekday
+    causes = ["the time of day"] * pattern.by_time + ["the weekday"] * pattern.by_weekday
     low, high = (
         f"{rate:.0f}" if rate >= 10 else f"{rate:.2g}"
         for rate in (min(pattern.hourly), max(pattern.hourly))

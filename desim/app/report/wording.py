@@ -117,9 +117,11 @@ def _service(study: Study, result: Result) -> list[str]:
         if target is None or new is None:
             continue
         place = f" at {station.name}" * (len(network.stations) > 1)
-        when = {"today": "today", "Erlang C": "with Erlang C's", "start": "at the start"}[
-            study.start_name
-        ]
+        when = {
+            "today": "with today's staff",
+            "Erlang C": "with Erlang C's",
+            "start": "at the start",
+        }[study.start_name]
         earlier = (
             ""
             if old is None or old[index] == new[index]

@@ -1,16 +1,20 @@
-"""Which checks a network's data allow. Importing this module loads `models`."""
+"""Which checks a network's data allow."""
 
 from typing import Any
+
+import numpy as np
 
 from desim.app import goals
 from desim.app.inputs import Inputs
 from desim.app.trust.reality import Check, check_plan, check_today
 from desim.app.trust.replay import Replayer, observed_figures
+from desim.data.staff_seen import staff_seen
 from desim.errors import InputError, unknown_name
 from desim.outputs import Settings
 from optimizers import Problem
 
 _MOST_STATIONS = 8
+_FEW_QUEUES = 0.5  # the share of intervals in which anybody queued
 
 
 class Evidence:
@@ -29,6 +33,16 @@ class Evidence:
             return
         self._logged = network.labels.index(name)
         self._observed = observed_figures(inputs.log, network.stations[self._logged].wait_limit)
+        seen = staff_seen(inputs.log)
+        if (
+            seen
+            and seen[1] < _FEW_QUEUES
+            and np.array_equal(seen[0], network.staffing()[self._logged])
+        ):
+            inputs.doubts.append(
+                "Today's staff is the most who were seen serving at once. As customers seldom "
+                "queued, more may have been on duty."
+            )
         if self._observed and network.stations[self._logged].patience is None:
             self._observed.pop("abandoned", None)
 

@@ -50,10 +50,14 @@ def check_today(
         f"{words.figure(name, modelled[name].mean)} in the model"
     )
     if not off:
-        return Check(f"The model is in line with today: {comparison}.", True, table, figures)
+        is_close = abs(observed[name] - modelled[name].mean) <= 0.2 * observed[name]
+        reason = ". That difference is small, or within chance for this log" * (not is_close)
+        return Check(
+            f"The model is in line with today: {comparison}{reason}.", True, table, figures
+        )
     explained = logged and not words.differs(name, observed[name], logged[name])
     advice = (
-        "It does on the log's own arrivals, so those are more uneven than the model's."
+        "It does on the log's own arrivals, so the model's arrivals are unlike them."
         if explained
         else "Today's staff may be wrong, or spend time on other work. Do not rely on its plan."
     )

@@ -21,9 +21,8 @@ from desim.errors import UnstableError
 from desim.execution.jobs import Job
 from desim.execution.runner import Runner
 from desim.outputs import Settings, point_values
-from desim.schedule import Schedule
+from desim.schedule import Recorded, Schedule
 from desim.streams import Streams
-from models.network.recorded import Recorded
 
 FIGURES = ("on_time", "wait_served", "abandoned")
 _MOST_ARRIVALS = 400_000  # beyond that, days from throughout the log stand for it

@@ -13,10 +13,9 @@ from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
 from desim.distributions import Distribution, Exponential
-from desim.schedule import Schedule
+from desim.schedule import Recorded, Schedule
 from desim.streams import Streams
 from models.network.day import Day
-from models.network.recorded import Recorded
 from models.network.station import Station
 from models.network.ties import TIE
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import desim
-from desim.app import load_study, summaries
+from desim.app import goals, load_study, summaries
 from desim.app.report import pages
 
 STUDY = """
@@ -86,12 +86,14 @@ def test_from_the_file_to_a_plan_and_its_report(tmp_path):
     assert result.improvement.mean > 0
     shown = str(summaries.answer_table(study, result, summaries.exact_answer(result)))
     assert all(words in shown for words in ("roster[peak]", "staff, best", "11:00"))
-    assert [summaries.on_time_target(study, i) for i in range(3)] == [
+    assert [goals.on_time_target(study.network, study.problem, i) for i in range(3)] == [
         pytest.approx(0.8),
         pytest.approx(0.7),
         None,
     ]
-    assert pages.result_page(study, result, ["desim"]).count("<img") == 5
+    page = pages.result_page(study, result, ["desim"])
+    assert page.count("<img") == 2 + 3 + 2  # curves, days, the network and the search
+    assert "<td>peak</td><td>10:00</td><td>11:00</td>" in page
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,8 @@ def test_studies_load_however_they_were_saved(command, encoding):
         "Routing\n\nfrom,Café,Till\ncafé,,\ntill,25%,\n",
         "till\tcafé\n0\t0.25\n0\t0\n",
         ",café\ntill,0.25\n",
+        "from,till,café,exit\ntill,0,0.25,0.75\ncafé,0,0,1\nexit,0,0,1\n",
+        "from,till,café,Leave,Total\ntill,,25%,75%,100%\ncafé,,,100%,100%\n",
     ],
 )
 def test_routing_from_a_file(command, matrix):
@@ -55,6 +57,15 @@ def test_routing_from_a_file(command, matrix):
         written(STUDY.replace("{ till = { café = 0.25 } }", '{ file = "routing.csv" }'))
     )
     np.testing.assert_array_equal(study.model.routing, [[0, 0.25], [0, 0]])
+
+
+def test_a_routing_row_must_agree_with_its_exit(command):
+    Path("routing.csv").write_text("from,till,café,exit\ntill,0,0.25,0.5\n")
+    name = written(STUDY.replace("{ till = { café = 0.25 } }", '{ file = "routing.csv" }'))
+    assert (
+        "row 2: with those who leave, the shares add up to 0.75"
+        in command("check", name, expect=2).err
+    )
 
 
 @pytest.mark.parametrize(
@@ -120,6 +131,11 @@ def test_routing_from_a_file(command, matrix):
         ("[network]", "[network", "not valid TOML"),
         ("[network]", "format = 2\n[network]", "has format 2"),
         ("[network]", f"x = {'[' * 3000}{']' * 3000}\n[network]", "too deeply"),
+        ("[network]", f"a{'.a' * 30_000} = 1\n[network]", "dotted keys too deeply"),
+        ("[network]", "x = { a" + ' . "a"' * 9000 + " = 1 }\n[network]", "dotted keys too deeply"),
+        ("high = 3", "high = 3\nsize = 1000000000", "this network's servers has 2"),
+        ('"in_system"', '"in_system"\n[scenarios.a]\ndemand = "20%"', 'such as "+20%"'),
+        ('distribution = "gamma", mean = 3, sd = 1', 'source = "log"', "has a [log] table"),
         ("[network]", "[hopper]\n[network]", "has network and hopper"),
         (
             "[variables.servers]",

@@ -105,8 +105,9 @@ def test_spreadsheets_with_typed_cells(tmp_path):
         ).values == pytest.approx(expected)
     sheet["XFD1000000"] = "stray"
     book.save(tmp_path / "times.xlsx")
-    with pytest.raises(desim.InputError, match="limit of 50,000,000 cells"):
-        read_observations(tmp_path / "times.xlsx", "number", Reading())
+    found = read_observations(tmp_path / "times.xlsx", "number", Reading())
+    assert (found.values.tolist(), found.rows.tolist()) == (VALUES, list(range(3, 9)))
+    assert "row 1000000" in found.notes[0]
 
 
 def test_durations(read):

@@ -1,0 +1,147 @@
+"""Studies that read data: their one unit, their wider intervals, and their limits."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from synthetic_logs import save, stamps
+
+import desim
+from desim.app import effort, load_study
+from desim.app.trust.review import review
+
+
+def study(
+    service,
+    top="",
+    network="horizon = 5000",
+    arrivals='distribution = "exponential", rate = 1',
+    more="",
+):
+    Path("a.toml").write_text(f"""
+        seed = 1
+        {top}
+        [network]
+        {network}
+        [[network.stations]]
+        name = "desk"
+        arrivals = {{ {arrivals} }}
+        service = {{ {service} }}
+        {more}
+    """)
+    return "a.toml"
+
+
+MINUTES = 'time_unit = "minutes"'
+STAMPED = 'file = "log.csv", column = "arrived", distribution = "exponential"'
+
+
+@pytest.fixture
+def log(command):
+    rng = np.random.default_rng(1)
+    seconds = rng.gamma(9, 4, 60).round()
+    save(
+        "log.csv",
+        {
+            "arrived": stamps(540 + rng.exponential(1, 60).cumsum()),
+            "service_sec": seconds,
+            "service": seconds,
+        },
+    )
+    return seconds
+
+
+def test_columns_in_two_units_are_a_question_until_each_is_given(command, log):
+    service = 'file = "log.csv", column = "service_sec"'
+    assert "Set time_unit" in command("check", study(service, arrivals=STAMPED), expect=2).err
+    assert (
+        'Set unit to "seconds"'
+        in command("check", study(service, MINUTES, arrivals=STAMPED), expect=2).err
+    )
+    name = study(f'{service}, unit = "seconds"', MINUTES, arrivals=STAMPED)
+    assert load_study(name).model.stations[0].service.mean == pytest.approx(log.mean() / 60)
+    shown = command("simulate", name, "--replications", 3, "--resamples", 0).out
+    assert all(words in shown for words in ("wait[desk] (minutes)", "throughput (per minute)"))
+
+
+def test_a_size_that_suggests_another_unit_is_a_question(command, log):
+    service, staffed = (
+        'file = "log.csv", column = "service"',
+        {"arrivals": STAMPED, "more": "servers = 2"},
+    )
+    assert (
+        'Which unit is "service" in?'
+        in command("check", study(service, MINUTES, **staffed), expect=2).err
+    )
+    assert "Which unit" in load_study(study(service, **staffed)).doubts[0]
+    assert not load_study(study(f'{service}, unit = "minutes"', MINUTES, **staffed)).doubts
+
+
+def widened_wait(seed=1):
+    opened = load_study("a.toml")
+    run = opened.simulate(n=20, seed=seed)
+    seen = review(opened, {}, run, seed, 99)
+    return seen.widened[0], seen.advice
+
+
+def test_the_wider_interval_follows_the_formula(command):
+    """For M/M/1 at rate 1, the wait is s² / (1 − s), and the mean of n services has sd s / √n."""
+    values = np.random.default_rng(1).exponential(0.6, 300)
+    save("log.csv", {"t": values})
+    study('file = "log.csv", distribution = "exponential"')
+    ends = values.mean() + np.array([-1.96, 1.96]) * values.std() / np.sqrt(300)
+    found, advice = widened_wait()
+    # The second of 99 resamples has a standard error of 0.3 of their sd, or 0.08 of this width.
+    assert [found.wide.low, found.wide.high] == pytest.approx(
+        ends**2 / (1 - ends), abs=0.32 * np.ptp(ends**2 / (1 - ends))
+    )
+    assert found.wide.half_width > 4 * found.figure.plain.half_width
+    assert "the service times" in advice
+
+
+@pytest.mark.parametrize(
+    ("gaps", "services", "scarce"), [(60, 3000, "arrivals"), (3000, 60, "service")]
+)
+def test_the_scarce_measurement_is_the_one_to_add_to(command, gaps, services, scarce):
+    rng = np.random.default_rng(1)
+    (
+        save("gaps.csv", {"gap": rng.exponential(1, gaps)}),
+        save("work.csv", {"t": rng.exponential(0.5, services)}),
+    )
+    study('file = "work.csv"', arrivals='file = "gaps.csv"', network="horizon = 2000")
+    assert widened_wait()[0].cause.key == scarce
+
+
+def test_data_that_allow_an_overload_give_no_upper_limit(command):
+    values = np.random.default_rng(1).exponential(1, 30)
+    save("log.csv", {"t": 0.9 * values / values.mean()})
+    assert "to no limit" in command("simulate", study('file = "log.csv"'), "--replications", 3).out
+
+
+def test_a_default_horizon_that_is_far_too_short_is_scaled(command):
+    service = 'distribution = "exponential", mean = {}'
+    assert load_study(study(service.format(0.5), network="")).model.horizon == 1000
+    slow = load_study(
+        study(service.format(400), network="", arrivals='distribution = "exponential", mean = 800')
+    )
+    assert "too short" in slow.notes[0]
+    assert slow.simulate(n=5, level=0.999)["wait"].covers(400)
+
+
+def test_a_run_that_would_take_hours_says_so_before_it_starts(command, monkeypatch):
+    def stop(*_, **__):
+        raise desim.InputError("begun")
+
+    name = study('distribution = "exponential", mean = 0.5', network="horizon = 1e12")
+    monkeypatch.setattr("desim.app.study.replicate", stop)
+    assert command("simulate", name, expect=2).err.startswith("This will take roughly 20 days")
+    assert "This will take" in command("check", name).out
+
+
+def test_a_slow_model_of_ones_own_is_judged_by_its_pace(monkeypatch):
+    said, times = [], iter([0, 2, 4, 6, 8])
+    monkeypatch.setattr(effort, "time", type("Clock", (), {"monotonic": lambda: next(times)}))
+    watch = effort.pace_watcher(3600, said.append)
+    for done in range(1, 5):
+        watch(done)
+    assert [text[:32] for text in said] == ["This will take roughly 2 hours. "]
