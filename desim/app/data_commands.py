@@ -10,7 +10,8 @@ from typer import Argument, Option
 
 import desim
 from desim.app import flags, schema
-from desim.app.draft import Brief, draft_study
+from desim.app.draft.drafting import draft_study
+from desim.app.draft.findings import Brief
 from desim.app.output import Destinations, remark, show
 from desim.app.report import pages
 from desim.app.study import Study

@@ -31,7 +31,7 @@ def expected_seconds(model: Any, calls: int) -> float | None:
     else:
         events = getattr(model, "periods", 0) or getattr(model, "steps", 0)
     is_compiled = getattr(model, "engine", "simpy") != "simpy"
-    return calls * events * (_COMPILED_SECONDS if is_compiled else _INTERPRETED_SECONDS)
+    return float(calls * events * (_COMPILED_SECONDS if is_compiled else _INTERPRETED_SECONDS))
 
 
 def notice(seconds: float | None) -> str:

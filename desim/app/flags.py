@@ -53,7 +53,8 @@ _OPTIONS = (
     "weekdays|arrival|gap|count|start|end|wait|service"
 )
 _NAMED = re.compile(
-    rf"(^|\b[Ss]et |Leave |, or |, and |[,:] | and )({_OPTIONS})(?= (?:to|out|cannot|and end)\b|[.,])"
+    rf"(^|\b[Ss]et |Leave |, or |, and |[,:] | and )({_OPTIONS})"
+    r"(?= (?:to|out|cannot|and end)\b|[.,])"
 )
 
 

@@ -82,7 +82,7 @@ class Inputs:
         return self.files[-1]
 
     def law(self, table: Mapping[str, Any], key: str, station: str | None = None) -> Law:
-        """The value of a model's or a station's `key`. Only a station's arrivals can be a Schedule."""
+        """For a model's or a station's `key`. Only a station's arrivals can be a Schedule."""
         if "source" in table:
             return self._from_log(FromLog.model_validate(table), key, station)
         if "file" in table or "column" in table:

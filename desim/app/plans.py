@@ -1,4 +1,4 @@
-"""A network's staffing plan, and other plans to set beside it: Erlang C's, and a few more or fewer."""
+"""Staffing plans to set beside an answer: Erlang C's, and those with a few more or fewer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -14,7 +14,7 @@ from optimizers import Result
 
 
 def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
-    """A row for each shift, or else for each interval that is open. Without a day, each station's."""
+    """A row for each shift, or each interval that is open; without a day, for each station."""
     network, settings = study.network, {**result.problem.settings, **result.x}
     staff, rows = network.staffing(**settings), []
     for index, station in enumerate(network.stations):

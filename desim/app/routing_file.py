@@ -68,7 +68,7 @@ def read_routing(path: Path, names: Sequence[str], sheet: str | None, decimal: s
             _check_sums(
                 found, row, shares[origin].sum(), matrix[origin, _EXIT], matrix[origin, _TOTAL]
             )
-    return shares
+    return np.asarray(shares)
 
 
 def _check_sums(sheet: Sheet, row: int, onward: float, leaving: float, total: float) -> None:

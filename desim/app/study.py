@@ -227,15 +227,16 @@ class Study:
         size = len(own) if np.ndim(own := self._default(name)) else None
         if options.get("size", size) not in (size, size or 1):
             raise InputError(
-                f"size is {options['size']:,}, but this network's {name} has {size or 1}. Leave size out."
+                f"size is {options['size']:,}, but this network's {name} has {size or 1}. "
+                "Leave size out."
             )
-        found = {"size": size} | {
+        found: dict[str, Any] = {"size": size} | {
             key: self._by_label(name, value) for key, value in options.items()
         }
         if name == "staff" and (closed := closed_entries(self.network)).any():
             for key in found.keys() & {"low", "high"}:
-                if isinstance(found[key], int | float):
-                    found[key] = np.where(closed, 0, found[key])
+                if isinstance(bound := found[key], int | float):
+                    found[key] = np.where(closed, 0, bound)
         return found
 
     def _problem(self, asked: schema.Optimize, scenario: Mapping[str, Any] = {}) -> Problem:

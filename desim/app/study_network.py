@@ -73,7 +73,8 @@ def _long_enough(network: models.QueueNetwork, inputs: Inputs) -> models.QueueNe
         return network
     scaled = replace(network, horizon="auto")
     inputs.notes.append(
-        f"No horizon is given, and {horizon:g} is too short for these times. It is {scaled.horizon:,.0f}."
+        f"No horizon is given, and {horizon:g} is too short for these times. "
+        f"It is {scaled.horizon:,.0f}."
     )
     return scaled
 

@@ -108,7 +108,7 @@ def answer_table(study: Study, result: Result, exact: ExactAnswer | None) -> Tab
 
 
 def verdicts_of(study: Study, result: Result, constraint: Comparison) -> dict[str, Verdict]:
-    """By the label of each entry. Closed intervals are left out, as nothing can go wrong in them."""
+    """By the label of each entry. Closed intervals, where nothing can go wrong, are left out."""
     network, text = study.network, constraint.text
     own = {
         name.removeprefix(text)[2:-1]: verdict

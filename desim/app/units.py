@@ -32,7 +32,8 @@ class OneUnit:
             return
         if self.unit not in (None, own):
             raise InputError(
-                f'which unit is meant? "{observed.name}" {"is" if observed.unit else "seems to be"} '
+                "which unit is meant? "
+                f'"{observed.name}" {"is" if observed.unit else "seems to be"} '
                 f'in {own}, but "{self._first}" in {self.unit}. Set time_unit at the top of the '
                 "study, and give each column of plain numbers its own unit, as in "
                 f'unit = "{self.unit if observed.unit else own}".'
@@ -60,7 +61,7 @@ def size_question(
 
 
 def unit_of(output: str, time_unit: str | None) -> str:
-    """Of a network's output or setting, such as "wait_p90[till]"; nothing for a share or a count."""
+    """Of a network's output or setting, such as "wait_p90[till]"; a share has none."""
     found = re.fullmatch(r"(\w+)(\[[^\]]*\])?", output)
     if time_unit is None or found is None:
         return ""

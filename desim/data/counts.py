@@ -51,7 +51,7 @@ def _intervals(
     if not found:
         if hours.every is None:
             raise column.error(
-                f'"{column.name}" seems to count arrivals, but no column gives their intervals. Set '
+                f'"{column.name}" seems to be counts, but no column gives their intervals. Set '
                 'interval to that column, or every to their length, or kind to "durations".'
             )
         reading.refuse(column.sheet.name, "no column gives the intervals", "date", "weekdays")
@@ -104,7 +104,7 @@ def _tally(
     if len(repeated) > _CLOCK_CHANGES * len(seconds):
         raise column.sheet.error(
             starts.rows[repeated[0]],
-            'this interval has been counted before. Set where to keep one series, as in "site=North".',
+            'this interval has been counted before. Set where to keep one series, as in "site=A".',
         )
     if len(repeated):
         notes.append(
@@ -121,7 +121,9 @@ def _tally(
     listed = np.bincount(((clock - grid) % DAY // every).astype(int), minlength=round(DAY / every))
     totals = np.bincount(((seconds - grid) % DAY // every).astype(int), values, len(listed))
     # A table lists the hours that it covers, so no evidence is needed that the others are closed.
-    opens, size = opening(totals * 1e6 if not listed.all() else totals, every, grid, hours)
+    opens, size = opening(
+        np.asarray(totals * (1 if listed.all() else 1e6), float), every, grid, hours
+    )
 
     day, time = np.divmod(seconds - opens, DAY)
     inside = time < size * every
@@ -137,7 +139,7 @@ def _tally(
     counts, watched = np.zeros((2, len(days), size))
     np.add.at(counts, cells, values[inside])
     np.add.at(watched, cells, step / every)
-    closed = ~watched.any(axis=0)
+    closed = watched.sum(axis=0) == 0
     if (watched[:, ~closed] < 1 - 1e-9).any() and math.isclose(values.min(), 1):
         notes.append("No count is 0, so intervals that have no row were taken to have no arrivals.")
         watched[:, ~closed] = 1

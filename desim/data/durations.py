@@ -1,4 +1,4 @@
-"""A column of durations, or the time from one column to another, in a known unit if there is one."""
+"""A column of durations, or the time from one column to another, with its unit if that is known."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -68,7 +68,8 @@ def plain_unit(column: Column, values: Array, reading: Reading) -> tuple[str | N
             return reading.unit, []
         return reading.unit, [
             f'"{column.name}" is taken to be in {reading.unit}, as unit says, though its name '
-            f'suggests {named}. To convert it, set unit to "{named}" and time_unit to "{reading.unit}".'
+            f'suggests {named}. To convert it, set unit to "{named}" and time_unit to '
+            f'"{reading.unit}".'
         ]
     hint, sign = (named, "name suggests") if named else ("days", "values look like shares of")
     if reading.time_unit in (None, hint) or not (named or are_day_fractions(values)):
@@ -96,6 +97,6 @@ def _typed_as_minutes(column: Column, seconds: Array, reading: Reading) -> list[
     if reading.clock or not long or (seconds % 60).any():
         return []
     return [
-        f'"{column.name}" was read as hours and minutes. A spreadsheet also turns a typed 2:30 into '
+        f'"{column.name}" was read as hours and minutes. A spreadsheet turns a typed 2:30 into '
         '2:30:00. Set clock to "h:mm" or "m:ss" to say which was meant.'
     ]

@@ -204,7 +204,7 @@ def fit(data: ArrayLike | FilePath, column: str | int | None = None, **reading: 
 def fit_observations(observed: Observations) -> Fit:
     values, pattern, ranked = observed.values, observed.pattern, []
     doubts = list(observed.doubts)
-    changing = observed_doubts.changing_rate(pattern) if pattern else ""
+    changing = pattern.change_in_words if pattern else ""
     if observed.counted is None:
         ranked = ranked_candidates(observed)
         doubts += [] if changing else observed_doubts.dependence(values)
@@ -215,7 +215,7 @@ def fit_observations(observed: Observations) -> Fit:
     elif ranked:
         doubts += observed_doubts.outliers(values, observed.rows, ranked[0].distribution.mean)
         doubts += [_NO_FIT] * fits_poorly(ranked[0], len(values))
-    doubts += observed_doubts.uneven_days(pattern) if pattern else []
+    doubts += pattern.doubts if pattern else []
     notes = [
         *observed.notes,
         *(pattern.tally.notes if changing and pattern and not observed.counted else []),

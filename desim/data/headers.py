@@ -15,10 +15,10 @@ _LETTERS = {"s": "seconds", "m": "minutes", "h": "hours"}
 _WORDS = {
     "duration": r"dur\w*|dauer|length|len|elapsed|spent|taken|los|stay|gaps?|between|inter ?arr\w*"
     r"|iat|headway|total|aht|asa|tiempo|tempo|lama",
-    "wait": r"wait\w*|queue\w*|queuing|q (time|dur\w*)|delay|asa|speed of answer|time to answer|espera|attente"
-    r"|warte\w*|tunggu|antri\w*",
-    "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*|servicio"
-    r"|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
+    "wait": r"wait\w*|queue\w*|queuing|q (time|dur\w*)|delay|asa|speed of answer"
+    r"|time to answer|espera|attente|warte\w*|tunggu|antri\w*",
+    "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*"
+    r"|servicio|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
     "gap": r"gaps?|between|inter ?arr\w*|iat|headway|entre|antar",
     "arrival": r"arr|arriv\w*|enter\w*|entry|join\w*|in|checkin|regist\w+|created|received|incoming"
     r"|opened|ankunft\w*|llegada|chegada|kedatangan|datang",

@@ -115,7 +115,7 @@ def _holds_intervals(layout: Layout, position: int) -> bool:
     steps = np.diff(np.unique(np.array(values, float)))
     even = len(steps) > 1 and steps.min() >= 60 and np.mean(steps == steps.min()) >= 0.8
     # A busy log that is rounded to minutes is even too, but its rows repeat their times.
-    return bool(even and (steps.min() >= 300 or np.mean(np.diff(values) == 0) < 0.02))
+    return bool(even and (steps.min() >= 300 or np.mean(np.diff(np.array(values)) == 0) < 0.02))
 
 
 def holds_hours(layout: Layout, position: int) -> bool:

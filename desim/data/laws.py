@@ -45,9 +45,14 @@ class Measured:
         unit, pattern = self.observed.unit, self.observed.pattern
         if isinstance(self.law, Schedule) and pattern:
             days = len(pattern.tally.days)
-            return f"{self.count:,} arrivals on {days:,} day{'s' * (days > 1)}, {pattern.tally.hours_in_words()}."
+            return (
+                f"{self.count:,} arrivals on {days:,} day{'s' * (days > 1)}, "
+                + pattern.tally.hours_in_words()
+                + "."
+            )
         used = "drawn as they are" if self.family == "empirical" else f"fitted as {self.family}"
-        return f"{self.count:,} observations, {used}, with mean {self.law.mean:.4g}{f' {unit}' * bool(unit)}."
+        mean = f"{self.law.mean:.4g} {unit or ''}".strip()
+        return f"{self.count:,} observations, {used}, with mean {mean}."
 
     @property
     def notes(self) -> list[str]:
@@ -91,12 +96,12 @@ def measure(observed: Observations, family: str, *, as_arrivals: bool = False) -
     if family not in choices:
         raise unknown_name("distribution", family, choices)
     pattern, doubts = observed.pattern if as_arrivals else None, list(observed.doubts)
-    doubts += doubts_about.uneven_days(pattern) if pattern else []
+    doubts += pattern.doubts if pattern else []
     if family == "schedule":
         if pattern is None or observed.unit is None:
             raise InputError("A schedule needs to know the unit of these times. Set time_unit.")
         return Measured(observed, family, pattern.schedule(observed.unit), doubts)
-    if pattern and (changing := doubts_about.changing_rate(pattern)):
+    if pattern and (changing := pattern.change_in_words):
         doubts.insert(0, doubts_about.assumed_constant(changing))
     elif as_arrivals and not observed.counted:
         doubts += doubts_about.dependence(observed.values)

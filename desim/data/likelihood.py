@@ -135,7 +135,7 @@ def _families(values: Array, unfinished: Array, sample: _Sample) -> dict[str, _F
         return sample.maximize(stats.expon, lambda m: (0, mean * exp(m)), [0.0])
 
     def with_shape(law: Any, guess: float, tied: int = 0) -> Callable[[], Any]:
-        """The search moves the logarithms of shape and scale. A gamma's scale is `tied` to its shape."""
+        """Search the logarithms of shape and scale. A gamma's scale is `tied` to its shape."""
         return partial(
             sample.maximize, law, lambda k, m: (exp(k), 0, mean * exp(m - tied * k)), [guess, 0]
         )

@@ -69,7 +69,7 @@ class Log:
 
     @property
     def patience(self) -> Observations | None:
-        """Those who gave up show their patience. Those who were served had more than they needed."""
+        """Those who gave up show their patience. The served had more than they needed."""
         visits = self.visits
         if visits is None or not visits.gave_up.any():
             return None

@@ -128,7 +128,7 @@ def _on_dates(
     days, origin = _days(dates, reading)
     above = dates.rows.searchsorted(moments.rows, side="right") - 1
     undated = moments.rows[dates.rows[above] != moments.rows]
-    # People write a date once, on the day's first row. A date that is missing here and there is lost.
+    # People write a date once, on the day's first row. One missing here and there is lost.
     written_once = len(np.unique(days)) == len(days) and above.min() >= 0
     if len(undated) and not written_once:
         raise column.sheet.error(

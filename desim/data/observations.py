@@ -147,10 +147,8 @@ def _kind_of_clock(column: Column, reading: Reading, role: Role) -> str:
         return "durations"  # whose reader asks about both the clock and the kind
     if seen is None:
         rising = kinds.is_ordered(np.array(list(map(times.clock_seconds, column.sample)), float))
-        raise column.error(
-            f"the values {'only rise or fall, as timestamps do' if rising else 'look like times of day'}. "
-            'Set kind to "timestamps" or "durations".'
-        )
+        sign = "only rise or fall, as timestamps do" if rising else "look like times of day"
+        raise column.error(f'the values {sign}. Set kind to "timestamps" or "durations".')
     if seen == "timestamps" and role in ("times", "amounts"):
         raise column.error(
             f'"{column.name}" holds times of day. Set since to the column in which each duration '
@@ -228,7 +226,7 @@ def _in_target_unit(
 
 
 def _gaps(column: Column, reading: Reading, notes: list[str]) -> Observations:
-    moments, doubts = read_moments(column, reading, notes), []
+    moments, doubts = read_moments(column, reading, notes), list[str]()
     if len(moments.rows) < 2:
         raise InputError(f"{column.sheet.name}: one timestamp has no gap to measure.")
     if not moments.on_clock:

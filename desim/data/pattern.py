@@ -15,6 +15,7 @@ from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import SECONDS_IN, WEEKDAYS, clock_face
 from desim.data.kinds import DAY
 from desim.data.tally import Tally
+from desim.doubts import observed
 from desim.schedule import Schedule
 
 # To follow a pattern that is not there costs little, so it takes less evidence than a warning does.
@@ -72,6 +73,14 @@ class Pattern:
     @property
     def changes(self) -> bool:
         return self.by_time or self.by_weekday
+
+    @property
+    def change_in_words(self) -> str:
+        return observed.changing_rate(self.by_time, self.by_weekday, self.hourly)
+
+    @property
+    def doubts(self) -> list[str]:
+        return observed.uneven_days(*self.between_days, self.tally.counts.sum(axis=1).mean())
 
     @property
     def opens(self) -> str:

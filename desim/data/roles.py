@@ -104,9 +104,9 @@ class _Guess:
             values = self._values(position)
             if 1 < len(values) <= _MOST_SITES:
                 raise self._question(
-                    f'"{title}" has {len(values)} values ({", ".join(list(values)[:6])}), which may '
-                    f'be separate queues. Set where to "{title}={next(iter(values))}" to plan for '
-                    f'one, or to "{title}=*" to pool them.'
+                    f'"{title}" has {len(values)} values ({", ".join(list(values)[:6])}), which '
+                    f'may be separate queues. Set where to "{title}={next(iter(values))}" to plan '
+                    f'for one, or to "{title}=*" to pool them.'
                 )
 
     def counts(self) -> bool:

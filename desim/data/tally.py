@@ -63,7 +63,7 @@ class Tally:
         return None if self.origin is None else weekdays(self.days, self.origin)
 
     def place(self, seconds: Array) -> tuple[BoolArray, IntArray, Array]:
-        """Which of these moments were counted; and for those, the day's row and time since opening."""
+        """Which moments were counted; and for those, the day's row and the time since opening."""
         day, time = np.divmod(seconds - self.opens, DAY)
         inside = (time < self.length) & np.isin(day, self.days)
         return inside, self.days.searchsorted(day[inside]), time[inside]
@@ -79,7 +79,7 @@ class Tally:
         edges = np.flatnonzero(np.diff(~self.closed, prepend=False, append=False))
         times = [clock_face(self.opens + edge * self.every) for edge in edges]
         spells = " and ".join(map(" to ".join, zip(times[::2], times[1::2], strict=True)))
-        seen = [] if self.weekdays is None else np.unique(self.weekdays)
+        seen = [] if self.weekdays is None else sorted(set(self.weekdays.tolist()))
         on = f" on {', '.join(WEEKDAYS[day] for day in seen)}" * (
             0 < len(seen) < 7 <= len(self.days)
         )

@@ -102,7 +102,7 @@ def read_durations(sheet: Sheet, entries: Sequence[Entry], clock: str | None) ->
     if len(full) == len(readings) and not padded:
         raise sheet.error(
             entries[0][0],
-            'clock "m:ss" cannot apply, as the times have hours, minutes and seconds. Leave it out.',
+            'clock "m:ss" cannot apply, as the times have three parts. Leave it out.',
         )
     padded &= len(full) == len(readings) or min(full, default=0) >= _DAY
     return [seconds / (60 if is_short or padded else 1) for seconds, is_short in readings]

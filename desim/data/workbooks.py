@@ -103,7 +103,7 @@ def _is_sparse(sheet: bytes, name: str) -> bool:
 
 
 def _closed_up(sheets: dict[str, bytes], name: str) -> tuple[dict[str, bytes], list[int]]:
-    """The sheets without the rows that none of them uses, and the numbers of those that are left."""
+    """The sheets without the rows that none of them uses, and the numbers of those left."""
     used = {k: [found[1:] for found in _ADDRESS.findall(sheet)] for k, sheet in sheets.items()}
     rows = sorted({int(row) for cells in used.values() for _, row in cells})
     place = {row: index for index, row in enumerate(rows, start=1)}

@@ -1,14 +1,9 @@
 """Doubts about observed times: outliers, dependence, and arrivals that are not steady."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from desim.arrays import Array, IntArray
 from desim.doubts.cycles import serial_correlation
-
-if TYPE_CHECKING:
-    from desim.data.pattern import Pattern
 
 CONSTANT_RATE = "The study assumes a constant rate of arrivals, against its own data."
 
@@ -54,15 +49,11 @@ def outliers(values: Array, rows: IntArray | None, fitted_mean: float | None = N
     ]
 
 
-def changing_rate(pattern: "Pattern") -> str:
+def changing_rate(by_time: bool, by_weekday: bool, hourly: Array) -> str:
     """What changes, as a sentence; nothing if the rate is steady."""
-    if not pattern.changes:
+    if not (causes := ["the time of day"] * by_time + ["the weekday"] * by_weekday):
         return ""
-    causes = ["the time of day"] * pattern.by_time + ["the weekday"] * pattern.by_weekday
-    low, high = (
-        f"{rate:.0f}" if rate >= 10 else f"{rate:.2g}"
-        for rate in (min(pattern.hourly), max(pattern.hourly))
-    )
+    low, high = (f"{r:,.0f}" if r >= 10 else f"{r:.2g}" for r in (hourly.min(), hourly.max()))
     return f"The arrival rate changes with {' and '.join(causes)}, from {low} to {high} an hour."
 
 
@@ -74,13 +65,13 @@ def assumed_constant(changing: str) -> str:
     )
 
 
-def uneven_days(pattern: "Pattern") -> list[str]:
-    chance, size = pattern.between_days
-    if chance >= 0.005 or size < 0.05:
+def uneven_days(chance: float, excess: float, usual_total: float) -> list[str]:
+    """`excess` is how much days vary beyond Poisson arrivals, which has that `chance` by luck."""
+    if chance >= 0.005 or excess < 0.05:
         return []
-    poisson = pattern.tally.counts.sum(axis=1).mean() ** -0.5
+    poisson = usual_total**-0.5
     return [
-        f"Days vary more than Poisson arrivals would: by {np.hypot(size, poisson):.0%} around their "
-        f"usual total, where chance alone gives {poisson:.0%}. The model's days are more alike, so "
-        "a busy day will go worse than it shows."
+        f"Days vary more than Poisson arrivals would: by {np.hypot(excess, poisson):.0%} around "
+        f"their usual total, where chance alone gives {poisson:.0%}. The model's days are more "
+        "alike, so a busy day will go worse than it shows."
     ]

@@ -81,8 +81,8 @@ def lead(
 
 
 def download(name: str, content: str, label: str) -> str:
-    data = quote(content, safe=",", encoding="utf-8-sig")
-    return f'<p><a download="{escape(name)}" href="data:text/csv;charset=utf-8,{data}">{escape(label)}</a></p>'
+    source = "data:text/csv;charset=utf-8," + quote(content, safe=",", encoding="utf-8-sig")
+    return f'<p><a download="{escape(name)}" href="{source}">{escape(label)}</a></p>'
 
 
 def paragraph(text: str) -> str:

@@ -259,7 +259,9 @@ def _trust(study: Study, review: Review) -> list[str]:
         parts.append(html.table(review.intervals))
     elif study.measurements:
         parts.append(html.paragraph("The intervals do not allow for the uncertainty of the data."))
-    unchecked = "No waits were observed under a known staff, so the model has not been checked against today."
+    unchecked = (
+        "The model has not been checked against today, which takes observed waits and staff."
+    )
     parts.append(
         html.paragraph(unchecked)
         * bool(study.network and study.measurements and not review.has_seen_today)

@@ -1,4 +1,4 @@
-"""The sections about a network's staff: plans side by side, what more staff buys, and the roster."""
+"""The sections about staff: plans side by side, what more staff buys, and the roster."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -142,8 +142,10 @@ def _scenarios(study: Study, result: Result, limited: Sequence[int]) -> list[str
     network, problem = study.network, result.problem
     base, rows = {**problem.settings, **result.x}, []
     for name, settings in study.scenarios.items():
-        changes = {k: v for k, v in settings.items() if not np.array_equal(v, study.today.get(k))}
-        changes = {k: v for k, v in changes.items() if not np.array_equal(v, base.get(k))}
+        changes = {
+            k: v for k, v in settings.items() if not np.array_equal(v, study.today.get(k, []))
+        }
+        changes = {k: v for k, v in changes.items() if not np.array_equal(v, base.get(k, []))}
         if not (changes and limited and changes.keys().isdisjoint(problem.variables)):
             continue
         levels = goals.on_time(plans.simulated(name, network, base | changes, result.seed).outputs)

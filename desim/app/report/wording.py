@@ -129,7 +129,8 @@ def _service(study: Study, result: Result) -> list[str]:
         )
         sentences.append(
             f"{share(new[index])} of customers{place} are then served "
-            f"{within_words(station.wait_limit, study.time_unit)}{earlier}. The target is {target:.0%}"
+            f"{within_words(station.wait_limit, study.time_unit)}{earlier}. "
+            f"The target is {target:.0%}"
             + " in every interval"
             * any(
                 "on_time_by_interval" in c.excess.names for c in result.problem.output_constraints

@@ -37,7 +37,7 @@ _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 
 
 class Phrase:
-    """An expression as `words`, which are None if it is too involved. Its formula is in the appendix."""
+    """An expression as `words`, which are None if it is too involved."""
 
     def __init__(self, study: Study, text: str) -> None:
         self.words: str | None = None
@@ -65,20 +65,17 @@ class Phrase:
 
     def estimate(self, estimate: Estimate, *, brief: bool = False) -> str:
         if self.is_share:
-            estimate = Estimate(
-                *(100 * x for x in (estimate.mean, estimate.se, estimate.low, estimate.high)),
-                estimate.level,
+            mean, se, low, high = (
+                100 * getattr(estimate, k) for k in ("mean", "se", "low", "high")
             )
+            estimate = Estimate(mean, se, low, high, estimate.level)
         unit = "%" if self.is_share else f" {self.unit}".rstrip()
-        mean = estimate.rounded(estimate.mean) + unit
+        figure = estimate.rounded(estimate.mean) + unit
         if not np.isfinite(estimate.half_width):
-            return f"{mean} (with no interval)"
-        low, high = estimate.rounded(estimate.low), estimate.rounded(estimate.high)
-        return (
-            mean
-            if low == high
-            else f"{mean} ({f'{estimate.level:.0%} interval ' * (not brief)}{low} to {high})"
-        )
+            return f"{figure} (with no interval)"
+        ends = dict.fromkeys(map(estimate.rounded, (estimate.low, estimate.high)))
+        level = f"{estimate.level:.0%} interval " * (not brief)
+        return figure + f" ({level}{' to '.join(ends)})" * (len(ends) > 1)
 
     @staticmethod
     def _in_words(study: Study, output: goals.Output) -> str:
@@ -87,10 +84,7 @@ class Phrase:
         percentile = re.fullmatch(r"(wait|time_in_system)_p(\d+)", name)
         if not network or not (name in _OUTPUTS or percentile):
             return f"the {output.name.replace('_', ' ')}{place}"
-        words = (
-            _OUTPUTS.get(name)
-            or f"the {'wait' if 'wait' in name else 'stay'} that {name.rpartition('p')[2]}% do not exceed"
-        )
+        words = _OUTPUTS.get(name) or _percentile_words(name)
         limits = {s.wait_limit for s in network.stations if output.entry in (None, s.name)}
         if name in ("late", "on_time") and len(limits) == 1:
             limit = limits.pop()
@@ -105,6 +99,11 @@ class Phrase:
             + place * (len(network.stations) > 1)
             + " in each interval" * (name != output.name)
         )
+
+
+def _percentile_words(name: str) -> str:
+    output, _, percent = name.rpartition("_p")
+    return f"the {'wait' if output == 'wait' else 'stay'} that {percent}% do not exceed"
 
 
 def limit_words(study: Study, text: str, number: int) -> tuple[str, Phrase]:

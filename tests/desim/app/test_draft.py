@@ -230,7 +230,7 @@ def test_a_doubt_is_refused_with_the_flag_that_settles_it(command, columns, ques
         (("--unit", "seconds"), "--unit cannot apply"),
         (("--clock", "m:ss"), "--clock cannot apply"),
         (("--service-sd", 2), "--service-sd cannot apply"),
-        (("--staff", "2,3"), "each of the"),
+        (("--staff", "2,3"), "for each of"),
         (("--every", 7), "divide a day"),
         (("--arrival", "c", "--end", "a"), "run backwards"),
         (("--arrival", "x"), 'Unknown column "x"'),

@@ -309,14 +309,16 @@ class TestWorkbooks:
         return path / "a.ods"
 
     def test_the_same_in_ods(self, tmp_path):
-        row = "<table:table-row>{}<table:table-cell {}><text:p>{}</text:p></table:table-cell></table:table-row>"
+        cell = "<table:table-cell {}><text:p>{}</text:p></table:table-cell>"
+        row = "<table:table-row>{}" + cell + "</table:table-row>"
         number = row.format("", 'office:value-type="float" office:value="2"', 2)
         error = row.format(
             "",
             'office:value-type="string" office:string-value="" calcext:value-type="error"',
             "#REF!",
         )
-        empty = '<table:table-row table:number-rows-repeated="999999"><table:table-cell/></table:table-row>'
+        empty = '<table:table-row table:number-rows-repeated="999999">'
+        empty += "<table:table-cell/></table:table-row>"
         stray = row.format(
             '<table:table-cell table:number-columns-repeated="99"/>',
             'office:value-type="string"',

@@ -10,7 +10,6 @@ from desim.data.moments import Moments
 from desim.data.observations import Observations
 from desim.data.pattern import Pattern
 from desim.data.tally import Hours, tally_arrivals
-from desim.doubts.observed import uneven_days
 
 STEADY = [0] * 9 + [15] * 8 + [0] * 7
 
@@ -26,7 +25,7 @@ def pattern_of(minutes, every=3600):
 def test_steady_arrivals_are_seldom_given_a_pattern(hourly, days):
     patterns = [pattern_of(arrivals(hourly, days, seed)) for seed in range(100)]
     # Each of the four tests errs in 0.5% of logs, so more than 6 of 100 has a chance of 0.4%.
-    assert sum(each.changes or bool(uneven_days(each)) for each in patterns) <= 6
+    assert sum(each.changes or bool(each.doubts) for each in patterns) <= 6
     rates = [each.mean_rate("hours") for each in patterns]
     assert np.mean(rates) == pytest.approx(
         max(hourly), abs=4 * np.std(rates) / 10 + 0.01 * max(hourly)
@@ -65,7 +64,7 @@ def test_busy_and_quiet_days_are_not_taken_for_weekdays():
     found = pattern_of(arrivals(OFFICE, 56, factors=np.random.default_rng(1).gamma(25, 0.04, 56)))
     assert not found.by_weekday
     assert found.between_days.size == pytest.approx(0.2, abs=4 * 0.2 / np.sqrt(2 * 56))
-    assert "more than Poisson" in uneven_days(found)[0]
+    assert "more than Poisson" in found.doubts[0]
 
 
 def test_a_log_that_stops_at_noon_does_not_halve_the_afternoon():

@@ -1,0 +1,78 @@
+"""The steps from a log to the text of a study."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from desim.app.draft import findings, text
+from desim.app.draft.findings import Brief
+from desim.app.schema import LogTable
+from desim.app.study_log import log_of, open_log, roles_of
+from desim.clock import SECONDS_IN, clock_face
+from desim.data.log import Log
+from desim.data.pattern import Pattern
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The study's text, and in short what it took from the log."""
+
+    text: str
+    findings: list[tuple[str, str]]
+
+
+def draft_study(path: Path, study: Path, table: LogTable, brief: Brief) -> Draft:
+    """`table` holds what the user has said about the log. The rest is worked out."""
+    layout = open_log(path, table)
+    table, averages = findings.completed(layout, table, brief)
+    log = log_of(layout, table, brief.time_unit)
+    pattern = log.arrivals.pattern
+    assert pattern is not None
+    schedule = pattern.schedule(brief.time_unit)
+    service = averages or findings.service(log, table, brief)
+    inputs = {
+        "arrivals": findings.arrivals(log, pattern, schedule, brief),
+        "service": service,
+        "patience": findings.patience(log),
+        "servers": findings.staff(log, schedule, brief),
+    }
+    table = _pinned(table, pattern, brief, _relative(path, study))
+    unused = [title for title in layout.titles if not _is_used(title, table, log, service)]
+    summary = [(text.MEANINGS[role], str(name)) for role, name in roles_of(table).given().items()]
+    summary += [("not used", ", ".join(unused))] * bool(unused)
+    summary += [(key, each.comment.partition("\n")[0]) for key, each in inputs.items() if each]
+    return Draft(text.study_text(table, unused, inputs, schedule, brief), summary)
+
+
+def _pinned(table: LogTable, pattern: Pattern, brief: Brief, file: str) -> LogTable:
+    """With the intervals written down, so that the staff still fits them if the log grows."""
+    tally = pattern.tally
+    fixed = {
+        "file": file,
+        "every": tally.every / SECONDS_IN[brief.time_unit],
+        "opens": clock_face(tally.opens),
+        "closes": clock_face(tally.opens + tally.length),
+        "weekly": None if tally.weekdays is None else pattern.by_weekday,
+    }
+    return table.model_copy(update=fixed)
+
+
+def _relative(path: Path, study: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), study.resolve().parent)).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()
+
+
+def _is_used(title: str, table: LogTable, log: Log, service: findings.Input) -> bool:
+    said = [
+        service.comment,
+        *log.notes,
+        *(log.arrivals.counted.notes if log.arrivals.counted else ()),
+    ]
+    conditions = [table.abandoned or "", *(table.where or ())]
+    return (
+        title in roles_of(table).given().values()
+        or any(f'"{title}"' in note for note in said)
+        or any(condition.startswith(title) for condition in conditions)
+    )

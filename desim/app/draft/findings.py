@@ -1,0 +1,196 @@
+"""What a log shows of each of a station's inputs, and what the user has to add."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from desim import checks
+from desim.app.schema import LogTable
+from desim.app.study_log import reading_of, roles_of
+from desim.clock import SECONDS_IN, Clock
+from desim.data.columns import Layout
+from desim.data.durations import read_durations
+from desim.data.filters import filtered
+from desim.data.fitting import FEWEST, fits_poorly, ranked_candidates
+from desim.data.laws import Measured, measure
+from desim.data.log import Log, Roles
+from desim.data.numbers import read_numbers
+from desim.data.observations import Observations
+from desim.data.pattern import Pattern
+from desim.data.reading import Reading
+from desim.data.roles import guess_roles, guess_units, length_columns
+from desim.data.staff_seen import staff_seen
+from desim.errors import InputError
+from desim.schedule import Schedule
+
+_PLENTY = 200  # observations, which then describe themselves better than a fit does
+_SOME = 30
+_CLEARLY_BETTER = 6  # in AIC
+
+
+@dataclass(frozen=True, kw_only=True)
+class Brief:
+    """What the user asks for, and knows that the log does not show. Times are in `time_unit`."""
+
+    wait_limit: float
+    target: float
+    time_unit: str = "minutes"
+    service_mean: float | None = None
+    service_sd: float | None = None
+    staff: list[int] | None = None
+
+    def __post_init__(self) -> None:
+        Clock(self.time_unit)
+        checks.non_negative("The wait limit", self.wait_limit)
+        checks.fraction("The target, a share such as 0.8,", self.target)
+        for what, value in (("mean", self.service_mean), ("sd", self.service_sd)):
+            if value is not None:
+                checks.positive(f"The service {what}", value)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A key of the station: its value, what to say of it, and its mean."""
+
+    value: Any
+    comment: str
+    mean: float = 0.0
+
+
+def completed(layout: Layout, table: LogTable, brief: Brief) -> tuple[LogTable, Input | None]:
+    """The table with every role and unit; and for a table of counts, any service that it gives."""
+    reading = reading_of(table, brief.time_unit)
+    kept, _ = filtered(layout, reading)
+    roles = guess_roles(kept, roles_of(table), reading)
+    if roles.count is not None and roles.service is None and brief.service_mean is None:
+        titles = length_columns(kept, "service")
+        if len(titles) > 1:
+            raise InputError(f"{kept.sheet.name}: Set service to one of {', '.join(titles)}.")
+        roles = replace(roles, service=next(iter(titles), None))
+    units, averages = guess_units(kept, roles, table.unit, reading), None
+    if roles.count is not None and roles.service is not None:
+        averages = _average_service(
+            kept, roles, replace(reading, unit=units.pop("service", None)), brief
+        )
+        roles, table = replace(roles, service=None), table.model_copy(update={"clock": None})
+    return table.model_copy(update=vars(roles) | {"unit": units}), averages
+
+
+def _average_service(layout: Layout, roles: Roles, reading: Reading, brief: Brief) -> Input:
+    if brief.service_mean is not None:
+        raise InputError("Give either --service or --service-mean, not both.")
+    counts, column = (
+        layout.column(layout.position_of(c or "")) for c in (roles.count, roles.service)
+    )
+    averages = read_durations(column, reading).converted(brief.time_unit)
+    _, here, there = np.intersect1d(counts.rows, averages.rows, return_indices=True)
+    weights = np.array(read_numbers(layout.sheet, counts.entries, reading.decimal))[here]
+    if not (weights @ averages.values[there] > 0 and averages.values.min() >= 0):
+        raise column.error(f'"{column.name}" gives no mean service time.')
+    mean = float(f"{np.average(averages.values[there], weights=weights):.4g}")
+    return _stated_service(mean, brief, f'from the averages in "{column.name}"')
+
+
+def _stated_service(mean: float, brief: Brief, source: str) -> Input:
+    opening = f"Mean {mean:g} {brief.time_unit}, {source}"
+    if brief.service_sd is None:
+        value = {"distribution": "exponential", "mean": mean}
+        return Input(value, f"{opening}; assumed exponential, as no sd was given.", mean)
+    value = {"distribution": "lognormal", "mean": mean, "sd": brief.service_sd}
+    return Input(value, f"{opening}; assumed lognormal.", mean)
+
+
+def service(log: Log, table: LogTable, brief: Brief) -> Input:
+    if brief.service_mean is not None:
+        return _stated_service(brief.service_mean, brief, "as given")
+    observed = log.service
+    if observed is None or not observed.values.any():
+        stay = f' If nobody waited, set start to "{table.arrival}".' * bool(
+            table.end and not table.start
+        )
+        raise InputError(
+            f"{table.file} gives no service times.{stay} Set start and end, or service, to their "
+            f"columns. Or give --service-mean in {brief.time_unit}, and --service-sd if known."
+        )
+    if brief.service_sd is not None:
+        raise InputError("--service-sd cannot apply without --service-mean. Leave it out.")
+    ranked = [] if len(observed.values) >= _PLENTY else ranked_candidates(observed)
+    # A law with an upper end would rule out any service longer than those few that were seen.
+    best = next((each for each in ranked if each.name not in ("uniform", "triangular")), None)
+    mean = observed.values.mean()
+    is_good = best and not fits_poorly(best, len(observed.values))
+    is_good = is_good and best and abs(best.distribution.mean - mean) < 0.02 * mean
+    return _from_log(measure(observed, best.name if best and is_good else "empirical"))
+
+
+def patience(log: Log) -> Input | None:
+    observed, visits = log.patience, log.visits
+    if visits is None or not visits.gave_up.any():
+        return None
+    share = f"{visits.gave_up.sum():,} of {len(visits.gave_up):,} gave up"
+    if observed is None or len(observed.values) < FEWEST or not observed.values.any():
+        return Input(None, f"{share}, which shows too little of their patience. All now wait.")
+    found = _from_log(measure(observed, _patience_family(observed)))
+    return replace(
+        found,
+        comment=f"{share}, and the others had more patience than they needed.\n{found.comment}",
+    )
+
+
+def _patience_family(observed: Observations) -> str:
+    """Few customers show a long patience, so a shape needs strong evidence."""
+    ranked = {each.name: each.aic for each in ranked_candidates(observed)}
+    best, is_thin = next(iter(ranked), "fit"), observed.doubts or len(observed.values) < _SOME
+    if "exponential" in ranked and (
+        is_thin or ranked["exponential"] - ranked[best] < _CLEARLY_BETTER
+    ):
+        return "exponential"
+    return best
+
+
+def _from_log(measured: Measured) -> Input:
+    value = {"source": "log", "distribution": measured.family}
+    return Input(value, measured.summary, measured.law.mean)
+
+
+def arrivals(log: Log, pattern: Pattern, schedule: Schedule, brief: Brief) -> Input:
+    summary = measure(log.arrivals, "schedule", as_arrivals=True).summary
+    rates = np.array(schedule.values) * SECONDS_IN["hours"] / SECONDS_IN[brief.time_unit]
+    is_flat = len(set(rates[rates > 0])) == 1
+    steady = "No change in the rate was found." if is_flat else "The rate seems to change a little."
+    labels = Clock(brief.time_unit, pattern.opens).names(
+        [i * schedule.every for i in range(len(rates))]
+    )
+    listed = [
+        f"{label}={float(f'{rate:.3g}'):g}".replace(" ", "\xa0")  # so that it is not wrapped
+        for label, rate in zip(labels, rates, strict=True)
+        if rate
+    ]
+    comment = (
+        f"{summary} {pattern.change_in_words or steady}\nArrivals an hour: {', '.join(listed)}"
+    )
+    return Input({"source": "log"}, comment)
+
+
+def staff(log: Log, schedule: Schedule, brief: Brief) -> Input:
+    is_open = np.array(schedule.values) > 0
+    if brief.staff is not None:
+        if len(brief.staff) not in (1, is_open.sum()) or min(brief.staff) < 1:
+            raise InputError(
+                f"--staff needs one number above 0, or one for each of {is_open.sum()} intervals."
+            )
+        given = np.zeros(len(is_open), int)
+        given[is_open] = brief.staff
+        return Input(given.tolist(), "Today's staff, as given.")
+    if (seen := staff_seen(log)) is None:
+        return Input(
+            {"erlang_c": brief.target},
+            "The log does not show today's staff, so this is the Erlang C plan.\n"
+            "To compare with today, list a number for each interval.",
+        )
+    counts, sure = seen
+    span = " to ".join(map(str, dict.fromkeys([counts[is_open].min(), counts.max()])))
+    caveat = f" In {1 - sure:.0%} of the intervals nobody queued, so more may have been on duty."
+    comment = f"Today's staff: {span}, by the most in service at once.{caveat * (sure < 1)}"
+    return Input(counts.tolist(), f"{comment}\nCorrect it if you know better.")
