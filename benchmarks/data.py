@@ -1,7 +1,9 @@
 """How often the intervals of a study cover the truth when its inputs are fitted to few data."""
 
+import heapq
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,11 @@ from common import for_each, run_sections
 from reporting import show
 
 import desim
+import models
 from desim.app import load_study
+from desim.app.draft.drafting import draft_study
+from desim.app.draft.findings import Brief
+from desim.app.schema import LogTable
 from desim.app.trust.review import review
 from desim.app.trust.uncertainty import USUAL_RESAMPLES
 
@@ -22,6 +28,8 @@ CASES = {
     "services alone, fitted as exponential": (KNOWN_ARRIVALS, "exponential", 1.0),
     "gaps, and lognormal services drawn as they are": (FITTED_ARRIVALS, "empirical", 0.7),
 }
+HOURLY, SERVERS, WAIT_LIMIT = [10, 26, 36, 28, 16, 24, 32, 18, 8], 3, 3
+SERVICE = desim.Lognormal(mean=5, sd=3)
 STUDY = """
 [network]
 horizon = 10000
@@ -81,5 +89,44 @@ def coverage() -> None:
     )
 
 
+def drafted_trial(true: float, seed: int) -> list[bool]:
+    """A log of five days from a known desk. Is the model doubted, and is its true level covered?"""
+    warnings.simplefilter("ignore", desim.SimulationWarning)
+    rng = np.random.default_rng(seed)
+    hours = np.concatenate(
+        [24 * day + 8 + np.arange(len(HOURLY)).repeat(rng.poisson(HOURLY)) for day in range(5)]
+    )
+    came, free, rows = np.sort(60 * (hours + rng.random(len(hours)))), [0.0] * SERVERS, []
+    for arrival, work in zip(came, SERVICE.sample(rng, len(came)), strict=True):
+        start = max(arrival, free[0])
+        heapq.heapreplace(free, start + work)
+        rows.append([arrival, start, start + work])
+    stamps = np.datetime64("2026-04-13") + (60 * np.array(rows)).astype("timedelta64[s]")
+    with tempfile.TemporaryDirectory() as name:
+        log, file = Path(name, "log.csv"), Path(name, "study.toml")
+        np.savetxt(log, stamps.astype(str), "%s", ",", header="came,began,left", comments="")
+        brief = Brief(wait_limit=WAIT_LIMIT, target=0.8, staff=[SERVERS])
+        file.write_text(draft_study(log, file, LogTable(file=log.name), brief).text)
+        study = load_study(file)
+    seen = review(study, {}, study.simulate(seed=seed), seed, USUAL_RESAMPLES)
+    level = seen.widened[0]
+    return [level.figure.plain.covers(true), level.wide.covers(true), bool(seen.alarms)]
+
+
+def true_level() -> float:
+    rates = desim.Schedule(np.divide(HOURLY, 60), every=60, repeat=False)
+    desk = models.Station("desk", SERVICE, arrivals=rates, servers=SERVERS, wait_limit=WAIT_LIMIT)
+    return desim.replicate(models.QueueNetwork([desk]), n=500, seed=0)["on_time"].mean[0]
+
+
+def drafted() -> None:
+    shares = for_each(partial(drafted_trial, true_level()), range(TRIALS)).mean(axis=0)
+    show(
+        f"The share on time, from a drafted study of a five-day log, {TRIALS} trials",
+        ["plain interval covers", "wider interval covers", "wrongly said not to reproduce today"],
+        [[f"{share:.1%}" for share in shares]],
+    )
+
+
 if __name__ == "__main__":
-    run_sections(coverage)
+    run_sections(coverage, drafted)

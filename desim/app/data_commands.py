@@ -125,7 +125,7 @@ def draft(
             remark(note)
     doubts = [f"Warning: {each}" for each in opened.doubts_at(None, seed=1)]
     closing = f"Wrote {study}. Next: desim optimize {shlex.quote(str(study))} --report report.html"
-    show(Table(["", f"in {log.name}"], drafted.findings, [*doubts, closing]))
+    show(Table(["", f"in {log.name}"], drafted.findings, [*doubts, closing]), widest=100)
 
 
 def _duration(flag: str, text: str | None, time_unit: str) -> float | None:

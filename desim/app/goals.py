@@ -56,6 +56,11 @@ def on_time_target(network: Any, problem: Problem | None, station: int) -> float
     return None
 
 
+def is_by_interval(problem: Problem | None) -> bool:
+    limits = problem.output_constraints if problem else ()
+    return any("on_time_by_interval" in each.excess.names for each in limits)
+
+
 def on_time(outputs: Mapping[str, Estimate]) -> Estimate | None:
     """Each station's share on time, whichever engine ran."""
     if "on_time" in outputs:

@@ -85,8 +85,8 @@ def _write_as_utf8(text: str) -> None:
         sys.stdout.write(text)
 
 
-def show(table: Table) -> None:
-    print(table.text(shutil.get_terminal_size().columns) if sys.stdout.isatty() else table)
+def show(table: Table, widest: int = 250) -> None:
+    print(table.text(shutil.get_terminal_size().columns if sys.stdout.isatty() else widest))
 
 
 def remark(text: str) -> None:

@@ -1,6 +1,7 @@
 """The steps from a log to the text of a study."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,7 +39,10 @@ def draft_study(path: Path, study: Path, table: LogTable, brief: Brief) -> Draft
     }
     table = _pinned(table, pattern, brief, _relative(path, study))
     unused = [title for title in layout.titles if not _is_used(title, table, log, service)]
-    summary = [(text.MEANINGS[role], str(name)) for role, name in roles_of(table).given().items()]
+    summary = [
+        (text.MEANINGS[role], re.sub("=$", " is empty", str(name)))
+        for role, name in roles_of(table).given().items()
+    ]
     summary += [("not used", ", ".join(unused))] * bool(unused)
     summary += [(key, each.comment.partition("\n")[0]) for key, each in inputs.items() if each]
     return Draft(text.study_text(table, unused, inputs, schedule, brief), summary)

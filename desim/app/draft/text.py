@@ -64,6 +64,8 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
     }
     order = ["file", *MEANINGS, *(key for key, _ in table if key not in ("file", *MEANINGS))]
     given = {key: value for key in order if (value := getattr(table, key)) not in (None, {}, [])}
+    if (table.abandoned or "").endswith("="):
+        comments["abandoned"] += ": the rows in which that column is empty"
     lines = [_line(key, value, comments.get(key, "")) for key, value in given.items()]
     return ["", "[log]", *lines, *(_comment(f"Not used: {', '.join(unused)}") if unused else [])]
 

@@ -131,10 +131,7 @@ def _service(study: Study, result: Result) -> list[str]:
             f"{share(new[index])} of customers{place} are then served "
             f"{within_words(station.wait_limit, study.time_unit)}{earlier}. "
             f"The target is {target:.0%}"
-            + " in every interval"
-            * any(
-                "on_time_by_interval" in c.excess.names for c in result.problem.output_constraints
-            )
+            + " in every interval" * goals.is_by_interval(result.problem)
             + "."
         )
     return [" ".join(sentences[:_MOST_NAMED_CHANGES])] * bool(sentences)

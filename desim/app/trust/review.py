@@ -1,6 +1,6 @@
 """Everything that a study's data say about one result, gathered for the terminal and the report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,17 +8,16 @@ import numpy as np
 
 from desim.app import goals
 from desim.app.study import Study
+from desim.app.trust.figures import SHARE, interval_figures, network_figures, plain_figures
 from desim.app.trust.reality import Check
-from desim.app.trust.uncertainty import Figure, Widened, figures_of, widen
-from desim.app.units import within_words
+from desim.app.trust.uncertainty import Figure, Widened, widen
 from desim.doubts.observed import CONSTANT_RATE
 from desim.estimate import Estimate
 from desim.files import to_json
-from desim.outputs import Outputs, Settings
+from desim.outputs import Settings
 from desim.tables import Table
 
-_MOST_STATIONS = 8
-_SHARE = "share"
+_SLACK = 0.01  # by which a share may fall short without a word
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Review:
         rows = [
             [
                 each.figure.label
-                + f" ({each.figure.unit})" * (each.figure.unit not in ("", _SHARE)),
+                + f" ({each.figure.unit})" * (each.figure.unit not in ("", SHARE)),
                 _number(each.figure, each.figure.plain.mean),
                 *(_range(each.figure, interval) for interval in (each.figure.plain, each.wide)),
             ]
@@ -104,18 +103,35 @@ def review(
     uncertain = [each for each in study.measurements if each.measured.is_uncertain]
     if not (uncertain and resamples):
         return Review(checks, [], doubts, stations=stations)
-    figures, targets = (
-        _network_figures(study, outputs) if study.network else (figures_of(outputs), {})
-    )
-    widened = widen(study.model, uncertain, settings, figures, seed, resamples)
-    for each in widened:
-        target = targets.get(each.figure.label)
-        if target is not None and each.wide.low < target - 0.01 <= each.wide.mean:
-            doubts.append(
-                f"There are too few data to be sure of the target of {target:.0%}: allowing for "
-                f"that, {_range(each.figure, each.wide)} are {each.figure.label}."
-            )
+    figures = network_figures(study, outputs) if study.network else plain_figures(outputs)
+    by_interval = interval_figures(study, outputs) if study.network else []
+    found = widen(study.model, uncertain, settings, [*figures, *by_interval], seed, resamples)
+    widened, intervals = found[: len(figures)], found[len(figures) :]
+    doubts += _unsure_targets(widened) or _unsure_intervals(intervals)
     return Review(checks, widened, doubts, _advice(study, widened, stations), stations)
+
+
+def _could_miss(each: Widened) -> bool:
+    target = each.figure.target
+    return target is not None and each.wide.low < target - _SLACK <= each.figure.plain.low
+
+
+def _unsure_targets(widened: list[Widened]) -> list[str]:
+    return [
+        f"There are too few data to be sure of the target of {each.figure.target:.0%}: allowing "
+        f"for that, {each.wide.low:.0%} to {each.wide.high:.0%} are {each.figure.label}."
+        for each in filter(_could_miss, widened)
+    ]
+
+
+def _unsure_intervals(intervals: list[Widened]) -> list[str]:
+    if not (unsure := list(filter(_could_miss, intervals))):
+        return []
+    worst = min(unsure, key=lambda each: each.wide.low)
+    return [
+        f"Each interval rests on few data. Allowing for that, {len(unsure)} of {len(intervals)} "
+        f"might miss the target, and {worst.figure.label} might fall to {worst.wide.low:.0%}."
+    ]
 
 
 def joined(reviews: Mapping[str, Review]) -> Review:
@@ -151,60 +167,8 @@ def _advice(study: Study, widened: list[Widened], stations: int) -> str:
     )
 
 
-def _network_figures(
-    study: Study, outputs: Mapping[str, Estimate]
-) -> tuple[list[Figure], dict[str, float]]:
-    """The figures that a manager asks about, and the targets of those that have one."""
-    network, unit = study.network, study.time_unit or ""
-    figures, targets, levels = [], {}, goals.on_time(outputs)
-    limited = goals.stations_with_a_limit(network, study.problem)[:_MOST_STATIONS]
-    for index in limited if levels is not None else ():
-        station = network.stations[index]
-        label = (
-            f"served {within_words(station.wait_limit, study.time_unit)}{_place(network, index)}"
-        )
-        figures.append(Figure(label, _on_time_at(index), levels[index], (0, 1), 0, _SHARE))  # type: ignore[index]
-        if (target := goals.on_time_target(network, study.problem, index)) is not None:
-            targets[label] = target
-    figures += _by_station(network, outputs, unit, limited or range(len(network.stations)))
-    stay = Figure(
-        "time in system",
-        lambda values: float(values["time_in_system"]),
-        outputs["time_in_system"],
-        (0, np.inf),
-        unit=unit,
-    )
-    return [*figures, stay], targets
-
-
-def _by_station(
-    network: Any, outputs: Mapping[str, Estimate], unit: str, stations: list[int] | range
-) -> Iterator[Figure]:
-    def entry(name: str, index: int) -> tuple[Any, Estimate]:
-        return (lambda values: float(values[name][index])), outputs[name][index]
-
-    for index in stations[:_MOST_STATIONS]:
-        place = _place(network, index)
-        yield Figure(f"mean wait{place}", *entry("wait", index), (0, np.inf), unit=unit)
-        if network.stations[index].patience is not None:
-            yield Figure(f"give up{place}", *entry("abandoned", index), (0, 1), 1, _SHARE)
-
-
-def _on_time_at(index: int) -> Any:
-    def value(outputs: Outputs) -> float:
-        return float(
-            outputs["on_time"][index] if "on_time" in outputs else 1 - outputs["late"][index]
-        )
-
-    return value
-
-
-def _place(network: Any, index: int) -> str:
-    return f" at {network.labels[index]}" * (len(network.stations) > 1)
-
-
 def _number(figure: Figure, value: float) -> str:
-    if figure.unit == _SHARE:
+    if figure.unit == SHARE:
         return f"{np.clip(value, 0, 1):.1%}"
     if not np.isfinite(value):
         return "no limit"

@@ -4,7 +4,7 @@ Each resample is run twice, on different streams. What the two runs share is the
 the changes are shrunk to that, so that the simulation's noise is not counted twice.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,7 @@ class Figure:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     worst: float = np.inf
     unit: str = ""
+    target: float | None = None
 
 
 @dataclass(frozen=True)
@@ -121,12 +122,3 @@ def _combined(figure: Figure, changes: Array) -> Estimate:
     low = max(plain.mean - np.hypot(plain.mean - plain.low, down), figure.bounds[0])
     high = min(plain.mean + np.hypot(plain.high - plain.mean, up), figure.bounds[1])
     return Estimate(plain.mean, (high - low) / 4, low, high, plain.level)
-
-
-def figures_of(outputs: Mapping[str, Estimate]) -> list[Figure]:
-    """Every single number, for a model that is not a network."""
-    return [
-        Figure(name.replace("_", " "), lambda values, name=name: float(values[name]), estimate)  # type: ignore[misc]
-        for name, estimate in outputs.items()
-        if not np.ndim(estimate.mean)
-    ]
