@@ -3,7 +3,8 @@
 import inspect
 import random
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from desim.outputs import Model
 from desim.streams import Streams
 
 _ONE_AT_A_TIME = threading.RLock()  # threads share the global generators
+_SPARE = random.Random()
 
 
 def seed_globals(function: Callable[..., Any]) -> Model:
@@ -23,6 +25,28 @@ def seed_globals(function: Callable[..., Any]) -> Model:
     stream for each purpose.
     """
     return _GloballySeeded(function)
+
+
+@contextmanager
+def _other_threads_kept_off() -> Iterator[None]:
+    """Dask's own threads call `random.choice` and `random.sample` while a model runs.
+
+    Each such call would shift the model's sequence. They all go through one private method, which
+    meanwhile sends the threads that were there before to a generator of their own.
+    """
+    others = {thread.ident for thread in threading.enumerate()} - {threading.get_ident()}
+    shared = vars(random)["_inst"]
+    if not others or "_randbelow" in vars(shared):
+        yield
+        return
+    ours = shared._randbelow
+    shared._randbelow = lambda n: (
+        _SPARE.randrange(n) if threading.get_ident() in others else ours(n)
+    )
+    try:
+        yield
+    finally:
+        del shared._randbelow
 
 
 @dataclass(frozen=True)
@@ -42,7 +66,7 @@ class _GloballySeeded:
         return next(iter(inspect.signature(self.function).parameters), None) == "streams"
 
     def __call__(self, streams: Streams, /, **settings: Any) -> Any:
-        with _ONE_AT_A_TIME:
+        with _ONE_AT_A_TIME, _other_threads_kept_off():
             python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
             random.seed(streams["random"].bytes(32))
             np.random.seed(streams["numpy.random"].integers(2**32, size=8))  # noqa: NPY002

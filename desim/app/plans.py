@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from desim.app import goals
 from desim.arrays import Array, BoolArray
@@ -57,6 +58,34 @@ def closed_entries(network: Any) -> BoolArray:
         if isinstance(s.servers, Schedule)
     ]
     return np.concatenate(closed)
+
+
+def staff_range(network: Any, today: ArrayLike, demand: float) -> tuple[Array, Array]:
+    """Bounds around each interval's load, and today's staff. A search takes its first steps in
+    proportion to them, so one wide range for all would be far too coarse for a large centre."""
+    every, flows = interval_length(network), network.traffic_by_interval * demand
+    lows, highs = [], []
+    for station, rates in zip(network.stations, flows, strict=True):
+        if isinstance(station.servers, Schedule):
+            loads = rates * station.service.mean
+            lagged = _lagged(loads, every / max(station.service.mean, 1e-9), station.servers.repeat)
+            least, most = np.minimum(loads, lagged), np.maximum(loads, lagged)
+            # Fewer will do where customers leave, or can wait for the next interval.
+            least *= 0.5 if station.patience or station.wait_limit > every / 10 else 1
+            lows.append(np.floor(least - 2 * np.sqrt(least)).clip(min=1))
+            highs.append(np.ceil(most + 4 * np.sqrt(most)) + 2)
+    low, high = (np.concatenate(each) * ~closed_entries(network) for each in (lows, highs))
+    now = np.asarray(today, float)
+    return (np.minimum(low, now), np.maximum(high, now)) if now.shape == low.shape else (low, high)
+
+
+def _lagged(loads: Array, services: float, repeat: bool) -> Array:
+    """The mean number in service if nobody waited. An interval lasts so many mean `services`."""
+    present, means = 0.0, []
+    for load in np.tile(loads, 1 + repeat):
+        means.append(load - (present - load) * np.expm1(-services) / services)
+        present = load + (present - load) * np.exp(-services)
+    return np.array(means[-len(loads) :])
 
 
 def erlang_c_staff(network: Any, index: int, target: float, demand: float = 1) -> list[int]:

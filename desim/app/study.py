@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from desim import checks
 from desim.app import schema
 from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, place
-from desim.app.plans import closed_entries, erlang_c_settings
+from desim.app.plans import closed_entries, erlang_c_settings, staff_range
 from desim.app.study_models import build_model
 from desim.app.trust.evidence import Evidence
 from desim.app.trust.reality import Check
@@ -202,7 +203,7 @@ class Study:
             self.network.check(**{setting: []})  # which says why it does not apply
         return self.network.defaults[setting]
 
-    def _variable(self, name: str, table: schema.Variable) -> Variable:
+    def _variable(self, name: str, table: schema.Variable, demand: float) -> Variable:
         with place(f"variables.{name}"):
             check_settings(self.model, [name])
             if table.type not in _TYPES:
@@ -216,14 +217,14 @@ class Study:
                 else "real"
             )
             if self.network:
-                options = self._for_network(name, options)
+                options = self._for_network(name, options, demand)
             if (table.size or 0) > schema.MAX_SIZE:
                 raise InputError(f"size is {table.size:,}, past the limit of {schema.MAX_SIZE:,}.")
             variable: Variable = construct(_TYPES[table.given().get("type", kind)], options)
             return variable
 
-    def _for_network(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-        """The stations give a variable its size, and closed intervals need no staff."""
+    def _for_network(self, name: str, options: Mapping[str, Any], demand: float) -> dict[str, Any]:
+        """The stations give a variable its size, and the staff any bound that is left out."""
         size = len(own) if np.ndim(own := self._default(name)) else None
         if options.get("size", size) not in (size, size or 1):
             raise InputError(
@@ -233,15 +234,24 @@ class Study:
         found: dict[str, Any] = {"size": size} | {
             key: self._by_label(name, value) for key, value in options.items()
         }
-        if name == "staff" and (closed := closed_entries(self.network)).any():
-            for key in found.keys() & {"low", "high"}:
-                if isinstance(bound := found[key], int | float):
-                    found[key] = np.where(closed, 0, bound)
+        if name == "staff" and "options" not in found:
+            today = self._starts.get("staff", own)
+            for key, usual in zip(
+                ("low", "high"), staff_range(self.network, today, demand), strict=True
+            ):
+                if isinstance(bound := found.setdefault(key, usual), int | float):
+                    found[key] = np.where(closed_entries(self.network), 0, bound)
         return found
 
     def _problem(self, asked: schema.Optimize, scenario: Mapping[str, Any] = {}) -> Problem:
+        demand = (
+            checks.positive("demand", {**self.today, **scenario}.get("demand", 1))
+            if self.network
+            else 1
+        )
         variables = {
-            name: self._variable(name, each) for name, each in self._content.variables.items()
+            name: self._variable(name, each, demand)
+            for name, each in self._content.variables.items()
         }
 
         def starting_at(start: Mapping[str, Any]) -> Problem:
@@ -262,7 +272,7 @@ class Study:
                 )
         if self.network and list(variables) == ["staff"] and not self._starts:
             with suppress(InputError):
-                plan = erlang_c_settings(self.network, self.problem, scenario.get("demand", 1))
+                plan = erlang_c_settings(self.network, self.problem, demand)
                 found = starting_at({"staff": np.clip(plan["staff"], *variables["staff"].bounds())})
                 self.starts_today = False
                 return found

@@ -267,6 +267,14 @@ class QueueNetwork:
         """Each station's total arrival rate if no customer is lost, averaged over any day."""
         return self._blueprint.flows.traffic
 
+    @property
+    def traffic_by_interval(self) -> Array:
+        """The same as [station, interval], as if customers passed on at once."""
+        network = self._blueprint
+        return (
+            network.flows.by_interval(network.day) if network.day else self.traffic[:, np.newaxis]
+        )
+
     def _stable(self, *given: Any, **named: Any) -> Setting:
         network = self._blueprint
         setting = settings.resolve(network, *given, **named)

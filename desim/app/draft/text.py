@@ -38,7 +38,7 @@ def study_text(
         *_heading(brief),
         *_log_lines(table, unused),
         *_station_lines(inputs, schedule, brief),
-        *_question_lines(inputs, schedule, brief),
+        *_question_lines(schedule, brief),
     ]
     return "\n".join(lines) + "\n"
 
@@ -85,16 +85,12 @@ def _station_lines(inputs: dict[str, Input | None], schedule: Schedule, brief: B
     return [*lines, _line("wait_limit", brief.wait_limit)]
 
 
-def _question_lines(inputs: dict[str, Input | None], schedule: Schedule, brief: Brief) -> list[str]:
-    service, staff = inputs["service"], inputs["servers"]
-    load = max(schedule.values) * (service.mean if service else 0)
-    today = max(staff.value) if staff and isinstance(staff.value, list) else 0
+def _question_lines(schedule: Schedule, brief: Brief) -> list[str]:
     intervals = np.count_nonzero(schedule.values)
     per_hour = SECONDS_IN["hours"] / SECONDS_IN[brief.time_unit]
     return [
         *("", "[variables.staff]"),
-        _line("low", 1, "in each interval that is open"),
-        _line("high", max(math.ceil(1.6 * load + 4 * math.sqrt(load)) + 2, today)),
+        *_comment("Each interval's range follows its load. To choose, set low and high."),
         *("", "[optimize]"),
         _line("minimize", f"sum(staff_time) / {per_hour:.10g}", "staff-hours"),
         _line("subject_to", [f"on_time_by_interval >= {brief.target:g}"]),

@@ -120,6 +120,22 @@ def test_and_a_dask_cluster_that_lacks_the_files(write, tmp_path):
         assert_state_travels(shop, write, executor=c.get_executor())
 
 
+def test_a_thread_that_draws_meanwhile_does_not_shift_a_globally_seeded_model():
+    def model(disturb):
+        first = random.choice(range(10**9))
+        disturb()
+        return [first, random.random()]
+
+    seeded, streams = desim.seed_globals(model), desim.Streams(1)
+    alone = seeded(streams, disturb=int)
+    with ThreadPoolExecutor(1) as other:
+        other.submit(int).result()
+        beside = seeded(
+            desim.Streams(1), disturb=lambda: other.submit(random.sample, range(99), 9).result()
+        )
+    assert beside == alone
+
+
 def test_threads_do_not_share_what_the_model_sets(write):
     source = """
         import time
