@@ -4,14 +4,15 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 
 from desim.arrays import IntArray
 from desim.data import times
+from desim.data.headers import unit_in
 from desim.data.numbers import Entry, is_number, tidy
 from desim.data.sheets import Cell, Sheet, filled
 from desim.errors import InputError, unknown_name
@@ -135,8 +136,25 @@ def simplified(name: Cell) -> str:
 
 
 def find_layout(sheet: Sheet) -> Layout:
+    """A row of units under the headers becomes part of them."""
     first = _first_data_row(sheet)
-    return Layout(sheet, _header_above(sheet, first), first)
+    header = _header_above(sheet, first)
+    above = None if header is None else _header_above(sheet, header)
+    if header is None or above is None or not all(map(_is_unit, sheet.rows[header])):
+        return Layout(sheet, header, first)
+    rows = list(sheet.rows)
+    rows[header] = [
+        f"{title} ({unit.strip(' ()[]')})" if unit_in(f"time ({unit.strip(' ()[]')})") else title
+        for title, unit in zip_longest(rows[above], map(str, rows[header]), fillvalue="")
+    ]
+    return Layout(replace(sheet, rows=rows), header, first)
+
+
+def _is_unit(cell: Cell) -> bool:
+    text = str(cell).strip(" ()[]")
+    return is_missing(text) or bool(
+        re.fullmatch(r"(?i)[dmyhs:/.-]+|secs?|mins?|(second|minute|hour)s", text)
+    )
 
 
 def find_column(sheets: list[Sheet], column: str | int | None) -> tuple[Layout, int]:
@@ -265,7 +283,7 @@ def _collect(layout: Layout, position: int) -> Column:
                 skipped.setdefault(missing, []).append(i)
         elif lead[:1] == "#" and not lead[1:2].isalnum():
             skipped.setdefault("comment", []).append(i)
-        elif position and lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
+        elif lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
             skipped.setdefault("summary row", []).append(i)
         elif row == titles:
             skipped.setdefault("repeated header", []).append(i)

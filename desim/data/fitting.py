@@ -76,7 +76,7 @@ class Fit(Tabular):
         return {
             "count": len(values),
             "mean": float(values.mean()),
-            "sd": float(values.std(ddof=1)),
+            "sd": float(values.std(ddof=min(len(values) - 1, 1))),
             "minimum": float(values.min()),
             "median": float(np.median(values)),
             "maximum": float(values.max()),

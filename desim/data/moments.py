@@ -18,7 +18,7 @@ from desim.errors import InputError
 
 _FIRST_DAYS = {"days": datetime.date(1899, 12, 30), "seconds": datetime.date(1970, 1, 1)}
 _MOST_SAME_DAY = 0.2
-_MOST_AT_MIDNIGHT = 0.05
+_TOO_OFTEN = 3
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,13 @@ class Moments:
 
 def read_moments(column: Column, reading: Reading, notes: list[str]) -> Moments:
     moments, has_dates = as_written(column, reading, notes)
+    if not has_dates and (blank := _stand_ins(moments)).any():
+        entry = int(blank.argmax())
+        raise column.error(
+            f'in {blank.sum():,} rows "{column.name}" is exactly midnight, which seems to mean no '
+            f'time. Read another column, or set where to "{column.name}!={column.entries[entry][1]}".',
+            entry,
+        )
     if has_dates:
         reading.refuse(column.sheet.name, f'"{column.name}" has dates of its own', "date")
         _refuse_bare_dates(column, moments)
@@ -82,6 +89,13 @@ def as_written(column: Column, reading: Reading, notes: list[str]) -> tuple[Mome
     notes.append(f'"{column.name}" was read as {system}.')
     origin = _FIRST_DAYS["days" if unit == "days" else "seconds"].toordinal()
     return replace(plain, unit=unit, origin=origin, on_clock=True), True
+
+
+def _stand_ins(moments: Moments) -> BoolArray:
+    """Some systems write 0:00:00 for no time. It is then far more common than any other."""
+    midnight = (moments.times == 0) & moments.on_clock
+    others = np.unique(moments.times[~midnight], return_counts=True)[1].max(initial=1)
+    return np.asarray(midnight & (midnight.sum() > _TOO_OFTEN * others))
 
 
 def _refuse_digits_of_a_clock(column: Column, values: Array) -> None:
@@ -234,16 +248,11 @@ def time_between(
 ) -> tuple[IntArray, Array]:
     """The rows that have both, and how much later the column is, in the unit of `earlier`."""
     ends, has_dates = as_written(later, reading, notes)
-    midnight = ends.times == 0
-    if (
-        ends.on_clock
-        and not has_dates
-        and midnight.sum() > max(_MOST_AT_MIDNIGHT * len(midnight), 1)
-    ):
+    if not has_dates and (blank := _stand_ins(ends)).any():
         notes.append(
-            f'In "{later.name}", 0:00 was taken for no time ({some_rows(ends.rows[midnight])}).'
+            f'In "{later.name}", 0:00 was taken for no time ({some_rows(ends.rows[blank])}).'
         )
-        ends = ends.only(~midnight)
+        ends = ends.only(~blank)
     rows, first, second = np.intersect1d(earlier.rows, ends.rows, True, return_indices=True)
     if ends.on_clock != earlier.on_clock or not len(rows):
         raise later.error(f'"{later.name}" has no times that can be set against the earlier ones.')

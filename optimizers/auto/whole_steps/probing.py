@@ -5,10 +5,12 @@ an effect is taken for zero until the rounds together show that it is not.
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
 from desim.arrays import Array, BoolArray
+from optimizers.auto.whole_steps.band import Band, find_band
 from optimizers.auto.whole_steps.effects import DOWN, GUESS_ERROR, SIGNS, UP, Effects
 from optimizers.evaluator import Evaluator, all_finite
 
@@ -18,6 +20,8 @@ _MOST_ROUNDS_POOLED = 3
 _MAD_TO_SD = 1.4826
 _DRIFT = 0.15  # how much an effect may have changed since the last round, as a share of it
 
+_Measured: TypeAlias = tuple[Array, Array, BoolArray]
+
 
 class Prober:
     def __init__(self, evaluator: Evaluator) -> None:
@@ -26,19 +30,23 @@ class Prober:
         self._scores: Array | float = 0.0
         self._sure: BoolArray | bool = False
         self._last: tuple[Array, Effects] | None = None
+        self._band: Band | None = None
+
+    @property
+    def size(self) -> int:
+        """How many probes each way a round takes."""
+        return len(self._band.members) if self._band else self._evaluator.space.directions.shape[1]
+
+    @property
+    def is_grouped(self) -> bool:
+        return self._band is not None
 
     def measure(self, x: Array, stride: Array, seeds: range) -> Effects:
         """Probe a `stride` each way from `x`, or as far as the bounds and constraints allow."""
         axes = np.eye(len(x))
         room = np.array([[self._room(x, sign * axis) for axis in axes] for sign in (1, -1)])
         reach = np.minimum(stride, room)
-        probes = (x + (SIGNS * reach)[..., np.newaxis] * axes).reshape(-1, len(x))
-        runs = self._evaluator.evaluate([x, *probes], seeds).responses
-        usable = all_finite(runs[1:]) & np.isfinite(runs[0]).all() & (reach > 0).ravel()
-        means, errors = np.zeros((2, 2, len(x), runs.shape[-1]))
-        usable = usable.reshape(2, -1)
-        if usable.any():
-            means[usable], errors[usable] = _changes(runs[1:][usable.ravel()] - runs[0])
+        means, errors, usable = self._by_band(x, reach, seeds) or self._singly(x, reach, seeds)
         linked = self._links(means, errors)
 
         units = reach.clip(min=1)[..., np.newaxis]
@@ -46,6 +54,32 @@ class Prober:
         lower, upper = self._evaluator.space.box
         barred = (room == 0) & np.array([x < upper, x > lower])
         return _mirrored(Effects(found.slopes * linked, found.errors * linked, found.reach), barred)
+
+    def _singly(self, x: Array, reach: Array, seeds: range) -> _Measured:
+        means, errors, usable = self._probed(x, reach, np.eye(len(x)), seeds)
+        if not self._rounds and not len(self._evaluator.space.polytope.rows):
+            self._band = find_band(means, errors, reach * usable)
+        return means, errors, usable
+
+    def _by_band(self, x: Array, reach: Array, seeds: range) -> _Measured | None:
+        if (band := self._band) is None:
+            return None
+        means, errors, usable = self._probed(x, reach, band.members * 1.0, seeds)
+        if not band.explains(means[..., 0], reach, usable):
+            self._band = None  # from the next round on
+        usable = usable[:, band.groups] & (reach > 0) & (self._band is not None)
+        return *band.shared_out(means, errors, reach * usable), usable
+
+    def _probed(self, x: Array, reach: Array, members: Array, seeds: range) -> _Measured:
+        """Each probe moves its `members`. The results are as [direction, probe, response]."""
+        moves = ((SIGNS * reach)[:, np.newaxis] * members).reshape(-1, len(x))
+        runs = self._evaluator.evaluate([x, *(x + moves)], seeds).responses
+        usable = all_finite(runs[1:]) & np.isfinite(runs[0]).all() & moves.any(axis=1)
+        means, errors = np.zeros((2, 2, len(members), runs.shape[-1]))
+        usable = usable.reshape(2, -1)
+        if usable.any():
+            means[usable], errors[usable] = _changes(runs[1:][usable.ravel()] - runs[0])
+        return means, errors, usable
 
     def _links(self, means: Array, errors: Array) -> BoolArray:
         """Which variables bear on which responses, as [variable, response]."""

@@ -35,7 +35,7 @@ def can_step(evaluator: Evaluator) -> bool:
     """It needs limits on outputs, and variables that are ordered and free to move alone."""
     space = evaluator.space
     plain = not (space.unordered.any() or space.curved or space.polytope.equal.any())
-    needed = _FEWEST_ROUNDS * _round_cost(evaluator, 1 + evaluator.noisy)
+    needed = _FEWEST_ROUNDS * _round_cost(evaluator, Prober(evaluator), 1 + evaluator.noisy)
     return evaluator.constrained and plain and evaluator.remaining * (1 - _SETTLING_SHARE) >= needed
 
 
@@ -71,13 +71,13 @@ def _step_out(evaluator: Evaluator, walk: Walk, kept: int) -> Iterator[tuple[Arr
     prober, scale, calm = Prober(evaluator), evaluator.space.scale, 0
     stride, last_move = np.maximum((_FIRST_STRIDE * scale).round(), 1), np.zeros(len(scale))
     while calm < _CALM_ROUNDS:
-        count = _seeds_a_probe(evaluator, kept)
-        if evaluator.remaining - kept * evaluator.noisy < _round_cost(evaluator, count):
+        count = _seeds_a_probe(evaluator, prober, kept)
+        if evaluator.remaining - kept * evaluator.noisy < _round_cost(evaluator, prober, count):
             break
         start, seeds = walk.x, evaluator.fresh(count) if evaluator.noisy else range(1)
         walk.effects = measured = prober.measure(start, stride, seeds)
         walk.check(seeds)
-        for _ in range(_most_moves(evaluator)):
+        for _ in range(_most_moves(evaluator, prober)):
             excess = walk.level.sharpened(kept // 2).excess
             if not walk.step(excess, _checking_runs(evaluator, count)):
                 break
@@ -116,14 +116,17 @@ def _stride_factors(
     return np.select([longer, shorter], [2.0, 0.5], 1.0)
 
 
-def _seeds_a_probe(evaluator: Evaluator, kept: int) -> int:
+def _seeds_a_probe(evaluator: Evaluator, prober: Prober, kept: int) -> int:
     """Two are the fewest that can tell an effect from noise."""
-    affordable = 2 * (evaluator.budget - kept) // (_PLANNED_ROUNDS * _round_cost(evaluator, 2))
+    affordable = (
+        2 * (evaluator.budget - kept) // (_PLANNED_ROUNDS * _round_cost(evaluator, prober, 2))
+    )
     return max(affordable, 2) if evaluator.noisy else 1
 
 
-def _most_moves(evaluator: Evaluator) -> int:
-    return max(evaluator.space.size // _VARIABLES_A_MOVE, _FEWEST_MOVES)
+def _most_moves(evaluator: Evaluator, prober: Prober) -> int:
+    size = prober.size if prober.is_grouped else evaluator.space.size
+    return max(size // _VARIABLES_A_MOVE, _FEWEST_MOVES)
 
 
 def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
@@ -131,6 +134,7 @@ def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
     return 2 * max(seeds, 1 + evaluator.noisy)
 
 
-def _round_cost(evaluator: Evaluator, seeds: int) -> int:
-    probes: int = 2 * evaluator.space.directions.shape[1]
-    return (probes + 1) * seeds + _most_moves(evaluator) * _checking_runs(evaluator, seeds)
+def _round_cost(evaluator: Evaluator, prober: Prober, seeds: int) -> int:
+    return (2 * prober.size + 1) * seeds + _most_moves(evaluator, prober) * _checking_runs(
+        evaluator, seeds
+    )

@@ -182,6 +182,15 @@ def test_planning_for_a_scenario_takes_more_staff(command):
     assert busier - today == pytest.approx(0.2 * 450 * 3.556 / 60, abs=2.5)
 
 
+def test_a_row_of_units_and_a_row_of_totals(command):
+    Path("log.csv").write_text(
+        "from,calls,AHT\nhh:mm,-,sec\n9:00,60,90\n10:00,30,180\n11:00,30,90\nTotal,120,\n"
+    )
+    command("draft", "log.csv", "a.toml", "--wait-limit", 1)
+    [desk] = load_study("a.toml").model.stations
+    assert (desk.arrivals.values, desk.service.mean) == (pytest.approx([1, 0.5, 0.5]), 1.875)
+
+
 FEW = slice(40)
 TWO_SITES = {"Branch": ["North", "South"] * 20, "a": stamps(CAME[FEW])}
 MEAN = ("--service-mean", 3)

@@ -94,6 +94,15 @@ def test_several_dates_are_told_apart_by_name_or_asked_about(read):
     assert read(dates | {"entered": clock}, date=2).values == pytest.approx(WITHIN_DAYS)
 
 
+def test_midnight_that_stands_for_no_time_is_a_question(read):
+    queued = {
+        "entered": [t if i % 3 else "0:00:00" for i, t in enumerate(stamps(MORNING, "%H:%M:%S"))]
+    }
+    with pytest.raises(desim.InputError, match='where to "entered!=0:00:00"'):
+        read(queued)
+    assert read(queued, where="entered!=0:00:00").values.sum() < 300
+
+
 def test_a_quiet_night_is_not_a_closure_but_a_weekend_is(read):
     came = arrivals([2] * 7 + [15] * 17, days=21, factors=[1, 1, 1, 1, 1, 0, 0])
     assert len(read({"t": stamps(came)}).values) == len(came) - 1 - 2
