@@ -10,6 +10,8 @@ import numpy as np
 from desim.arrays import Value, unwrap
 from desim.cycles import Cycles
 from desim.errors import InputError, ModelError, unknown_name
+from desim.pooling import Counts, counts_behind, counts_in
+from desim.returned import named_values
 from desim.signs import Sign
 
 Model: TypeAlias = Callable[..., Any]
@@ -28,13 +30,19 @@ class Recorded(dict[str, Value]):
     """Outputs of which some, the `averages`, may be undefined or absent in a replication.
 
     signs: what the model noticed about its run.
+    pooled: the counts behind those outputs that are pooled over replications.
     """
 
     def __init__(
-        self, values: Mapping[str, Value], averages: Iterable[str], signs: Iterable[Sign] = ()
+        self,
+        values: Mapping[str, Value],
+        averages: Iterable[str],
+        signs: Iterable[Sign] = (),
+        pooled: Mapping[str, Counts] | None = None,
     ) -> None:
         super().__init__(values)
         self.averages, self.signs = frozenset(averages), tuple(signs)
+        self.pooled = dict(pooled or {})
 
 
 class NotFiniteError(ModelError):
@@ -46,7 +54,7 @@ def with_signs(outcome: Outputs | Cycles, signs: Collection[Sign]) -> Outputs | 
         return outcome
     if isinstance(outcome, Cycles):
         return replace(outcome, signs=tuple(signs))
-    return Recorded(outcome, getattr(outcome, "averages", ()), signs)
+    return Recorded(outcome, getattr(outcome, "averages", ()), signs, counts_in(outcome))
 
 
 def point_values(outcome: Outputs | Cycles) -> Outputs:
@@ -64,19 +72,26 @@ def sure_names(outcome: Outputs | Cycles) -> set[str]:
     return outcome.keys() - getattr(outcome, "averages", ())
 
 
-def as_outputs(returned: object) -> Outputs | Cycles:
-    """Check what a model returned, and give a lone number the name "value"."""
+def as_outputs(returned: object, offered: Mapping[str, Counts] | None = None) -> Outputs | Cycles:
+    """Check what a model returned, and give a lone number the name "value".
+
+    offered: the pooled outputs that were made during the call.
+    """
     if isinstance(returned, Cycles):
         return returned
     if returned is None:
         raise ModelError("The model returned None. Return a number, a dict of numbers, or Cycles.")
-    named = returned if isinstance(returned, Mapping) else {"value": returned}
+    named = named_values(returned)
+    if named is None:
+        named = {"value": returned}
+    behind = {name: counts_behind(named[name], (offered or {}).get(name)) for name in named}
+    pooled = {name: counts for name, counts in behind.items() if counts}
     averages = {name for name, value in named.items() if isinstance(value, Undefined)}
-    averages.update(getattr(returned, "averages", ()))
+    averages.update(pooled, returned.averages if isinstance(returned, Recorded) else ())
     if not named and not isinstance(returned, Recorded):
         raise ModelError("The model returned no outputs.")
-    outputs = {str(name): _as_numbers(name, named[name], name in averages) for name in named}
-    return Recorded(outputs, averages) if averages else outputs
+    outputs = {name: _as_numbers(name, named[name], name in averages) for name in named}
+    return Recorded(outputs, averages, pooled=pooled) if averages else outputs
 
 
 def check_settings(model: Model, names: Iterable[str]) -> None:

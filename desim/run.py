@@ -1,6 +1,7 @@
 """The replications of one setting, and the estimates that they give."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -16,19 +17,23 @@ from desim.estimate import Estimate
 from desim.files import FilePath, to_json
 from desim.intervals import is_two_valued, sound_estimate, unseen_chance
 from desim.labels import axes_of
-from desim.outputs import Model, Outputs, Settings, point_values
-from desim.quantity import quantity
+from desim.outputs import Model, Outputs, Recorded, Settings, point_values
+from desim.pooling import counts_in, pool
+from desim.profiles import Profile, profiles
+from desim.quantity import quantity, typical
 from desim.tables import Table, Tabular, entries, estimate_fields, split_tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Run(Tabular, Mapping[str, Estimate]):
     """`run[name]` is an output's Estimate.
 
     If the model returned cycles they are pooled, and the intervals are regenerative. Otherwise
-    the replications are the sample. `warnings` lists reasons to distrust the intervals.
+    the replications are the sample, though a Recorder's shares and percentiles are still pooled.
+    `warnings` lists reasons to distrust the intervals.
     """
 
     def __init__(
@@ -50,7 +55,8 @@ class Run(Tabular, Mapping[str, Estimate]):
         if 0 < len(self._parts) < self.n:
             raise ModelError("The model returned Cycles in some replications but not in others.")
         self._names = list(self.cycles.totals if self._parts else self.samples)
-        self._doubts = RunDoubts(model, outcomes, self.samples, elsewhere or {})
+        self._pooled = pool(outcomes)
+        self._doubts = RunDoubts(model, outcomes, self.samples, elsewhere or {}, self._pooled)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -92,7 +98,7 @@ class Run(Tabular, Mapping[str, Estimate]):
         if self._parts:
             found = self.cycles.quiet_estimate(name, self.level)
         else:
-            found = sound_estimate(self.samples[name], self.level)
+            found = self._from_first(self.n, name)
         return _widened(found, *self.allowances(itemgetter(name), [name]))
 
     def __iter__(self) -> Iterator[str]:
@@ -108,6 +114,10 @@ class Run(Tabular, Mapping[str, Estimate]):
         """Estimate a function of the outputs: of steady-state means, or else per replication."""
         if self._parts:
             found = self.cycles.estimate_statistic(statistic, self.level)
+        elif self._pooled is not None:
+            mean, values = self.per_replication(statistic)
+            found = around(mean, sound_estimate(values, self.level))
+            found = self._covering_percentiles(found, statistic, self._pooled)
         else:
             found = sound_estimate(self.per_replication(statistic)[1], self.level)
         return _widened(found, *self.allowances(statistic))
@@ -142,9 +152,10 @@ class Run(Tabular, Mapping[str, Estimate]):
 
     def table(self) -> Table:
         split = {name: self[name] for name in self if len(axes_of(name, self.labels)) > 1}
+        apart = {*split, *(name for each in self._profiles.values() for name in each.outputs)}
         rows = [
             [name, each, f"{each.rounded(each.low)} to {each.rounded(each.high)}"]
-            for name, each in entries({k: self[k] for k in self if k not in split}, self.labels)
+            for name, each in entries({k: self[k] for k in self if k not in apart}, self.labels)
         ]
         basis = (
             self.cycles.basis() if self._parts else f"{self.n:,} replication{'s' * (self.n > 1)}"
@@ -152,7 +163,8 @@ class Run(Tabular, Mapping[str, Estimate]):
         caption = f"From {basis}, seed {self.seed}."
         columns = ["output", "estimate", f"{self.level:.0%} interval"]
         notes = [caption, *self.notes, *self.warnings]
-        return Table(columns, rows, notes, split_tables(split, self.labels))
+        details = [table for each in self._profiles.values() for table in each.tables()]
+        return Table(columns, rows, notes, [*split_tables(split, self.labels), *details])
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -187,15 +199,65 @@ class Run(Tabular, Mapping[str, Estimate]):
 
         self[name]
         counts = checkpoints(self.n)
-        running = [sound_estimate(self.samples[name][:count], self.level) for count in counts]
+        running = [self._from_first(count, name) for count in counts]
         return plot_running(counts, running, "replications", name, exact, index, ax)
+
+    def plot_profile(
+        self,
+        name: str,
+        *,
+        target: float | None = None,
+        time_unit: str | None = None,
+        opens: str = "00:00",
+        figure: "Figure | None" = None,
+    ) -> "Figure":
+        """Draw the day of a resource that was watched under this `name` with `profile=`.
+
+        target: for the share on time. time_unit: with it, times are on the clock from `opens`.
+        """
+        from desim.profile_plot import plot_profile
+
+        if not self._profiles:
+            raise InputError("This run has no profile. Ask for one with watch(..., profile=).")
+        if name not in self._profiles:
+            raise unknown_name("profile", name, self._profiles)
+        return plot_profile(self._profiles[name], target, time_unit, opens, figure)
+
+    @cached_property
+    def _profiles(self) -> dict[str, Profile]:
+        return profiles(counts_in(self._outcomes[0]) if self._outcomes else {}, self)
+
+    def _from_first(self, count: int, name: str) -> Estimate:
+        """An output's estimate from so many replications."""
+        if self._pooled is None or name not in self._pooled.totals:
+            return sound_estimate(self.samples[name][:count], self.level)
+        pooled = self._pooled if count == self.n else pool(self._outcomes[:count])
+        assert pooled is not None
+        return pooled.quiet_estimate(name, self.level)
+
+    def _covering_percentiles(
+        self, found: Estimate, statistic: Statistic, pooled: Cycles
+    ) -> Estimate:
+        """The jackknife can be far too sure of a percentile, so cover its own interval as well."""
+        centre = typical(self._whole_replications) | pooled.means()
+        usual, low, high = statistic(centre), found.low, found.high
+        for name in pooled.percentiles:
+            own = pooled.quiet_estimate(name, self.level)
+            for end in (own.low, own.high):
+                with np.errstate(invalid="ignore"):
+                    moved = found.mean + (statistic(centre | {name: end}) - usual)
+                low, high = np.fmin(low, moved), np.fmax(high, moved)
+        return replace(found, low=low, high=high)
 
     @cached_property
     def _whole_replications(self) -> Sequence[Any]:
         """Each as one row of cycles, or with every output that any of them has."""
         if self._parts:
             return [part.grouped(1) for part in self._parts]
-        return [{name: own[i] for name, own in self.samples.items()} for i in range(self.n)]
+        return [
+            Recorded({name: own[i] for name, own in self.samples.items()}, (), (), counts_in(each))
+            for i, each in enumerate(self._outcomes)
+        ]
 
 
 def paired_difference(

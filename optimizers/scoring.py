@@ -12,7 +12,8 @@ from desim.doubts.names import hidden_outputs
 from desim.doubts.unserved import with_fair_waits
 from desim.errors import ModelError, UnstableError
 from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut
-from desim.outputs import Outputs, Settings, point_values
+from desim.outputs import Outputs, Recorded, Settings, point_values
+from desim.pooling import counts_in
 from desim.quantity import quantity
 from optimizers.problem import Problem
 
@@ -26,14 +27,15 @@ class Scorer:
         self._problem, self._seed = problem, seed
         self.excess_names = [each.text for each in problem.output_constraints]
         self._is_steady: bool | None = None  # whether the model returns cycles
-        self._cycles: list[Cycles | None] = []
+        self._to_pool: list[Cycles | Recorded | None] = []
+        self.pools = False
         self._recent: deque[Outputs] = deque(maxlen=_REMEMBERED_CALLS)
         self._failures: list[UnstableError] = []
         self._hidden: dict[str, str] = {}
 
     def score(self, job: Job, outcome: Outcome) -> Array | None:
         """The objective, and then each excess."""
-        self._cycles.append(None)
+        self._to_pool.append(None)
         if isinstance(outcome, UnstableError):
             self._note(outcome)
             return None
@@ -58,24 +60,23 @@ class Scorer:
             return None
         self._recent.append({name: outputs[name] for name in problem.names & outputs.keys()})
         if self._is_steady and isinstance(outcome, Cycles):
-            self._cycles[-1] = outcome.only(problem.names).grouped(1)
+            self._to_pool[-1] = outcome.only(problem.names).grouped(1)
+        elif counts := counts_in(outcome, problem.names):
+            self._to_pool[-1] = Recorded(self._recent[-1], (), pooled=counts)
+        self.pools |= self._to_pool[-1] is not None
         return responses
 
     def pooled(self, settings: Settings, calls: Sequence[int], alone: Array) -> Array:
         """Several calls at one point, whose responses `alone` are as [call, response].
 
-        For cycles, their mean must be the response to the pooled means.
+        For cycles and pooled outputs, their mean must be the response to the pooled means.
         """
-        parts = [part for call in calls if (part := self._cycles[call]) is not None]
+        parts = [part for call in calls if (part := self._to_pool[call]) is not None]
         if len(parts) < max(len(calls), 2):
             return alone
         together = quantity(lambda means: self._responses(settings, means), parts).centred
         varies = (alone != alone[0]).any(axis=0) & np.isfinite(together).all(axis=0)
         return np.where(varies, together, alone)
-
-    @property
-    def pools(self) -> bool:
-        return bool(self._is_steady)
 
     def outputs_seen(self) -> dict[str, Array]:
         """Recent values of the outputs that the problem names."""
@@ -89,7 +90,7 @@ class Scorer:
         found = list(self._hidden.values())
         if odd := [each for each in self._failures if isinstance(each, NotFinite)]:
             found.append(
-                f"{len(odd):,} of the search's {len(self._cycles):,} calls gave no finite result, "
+                f"{len(odd):,} of the search's {len(self._to_pool):,} calls gave no finite result, "
                 "and it stepped away from them. If such settings are invalid, narrow the bounds or "
                 f"raise desim.UnstableError there. The first: {odd[0]}"
             )
@@ -107,7 +108,7 @@ class Scorer:
         # A model that has no number to give at the very start more likely has a fault.
         if (
             isinstance(error, NotFinite)
-            and len(self._cycles) == 1
+            and len(self._to_pool) == 1
             and re.search(r"\bnan\b", str(error).splitlines()[0], re.IGNORECASE)
         ):
             raise ModelError(str(error))

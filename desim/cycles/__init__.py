@@ -89,11 +89,17 @@ class Cycles(Tabular):
         rows = [len(part.lengths) for part in parts]
         levels = set.intersection(*(set(part.occupancy) for part in parts))
         occupancy = _joined([part.occupancy for part in parts], rows)
+        # A utilization has divisors of its own only where the capacity changed.
+        divided = {name: None for part in parts for name in part.divisors}
+        divisors = [
+            {name: part.divisors.get(name, part.lengths) for name in divided if name in part.totals}
+            for part in parts
+        ]
         return cls(
             _joined([part.totals for part in parts], rows),
             np.concatenate([part.lengths for part in parts]),
             sum(part.count for part in parts),
-            _joined([part.divisors for part in parts], rows),
+            _joined(divisors, rows),
             {name: table for name, table in occupancy.items() if name in levels},
             sum(part.cut_off for part in parts),
             sum(part.cut_length for part in parts),

@@ -7,6 +7,7 @@ import numpy as np
 
 from desim.arrays import Array, Value
 from desim.cycles import Cycles
+from desim.doubts import cycles as cycle_checks
 from desim.doubts import samples as sample_checks
 from desim.doubts import steadiness, unseen
 from desim.execution.ownership import is_ours
@@ -17,7 +18,10 @@ ENDLESS = 1e100  # stands for a wait that may never end, where an infinity would
 
 
 class RunDoubts:
-    """`samples` has each output's value in each replication; `elsewhere`, at other settings."""
+    """`samples` has each output's value in each replication; `elsewhere`, at other settings.
+
+    pooled: the counts behind the outputs that are pooled, though the model returns no cycles.
+    """
 
     def __init__(
         self,
@@ -25,9 +29,12 @@ class RunDoubts:
         outcomes: Sequence[Outputs | Cycles],
         samples: Mapping[str, Array],
         elsewhere: Mapping[str, Array],
+        pooled: Cycles | None,
     ) -> None:
         self._model, self._outcomes = model, outcomes
         self._samples, self._elsewhere = samples, elsewhere
+        self._pooled = Cycles({}, np.zeros(0), 0) if pooled is None else pooled
+        self._averaged = {k: v for k, v in samples.items() if k not in self._pooled.totals}
 
     def texts(self, cycles: Cycles | None) -> list[str]:
         """The warnings. `cycles` are those of all replications, if the model returns any."""
@@ -39,7 +46,9 @@ class RunDoubts:
             return found + cycles.doubts()
         if len(self._outcomes) == 1:
             found.append("One replication gives no interval. Run more, or return cycles.")
-        return [*found, *sample_checks.missing(self._samples), *self._heavy_tails.values()]
+        totals, divisors = self._pooled.totals, self._pooled.divisors
+        found += cycle_checks.unobserved({k: (totals[k], divisors[k]) for k in totals})
+        return [*found, *sample_checks.missing(self._averaged), *self._heavy_tails.values()]
 
     def leeway(self, names: Collection[str], cycles: Cycles | None) -> float:
         fixed = {
@@ -52,7 +61,10 @@ class RunDoubts:
 
     @cached_property
     def events(self) -> dict[str, Value]:
-        certain = getattr(self._model, "certain_outputs", {})
+        # A percentile has bounds of its own, and the staff follow from the settings.
+        staff = [name for name in self._pooled.totals if name.endswith("_staff_by_interval")]
+        certain = dict.fromkeys([*self._pooled.percentiles, *staff], True)
+        certain.update(getattr(self._model, "certain_outputs", {}))
         return unseen.events(self._samples, certain, self._elsewhere)
 
     @cached_property
@@ -67,4 +79,4 @@ class RunDoubts:
 
     @cached_property
     def _heavy_tails(self) -> dict[str, str]:
-        return sample_checks.heavy_tails(self._samples)
+        return sample_checks.heavy_tails(self._averaged)

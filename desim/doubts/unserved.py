@@ -7,7 +7,9 @@ import numpy as np
 
 from desim.arrays import Array, Value
 from desim.cycles import Cycles
+from desim.cycles.percentiles import bin_of
 from desim.outputs import Outputs, Recorded
+from desim.pooling import Counts, counts_in
 from desim.signs import UNSERVED
 
 # By what factor they must raise a wait to matter: over all replications, and in a single one.
@@ -33,8 +35,16 @@ def with_fair_waits(outcome: Outputs | Cycles) -> Outputs | Cycles:
         if fair <= _MATERIAL_IN_ONE_RUN * served:
             continue
         if not isinstance(outcome, Cycles):
+            assert isinstance(outcome, Recorded)
             fairer = dict.fromkeys(_names_for(name, served, outcome), fair)
-            outcome = Recorded(outcome | fairer, getattr(outcome, "averages", ()), outcome.signs)  # type: ignore[attr-defined]
+            pooled = {
+                key: _with_unserved(counts, *figures[2:])
+                for key, counts in counts_in(outcome).items()
+                if key in fairer or (counts.percentile and key.rpartition("_p")[0] == name)
+            }
+            fairer |= {key: counts.value for key, counts in pooled.items()}
+            pooled = outcome.pooled | pooled
+            outcome = Recorded(outcome | fairer, outcome.averages, outcome.signs, pooled)
         elif name in outcome.divisors:
             counts = outcome.divisors[name] + figures[2] / len(outcome.lengths)
             totals, divisors = (
@@ -43,6 +53,13 @@ def with_fair_waits(outcome: Outputs | Cycles) -> Outputs | Cycles:
             )
             outcome = replace(outcome, totals=totals, divisors=divisors)
     return outcome
+
+
+def _with_unserved(counts: Counts, waiting: float, so_far: float) -> Counts:
+    if counts.percentile is None:
+        return counts + Counts(2 * so_far, waiting)
+    index = bin_of(2 * so_far / waiting, counts.percentile.lowest, counts.percentile.bins)
+    return counts + Counts(np.r_[np.zeros(index), waiting], waiting)
 
 
 def _waits(served: float, waited: float, waiting: float, so_far: float) -> tuple[float, float]:

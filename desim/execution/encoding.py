@@ -18,6 +18,7 @@ from desim.cycles.stretches import Stretches
 from desim.errors import UnstableError
 from desim.execution.jobs import NotFinite, Outcome
 from desim.outputs import Recorded, with_signs
+from desim.pooling import Counts, counts_in
 from desim.signs import Sign
 
 _FLOAT = np.dtype("<f8")
@@ -33,11 +34,17 @@ def encode(outcome: Outcome) -> bytes:
     def arrays(named: Mapping[str, Value]) -> dict[str, tuple[int, ...]]:
         return {name: array(value) for name, value in named.items()}
 
+    def counts(part: Counts) -> list[object]:
+        percentile = part.percentile and vars(part.percentile)
+        return [array(part.total), array(part.divisor), percentile, part.every]
+
     def header(part: Outcome) -> dict[str, Any]:
         if isinstance(part, UnstableError):
             return {"unstable": str(part), "not_finite": isinstance(part, NotFinite)}
         if not isinstance(part, Cycles):
-            return {"outputs": arrays(part), "averages": sorted(getattr(part, "averages", ()))}
+            plain = {"outputs": arrays(part), "averages": sorted(getattr(part, "averages", ()))}
+            pooled = {name: counts(each) for name, each in counts_in(part).items()}
+            return plain | ({"pooled": pooled} if pooled else {})
         return {
             "totals": arrays(part.totals),
             "lengths": array(part.lengths),
@@ -69,6 +76,9 @@ def decode(encoded: bytes) -> Outcome:
     def arrays(shapes: Mapping[str, list[int]]) -> dict[str, Value]:
         return {name: array(shape) for name, shape in shapes.items()}
 
+    def counts(total: list[int], divisor: list[int], percentile: Any, every: Any) -> Counts:
+        return Counts(array(total), array(divisor), percentile and Percentile(**percentile), every)
+
     def cycles(part: Mapping[str, Any]) -> Cycles:
         return Cycles(
             arrays(part["totals"]),
@@ -88,5 +98,7 @@ def decode(encoded: bytes) -> Outcome:
         return (NotFinite if header.get("not_finite") else UnstableError)(header["unstable"])
     signs = [Sign(kind, name, tuple(figures)) for kind, name, figures in header.get("signs", ())]
     if "outputs" in header:
-        return Recorded(arrays(header["outputs"]), header["averages"], signs)
+        outputs = arrays(header["outputs"])
+        pooled = {name: counts(*each) for name, each in header.get("pooled", {}).items()}
+        return Recorded(outputs, header["averages"], signs, pooled)
     return with_signs(cycles(header), signs)

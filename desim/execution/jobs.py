@@ -20,6 +20,7 @@ from desim.outputs import (
     point_values,
     with_signs,
 )
+from desim.pooling import collecting
 from desim.signs import listening
 from desim.streams import Streams
 
@@ -70,7 +71,7 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
     streams = Streams(seed, job.replication)
     before = _global_state() if job.replication == 0 else None
     try:
-        with listening() as signs:
+        with listening() as signs, collecting() as offered:
             returned = model(streams, **settings)
     except UnstableError as error:
         return Finished(error.with_traceback(None))
@@ -81,12 +82,13 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
         message = f"The model raised {type(error).__name__}: {error}\n{job.reproduction(seed)}"
         raise ModelError(message) from error
     try:
-        outcome = with_signs(as_outputs(returned), signs.values())
+        outcome = with_signs(as_outputs(returned, offered), signs.values())
     except NotFiniteError as error:
         return Finished(NotFinite(f"{error}\n{job.reproduction(seed)}"))
     except ModelError as error:
         raise ModelError(f"{error}\n{job.reproduction(seed)}") from None
-    stray = before is not None and (not streams.opened or before != _global_state())
+    is_blind = not streams.opened or getattr(model, "hides_its_draws", False)
+    stray = before is not None and (is_blind or before != _global_state())
     if isinstance(outcome, Cycles) and not job.keep_cycles:
         outcome = outcome.condensed()
     return Finished(outcome, stray, time.perf_counter() - began)

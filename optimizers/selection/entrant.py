@@ -8,6 +8,7 @@ from desim.doubts.unserved import with_fair_waits
 from desim.errors import UnstableError
 from desim.execution.jobs import Job, NotFinite, Outcome
 from desim.outputs import Model, Outputs, Settings, point_values
+from desim.pooling import Counts, counts_in
 from desim.quantity import quantity
 from desim.run import Run
 from optimizers.expressions import Expression
@@ -26,6 +27,7 @@ class Entrant:
         self.hidden: dict[str, str] = {}
         self.failure: UnstableError | None = None
         self._pooled: Cycles | None = None
+        self._counts: dict[str, Counts] = {}
         self._sum = 0.0
 
     def score(self, job: Job, outcome: Outcome, seed: int) -> float | UnstableError:
@@ -52,6 +54,8 @@ class Entrant:
 
     def _added_by(self, outcome: Outputs | Cycles) -> float:
         is_first = len(self.outcomes) == 1
+        if not isinstance(outcome, Cycles) and counts_in(outcome, self._names):
+            return self._added_by_counts(outcome)
         if not (isinstance(outcome, Cycles) and (is_first or self._pooled is not None)):
             return float(quantity(self._statistic, [point_values(outcome)]).mean)
         parts = [outcome.only(self._names), *([] if self._pooled is None else [self._pooled])]
@@ -59,3 +63,12 @@ class Entrant:
         return (
             len(self.outcomes) * float(quantity(self._statistic, [self._pooled]).mean) - self._sum
         )
+
+    def _added_by_counts(self, outcome: Outputs) -> float:
+        """Its own value, and what its counts change in that of each replication before it."""
+        before = outcome | {name: counts.value for name, counts in self._counts.items()}
+        for name, counts in counts_in(outcome, self._names).items():
+            self._counts[name] = self._counts[name] + counts if name in self._counts else counts
+        after = outcome | {name: counts.value for name, counts in self._counts.items()}
+        value = float(self._statistic(after))
+        return value + (len(self.outcomes) - 1) * (value - float(self._statistic(before)))

@@ -1,0 +1,115 @@
+"""Outputs that are pooled over replications, and not averaged.
+
+The mean of each day's share on time is not the share of all customers, and the mean of each run's
+90th percentile is biased. So such an output is a number that also carries the counts behind it. It
+keeps them under any name, in a dict, a dataclass or a named tuple. Arithmetic gives a plain number.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from desim.arrays import Array, Value, unwrap
+from desim.cycles import Cycles
+from desim.cycles.percentiles import Percentile
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """A total and what it is divided by; for a `percentile`, the total is a histogram.
+
+    every: for a profile, the length of its intervals.
+    """
+
+    total: Value
+    divisor: Value
+    percentile: Percentile | None = None
+    every: float | None = None
+
+    @property
+    def value(self) -> Value:
+        if self.percentile:
+            return self.percentile.value(self.total)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return unwrap(np.divide(self.total, self.divisor))
+
+    def __add__(self, other: Self) -> Self:
+        mine, theirs = self.total, other.total
+        if self.percentile:  # a histogram leaves off its empty end
+            bins = max(len(mine), len(theirs))
+            mine, theirs = (np.pad(each, (0, bins - len(each))) for each in (mine, theirs))
+        return replace(self, total=mine + theirs, divisor=self.divisor + other.divisor)
+
+
+class _Number(float):
+    counts: Counts | None = None
+
+
+class _Entries(np.ndarray):
+    counts: Counts | None = None  # numpy gives a slice or a product this default
+
+
+_offered: ContextVar[dict[str, Counts] | None] = ContextVar("offered", default=None)
+
+
+def pooled_output(name: str, counts: Counts) -> Value:
+    """The value of these counts, for a model to return."""
+    if (offered := _offered.get()) is not None:
+        offered[name] = counts
+    value = counts.value
+    carrier = value.view(_Entries) if np.ndim(value) else _Number(value)
+    carrier.counts = counts
+    return carrier
+
+
+@contextmanager
+def collecting() -> Iterator[dict[str, Counts]]:
+    """Remember pooled outputs by name during a model's call, since pandas keeps only numbers."""
+    offered: dict[str, Counts] = {}
+    token = _offered.set(offered)
+    try:
+        yield offered
+    finally:
+        _offered.reset(token)
+
+
+def counts_behind(value: Any, by_name: Counts | None) -> Counts | None:
+    """The counts of a value that a model has returned, unless it has changed that value."""
+    counts = value.counts if isinstance(value, _Number | _Entries) else by_name
+    if counts is None or not isinstance(value, float | np.ndarray):
+        return None
+    return counts if np.array_equal(counts.value, value, equal_nan=True) else None
+
+
+def counts_in(outcome: object, names: Collection[str] | None = None) -> Mapping[str, Counts]:
+    """Those of an outcome's pooled outputs, or of the ones among `names`."""
+    pooled: Mapping[str, Counts] = getattr(outcome, "pooled", {})
+    return pooled if names is None else {k: v for k, v in pooled.items() if k in names}
+
+
+def pool(outcomes: Sequence[object]) -> Cycles | None:
+    """The outputs that are pooled in all these replications, with a row for each replication."""
+    each = [counts_in(outcome) for outcome in outcomes]
+    names = [name for name in (each[0] if each else ()) if all(name in own for own in each)]
+    if not names:
+        return None
+    return Cycles(
+        totals={name: _rows([own[name].total for own in each]) for name in names},
+        lengths=np.ones(len(each)),
+        count=len(each),
+        divisors={name: _rows([own[name].divisor for own in each]) for name in names},
+        percentiles={name: found for name in names if (found := each[0][name].percentile)},
+    )
+
+
+def _rows(values: Sequence[Value]) -> Array:
+    if not np.ndim(values[0]):
+        return np.array(values, float)
+    table = np.zeros((len(values), max(map(len, values))))
+    for row, value in zip(table, values, strict=True):
+        row[: len(value)] = value
+    return table
