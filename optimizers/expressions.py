@@ -2,6 +2,7 @@
 
 The text is parsed with `ast` and turned into numpy calls by the whitelist below. It is never
 passed to `eval`, and all arithmetic is in floats, so it can neither reach anything else nor hang.
+A name that Python would not take stands in quotes, as in "2 * 'mean wait (min)'".
 """
 
 import ast
@@ -42,6 +43,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int]] = {
     "dot": (np.dot, 2, 2),
 }
 _CONSTANT, _LINEAR, _CURVED = range(3)
+_QUOTING = "Put a name with spaces or signs in quotes, as in \"'wait (min)' <= 5\"."
 
 
 class Expression:
@@ -80,7 +82,7 @@ class Expression:
             case ast.Constant(int() | float() as number) if abs(number) < 1e308:
                 constant = np.float64(number)
                 return lambda values: constant
-            case ast.Name(name):
+            case ast.Name(name) | ast.Constant(str() as name):
                 self.names.add(name)
                 return lambda values: _look_up(name, values)
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
@@ -94,7 +96,7 @@ class Expression:
                 return self._apply(lambda array: _pick(array, positions), [whole])
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
-                    raise self._refusal(str(unknown_name("function", name, _FUNCTIONS)))
+                    raise self._refusal(f"{unknown_name('function', name, _FUNCTIONS)} {_QUOTING}")
                 function, least, most = _FUNCTIONS[name]
                 if not least <= len(arguments) <= most:
                     raise self._refusal(f"{name}() cannot take {len(arguments)} arguments.")
@@ -112,7 +114,7 @@ class Expression:
 
     def _axes(self, node: ast.expr) -> Axes:
         match node:
-            case ast.Name(name):
+            case ast.Name(name) | ast.Constant(str() as name):
                 return axes_of(name, self._labels)
             case ast.Subscript(whole, index):
                 axes, positions = self._axes(whole), self._positions(whole, index)
@@ -208,7 +210,9 @@ def _parse(text: str) -> ast.expr:
         tree = ast.parse(" ".join(text.splitlines()).strip(), mode="eval").body
     except (SyntaxError, ValueError) as error:
         reason = getattr(error, "msg", error)
-        raise InputError(f'"{_short(text)}" is not a valid expression: {reason}.') from None
+        raise InputError(
+            f'"{_short(text)}" is not a valid expression: {reason}. {_QUOTING}'
+        ) from None
     except (RecursionError, MemoryError):
         raise too_deep from None
     level: list[ast.AST] = [tree]
@@ -229,7 +233,7 @@ def _operands(node: ast.expr, function: str) -> list[ast.expr]:
 
 def _degree(node: ast.expr, unknowns: Collection[str]) -> int:
     match node:
-        case ast.Name(name):
+        case ast.Name(name) | ast.Constant(str() as name):
             return _LINEAR if name in unknowns else _CONSTANT
         case ast.BinOp(a, ast.Mult() | ast.MatMult(), b) | ast.Call(ast.Name("dot"), [a, b]):
             return _degree(a, unknowns) + _degree(b, unknowns)
@@ -241,13 +245,15 @@ def _degree(node: ast.expr, unknowns: Collection[str]) -> int:
             return _degree(a, unknowns)
         case ast.List(items) | ast.Tuple(items):
             return max(_degree(item, unknowns) for item in items)
-    names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-    return _CONSTANT if names.isdisjoint(unknowns) else _CURVED
+    parts = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr))
+    return _CURVED if any(_degree(each, unknowns) for each in parts) else _CONSTANT
 
 
 def _look_up(name: str, values: Mapping[str, Any]) -> Value:
     if name not in values:
-        raise unknown_name("name", name, values)
+        error = unknown_name("name", name, values)
+        odd = any(name in str(key) and not str(key).isidentifier() for key in values)
+        raise InputError(f"{error} {_QUOTING}") if odd and name.isidentifier() else error
     try:
         return np.asarray(values[name], dtype=float)
     except (TypeError, ValueError):

@@ -13,6 +13,7 @@ from desim.errors import InputError, unknown_name
 from desim.labels import entry_labels
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
 from optimizers.expressions import Comparison, Expression, parse_constraint
+from optimizers.objective import Objective
 from optimizers.polytope import Polytope
 from optimizers.space import Space, typical_sizes
 from optimizers.variables import Choice, Integer, Layout, Variable
@@ -289,9 +290,9 @@ def parse_objective(
 ) -> tuple[Expression, int]:
     """The objective, and the sign that turns it into something to minimize."""
     if minimize is not None and maximize is None:
-        return Expression(minimize, labels), 1
+        return Objective(minimize, labels), 1
     if maximize is not None and minimize is None:
-        return Expression(maximize, labels), -1
+        return Objective(maximize, labels), -1
     raise InputError(
         "Give exactly one of minimize= and maximize=. "
         'A model that returns a float calls it "value".'

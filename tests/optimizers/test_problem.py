@@ -45,7 +45,7 @@ class TestExpressions:
                 "n.real",
                 "(lambda: 1)()",
                 "[k for k in n]",
-                "'a' * 9",
+                "b'a' * 9",
                 "n if n else 1",
             ),
             *("open('f')", "sum(n, start=1)", "n[n]", "(m := 1)", "f'{n}'", "n <", "", "n^2", "1j"),
