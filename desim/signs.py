@@ -15,6 +15,8 @@ LEVEL = "level"  # the same, of any other level
 UNSERVED = "unserved"  # how many were served and their total wait; how many still wait, and theirs
 SETTLING = "settling"  # the time that it takes to settle, the warm-up, and the length of the run
 TAIL = "tail"  # the highest moment of a service time that is finite
+LABELS = "labels"  # how many requests were looked at for a break's label, and how many had any
+CAPACITY = "capacity"  # none: a capacity changed, and it was not seen when
 
 
 class Sign(NamedTuple):

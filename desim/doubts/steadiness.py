@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array
-from desim.doubts import unserved
-from desim.signs import LEVEL, QUEUE, SETTLING, TAIL, UNSERVED, Sign
+from desim.doubts import unserved, watched
+from desim.signs import CAPACITY, LABELS, LEVEL, QUEUE, SETTLING, TAIL, UNSERVED, Sign
 
 _FALSE_ALARM = 0.01
 _NOTABLE_GROWTH = 1.3  # a level's end over its mean, which is 2 for steady growth from nothing
@@ -70,7 +70,7 @@ def outputs_in_doubt(found: Sequence[Finding], random: Collection[str]) -> set[s
     """
     doubted = {each.name for each in found}
     for each in found:
-        doubted.update({LEVEL: (), TAIL: _MEANS_OF_WAITING}.get(each.kind, random))
+        doubted.update({LEVEL: (), CAPACITY: (), TAIL: _MEANS_OF_WAITING}.get(each.kind, random))
     return doubted
 
 
@@ -121,4 +121,6 @@ _CHECKS = {
     UNSERVED: unserved.check,
     SETTLING: _settling,
     TAIL: _tail,
+    LABELS: watched.unlabelled,
+    CAPACITY: watched.unseen_capacity,
 }

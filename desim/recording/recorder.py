@@ -1,7 +1,7 @@
 """The Recorder: time averages, tallies and regenerative cycles for any SimPy model."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import simpy
@@ -14,9 +14,14 @@ from desim.cycles.log import CycleLog
 from desim.doubts import steadiness
 from desim.errors import InputError, unknown_name, warn
 from desim.outputs import UNDEFINED, Outputs, Recorded
+from desim.pooling import Counts, pooled_output
+from desim.recording.book import Book, Sheet
+from desim.recording.following import announce
 from desim.recording.meters import Level, Tally
+from desim.recording.options import PRIORITY, Options
 from desim.recording.signs import recorded_signs
-from desim.recording.watching import watch_contents, watch_resource
+from desim.recording.watching import Watch
+from desim.schedule import Schedule
 from desim.signs import UNSERVED, report
 
 if TYPE_CHECKING:
@@ -25,7 +30,7 @@ if TYPE_CHECKING:
 Watched = TypeVar("Watched", bound=simpy.Resource | simpy.Container | simpy.Store)
 
 _ROWS = 2048
-_TIME = ("", "time")
+_ROWS_WITH_HISTOGRAMS = 128
 
 
 class Recorder:
@@ -47,15 +52,12 @@ class Recorder:
             raise InputError(f"A Recorder needs the model's simpy.Environment, not {env!r}.")
         self.env, self._tracing, self._terminating = env, trace, terminating
         self.warmup = checks.non_negative("warmup", warmup)
-        self._began = env.now
-        self._counts_from = self._row_from = self._cycle_from = env.now + self.warmup
-        self._levels: dict[str, Level] = {}
-        self._tallies: dict[str, Tally] = {}
-        self._names: list[str] = []
-        self._utilizations: dict[str, tuple[str, float]] = {}
-        self._resources: dict[str, simpy.Resource] = {}
-        self._catch_ups: list[Callable[[], None]] = []
-        self._columns: dict[tuple[str, str | int], int] = {_TIME: 0}
+        self.began = env.now
+        self._counts_from = self._cycle_from = env.now + self.warmup
+        followed = announce(self)
+        self.book = Book(self._counts_from, lambda name: trace or name == followed)
+        self._levels, self._tallies = self.book.levels, self.book.tallies
+        self.watches: list[Watch] = []
         self._log = CycleLog(1, _ROWS)
         self._before_cycles = np.zeros(1)
         self._in_cycle = not warmup
@@ -64,32 +66,60 @@ class Recorder:
 
     def level(self, name: str, value: float) -> None:
         """From now on `name` has this value. Its output is the time average; it starts at 0."""
-        meter = self._levels.get(name) or self._new_level(name)
+        meter = self._levels.get(name) or self.book.level(name)
         meter.set(self.env.now, float(value))
 
     def tally(self, name: str, value: float) -> None:
         """Add one observation of `name`. Its output is their mean."""
-        meter = self._tallies.get(name) or self._new_tally(name)
+        meter = self._tallies.get(name) or self.book.tally(name)
         meter.add(self.env.now, float(value))
 
-    def watch(self, name: str, resource: Watched) -> Watched:
+    def watch(
+        self,
+        name: str,
+        resource: Watched,
+        *,
+        wait_limit: float | Mapping[Any, float] | None = None,
+        percentiles: Sequence[float] = (),
+        counts: bool = False,
+        stay: bool = False,
+        waits: bool = False,
+        classes: Collection[Hashable] | None = None,
+        breaks: Collection[Hashable] = (),
+        by: str | Callable[[Any], Hashable] = PRIORITY,
+        profile: Schedule | tuple[int, float] | None = None,
+    ) -> Watched:
         """Record a SimPy resource, and return it.
 
         A Resource of any kind gives `name_busy`, `name_utilization`, `name_queue` and `name_wait`.
-        A Container or a Store gives `name_level`.
+        A Container or a Store gives `name_level`. Each keyword adds to these:
+
+        wait_limit: `name_on_time`, the share of all arrivals who wait no longer. It may be a dict
+            by class.
+        percentiles: such as [90], for `name_wait_p90`.
+        counts: `name_served`, `name_reneged`, and `name_waiting` at the end.
+        stay: `name_stay` from request to release, with its percentiles.
+        waits: for a Store or a Container, `name_queue` and `name_wait` of its gets, and if it can
+            be full, `name_put_queue` and `name_put_wait`. Any other keyword implies it.
+        classes: labels, or a dict that names them, for `name_urgent_wait` and so on.
+        breaks: the labels of requests that are not customers. They count only in `name_on_break`.
+        by: the attribute of a request that holds its label, or a function of the request.
+        profile: a Schedule, or (intervals, length of each), for `name_queue_by_interval` and so on.
         """
-        if isinstance(resource, simpy.Resource):
-            busy = self._new_level(f"{name}_busy")
-            self._claim(f"{name}_utilization")
-            self._utilizations[f"{name}_utilization"] = f"{name}_busy", resource.capacity
-            queue, waits = self._new_level(f"{name}_queue"), self._new_tally(f"{name}_wait")
-            watch_resource(self.env, resource, busy, queue, waits)
-            self._resources[name] = resource
-        elif isinstance(resource, simpy.Container | simpy.Store):
-            level = self._new_level(f"{name}_level")
-            self._catch_ups.append(watch_contents(self.env, resource, level))
-        else:
+        if not isinstance(resource, simpy.Resource | simpy.Container | simpy.Store):
             raise InputError(f"watch takes a SimPy Resource, Container or Store, not {resource!r}.")
+        if resource._env is not self.env:
+            raise InputError(f'"{name}" belongs to another simpy.Environment than this Recorder.')
+        options = Options.checked(
+            resource, wait_limit, percentiles, counts, stay, by, classes, breaks, profile
+        )
+        watch = Watch(self.book, name, resource, options)
+        if isinstance(resource, simpy.Resource):
+            watch.servers()
+        else:
+            watch.contents(waits=waits)
+        self.watches.append(watch)
+        self._terminating |= watch.day is not None and not watch.day.repeat
         return resource
 
     def regenerate(self) -> None:
@@ -126,22 +156,36 @@ class Recorder:
 
     def outputs(self) -> Outputs:
         """Every level's time average and every tally's mean, from the warm-up until now."""
-        whole_run = self._read([self._before_cycles, self._log.rows, self._open_row()])
-        self._report_signs(whole_run, self.warmup)
+        last = self.book.open_row(self.env.now, is_last=True)
+        sheet = self._sheet([self._before_cycles, self._log.rows, last], 1)
+        whole_run = self._read(sheet)
+        self._report_signs(whole_run, sheet, self.warmup)
         means = whole_run.means()
-        for name in self._tallies:
-            if np.isnan(means[name]):
+        for name, figure in self.book.figures.items():
+            total = unwrap(whole_run.totals[name].sum(axis=0))
+            if figure.is_count:
+                means[name] = total
+            elif figure.pooled:
+                divisor = unwrap(whole_run.divisors[name].sum(axis=0))
+                counts = Counts(total, divisor, figure.percentile, figure.every)
+                means[name] = pooled_output(name, counts)
+            elif np.isnan(means[name]):
                 warn(f'The tally "{name}" has no observations, so its mean is undefined.')
                 means[name] = UNDEFINED
         return Recorded(means, self._tallies)
 
     def cycles(self) -> Cycles:
         """The cycles so far. An unfinished last one counts toward the means, and is flagged."""
-        last = self._open_row()
-        unfinished = self.env.now - self._cycle_from
+        for name in (name for name, figure in self.book.figures.items() if figure.is_count):
+            raise InputError(
+                f'"{name}" is a count for a whole run, but cycles give steady-state means. Return '
+                "outputs(), or leave out counts=True."
+            )
+        last = self.book.open_row(self.env.now, is_last=True)
         blocks = [self._log.rows, last] if last.any() or not self._cycles else [self._log.rows]
-        cycles = self._read(blocks, unfinished)
-        self._report_signs(cycles, None)
+        sheet = self._sheet(blocks, _ROWS_WITH_HISTOGRAMS)
+        cycles = self._read(sheet, self.env.now - self._cycle_from)
+        self._report_signs(cycles, sheet, None)
         return cycles
 
     def trace(self, name: str) -> tuple[Array, Array]:
@@ -149,15 +193,18 @@ class Recorder:
         meters: dict[str, Level | Tally] = {**self._levels, **self._tallies}
         if name not in meters:
             raise unknown_name("level or tally", name, meters)
+        for catch_up in self.book.catch_ups:
+            catch_up()
         path = meters[name].path
         if path is None:
             raise InputError("This needs a trace: use Recorder(env, trace=True).")
         times, values = np.array(path, float).reshape(-1, 2).T
         if name in self._levels:  # of several changes at one instant, only the last one lasts
-            times, values = np.r_[self._began, times], np.r_[0, values]
+            times, values = np.r_[self.began, times], np.r_[0, values]
             lasting = np.diff(times, append=np.inf) > 0
-            times, values = times[lasting], values[lasting]
-        return times, values
+            return times[lasting], values[lasting]
+        order = times.argsort(kind="stable")  # a customer is found late only after the limit
+        return times[order], values[order]
 
     def quantile(self, name: str, q: ArrayLike) -> Value:
         """Quantiles after the warm-up: weighted by time for a level, plain for a tally."""
@@ -179,98 +226,61 @@ class Recorder:
         times, values = self.trace(name)
         if name in self._levels:
             times, values = np.r_[times, self.env.now], np.r_[values, values[-1]]
-        warmup = self._began, self._counts_from
+        warmup = self.began, self._counts_from
         return plot_path(times, values, name, name in self._levels, warmup, self._regenerations, ax)
 
-    def _report_signs(self, run: Cycles, warmup: float | None) -> None:
+    def _report_signs(self, run: Cycles, sheet: Sheet, warmup: float | None) -> None:
         """Outside `replicate` and its kin, this one run is all that there is to judge by."""
-        levels = {name: level.value for name, level in self._levels.items()}
-        signs = list(recorded_signs(run, levels, self._resources, warmup))
+        lines = [line for watch in self.watches for line in watch.lines]
+        signs = list(recorded_signs(run, sheet, self._levels, lines, self.env.now, warmup))
         if self._terminating:
             signs = [sign for sign in signs if sign.kind == UNSERVED]
+        signs += [sign for watch in self.watches for sign in watch.signs()]
         if not report(signs):
             for doubt in steadiness.texts(steadiness.findings([signs])):
                 warn(doubt)
 
-    def _claim(self, name: str) -> None:
-        if name in self._names:
-            raise InputError(f'"{name}" is already recorded as something else. Use another name.')
-        self._names.append(name)
-
-    def _new_level(self, name: str) -> Level:
-        self._claim(name)
-        level = self._levels[name] = Level(self._row_from, trace=self._tracing)
-        return level
-
-    def _new_tally(self, name: str) -> Tally:
-        self._claim(name)
-        tally = self._tallies[name] = Tally(self._counts_from, trace=self._tracing)
-        return tally
-
     def _has_tallied(self) -> bool:
         return any(tally.count for tally in self._tallies.values())
 
-    def _open_row(self) -> Array:
-        """The totals since the last logged row, each in the column that its key has been given."""
-        now = self.env.now
-        cells: dict[tuple[str, str | int], float] = {_TIME: max(now - self._row_from, 0)}
-        for catch_up in self._catch_ups:
-            catch_up()
-        for name, level in self._levels.items():
-            level.settle(now)
-            cells[name, "total"] = level.area
-            cells |= {(name, int(state)): time for state, time in (level.time_in or {}).items()}
-        for name, tally in self._tallies.items():
-            cells[name, "total"], cells[name, "count"] = tally.total, tally.count
-        columns = [self._columns.setdefault(key, len(self._columns)) for key in cells]
-        row = np.zeros(len(self._columns))
-        row[columns] = list(cells.values())
-        return row
-
     def _take_row(self) -> Array:
-        row = self._open_row()
-        for level in self._levels.values():
-            level.clear()
-        for tally in self._tallies.values():
-            tally.clear()
-        self._row_from, self._unlogged = self.env.now, 0
-        return row
+        self._unlogged = 0
+        return self.book.take_row(self.env.now)
 
-    def _read(self, blocks: list[Array], unfinished: float = 0.0) -> Cycles:
+    def _sheet(self, blocks: list[Array], rows_with_histograms: int) -> Sheet:
+        """A histogram makes each row thousands of columns wide, so then there are fewer."""
         if self.env.now <= self._counts_from and (self._levels or self.warmup):
             raise InputError(
                 f"Nothing was recorded: the clock stands at {self.env.now:g}, and counting starts "
                 f"at {self._counts_from:g}. Run the model past its warm-up first."
             )
-        tables = [np.atleast_2d(block) for block in blocks]
-        rows = np.vstack(
-            [np.pad(t, ((0, 0), (0, len(self._columns) - t.shape[1]))) for t in tables]
-        )
-        lengths = rows[:, 0]
-        totals = {}
-        for name in self._names:
-            source, capacity = self._utilizations.get(name, (name, 1))
-            totals[name] = rows[:, self._columns[source, "total"]] / capacity
-            if not np.isfinite(totals[name]).all():
+        has_histograms = any(figure.percentile for figure in self.book.figures.values())
+        return self.book.sheet(blocks, rows_with_histograms if has_histograms else None)
+
+    def _read(self, sheet: Sheet, unfinished: float = 0.0) -> Cycles:
+        figures = self.book.figures
+        ratios = {name: figure.read(sheet) for name, figure in figures.items()}
+        for name, ratio in ratios.items():
+            if not np.isfinite(ratio.totals).all():
                 raise InputError(f'"{name}" was given a value that is NaN or infinite.')
-        divisors = {name: rows[:, self._columns[name, "count"]] for name in self._tallies}
-        occupancy = {
-            name: self._occupancy(name, rows)
-            for name, level in self._levels.items()
-            if level.time_in is not None
-        }
         return Cycles(
-            totals, lengths, self._cycles, divisors, occupancy, int(unfinished > 0), unfinished
+            totals={name: ratio.totals for name, ratio in ratios.items()},
+            lengths=sheet.lengths,
+            count=self._cycles,
+            divisors={k: each.divisors for k, each in ratios.items() if each.divisors is not None},
+            occupancy={
+                name: _occupancy(sheet, level)
+                for name, level in self._levels.items()
+                if level.time_in is not None
+            },
+            cut_off=int(unfinished > 0),
+            cut_length=unfinished,
+            percentiles={k: each.percentile for k, each in figures.items() if each.percentile},
         )
 
-    def _occupancy(self, name: str, rows: Array) -> Array:
-        columns = {
-            key: column
-            for (owner, key), column in self._columns.items()
-            if owner == name and isinstance(key, int)
-        }
-        table = np.zeros((len(rows), max(columns, default=0) + 1))
-        table[:, list(columns)] = rows[:, list(columns.values())]
-        # Whatever time is left was spent at 0, which covers rows from before the level's first use.
-        table[:, 0] = (rows[:, 0] - table[:, 1:].sum(axis=1)).clip(min=0)
-        return table
+
+def _occupancy(sheet: Sheet, level: Level) -> Array:
+    table = sheet.table(level)
+    # Whatever time is left was spent at 0, which covers rows from before the level's first use.
+    table[:, 0] = (sheet.lengths - table[:, 1:].sum(axis=1)).clip(min=0)
+    return table

@@ -1,77 +1,110 @@
-"""Observe SimPy's own resources, without changing how a model uses them or the order of events."""
+"""Set up the meters and outputs of one watched resource."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any
 
-import simpy
-
-from desim.recording.meters import Level, Tally
-
-
-def watch_resource(
-    env: simpy.Environment, resource: Any, busy: Level, queued: Level, waits: Tally
-) -> None:
-    """Swap a Resource's two lists for ones that report their changes.
-
-    Every way in or out passes through them: a request, a grant, a release, a cancellation by a
-    customer who reneges, and a pre-emption. Only granted requests have a wait.
-    """
-    # A speed trick: these hooks run three times a customer, so everything is looked up once.
-    queue_type = type(resource.put_queue)
-    enqueue, set_busy, set_queued, add_wait = queue_type.append, busy.set, queued.set, waits.add
-
-    class Queue(queue_type):  # type: ignore[misc, valid-type]
-        def append(self, request: Any) -> None:
-            enqueue(self, request)
-            request.queued_at = now = env._now
-            set_queued(now, len(self))
-
-        def remove(self, request: Any) -> None:
-            queue_type.remove(self, request)
-            set_queued(env._now, len(self))
-
-    class Users(list[Any]):
-        def append(self, request: Any) -> None:
-            list.append(self, request)
-            now = env._now
-            set_busy(now, len(self))
-            set_queued(now, len(queue) - 1)  # SimPy takes it off the queue next
-            add_wait(now, now - request.queued_at)
-
-        def remove(self, request: Any) -> None:
-            list.remove(self, request)
-            set_busy(env._now, len(self))
-
-    queue: Any = Queue()
-    queue.extend(resource.put_queue)
-    queue.__dict__.update(getattr(resource.put_queue, "__dict__", {}))
-    for request in queue:
-        request.queued_at = env.now
-    resource.put_queue = resource.queue = queue
-    resource.users = Users(resource.users)
-    set_busy(env.now, len(resource.users))
-    set_queued(env.now, len(queue))
+from desim.recording.book import Book, Figure
+from desim.recording.by_interval import ByInterval
+from desim.recording.capacity import Capacity
+from desim.recording.contents import follow_contents
+from desim.recording.groups import Group
+from desim.recording.ledger import Ledger
+from desim.recording.meters import Level
+from desim.recording.options import Options
+from desim.recording.plain import follow_requests, queued_since
+from desim.recording.signs import Line
+from desim.shifts.resource import ScheduledResource
+from desim.shifts.timetable import Timetable
+from desim.signs import CAPACITY, LABELS, Sign
 
 
-def watch_contents(env: simpy.Environment, holder: Any, level: Level) -> Callable[[], None]:
-    """Follow what a Container or a Store holds. Returns a function to call before reading."""
+class Watch:
+    """lines: its queues. day: the pattern that its load or its staff follow, if one is known."""
 
-    def contents() -> float:
-        return float(holder.level if isinstance(holder, simpy.Container) else len(holder.items))
+    def __init__(self, book: Book, name: str, resource: Any, options: Options) -> None:
+        self._book, self._name, self._resource, self._options = book, name, resource, options
+        self._env = resource._env
+        self._ledger: Ledger | None = None
+        self._capacity: Capacity | None = None
+        self.lines: list[Line] = []
+        is_scheduled = isinstance(resource, ScheduledResource)
+        self.day = Timetable.of(resource.schedule) if is_scheduled else options.profile
+        self._level = partial(book.level, splits=options.profile is not None)
 
-    def catch_up() -> None:
-        # Models often fill store.items directly before they start, which no hook can see.
-        level.value = contents()
+    def servers(self) -> None:
+        book, name, resource, options = self._book, self._name, self._resource, self._options
+        busy, capacity = self._level(f"{name}_busy"), Capacity(resource, self._level())
+        book.add_figure(f"{name}_utilization", Figure(lambda s: capacity.utilization(s, busy)))
+        if options == Options():
+            line = self._line(name, lambda: queued_since(resource))
+            follow_requests(resource, busy, line.queue, book.tally(f"{name}_wait"))
+        else:
+            line = self._follow(name, "put_queue", options, busy, capacity)
+        line.servers, self._capacity = capacity.mean, capacity
 
-    def reporting(operation: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def operate(event: Any) -> Any:
-            catch_up()
-            proceed = operation(event)
-            level.set(env.now, contents())
-            return proceed
+    def contents(self, *, waits: bool) -> None:
+        holder, level = self._resource, self._level(f"{self._name}_level")
+        self._book.catch_ups.append(follow_contents(holder, level))
+        if waits or self._options != Options():
+            self._follow(self._name, "get_queue", self._options, contents=level)
+            if holder.capacity < math.inf:
+                self._follow(f"{self._name}_put", "put_queue", Options())
 
-        return operate
+    def signs(self) -> Iterator[Sign]:
+        ledger = self._ledger
+        if ledger and self._options.breaks and isinstance(self._options.by, str):
+            yield Sign(LABELS, self._name, (ledger.requests, ledger.labelled))
+        if self._capacity and self._resource.capacity != self._capacity.level.value:
+            yield Sign(CAPACITY, f"{self._name}_utilization", ())
 
-    holder._do_put, holder._do_get = reporting(holder._do_put), reporting(holder._do_get)
-    level.set(env.now, contents())
-    return catch_up
+    def _follow(
+        self,
+        name: str,
+        queue: str,
+        options: Options,
+        busy: Level | None = None,
+        capacity: Capacity | None = None,
+        contents: Level | None = None,
+    ) -> Line:
+        """Follow the customers in one of the resource's queues, one by one."""
+        book = self._book
+
+        def group(name: str, busy: Level | None, *, is_class: bool) -> tuple[Group, Line]:
+            line = self._line(name, lambda: [each.asked for each in ledger.waiting(made)])
+            waits, split = book.tally(f"{name}_wait", pooled=is_class), None
+            if options.profile and not is_class:
+                now = self._env.now
+                split = ByInterval(book, name, options.profile, now, has_limit=options.has_limit)
+                split.add_level("queue", line.queue)
+            made = Group(
+                book, name, options, busy, line.queue, waits, is_class=is_class, by_interval=split
+            )
+            return made, line
+
+        everyone, line = group(name, busy, is_class=False)
+        on_break = self._level(f"{name}_on_break") if options.breaks else None
+        if busy and capacity:
+            capacity.on_break = on_break
+            if everyone.by_interval:
+                everyone.by_interval.add_servers(busy, capacity.level, on_break)
+        if contents and everyone.by_interval:
+            everyone.by_interval.add_level("level", contents)
+        named: dict[str, Group] = {}
+        classes: dict[Hashable, Group] = {}
+        for label, word in (options.classes or {}).items():
+            if word not in named:  # several labels may share a class
+                own = book.level(f"{name}_{word}_busy") if busy else None
+                named[word], _ = group(f"{name}_{word}", own, is_class=True)
+            classes[label] = named[word]
+        ledger = Ledger(self._resource, queue, options, everyone, classes, on_break)
+        book.catch_ups.append(ledger.catch_up)
+        book.additions.append(ledger.additions)
+        self._ledger = self._ledger or ledger
+        return line
+
+    def _line(self, name: str, since: Callable[[], list[float]]) -> Line:
+        queue = self._book.level(f"{name}_queue", splits=self.day is not None)
+        self.lines.append(Line(name, queue, since, self.day))
+        return self.lines[-1]

@@ -1,0 +1,141 @@
+"""One output through time, in each replication of a model that knows nothing of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.errors import InputError, unknown_name
+from desim.execution.ownership import is_ours
+from desim.outputs import Model, Outputs, as_outputs, point_values
+from desim.recording.following import following
+from desim.recording.recorder import Recorder
+from desim.signs import listening
+from desim.streams import Streams
+
+_POINTS = 400
+_FEWEST_POINTS = 12
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A model that gives another's output `name` in equal steps of time.
+
+    Each step has a total and its weight: the time for a level, and the count for a tally.
+    """
+
+    model: Model
+    name: str
+    period: float | None = None
+
+    def __call__(self, streams: Streams, /, **settings: Any) -> Outputs:
+        with following(self.name) as recorders, listening():  # its signs are about its means
+            returned = self.model(streams, **settings)
+        found = [each for each in recorders if self.name in each.book.levels | each.book.tallies]
+        if len(found) > 1:
+            raise InputError(f'One call has {len(found)} Recorders of "{self.name}", and not one.')
+        if found:
+            return self._from_trace(found[0])
+        outputs = point_values(as_outputs(returned)) if returned is not None else {}
+        if np.ndim(outputs.get(self.name, 0)) == 1 and not hasattr(self.model, "output_names"):
+            return self._from_series(outputs[self.name])
+        raise self._not_found(recorders)
+
+    def _from_trace(self, recorder: Recorder) -> Outputs:
+        days = [each.day.length for each in recorder.watches if each.day and each.day.repeat]
+        period, length = self.period or max(days, default=0), recorder.env.now - recorder.began
+        step = period or length / _POINTS
+        edges = step * np.arange(int(length / step * (1 + 1e-9)) + 1 if step else 1)
+        times, values = recorder.trace(self.name)
+        times = times - recorder.began
+        if self.name in recorder.book.levels:
+            areas = np.r_[0, (values * np.diff(times, append=length)).cumsum()]
+            totals, weights = np.diff(np.interp(edges, np.r_[times, length], areas)), np.diff(edges)
+        else:
+            totals = np.histogram(times, edges, weights=values)[0]
+            weights = np.histogram(times, edges)[0]
+        return {"totals": totals, "weights": weights, "step": step, "whole": float(bool(period))}
+
+    def _from_series(self, series: Array) -> Outputs:
+        size = int(self.period or 1)
+        if size != (self.period or 1):
+            raise InputError(f"For an array, period counts entries, so it cannot be {self.period}.")
+        totals = series[: len(series) // size * size].reshape(-1, size).sum(axis=1)
+        return {"totals": totals, "weights": np.full(len(totals), size), "step": size, "whole": 1}
+
+    def _not_found(self, recorders: Sequence[Recorder]) -> InputError:
+        traceable = [name for each in recorders for name in each.book.levels | each.book.tallies]
+        if not traceable and is_ours(type(self.model)) and hasattr(self.model, "output_names"):
+            return InputError("This built-in model sees to its own warm-up, and has no Recorder.")
+        if not traceable:
+            return InputError(
+                f'"{self.name}" cannot be followed through time. Record it with a Recorder or with '
+                "adapt(..., watch=), or return an array with an entry for each period."
+            )
+        return unknown_name("level or tally", self.name, traceable)
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """`totals` and `weights` are as [replication, step]."""
+
+    totals: Array
+    weights: Array
+    step: float
+    is_in_periods: bool
+
+    @classmethod
+    def of(cls, outcomes: Sequence[Any], name: str) -> Self:
+        """Runs of unequal length are cut to the shortest."""
+        is_in_periods = bool(outcomes[0]["whole"])
+        length = min(len(each["totals"]) * each["step"] for each in outcomes)
+        step = min(each["step"] for each in outcomes)
+        count = round(length / step) if step else 0
+        if count < _FEWEST_POINTS:
+            raise InputError(
+                f"A run holds only {count} whole periods, too few to tell whether it settles. "
+                f"Run for at least {_FEWEST_POINTS}."
+            )
+        together = -(-count // _POINTS)
+        edges = step * np.arange(0, count + 1, together)
+        totals, weights = (
+            np.array([_regridded(each, part, edges) for each in outcomes])
+            for part in ("totals", "weights")
+        )
+        if not all(third.any() for third in np.array_split(weights, 3, axis=1)[1:]):
+            raise InputError(f'"{name}" has too few observations late in the run to be judged.')
+        return cls(totals, weights, step * together, is_in_periods)
+
+    @property
+    def length(self) -> float:
+        return float(self.step * self.totals.shape[1])
+
+    @property
+    def times(self) -> Array:
+        return self.step * (np.arange(self.totals.shape[1]) + 0.5)
+
+    @property
+    def means(self) -> Array:
+        """Over the replications; NaN where none of them has an observation."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.totals.sum(axis=0) / self.weights.sum(axis=0))
+
+    @cached_property
+    def level(self) -> float:
+        """The mean over the second half of the runs."""
+        half = self.totals.shape[1] // 2
+        return float(self.totals[:, half:].sum() / self.weights[:, half:].sum())
+
+    @cached_property
+    def residuals(self) -> Array:
+        """How far each step of each run is from that level, allowing for its weight."""
+        return np.asarray((self.totals - self.level * self.weights) / self.weights.mean())
+
+
+def _regridded(outcome: Mapping[str, Any], part: str, edges: Array) -> Array:
+    running = np.r_[0, np.cumsum(outcome[part])]
+    at_edges = np.interp(edges, outcome["step"] * np.arange(len(running)), running)
+    return np.diff(at_edges)
