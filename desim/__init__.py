@@ -1,5 +1,6 @@
 """Discrete-event simulation with honest statistics: streams, recording, estimates, replications."""
 
+from desim.adapting.adapt import adapt
 from desim.comparison import compare, sweep
 from desim.cycles import Cycles
 from desim.data.fitting import fit
@@ -21,7 +22,10 @@ from desim.recording.recorder import Recorder
 from desim.replication import replicate
 from desim.schedule import Schedule
 from desim.series import batch_means, mser5
+from desim.shifts.arrivals import arrivals
+from desim.shifts.resource import ScheduledResource
 from desim.streams import Streams
+from desim.warmup import find_warmup
 
 __version__ = "0.1.0"
 
@@ -39,14 +43,18 @@ __all__ = [
     "ModelError",
     "Recorder",
     "Schedule",
+    "ScheduledResource",
     "SimulationWarning",
     "Streams",
     "Triangular",
     "Uniform",
     "UnstableError",
     "Weibull",
+    "adapt",
+    "arrivals",
     "batch_means",
     "compare",
+    "find_warmup",
     "fit",
     "mser5",
     "replicate",

@@ -110,6 +110,28 @@ def plot_running(
     return ax
 
 
+def plot_warmup(
+    times: Array,
+    means: Array,
+    smoothed: Array,
+    name: str,
+    runs: int,
+    level: float | None,
+    warmup: float | None,
+    ax: Axes | None,
+) -> Axes:
+    ax = prepare(ax, "time", name)
+    ax.plot(times, means, color="0.7", linewidth=0.8, label=f"mean of {runs:,} runs")
+    ax.plot(times, smoothed, color="C0", label="moving average")
+    if level is not None:
+        ax.axhline(level, color=EXACT_COLOUR, linestyle="--", linewidth=1, label="settled level")
+    if warmup:
+        ax.axvspan(0, warmup, color="0.92", zorder=0, label=f"warm-up of {warmup:g}")
+    ax.set_xlim(left=0)
+    legend_above(ax)
+    return ax
+
+
 def plot_states(estimate: Estimate, name: str, exact: ArrayLike | None, ax: Axes | None) -> Axes:
     ax = prepare(ax, name, "probability")
     shown = min(int(np.cumsum(estimate.mean).searchsorted(0.998)) + 2, len(estimate.mean))

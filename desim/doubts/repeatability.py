@@ -33,7 +33,10 @@ def unrepeatable(changed: Sequence[str]) -> str:
         "The model gives different results for equal streams, so runs cannot be reproduced "
         "and common random numbers are lost. "
     )
-    draws = "Draw every random number from `streams`, or wrap the model in desim.seed_globals."
+    draws = (
+        "Draw every random number from `streams`, or wrap the model in desim.seed_globals or "
+        "desim.adapt, with a seed_argument if it makes generators of its own."
+    )
     if not changed:
         return lost + draws
     return (

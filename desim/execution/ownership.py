@@ -24,7 +24,7 @@ class Ownership:
     """`home` is the namespace that defines the model. Its package is the user's, even installed."""
 
     def __init__(self, model: object) -> None:
-        self.home = _home(model)
+        self.home = home_of(model)
         package = _package(self.home or {})
         self._package = None if package in sys.stdlib_module_names else package
 
@@ -70,16 +70,20 @@ def is_importable(definition: Any) -> bool:
     return found is definition
 
 
-def _home(model: Any) -> Namespace | None:
+def home_of(model: Any) -> Namespace | None:
+    """The globals of the user's code that a model runs."""
     if isinstance(model, functools.partial):
-        return _home(model.func)
+        return home_of(model.func)
     if isinstance(model, MethodType):
-        return _home(model.__func__)
+        return home_of(model.__func__)
     if isinstance(model, FunctionType):
         return getattr(inspect.unwrap(model), "__globals__", None)
     if is_ours(type(model)):  # a wrapper of ours may hold the user's function
         held = [getattr(model, each.name) for each in fields(model)] if is_dataclass(model) else []
-        return next(filter(None, map(_home, filter(callable, held))), None)
+        held = [each for each in held if callable(each) or is_dataclass(each)]
+        return next(filter(None, map(home_of, held)), None)
+    if isinstance(model, type) and callable(run := getattr(model, "run", None)):
+        return home_of(run)
     call = inspect.getattr_static(model, "__call__", None)
     return call.__globals__ if isinstance(call, FunctionType) else None
 

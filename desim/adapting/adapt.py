@@ -1,0 +1,186 @@
+"""`adapt`: one call that makes a model of code which was written without desim in mind."""
+
+import inspect
+import keyword
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from desim import checks
+from desim.adapting.callables import Callee
+from desim.adapting.intercepting import Interception, wanted_watches
+from desim.adapting.scripts import Script
+from desim.adapting.seeds import OWN_SEEDS, integer_seed, own_seeding
+from desim.errors import InputError, ModelError, unknown_name
+from desim.files import FilePath
+from desim.global_seeding import seed_globals
+from desim.outputs import Model, Recorded
+from desim.returned import named_values
+from desim.streams import Streams
+
+Reader = Callable[[Any], Any]
+
+
+def adapt(
+    model: Callable[..., Any] | FilePath,
+    *,
+    settings_on: object = None,
+    seed_argument: str | None = None,
+    quiet: bool = False,
+    outputs: Sequence[str] | Reader | None = None,
+    watch: Sequence[str] | Mapping[str, Mapping[str, Any]] = (),
+    warmup: float = 0,
+    terminating: bool = False,
+    own_seeds: str | None = None,
+) -> Model:
+    """Make a model of a function, of a class with a `run` method, or of a script's file.
+
+    Each call seeds `random` and `numpy.random` from its streams, and restores them afterwards.
+    Settings go to the function's or the class's arguments, or replace the script's constants.
+
+    settings_on: a class, module, object or dict that holds parameters, or a list of them. A setting
+        is put there for the call. Lists and counters there that start empty are emptied after it.
+    seed_argument: the argument or parameter that takes an integer seed, a new one each replication.
+    quiet: discard what the model prints.
+    outputs: the names to keep, from what the function returns, the instance's attributes or the
+        script's globals; or a function that takes that object and returns the outputs.
+    watch: names under which the model keeps SimPy resources, to be recorded as `Recorder.watch`
+        would; or a dict of each name's keywords. `warmup` and `terminating` are the Recorder's.
+    own_seeds: for a model that calls `random.seed(42)` itself, "ignore" or "keep" such calls.
+    """
+    if isinstance(model, str | os.PathLike):
+        if settings_on is not None:
+            raise InputError("A script's own constants are its settings. Leave out settings_on.")
+        code: Callee | Script = Script.read(model)
+    elif callable(model):
+        code = Callee.of(model, settings_on)
+    else:
+        raise InputError(f"adapt takes a function, a class or a script's path, not {model!r}.")
+    if own_seeds not in (None, *OWN_SEEDS):
+        raise unknown_name("own_seeds", own_seeds, OWN_SEEDS)
+    if (warmup or terminating) and not watch:
+        raise InputError(
+            "warmup and terminating are for watch=. The model's own figures ignore them."
+        )
+    if seed_argument is not None:
+        code.check([seed_argument], "seed_argument")
+    return Adapted(
+        code,
+        seed_argument,
+        quiet,
+        _checked_outputs(outputs),
+        wanted_watches(watch),
+        checks.non_negative("warmup", warmup),
+        terminating,
+        own_seeds,
+    )
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """Its fields are all that a journal has to compare, and a worker to be sent."""
+
+    code: Callee | Script
+    seed_argument: str | None = None
+    quiet: bool = False
+    outputs: tuple[str, ...] | Reader | None = None
+    watch: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    warmup: float = 0
+    terminating: bool = False
+    own_seeds: str | None = None
+
+    # It may make unseeded generators of its own, which only a repeated call can show.
+    hides_its_draws: ClassVar[bool] = True
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        """Lets a misspelt setting be refused before anything is simulated."""
+        parameter = inspect.Parameter
+        first = parameter("_streams", parameter.POSITIONAL_ONLY)
+        names = self.code.names
+        if names is None or not all(map(_can_be_parameter, names)):
+            return inspect.Signature([first, parameter("settings", parameter.VAR_KEYWORD)])
+        settings = [name for name in names if name != self.seed_argument]
+        return inspect.Signature([first, *(parameter(n, parameter.KEYWORD_ONLY) for n in settings)])
+
+    def check(self, /, **settings: Any) -> None:
+        if self.seed_argument in settings:
+            raise InputError(f'"{self.seed_argument}" is the seed_argument, and not a setting.')
+        self.code.check(list(settings), "setting")
+
+    def __call__(self, streams: Streams, /, **settings: Any) -> Any:
+        self.check(**settings)
+        if self.seed_argument:
+            settings[self.seed_argument] = integer_seed(streams)
+        # Its lock also keeps threads from seeing each other's settings.
+        return seed_globals(self._run)(streams, settings=settings)
+
+    def _run(self, streams: Streams, settings: Mapping[str, Any]) -> Any:
+        resources = Interception(self.watch, self.warmup, self.terminating)
+        is_seeded = self.seed_argument is not None or self.code.takes_streams
+        with ExitStack() as stack:
+            stack.enter_context(own_seeding(self.own_seeds, was_given_one=is_seeded))
+            if self.quiet:
+                stack.enter_context(_silence())
+            if self.watch:
+                stack.enter_context(resources.active())
+            returned, holder = stack.enter_context(self.code.running(streams, settings))
+            # The outputs are read before the model's lists are emptied.
+            return self._joined(self._own_outputs(returned, holder), resources)
+
+    def _own_outputs(self, returned: Any, holder: Any) -> Any:
+        """`holder` is the instance, the script, or what the function returned."""
+        if callable(self.outputs):
+            return self.outputs(holder)
+        if self.outputs is None:
+            return returned
+        found = {**self.code.leftovers(), **_members(holder), **(named_values(returned) or {})}
+        for name in self.outputs:
+            if name not in found and not hasattr(holder, name):
+                raise unknown_name("name in outputs,", name, (k for k in found if k[:1] != "_"))
+        return {k: found[k] if k in found else getattr(holder, k) for k in self.outputs}
+
+    def _joined(self, own: Any, resources: Interception) -> Any:
+        if own is None and not self.watch:
+            raise ModelError(
+                "The model returned None. Tell adapt where its results are, with outputs=, or have "
+                "its resources recorded, with watch=."
+            )
+        named = {} if own is None else named_values(own)
+        if named is None and not self.watch:
+            return own.copy() if isinstance(own, list) else own
+        named = {"value": own} if named is None else named
+        watched = resources.outputs()
+        for name in named.keys() & watched.keys():
+            raise InputError(
+                f'"{name}" is both the model\'s own output and one from watch. Give the resource '
+                'another name, as in watch={"nurse": {"name": "nursing"}}.'
+            )
+        copied = {k: v.copy() if isinstance(v, list) else v for k, v in named.items()}
+        averages = (name for each in (own, watched) for name in getattr(each, "averages", ()))
+        return Recorded(copied | watched, averages)
+
+
+def _checked_outputs(outputs: Any) -> tuple[str, ...] | Reader | None:
+    if outputs is None or callable(outputs):
+        return outputs  # type: ignore[no-any-return]
+    names = [outputs] if isinstance(outputs, str) else outputs
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"outputs is a list of names, or a function; not {outputs!r}.")
+    return tuple(names)
+
+
+def _members(holder: object) -> Mapping[str, Any]:
+    return getattr(holder, "__dict__", {})
+
+
+def _can_be_parameter(name: str) -> bool:
+    return name.isidentifier() and not keyword.iskeyword(name)
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    with open(os.devnull, "w", encoding="utf-8") as nowhere, redirect_stdout(nowhere):
+        yield

@@ -1,0 +1,127 @@
+"""Put settings on a class, module, object or dict for one call, and then leave it as it was."""
+
+import inspect
+from collections import deque
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import is_dataclass
+from types import MemberDescriptorType, ModuleType
+from typing import Any
+
+from desim.errors import InputError, warn
+
+_CONTAINERS = (list, dict, set, deque)
+_ABSENT = object()
+
+
+def checked(holder: object) -> object:
+    has_state = hasattr(holder, "__dict__") or hasattr(holder, "__slots__")
+    if inspect.isroutine(holder) or not (has_state or isinstance(holder, MutableMapping)):
+        raise InputError(
+            "settings_on takes the class, module, object or dict that holds the parameters, or a "
+            f"list of them; not {holder!r}."
+        )
+    return holder
+
+
+def members(holder: Any) -> dict[str, Any]:
+    """Its values by name, inherited ones too. No property is run."""
+    if isinstance(holder, Mapping):
+        return {name: value for name, value in holder.items() if isinstance(name, str)}
+    if isinstance(holder, ModuleType):
+        return dict(vars(holder))
+    found = {name: inspect.getattr_static(holder, name, None) for name in dir(holder)}
+    for name, value in found.items():
+        if isinstance(value, MemberDescriptorType):
+            found[name] = getattr(holder, name, value)
+    return found
+
+
+def parameters(holder: object) -> list[str]:
+    """The names of its data. Its code is left out, so that a misspelling gets a useful hint."""
+    return [name for name, value in members(holder).items() if _is_data(name, value)]
+
+
+@contextmanager
+def setting(holder: Any, settings: Mapping[str, Any]) -> Iterator[None]:
+    data = {name: value for name, value in members(holder).items() if _is_data(name, value)}
+    with ExitStack() as stack:
+        stack.enter_context(_starting_afresh(holder, data))
+        for name, value in settings.items():
+            stack.callback(_put, holder, name, _own(holder, name))
+            _put(holder, name, value)
+        if isinstance(holder, type) and is_dataclass(holder):
+            stack.enter_context(_with_defaults(holder.__init__, settings))
+        yield
+        for name, value in settings.items():
+            if _own(holder, name) is not value:
+                warn(
+                    f'The model itself assigns to "{name}" as it runs. If it does so before using '
+                    "it, the setting has no effect."
+                )
+
+
+def _is_data(name: str, value: object) -> bool:
+    is_code = isinstance(value, type | ModuleType) or hasattr(type(value), "__get__")
+    return not (name.startswith("_") or is_code or inspect.isroutine(value))
+
+
+def _own(holder: Any, name: str) -> Any:
+    """Its own value, and not one that it inherits."""
+    if isinstance(holder, Mapping):
+        return holder.get(name, _ABSENT)
+    if isinstance(getattr(type(holder), name, None), MemberDescriptorType):
+        return getattr(holder, name, _ABSENT)
+    return vars(holder).get(name, _ABSENT)
+
+
+def _put(holder: Any, name: str, value: object) -> None:
+    """An instance's own rules are passed over, since parameters are often frozen."""
+    if isinstance(holder, MutableMapping):
+        holder.update({name: value}) if value is not _ABSENT else holder.pop(name, None)
+        return
+    kind: Any = type if isinstance(holder, type) else object
+    if value is not _ABSENT:
+        kind.__setattr__(holder, name, value)
+    elif _own(holder, name) is not _ABSENT:
+        kind.__delattr__(holder, name)
+
+
+@contextmanager
+def _starting_afresh(holder: Any, data: Mapping[str, Any]) -> Iterator[None]:
+    """A list that starts empty, or a count at 0, would otherwise feed each run into the next."""
+    blank = {name: _own(holder, name) for name, value in data.items() if _is_blank(value)}
+    tables = [value for value in data.values() if isinstance(value, dict) and value is not holder]
+    cells = [(table, key, v) for table in tables for key, v in table.items() if _is_blank(v)]
+    try:
+        yield
+    finally:
+        for name, value in blank.items():
+            if _own(holder, name) is not value:
+                _put(holder, name, value)
+        for table, key, value in cells:
+            table[key] = value
+        for value in [*(data[name] for name in blank), *(value for *_, value in cells)]:
+            if isinstance(value, _CONTAINERS):
+                value.clear()
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, (int, float, *_CONTAINERS)) and not value
+
+
+@contextmanager
+def _with_defaults(initializer: Any, settings: Mapping[str, Any]) -> Iterator[None]:
+    """A dataclass has copied its attributes into the defaults of its `__init__`."""
+    code, defaults, keywords = (
+        initializer.__code__,
+        initializer.__defaults__,
+        initializer.__kwdefaults__,
+    )
+    names = code.co_varnames[code.co_argcount - len(defaults or ()) : code.co_argcount]
+    initializer.__defaults__ = tuple(map(settings.get, names, defaults or ()))
+    initializer.__kwdefaults__ = {k: settings.get(k, v) for k, v in (keywords or {}).items()}
+    try:
+        yield
+    finally:
+        initializer.__defaults__, initializer.__kwdefaults__ = defaults, keywords

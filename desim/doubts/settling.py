@@ -1,0 +1,78 @@
+"""Why the replications of one output do not show that it settles."""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from desim.arrays import Array
+
+_FALSE_ALARM = 0.005
+_NOTABLE_DRIFT = 0.01  # of the range that the curve covers
+# The share of its variance that is left in a mean over half a run. It is 0.8 for a random walk.
+_LONG_MEMORY = 0.3
+
+
+class Paths(Protocol):
+    """As in desim/recording/paths.py, which stands above this module."""
+
+    @property
+    def totals(self) -> Array: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def residuals(self) -> Array: ...
+    @property
+    def means(self) -> Array: ...
+    @property
+    def length(self) -> float: ...
+
+
+def drifting(name: str, paths: Paths) -> str:
+    """The last third of the runs differs from the middle third, clearly and by enough to matter."""
+    from scipy.special import stdtrit
+
+    _, middle, last = np.array_split(np.arange(len(paths.means)), 3)
+    before, after = (paths.totals[:, k].sum() / paths.weights[:, k].sum() for k in (middle, last))
+    changes = paths.residuals[:, last].mean(axis=1) - paths.residuals[:, middle].mean(axis=1)
+    runs, span = len(changes), np.nanmax(paths.means) - np.nanmin(paths.means)
+    chance = -stdtrit(runs - 1, _FALSE_ALARM / 2) * changes.std(ddof=1) / math.sqrt(runs)
+    if abs(changes.mean()) <= max(chance, _NOTABLE_DRIFT * span, 1e-9 * abs(after)):
+        return ""
+    return (
+        f'"{name}" never settles in runs of {paths.length:.4g}: it is still '
+        f"{'rising' if after > before else 'falling'}, from {before:.3g} in the middle third to "
+        f"{after:.3g} in the last. Check for an overload. If there is none, run for much longer."
+    )
+
+
+def wandering(name: str, paths: Paths) -> str:
+    """A run that is high stays high, so a slow drift could not be told from chance."""
+    late = paths.residuals[:, len(paths.means) // 2 :]
+    spread = late.var(axis=0).mean()
+    if (
+        spread <= 1e-18 * np.nanmax(paths.means**2)
+        or late.mean(axis=1).var() < _LONG_MEMORY * spread
+    ):
+        return ""
+    return (
+        f'Runs of {paths.length:.4g} cannot show whether "{name}" settles: one that is high or low '
+        "stays so to its end. Check for a load near 100%. If there is none, run for much longer."
+    )
+
+
+def too_late(name: str, time: float, paths: Paths) -> str:
+    return (
+        f'Runs of {paths.length:.4g} cannot show whether "{name}" settles: it is still on its way '
+        f"at about {time:.3g}, which leaves too little to judge by. Run for at least "
+        f"{10 * time:.3g}. If the load follows a daily pattern, give its length as period=."
+    )
+
+
+def identical(name: str, paths: Paths) -> Iterator[str]:
+    if (paths.totals == paths.totals[0]).all():
+        yield (
+            f'Every replication gave the same path of "{name}". Unless chance has no part in it, '
+            "the model may be seeding itself, or this output may show nothing of its warm-up."
+        )

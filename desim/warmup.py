@@ -1,0 +1,161 @@
+"""How long a model takes to forget its start, judged across replications (Welch, 1983).
+
+Welch averages the replications at each time, smooths that curve, and reads off where it flattens.
+Here the reading is by rule. The curve has settled once it has come to the level of the run's second
+half, and does not stray from it again by more than chance explains. Noise makes it touch that level
+early, so the recommended warm-up is twice as long.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from desim import checks
+from desim.arrays import Array
+from desim.console import for_console
+from desim.doubts import settling
+from desim.errors import warn
+from desim.execution.jobs import Job, stable
+from desim.execution.runner import Runner
+from desim.files import FilePath
+from desim.outputs import Model, Settings, checked_settings
+from desim.recording.paths import Paths, Traced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARGIN = 2
+_CLOSE_ENOUGH = 0.01  # of the curve's greatest distance from its level
+_STRAY = 6  # standard errors: many points are looked at, and a queue's noise has a long tail
+_WINDOW = 1 / 80  # of the run, on each side
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Warmup:
+    """length: the recommended warm-up, or None if the runs do not show that the model settles.
+
+    times, means: the output at each time, averaged over the replications.
+    smoothed: Welch's moving average of that. level: its mean in the second half of the run.
+    """
+
+    name: str
+    length: float | None
+    message: str
+    times: Array
+    means: Array
+    smoothed: Array
+    level: float
+    n: int
+    seed: int
+    warnings: list[str]
+
+    @property
+    def settled(self) -> bool:
+        return self.length is not None
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw Welch's plot."""
+        from desim.plots import plot_warmup
+
+        level = self.level if self.settled else None
+        curves = self.times, self.means, self.smoothed
+        return plot_warmup(*curves, self.name, self.n, level, self.length, ax)
+
+    def __repr__(self) -> str:
+        basis = f"From {self.n:,} replications, seed {self.seed}."
+        others = (each for each in self.warnings if each != self.message)
+        return for_console("\n".join([self.message, basis, *others]))
+
+
+def find_warmup(
+    model: Model,
+    output: str,
+    settings: Settings | None = None,
+    *,
+    n: int = 20,
+    seed: int | None = None,
+    period: float | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
+) -> Warmup:
+    """Follow one output from the start of `n` runs, whatever warm-up the model has now.
+
+    output: a level or a tally of the model's Recorder, such as "nurse_queue"; or an array that the
+        model returns, with an entry for each period.
+    period: the length of a pattern that repeats, such as a day. Only whole ones are compared. That
+        of a watched ScheduledResource or profile is known already.
+
+    The other keywords are those of `replicate`.
+    """
+    settings, n = checked_settings(model, settings), checks.whole("n", n, minimum=5)
+    period = None if period is None else checks.positive("period", period)
+    traced, task = Traced(model, output, period), {"settings": settings}
+    with Runner(
+        traced, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
+    ) as runner:
+        outcomes = stable(runner.run(Job(settings, i) for i in range(n)))
+        runner.look_for_leaks()
+    paths = Paths.of(outcomes, output)
+    length, message = _judged(paths, output)
+    warnings = [*runner.doubts(), *settling.identical(output, paths), *[message] * (length is None)]
+    for each in warnings:
+        warn(each)
+    curves = paths.times, paths.means, _welch(paths)
+    return Warmup(output, length, message, *curves, paths.level, n, runner.seed, warnings)
+
+
+def _judged(paths: Paths, name: str) -> tuple[float | None, str]:
+    if doubt := settling.drifting(name, paths) or settling.wandering(name, paths):
+        return None, doubt
+    length = _rounded_up(_MARGIN * _points_to_settle(paths) * paths.step, paths)
+    if length > paths.length / 2:
+        return None, settling.too_late(name, length / _MARGIN, paths)
+    return length, (
+        f'Use a warm-up of {length:g}. In runs of {paths.length:.4g}, "{name}" has settled by then '
+        f"near {paths.level:.3g}."
+    )
+
+
+def _points_to_settle(paths: Paths) -> int:
+    away = paths.means - paths.level
+    known = np.flatnonzero(~np.isnan(away))
+    close = max(_CLOSE_ENOUGH * np.abs(away[known]).max(), 1e-9 * abs(paths.level))
+    if (np.abs(away[known]) <= close).all():
+        return 0
+    has_come = away * np.sign(away[known[0]]) <= close
+    # An overshoot counts too, if it is more than the noise of the second half can explain.
+    early, late = np.array_split(_smoothed(paths.residuals), 2, axis=1)
+    error = math.sqrt(late.var(axis=0, ddof=1).mean() / len(late))
+    strays = np.flatnonzero(np.abs(early.mean(axis=0)) > close + _STRAY * error)
+    return int(max(has_come.argmax(), strays.max(initial=0))) + 1
+
+
+def _welch(paths: Paths) -> Array:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        totals, weights = (_smoothed(each.sum(axis=0)) for each in (paths.totals, paths.weights))
+        return np.asarray(totals / weights)
+
+
+def _smoothed(values: Array) -> Array:
+    """A centred moving average along the last axis, whose window shrinks toward either end."""
+    count = values.shape[-1]
+    places = np.arange(count)
+    reach = np.minimum(round(_WINDOW * count), np.minimum(places, places[::-1]))
+    sums = np.concatenate([np.zeros_like(values[..., :1]), values.cumsum(axis=-1)], axis=-1)
+    return np.asarray((sums[..., places + reach + 1] - sums[..., places - reach]) / (2 * reach + 1))
+
+
+def _rounded_up(length: float, paths: Paths) -> float:
+    """To two digits, unless it is in whole periods."""
+    if paths.is_in_periods or not length:
+        return length
+    unit = 10.0 ** (math.floor(math.log10(length)) - 1)
+    return float(f"{math.ceil(length / unit - 1e-9) * unit:.3g}")
