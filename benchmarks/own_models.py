@@ -90,8 +90,12 @@ def cost() -> None:
         watched, bare = partial(model, watch), partial(model, None)
         ratio = median(seconds(watched) / seconds(bare) for _ in range(TURNS))
         long, short = (peak_memory(partial(watched, horizon)) for horizon in (20_000, 2000))
-        rows.append([name, f"{ratio:.2f}", f"{long / short:.1f}"])
-    show("watch()", ["watching", "CPU time, over unwatched", "memory, run 10 times as long"], rows)
+        rows.append([name, f"{ratio:.2f}", f"{short / 1000:.0f}", f"{long / 1000:.0f}"])
+    show(
+        "watch()",
+        ["watching", "CPU time, over unwatched", "peak kB", "in a run 10 times as long"],
+        rows,
+    )
 
 
 def single_server(streams: desim.Streams, load: float, horizon: float, backlog: int) -> Any:

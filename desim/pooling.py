@@ -52,6 +52,12 @@ class _Number(float):
 class _Entries(np.ndarray):
     counts: Counts | None = None  # numpy gives a slice or a product this default
 
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
 
 _offered: ContextVar[dict[str, Counts] | None] = ContextVar("offered", default=None)
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _MARGIN = 2
 _CLOSE_ENOUGH = 0.01  # of the curve's greatest distance from its level
 _STRAY = 6  # standard errors: many points are looked at, and a queue's noise has a long tail
-_WINDOW = 1 / 80  # of the run, on each side
+_WINDOW_TO_JUDGE, _WINDOW_TO_SHOW = 1 / 80, 1 / 25  # of the run, on each side
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,25 +132,27 @@ def _points_to_settle(paths: Paths) -> int:
         return 0
     has_come = away * np.sign(away[known[0]]) <= close
     # An overshoot counts too, if it is more than the noise of the second half can explain.
-    early, late = np.array_split(_smoothed(paths.residuals), 2, axis=1)
+    early, late = np.array_split(_smoothed(paths.residuals, _WINDOW_TO_JUDGE), 2, axis=1)
     error = math.sqrt(late.var(axis=0, ddof=1).mean() / len(late))
     strays = np.flatnonzero(np.abs(early.mean(axis=0)) > close + _STRAY * error)
     return int(max(has_come.argmax(), strays.max(initial=0))) + 1
 
 
 def _welch(paths: Paths) -> Array:
+    sums = (each.sum(axis=0) for each in (paths.totals, paths.weights))
+    totals, weights = (_smoothed(each, _WINDOW_TO_SHOW) for each in sums)
     with np.errstate(invalid="ignore", divide="ignore"):
-        totals, weights = (_smoothed(each.sum(axis=0)) for each in (paths.totals, paths.weights))
         return np.asarray(totals / weights)
 
 
-def _smoothed(values: Array) -> Array:
-    """A centred moving average along the last axis, whose window shrinks toward either end."""
+def _smoothed(values: Array, window: float) -> Array:
+    """A moving average along the last axis. Near the start its window shrinks, to stay centred."""
     count = values.shape[-1]
     places = np.arange(count)
-    reach = np.minimum(round(_WINDOW * count), np.minimum(places, places[::-1]))
+    reach = np.minimum(round(window * count), places)
+    first, last = places - reach, np.minimum(places + reach + 1, count)
     sums = np.concatenate([np.zeros_like(values[..., :1]), values.cumsum(axis=-1)], axis=-1)
-    return np.asarray((sums[..., places + reach + 1] - sums[..., places - reach]) / (2 * reach + 1))
+    return np.asarray((sums[..., last] - sums[..., first]) / (last - first))
 
 
 def _rounded_up(length: float, paths: Paths) -> float:

@@ -21,8 +21,7 @@ from desim.outputs import Outputs
 from desim.recording.recorder import Recorder
 
 _KINDS: tuple[Any, ...] = (simpy.Resource, simpy.Store, simpy.Container)
-_STORES = ("STORE_FAST", "STORE_NAME", "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
-_TO_THE_OWNER = ("LOAD_FAST", "LOAD_NAME", "LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "EXTENDED")
+_VARIABLES = ("FAST", "NAME", "GLOBAL", "DEREF")
 
 
 def wanted_watches(watch: Any) -> dict[str, dict[str, Any]]:
@@ -112,11 +111,12 @@ def _is_initializing(frame: FrameType, resource: object) -> bool:
 @lru_cache(maxsize=1024)
 def _assigned_after(code: CodeType, offset: int) -> str | None:
     """The name that gets the result of the call at this `offset`."""
-    for step in dis.get_instructions(code):
-        if step.offset <= offset:
-            continue
-        if step.opname.startswith(_STORES):
-            return str(step.argval[0] if isinstance(step.argval, tuple) else step.argval)
-        if not step.opname.startswith(_TO_THE_OWNER):
-            return None
-    return None
+    steps = (each for each in dis.get_instructions(code) if each.offset > offset)
+    steps = (each for each in steps if each.opname != "EXTENDED_ARG")
+    step = next(steps)
+    if step.opname.startswith(tuple(f"STORE_{kind}" for kind in _VARIABLES)):
+        return str(step.argval[0] if isinstance(step.argval, tuple) else step.argval)
+    if step.opname not in (f"LOAD_{kind}" for kind in _VARIABLES):
+        return None
+    step = next(each for each in steps if each.opname != "LOAD_ATTR")  # as in self.parts.shelf
+    return str(step.argval) if step.opname == "STORE_ATTR" else None

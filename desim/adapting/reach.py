@@ -14,9 +14,13 @@ from typing import Any, NamedTuple
 
 from desim.adapting import holders
 from desim.execution.identity.description import Describer
-from desim.execution.ownership import Namespace, Ownership, home_of
+from desim.execution.ownership import Namespace, Ownership
 
-_BY_ANY_NAME = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "asdict", "astuple"}
+BY_ANY_NAME = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "asdict", "astuple"}
+_READ_NO_PARAMETERS = {
+    *sys.stdlib_module_names,
+    *("desim", "matplotlib", "numpy", "pandas", "scipy", "simpy"),
+}
 _WAY_OUT = "or adapt the whole script by its path, so that its constants are worked out afresh."
 
 
@@ -44,8 +48,8 @@ class Reach:
         self._instances = [each for each in reached if not isinstance(each, type)]
         self._seen = [home for place in places if (home := _defined_in(place)) is not None]
         # Code in an installed library is not followed, so nothing can be said of what it reads.
-        self._is_complete = bool(functions) and all(map(owner.is_users, self._seen))
-        self._is_complete &= home_of(function) is not None
+        libraries = {_package(each) for each in reached if _is_library_code(each, owner)}
+        self._is_complete = bool(functions) and libraries <= _READ_NO_PARAMETERS
 
     def obstacles(self, held: Sequence[Sequence[str]]) -> dict[str, list[Obstacle]]:
         found: defaultdict[str, list[Obstacle]] = defaultdict(list)
@@ -70,7 +74,7 @@ class Reach:
                 "it on the class would have no effect. Pass that object as settings_on."
             )
         is_by_name = is_class or _is_namespace(place)
-        if is_by_name and self._is_complete and self._mentioned.isdisjoint({name, *_BY_ANY_NAME}):
+        if is_by_name and self._is_complete and self._mentioned.isdisjoint({name, *BY_ANY_NAME}):
             yield Obstacle(
                 f'Nothing reads "{name}" while the model runs, so setting it would have no effect. '
                 f"Set what the model does read, {_WAY_OUT}"
@@ -107,6 +111,18 @@ class Reach:
         if not _is_namespace(place) or any(_is(each, namespace) for each in self._places):
             return False
         return f".{holders.members(place)['__name__']}".endswith(f".{module}")
+
+
+def _is_library_code(value: object, owner: Ownership) -> bool:
+    if isinstance(value, ModuleType):
+        return not owner.is_users(vars(value))
+    if isinstance(value, FunctionType):
+        return not owner.is_users(value.__globals__)
+    return isinstance(value, type) and not owner.is_users_class(value)
+
+
+def _package(code: Any) -> str:
+    return str(code.__name__ if isinstance(code, ModuleType) else code.__module__).partition(".")[0]
 
 
 def _in_default(name: str, function: str, line: int) -> Obstacle:

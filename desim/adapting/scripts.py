@@ -16,6 +16,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, ClassVar, Self
 
+from desim.adapting.reach import BY_ANY_NAME
 from desim.errors import InputError, unknown_name
 from desim.files import FilePath
 from desim.streams import Streams
@@ -57,6 +58,8 @@ class Script:
                     f'The script assigns to "{name}" at lines {", ".join(map(str, lines))}, so it '
                     "is not clear which of them a setting should replace."
                 )
+            if name not in _read_names(self.source):
+                raise InputError(f'The script never reads "{name}", so setting it has no effect.')
 
     @contextmanager
     def running(self, streams: Streams, settings: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
@@ -94,10 +97,24 @@ def _constants(source: str) -> dict[str, list[int]]:
     """The names that can be set, each with every line at which it is given a value."""
     tree, lines = ast.parse(source), defaultdict(list)
     settable = dict(_assignments(tree.body))
-    for name, line in _bindings(tree, None):
+    classes = {each.name for each in tree.body if isinstance(each, ast.ClassDef)}
+    for name, line in _bindings(tree, None, classes):
         if name in settable:
             lines[name].append(line)
     return dict(lines)
+
+
+@lru_cache(maxsize=32)
+def _read_names(source: str) -> Collection[str]:
+    """All that it may read. That is every constant, if it looks names up as it goes."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Name(name, ast.Load()) | ast.Attribute(attr=name, ctx=ast.Load()):
+                found.add(name)
+            case ast.AugAssign(ast.Name(name) | ast.Attribute(attr=name)):
+                found.add(name)
+    return found if found.isdisjoint(BY_ANY_NAME) else _constants(source)
 
 
 @lru_cache(maxsize=32)
@@ -122,7 +139,9 @@ def _assignments(body: Sequence[ast.stmt]) -> Iterator[tuple[str, Assignment]]:
                 yield from _assignments([*node.body, *node.orelse])
 
 
-def _bindings(node: ast.AST, declared: set[str] | None) -> Iterator[tuple[str, int]]:
+def _bindings(
+    node: ast.AST, declared: set[str] | None, classes: set[str]
+) -> Iterator[tuple[str, int]]:
     """Wherever a global, or an attribute of a global, is given a value outright.
 
     declared: within a function, the names that it has declared global.
@@ -135,7 +154,7 @@ def _bindings(node: ast.AST, declared: set[str] | None) -> Iterator[tuple[str, i
             return  # these start from the setting, or bind no global
         case ast.Name(name, ast.Store()) if declared is None or name in declared:
             yield name, node.lineno
-        case ast.Attribute(ast.Name(), name, ast.Store()) if declared is None:
+        case ast.Attribute(ast.Name(of), name, ast.Store()) if declared is None or of in classes:
             yield name, node.lineno
     for child in ast.iter_child_nodes(node):
-        yield from _bindings(child, declared)
+        yield from _bindings(child, declared, classes)

@@ -50,7 +50,7 @@ class Recorder:
     ) -> None:
         if not isinstance(env, simpy.Environment):
             raise InputError(f"A Recorder needs the model's simpy.Environment, not {env!r}.")
-        self.env, self._tracing, self._terminating = env, trace, terminating
+        self.env, self._tracing, self._terminating = env, trace, bool(terminating)
         self.warmup = checks.non_negative("warmup", warmup)
         self.began = env.now
         self._counts_from = self._cycle_from = env.now + self.warmup

@@ -312,6 +312,7 @@ def test_what_a_script_cannot_be_asked(tmp_path):
     )
     for attempt, message in [
         (lambda: adapt(path, outputs=["M"])(Streams(1), N=3), "at lines 2, 4"),
+        (lambda: adapt(path, outputs=["M"])(Streams(1), M=3), 'never reads "M"'),
         (lambda: adapt(path, watch="desk")(Streams(1)), "several runs"),
         (lambda: adapt(tmp_path / "absent.py"), "cannot be read"),
         (lambda: adapt(path, settings_on=random), "Leave out settings_on"),
