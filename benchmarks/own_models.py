@@ -122,16 +122,24 @@ def warmups() -> None:
     ):
         settings = {"load": load, "horizon": horizon, "backlog": backlog}
         found = [
-            desim.find_warmup(single_server, "present", settings, seed=seed).length
+            desim.find_warmup(single_server, "present", settings, seed=seed)
             for seed in range(WARMUP_TRIALS)
         ]
-        lengths = sorted(each for each in found if each is not None)
-        row = [load, backlog, horizon, f"{len(lengths) / len(found):.0%}"]
+        lengths = sorted(each.length for each in found if each.settled)
+        unwarned = np.mean([not each.warnings for each in found])
+        row = [load, backlog, horizon, f"{len(lengths) / len(found):.0%}", f"{unwarned:.0%}"]
         if lengths and load < 1:
             middle, short = lengths[len(lengths) // 2], lengths[len(lengths) // 10]
             row += [middle, *(f"{bias_after(load, backlog, each):.1%}" for each in (middle, short))]
-        rows.append([*row, "", "", ""][:7])
-    columns = ["load", "present at first", "run", "said to settle", "median warm-up"]
+        rows.append([*row, "", "", ""][:8])
+    columns = [
+        "load",
+        "present at first",
+        "run",
+        "said to settle",
+        "with no warning",
+        "median warm-up",
+    ]
     show("find_warmup", [*columns, "bias left", "at the shortest tenth"], rows)
 
 

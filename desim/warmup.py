@@ -105,7 +105,8 @@ def find_warmup(
         runner.look_for_leaks()
     paths = Paths.of(outcomes, output)
     length, message = _judged(paths, output)
-    warnings = [*runner.doubts(), *settling.identical(output, paths), *[message] * (length is None)]
+    warnings = [*runner.doubts(), *settling.identical(output, paths)]
+    warnings += [message] if length is None else settling.short_runs(length, paths)
     for each in warnings:
         warn(each)
     curves = paths.times, paths.means, _welch(paths)

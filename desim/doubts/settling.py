@@ -12,6 +12,7 @@ _FALSE_ALARM = 0.005
 _NOTABLE_DRIFT = 0.01  # of the range that the curve covers
 # The share of its variance that is left in a mean over half a run. It is 0.8 for a random walk.
 _LONG_MEMORY = 0.3
+_FEWEST_WARMUPS = 6  # in the length of a run
 
 
 class Paths(Protocol):
@@ -68,6 +69,14 @@ def too_late(name: str, time: float, paths: Paths) -> str:
         f"at about {time:.3g}, which leaves too little to judge by. Run for at least "
         f"{10 * time:.3g}. If the load follows a daily pattern, give its length as period=."
     )
+
+
+def short_runs(length: float, paths: Paths) -> Iterator[str]:
+    if paths.length < _FEWEST_WARMUPS * length:
+        yield (
+            "The runs are short beside that warm-up, so a slow rise could have passed for chance. "
+            f"Check it with runs of {10 * length:g} or more."
+        )
 
 
 def identical(name: str, paths: Paths) -> Iterator[str]:

@@ -7,12 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from desim import checks
 from desim.arrays import Array
 from desim.errors import InputError, unknown_name
 from desim.execution.ownership import is_ours
-from desim.outputs import Model, Outputs, as_outputs, point_values
+from desim.outputs import Model, Outputs
 from desim.recording.following import following
 from desim.recording.recorder import Recorder
+from desim.returned import named_values
 from desim.signs import listening
 from desim.streams import Streams
 
@@ -39,9 +41,9 @@ class Traced:
             raise InputError(f'One call has {len(found)} Recorders of "{self.name}", and not one.')
         if found:
             return self._from_trace(found[0])
-        outputs = point_values(as_outputs(returned)) if returned is not None else {}
+        outputs = named_values(returned) or {"value": returned}
         if np.ndim(outputs.get(self.name, 0)) == 1 and not hasattr(self.model, "output_names"):
-            return self._from_series(outputs[self.name])
+            return self._from_series(checks.numbers(f'"{self.name}"', outputs[self.name]))
         raise self._not_found(recorders)
 
     def _from_trace(self, recorder: Recorder) -> Outputs:
@@ -60,6 +62,8 @@ class Traced:
         return {"totals": totals, "weights": weights, "step": step, "whole": float(bool(period))}
 
     def _from_series(self, series: Array) -> Outputs:
+        if not np.isfinite(series).all():
+            raise InputError(f'"{self.name}" has an entry that is NaN or infinite.')
         size = int(self.period or 1)
         if size != (self.period or 1):
             raise InputError(f"For an array, period counts entries, so it cannot be {self.period}.")

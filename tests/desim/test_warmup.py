@@ -30,7 +30,8 @@ def test_the_warm_up_outlasts_the_transient_and_not_by_far(transient, noise):
     found = find_warmup(curve(lambda t: 5 + transient(t), noise), "y", seed=1)
     assert 30 * np.log(100) <= found.length <= 330
     assert found.level == pytest.approx(5, abs=0.01)
-    assert bool(found.warnings) == (not noise)
+    assert any("same path" in each for each in found.warnings) == (not noise)
+    assert any("runs are short" in each for each in found.warnings) == (found.length > 1000 / 6)
 
 
 def test_a_queue_is_followed_from_the_start_whatever_its_own_warm_up(tmp_path):

@@ -205,8 +205,9 @@ def station(streams, rates, mean, servers, horizon, kind=simpy.Resource, patienc
     return rec.cycles() if in_cycles else rec.outputs()
 
 
-@pytest.fixture(params=[1, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.fixture(params=[1, pytest.param(5, marks=pytest.mark.slow)])
 def effort(request):
+    """So many times the replications, each so many times as long."""
     return request.param
 
 
@@ -230,7 +231,7 @@ def test_abandonment_matches_the_exact_values(patience, exact, effort):
         )
         return found | {"desk_wait_of_all": found["desk_queue"] / 4.75}
 
-    run = desim.replicate(model, n=12, seed=1)
+    run = desim.replicate(model, n=12 * effort, seed=1)
     names = ["delayed_by_interval", "abandoned_by_interval", "wait", "wait_of_all", "on_time"]
     for name, value in zip([*names, "utilization"], exact, strict=True):
         assert_near(run[f"desk_{name}"], value)
@@ -249,12 +250,12 @@ def test_stays_by_priority_match_the_exact_values(kind, exact, effort):
             streams, [0.6, 0.8, 1], 1, 3, 500 * effort, kind, classes=[1, 2, 3], stay=True
         )
 
-    run = desim.replicate(model, n=12, seed=1)
+    run = desim.replicate(model, n=12 * effort, seed=1)
     for priority, stay in enumerate(exact, 1):
         assert_near(run[f"desk_priority_{priority}_stay"], stay)
 
 
-@pytest.mark.parametrize("in_cycles", [False, True])
+@pytest.mark.parametrize("in_cycles", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("rate", "servers", "exact"),
     [
@@ -267,11 +268,25 @@ def test_percentiles_match_the_exact_values(rate, servers, exact, in_cycles, eff
         keywords = {"percentiles": [50, 90, 95, 99], "stay": True, "in_cycles": in_cycles}
         return station(streams, [rate], 1, servers, 1200 * effort / rate, **keywords)
 
-    run = desim.replicate(model, n=16, seed=1)
+    run = desim.replicate(model, n=16 * effort, seed=1)
     names = ["stay_p50", "stay_p90", "stay_p95", "stay_p99", "wait_p90", "wait_p95"]
     for name, value in zip(names, exact, strict=True):
         if effort > 1 or name == "stay_p50" or name.endswith("90"):  # the rest need long runs
             assert_near(run[f"desk_{name}"], value)
+
+
+def test_cycles_give_the_same_shares_and_percentiles():
+    env, rec, desk = watched(wait_limit=1, percentiles=[70], profile=(2, 5))
+    for day in range(200):
+        env.timeout(10 * day).callbacks.append(lambda _: rec.regenerate())
+        for _ in range(1 + day % 3):  # of six, three wait for nothing, two for 2 and one for 4
+            job(env, desk, 10 * day, 2)
+    env.run(until=10 * 198)
+    cycles = rec.cycles()
+    assert len(cycles.lengths) <= 128
+    for found in (cycles.means(), rec.outputs()):
+        assert found["desk_on_time"] == found["desk_on_time_by_interval"][0] == 0.5
+        assert found["desk_wait_p70"] == pytest.approx(2, rel=0.011)
 
 
 def test_counts_have_no_meaning_in_cycles():
