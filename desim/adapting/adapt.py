@@ -3,6 +3,7 @@
 import inspect
 import keyword
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from desim.adapting.callables import Callee
 from desim.adapting.intercepting import Interception, wanted_watches
 from desim.adapting.scripts import Script
 from desim.adapting.seeds import OWN_SEEDS, integer_seed, own_seeding
+from desim.cycles import Cycles
 from desim.errors import InputError, ModelError, unknown_name
 from desim.files import FilePath
 from desim.global_seeding import seed_globals
@@ -148,9 +150,13 @@ class Adapted:
                 "The model returned None. Tell adapt where its results are, with outputs=, or have "
                 "its resources recorded, with watch=."
             )
+        if isinstance(own, Cycles):
+            if self.watch:
+                raise InputError("A model that returns cycles must watch with its own Recorder.")
+            return own
         named = {} if own is None else named_values(own)
         if named is None and not self.watch:
-            return own.copy() if isinstance(own, list) else own
+            return _kept(own)
         named = {"value": own} if named is None else named
         watched = resources.outputs()
         for name in named.keys() & watched.keys():
@@ -158,7 +164,7 @@ class Adapted:
                 f'"{name}" is both the model\'s own output and one from watch. Give the resource '
                 'another name, as in watch={"nurse": {"name": "nursing"}}.'
             )
-        copied = {k: v.copy() if isinstance(v, list) else v for k, v in named.items()}
+        copied = {k: _kept(v) for k, v in named.items()}
         averages = (name for each in (own, watched) for name in getattr(each, "averages", ()))
         return Recorded(copied | watched, averages)
 
@@ -170,6 +176,11 @@ def _checked_outputs(outputs: Any) -> tuple[str, ...] | Reader | None:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f"outputs is a list of names, or a function; not {outputs!r}.")
     return tuple(names)
+
+
+def _kept(value: object) -> object:
+    """A copy, if it is something that will be emptied after the call."""
+    return list(value) if isinstance(value, list | deque) else value
 
 
 def _members(holder: object) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ import tokenize
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -30,7 +30,7 @@ Assignment = ast.Assign | ast.AnnAssign
 class Script:
     """It is known by its `source`. Its path is kept beside that, so a journal survives a move."""
 
-    source: str
+    source: str = field(repr=False)
     takes_streams: ClassVar[bool] = False
 
     @classmethod

@@ -10,6 +10,7 @@ from textwrap import dedent
 import numpy as np
 import pytest
 import simpy
+from support import clinic
 
 import desim
 import optimizers
@@ -237,6 +238,14 @@ def test_a_model_that_seeds_itself():
     for rule, distinct in [("ignore", 3), ("keep", 1)]:
         samples = desim.replicate(adapt(run, own_seeds=rule), n=3, seed=1).samples
         assert (len(set(samples["fixed"])), len(set(samples["free"]))) == (distinct, 3)
+
+
+def test_cycles_pass_through():
+    settings = {"regenerative": True, "horizon": 20}
+    plain, adapted = (
+        desim.replicate(each, settings, n=2, seed=1) for each in (clinic, adapt(clinic))
+    )
+    assert dict(adapted) == dict(plain)
 
 
 def test_a_forgotten_seed_argument_is_noticed():
