@@ -57,7 +57,8 @@ def exact_answer(result: Result) -> ExactAnswer | None:
             model,
             problem.variables,
             start=result.x,
-            minimize=f"{problem.sign} * ({problem.objective.text})",
+            minimize=problem.objective.text if problem.sign > 0 else None,
+            maximize=problem.objective.text if problem.sign < 0 else None,
             subject_to=[constraint.text for constraint in problem.constraints],
             settings=problem.settings,
         )

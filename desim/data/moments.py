@@ -52,7 +52,8 @@ def read_moments(column: Column, reading: Reading, notes: list[str]) -> Moments:
         entry = int(blank.argmax())
         raise column.error(
             f'in {blank.sum():,} rows "{column.name}" is exactly midnight, which seems to mean no '
-            f'time. Read another column, or set where to "{column.name}!={column.entries[entry][1]}".',
+            "time. Read another column, or set where to "
+            f'"{column.name}!={column.entries[entry][1]}".',
             entry,
         )
     if has_dates:

@@ -96,10 +96,8 @@ def _is_sparse(sheet: bytes, name: str) -> bool:
     area = _width(letters) * last
     if last > _LAST_ROW:
         raise InputError(f"{name} is damaged: it has a cell in row {last:,}.")
-    if area > max(_HARMLESS_AREA, _SPARSE * count):
-        return True
     _check_area(area, MAX_SHEET_CELLS, name)
-    return False
+    return area > max(_HARMLESS_AREA, _SPARSE * count)
 
 
 def _closed_up(sheets: dict[str, bytes], name: str) -> tuple[dict[str, bytes], list[int]]:
@@ -143,8 +141,8 @@ def _width(columns: Iterable[bytes]) -> int:
 def _check_area(area: int, most: int, name: str) -> None:
     if area > (limit := min(most, MAX_SHEET_CELLS)):
         raise InputError(
-            f"{name} has a sheet that spans {area:,} cells, past the limit of {limit:,}. Delete "
-            "any stray cells far below or beside the data, or save it as CSV."
+            f"{name} has a sheet that spans {area:,} cells, past the limit of {limit:,} cells. "
+            "Delete any stray cells far below or beside the data, or save it as CSV."
         )
 
 

@@ -19,7 +19,8 @@ _BEFORE = {"today": "today", "Erlang C": "the Erlang C plan", "start": "the star
 def recommendation(study: Study, result: Result) -> tuple[list[str], bool]:
     """The decision, then the service that it gives; and whether the reader should hesitate."""
     objective = Phrase(study, result.problem.objective.text)
-    subject, value = objective.words or "the objective", objective.estimate(result.value)
+    text, value = result.problem.objective.text, objective.estimate(result.value)
+    subject = objective.words or (f"“{text}”" if text in result.outputs else "the objective")
     change, before = _change(study, result), _BEFORE[study.start_name]
     if broken := _limits(study, result, "violated"):
         seen = Evidence(result.samples, {}).saw_feasible
@@ -69,7 +70,11 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
     """Where the aim is the least staff, the cost is known exactly. Otherwise this is empty."""
     problem, network = result.problem, study.network
     counted = {"servers", "staff", "roster", "staff_time", "staff_cost"}
-    if not network or problem.sign < 0 or not problem.objective.names <= counted:
+    if (
+        not network
+        or problem.sign < 0
+        or not set(filter(str.isidentifier, problem.objective.names)) <= counted
+    ):
         return ""
     old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
     period = "a week" if network.intervals and network.intervals[0][0].isalpha() else "a day"

@@ -103,11 +103,15 @@ def test_spreadsheets_with_typed_cells(tmp_path):
         assert read_observations(
             tmp_path / "times.xlsx", column, Reading()
         ).values == pytest.approx(expected)
-    sheet["XFD1000000"] = "stray"
+    sheet["AV1000000"] = "stray"
     book.save(tmp_path / "times.xlsx")
     found = read_observations(tmp_path / "times.xlsx", "number", Reading())
     assert (found.values.tolist(), found.rows.tolist()) == (VALUES, list(range(3, 9)))
     assert "row 1000000" in found.notes[0]
+    sheet["XFD1000000"] = "stray"
+    book.save(tmp_path / "times.xlsx")
+    with pytest.raises(desim.InputError, match="limit of 50,000,000 cells"):
+        read_observations(tmp_path / "times.xlsx", "number", Reading())
 
 
 def test_durations(read):
