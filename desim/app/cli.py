@@ -160,7 +160,7 @@ def compare(
         {k: review(study, run.settings, run, found.seed, count) for k, run in found.items()}
     )
     to.deliver(
-        _reviewed(study, found.table(), seen),
+        _reviewed(study, summaries.comparison_table(study, found), seen),
         found.to_json,
         found.records,
         lambda: pages.comparison_page(study, found, command, seen),

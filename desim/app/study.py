@@ -1,6 +1,5 @@
 """A study: a model, and the questions that its file asks about it."""
 
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -13,26 +12,21 @@ from desim import checks
 from desim.app import schema
 from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, place
-from desim.app.plans import closed_entries, erlang_c_settings, staff_range
+from desim.app.plans import erlang_c_settings
 from desim.app.study_models import build_model
+from desim.app.study_settings import SettingsReader
 from desim.app.trust.evidence import Evidence
 from desim.app.trust.reality import Check
 from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
 from desim.errors import InputError, unknown_name, warn
 from desim.files import FilePath
-from desim.labels import axes_of
-from desim.outputs import Settings, check_settings, checked_settings
+from desim.outputs import Settings, checked_settings
 from desim.replication import replicate
 from desim.run import Run
-from optimizers import Choice, Integer, Problem, Real, Result, solve
+from optimizers import Problem, Result, solve
 from optimizers.method import Method, check_handles
 from optimizers.registry import resolve_method
-from optimizers.variables import Variable
-
-_TYPES = {"real": Real, "integer": Integer, "choice": Choice}
-_COUNTS = ("servers", "staff", "roster")
-_ENTRIES = {"staff": "interval", "roster": "shift"}
 
 
 class Study:
@@ -55,14 +49,15 @@ class Study:
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
         self._evidence = Evidence(self.network, inputs, self.time_unit) if self.network else None
 
-        self._fixed = self._settings("settings", content.settings)
+        self._reader = SettingsReader(self.model, self.network)
+        self._fixed = self._reader.settings("settings", content.settings)
         starts = {
             name: each.start for name, each in content.variables.items() if each.start is not None
         }
-        self._starts = self._settings("variables", starts)
+        self._starts = self._reader.settings("variables", starts)
         self.today = self._fixed | self._starts
         self.scenarios = {
-            name: self.today | self._settings(f"scenarios.{name}", settings, self.today)
+            name: self.today | self._reader.settings(f"scenarios.{name}", settings, self.today)
             for name, settings in content.scenarios.items()
         }
         self.problem: Problem | None = None
@@ -176,73 +171,6 @@ class Study:
         """Today's settings. Only a network has values of its own for variables without a start."""
         return self.today if self.network or not self.problem else self.problem.start | self.today
 
-    def _settings(
-        self, where: str, given: Mapping[str, Any], base: Mapping[str, Any] = {}
-    ) -> dict[str, Any]:
-        settings = {}
-        for name, value in given.items():
-            with place(f"{where}.{name}"):
-                check_settings(self.model, [name])
-                if self.network and name == "demand" and isinstance(value, str):
-                    value = _factor(value)
-                settings[name] = self._by_label(name, value, base.get(name))
-        return settings
-
-    def _by_label(self, setting: str, value: Any, others: Any = None) -> Any:
-        """For a network, turn {label = value} into a list in which the others keep theirs."""
-        if not (self.network and isinstance(value, dict) and np.ndim(self._default(setting))):
-            return value
-        [labels] = axes_of(setting, self.network.labels)
-        for name in value.keys() - set(labels):
-            raise unknown_name(_ENTRIES.get(setting, "station"), name, labels)
-        kept = others if np.shape(others) == (len(labels),) else self._default(setting)
-        return [value.get(label, own) for label, own in zip(labels, kept, strict=True)]
-
-    def _default(self, setting: str) -> Any:
-        if setting not in self.network.defaults:
-            self.network.check(**{setting: []})  # which says why it does not apply
-        return self.network.defaults[setting]
-
-    def _variable(self, name: str, table: schema.Variable, demand: float) -> Variable:
-        with place(f"variables.{name}"):
-            check_settings(self.model, [name])
-            if table.type not in _TYPES:
-                raise unknown_name("type", table.type, _TYPES)
-            options = {k: v for k, v in table.given().items() if k not in ("type", "start")}
-            kind = (
-                "choice"
-                if "options" in options
-                else "integer"
-                if self.network and name in _COUNTS
-                else "real"
-            )
-            if self.network:
-                options = self._for_network(name, options, demand)
-            if (table.size or 0) > schema.MAX_SIZE:
-                raise InputError(f"size is {table.size:,}, past the limit of {schema.MAX_SIZE:,}.")
-            variable: Variable = construct(_TYPES[table.given().get("type", kind)], options)
-            return variable
-
-    def _for_network(self, name: str, options: Mapping[str, Any], demand: float) -> dict[str, Any]:
-        """The stations give a variable its size, and the staff any bound that is left out."""
-        size = len(own) if np.ndim(own := self._default(name)) else None
-        if options.get("size", size) not in (size, size or 1):
-            raise InputError(
-                f"size is {options['size']:,}, but this network's {name} has {size or 1}. "
-                "Leave size out."
-            )
-        found: dict[str, Any] = {"size": size} | {
-            key: self._by_label(name, value) for key, value in options.items()
-        }
-        if name == "staff" and "options" not in found:
-            today = self._starts.get("staff", own)
-            for key, usual in zip(
-                ("low", "high"), staff_range(self.network, today, demand), strict=True
-            ):
-                if isinstance(bound := found.setdefault(key, usual), int | float):
-                    found[key] = np.where(closed_entries(self.network), 0, bound)
-        return found
-
     def _problem(self, asked: schema.Optimize, scenario: Mapping[str, Any] = {}) -> Problem:
         demand = (
             checks.positive("demand", {**self.today, **scenario}.get("demand", 1))
@@ -250,7 +178,7 @@ class Study:
             else 1
         )
         variables = {
-            name: self._variable(name, each, demand)
+            name: self._reader.variable(name, each, self._starts.get(name), demand)
             for name, each in self._content.variables.items()
         }
 
@@ -284,14 +212,6 @@ class Study:
     def _chosen_method(asked: schema.Optimize) -> Method:
         method: Method = construct(type(resolve_method(asked.method)), asked.options)
         return method
-
-
-def _factor(change: str) -> float:
-    """1.2 from "+20%" or "rises 20%"."""
-    found = re.fullmatch(r"\s*(\+|rises|up|-|falls|down)\s*(?:by )?(\d+\.?\d*)\s*%\s*", change)
-    if not found:
-        raise InputError(f'Give a factor such as 1.2, or a change such as "+20%", not {change!r}.')
-    return 1 + float(found[2]) / (100 if found[1] in ("+", "rises", "up") else -100)
 
 
 def load_study(path: FilePath) -> Study:

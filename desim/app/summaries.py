@@ -1,7 +1,7 @@
 """The tables that the command line and the report both show."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, zip_longest
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from desim.app.study import Study
 from desim.app.units import unit_of
+from desim.comparison import Comparison as Scenarios
 from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.labels import axes_of, entry_labels
@@ -181,6 +182,15 @@ def answer_records(result: Result) -> list[dict[str, Any]]:
         fields = estimate_fields(estimate)
         rows.append({"item": item, "start": start, "best": fields.pop("mean"), **fields})
     return rows
+
+
+def comparison_table(study: Study, comparison: Scenarios) -> Table:
+    """Of a network's many outputs by interval, it keeps only the share on time."""
+    table = comparison.table()
+    if not (study.network and study.network.intervals):
+        return table
+    rows = [r for r in table.rows if "_by_interval[" not in r[0] or r[0].startswith("on_time")]
+    return replace(table, rows=rows)
 
 
 def load_table(study: Study) -> Table:

@@ -88,7 +88,7 @@ def as_date(text: str) -> str | None:
     if not re.fullmatch(r"\d{5,6}|\d{8}", text):
         return None
     if len(text) == len("46125"):
-        day = np.datetime64("1899-12-30") + int(text)
+        day = np.datetime64("1899-12-30") + np.timedelta64(int(text), "D")
         return str(day) if _SERIAL_DAYS[0] <= int(text) <= _SERIAL_DAYS[1] else None
     full = text if text[6:] else f"{19 if text > '7' else 20}{text}"
     date = f"{full[:4]}-{full[4:6]}-{full[6:]}"

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
@@ -19,7 +20,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
        max-width: 48rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem; line-height: 1.25 }
 h2 { font-size: 1.1rem; margin: 2rem 0 .5rem }
-.lead { background: #eef5fb; border-left: 4px solid #1f77b4; padding: .1rem 1rem }
+.lead { background: #eef5fb; border-left: 4px solid #1f77b4; padding: .1rem 1rem;
+        margin-bottom: 1rem }
 .lead.doubtful { background: #fdf5e6; border-color: #d98e04 }
 .lead .first { font-size: 1.15rem; font-weight: 600 }
 .lead .alarm { color: #9c1c0c; font-weight: 600 }
@@ -35,7 +37,8 @@ th, td { padding: .35rem .5rem; text-align: right; border-bottom: 1px solid #dde
          overflow-wrap: normal }
 th { vertical-align: bottom; border-bottom-color: #1c2530 }
 th:first-child, td:first-child { text-align: left; padding-left: 0; position: sticky; left: 0;
-                                 background: #fff; max-width: 45vw; overflow-wrap: break-word }
+                                 background: #fff; min-width: 5.5em; max-width: 45vw;
+                                 overflow-wrap: break-word }
 figure { margin: 0 }
 img { display: block; width: 100%; max-width: 36rem; margin: 0 auto }
 pre { background: #f3f5f7; padding: .75rem; white-space: pre-wrap }
@@ -101,7 +104,8 @@ def bullets(items: Iterable[str]) -> str:
 def table(content: Table) -> str:
     if not content.rows:
         return ""
-    inner = content._repr_html_().replace("<table>", '<div class="scroll"><table>')
+    inner = re.sub(r"(?<=\d) ± (?=\d)", "\xa0±\xa0", content._repr_html_())
+    inner = inner.replace("<table>", '<div class="scroll"><table>')
     return f'<div class="table">{inner.replace("</table>", "</table></div>")}</div>'
 
 

@@ -2,20 +2,23 @@
 
 import hashlib
 import shlex
+import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import desim
+from desim.app import goals
 from desim.app.report import html
 from desim.app.report.staffing import MOST_DRAWN_STATIONS, day_figures, staffing_sections
 from desim.app.report.wording import recommendation, setting_words
 from desim.app.report.words import Phrase, capitalized, limit_words
 from desim.app.study import Study
-from desim.app.summaries import setting_rows, verdicts_of
+from desim.app.summaries import comparison_table, setting_rows, verdicts_of
 from desim.app.trust.review import NO_REVIEW, Review
 from desim.app.units import with_units
 from desim.comparison import Comparison
@@ -33,6 +36,11 @@ def result_page(
 ) -> str:
     problem = result.problem
     sentences, hesitate = recommendation(study, result)
+    if len(sentences) > 1 and "are served" in review.headline:  # it qualifies the service sentence
+        sentences[1] += f" {review.headline}"
+        review = replace(review, headline="")
+    if review.alarms:
+        sentences[0] = f"Do not act on this yet. The model alone says: {sentences[0]}"
     sentences += [check.finding for check in review.checks[-1:] if check.passed]
     formulas = [
         problem.goal,
@@ -63,13 +71,9 @@ def result_page(
 
 
 def run_page(study: Study, run: Run, command: Sequence[str], review: Review = NO_REVIEW) -> str:
-    name = _headline(study, run)
-    phrase = Phrase(study, name)
-    finding = (
-        [f"In this simulation, {phrase.words or name} is {phrase.estimate(run[name])}."]
-        if name
-        else []
-    )
+    finding = []
+    if headline := _headline(study, run):
+        finding = [f"In this simulation, {headline.words} is {headline.figure(run)}."]
     return html.page(
         study.title,
         [
@@ -86,32 +90,27 @@ def comparison_page(
     study: Study, comparison: Comparison, command: Sequence[str], review: Review = NO_REVIEW
 ) -> str:
     base, *others = comparison
-    name, sentences, plot = _headline(study, comparison[base]), [], ""
-    if name:
-        phrase = Phrase(study, name)
-        sentences = [
-            f"With “{base}”, {phrase.words or name} is {phrase.estimate(comparison[base][name])}."
-        ]
+    sentences, plot = [], ""
+    if headline := _headline(study, comparison[base]):
+        sentences = [f"With “{base}”, {headline.words} is {headline.figure(comparison[base])}."]
         for other in others:
-            change = comparison.difference(other, base)[name]
+            change = headline.of(comparison.difference(other, base))
             clear = "" if change.low > 0 or change.high < 0 else ", which may be chance"
-            sentences.append(
-                f"“{other}” changes it by {phrase.estimate(change, brief=True)}{clear}."
-            )
-
-        def draw(figure: Any) -> None:
-            ax = comparison.plot(name, ax=figure.add_subplot())
-            ax.set_xlabel(ax.get_xlabel() + f" ({phrase.unit})" * bool(phrase.unit))
-
-        plot = html.figure(draw, "Each scenario's interval.")
+            amount = headline.phrase.estimate(change, brief=True).replace("%", " points")
+            sentences.append(f"“{other}” changes it by {amount}{clear}.")
+        plot = html.figure(
+            partial(_draw_scenarios, comparison, headline), "Each scenario's interval."
+        )
     return html.page(
         study.title,
         [
-            _lead([" ".join(sentences)] * bool(sentences), review, comparison.warnings),
+            _lead(sentences, review, comparison.warnings),
             plot,
             _diagram(study, comparison[base].settings, f"The network with “{base}”"),
             *_trust(study, review),
-            html.appendix(_all_outputs(study, comparison.table()), *_sources(study, command)),
+            html.appendix(
+                _all_outputs(study, comparison_table(study, comparison)), *_sources(study, command)
+            ),
         ],
     )
 
@@ -128,7 +127,7 @@ def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
         finding = "These arrivals are best described by a rate for each interval."
         caption, height = "The rate of arrivals in each interval.", 3.2
     return html.page(
-        f"{'Arrivals in' if fit.schedule else 'Distribution of'} {fit.name}",
+        f"{'The arrivals in column' if fit.schedule else 'Distribution of'} {fit.name}",
         [
             html.lead([finding], doubts=fit.warnings),
             html.figure(fit.plot, caption, height),
@@ -146,7 +145,8 @@ def _lead(
     doubts = [
         each for each in dict.fromkeys([*review.doubts, *warnings]) if each not in review.alarms
     ]
-    return html.lead(sentences, review.alarms, doubts, hesitate)
+    said = [*sentences[:1], *filter(None, [review.headline]), *sentences[1:]]
+    return html.lead(said, review.alarms, doubts, hesitate)
 
 
 def _without_notes(table: Table) -> Table:
@@ -159,14 +159,47 @@ def _all_outputs(study: Study, table: Table) -> str:
     return html.section("All outputs", html.table(_without_notes(shown)))
 
 
-def _headline(study: Study, run: Run) -> str:
-    """The objective if it is an output, and otherwise the first single number."""
+@dataclass(frozen=True)
+class _Headline:
+    """The output that a page leads with, or one station's entry of it."""
+
+    name: str
+    phrase: Phrase
+    index: int | None = None
+
+    @property
+    def words(self) -> str:
+        return self.phrase.words or f"“{self.name}”"
+
+    def of(self, outputs: Mapping[str, Estimate]) -> Estimate:
+        return outputs[self.name] if self.index is None else outputs[self.name][self.index]
+
+    def figure(self, outputs: Mapping[str, Estimate]) -> str:
+        return self.phrase.estimate(self.of(outputs))
+
+
+def _headline(study: Study, run: Run) -> _Headline | None:
+    """The objective if it is an output; or a share on time; or else the first single number."""
     single = [name for name, estimate in run.items() if not np.ndim(estimate.mean)]
     wanted = study.problem.objective.text if study.problem else ""
-    usual = (
-        "time_in_system" if study.network and study.network.intervals else next(iter(single), "")
-    )
-    return wanted if wanted in single else usual
+    level = next((name for name in ("on_time", "late") if name in run), None)
+    if wanted not in single and study.network and level:
+        for index in goals.stations_with_a_limit(study.network, study.problem)[:1]:
+            return _Headline(level, Phrase(study, f"{level}[{index}]"), index)
+    name = wanted if wanted in single else next(iter(single), "")
+    return _Headline(name, Phrase(study, name)) if name else None
+
+
+def _draw_scenarios(comparison: Comparison, headline: _Headline, figure: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    from desim.plots import literal
+
+    ax, unit = figure.add_subplot(), headline.phrase.unit
+    comparison.plot(headline.name, index=headline.index, ax=ax)
+    ax.set_ylabel(literal(textwrap.fill(headline.words + f" ({unit})" * bool(unit), 32)))
+    if headline.phrase.is_share:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _before_and_after(study: Study, result: Result) -> list[str]:

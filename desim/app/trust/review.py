@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from desim.app import goals
 from desim.app.study import Study
 from desim.app.trust.figures import SHARE, interval_figures, network_figures, plain_figures
 from desim.app.trust.reality import Check
@@ -17,6 +16,7 @@ from desim.files import to_json
 from desim.outputs import Settings
 from desim.tables import Table
 
+_NOTICEABLE = 1.2  # times the width of the plain interval
 _SLACK = 0.01  # by which a share may fall short without a word
 
 
@@ -29,6 +29,7 @@ class Review:
     doubts: list[str]
     advice: str = ""
     stations: int = 1
+    headline: str = ""  # the leading figure with its wider interval
 
     @property
     def alarms(self) -> list[str]:
@@ -107,8 +108,12 @@ def review(
     by_interval = interval_figures(study, outputs) if study.network else []
     found = widen(study.model, uncertain, settings, [*figures, *by_interval], seed, resamples)
     widened, intervals = found[: len(figures)], found[len(figures) :]
-    doubts += _unsure_targets(widened) or _unsure_intervals(intervals)
-    return Review(checks, widened, doubts, _advice(study, widened, stations), stations)
+    unsure, leading = _unsure_targets(widened), _leading(study, widened)
+    doubts += unsure or _unsure_intervals(intervals)
+    if leading is None or leading.wide.half_width < _NOTICEABLE * leading.figure.plain.half_width:
+        return Review(checks, widened, doubts, "The data add little uncertainty.", stations)
+    headline = "" if unsure and _could_miss(leading) else _in_words(leading)
+    return Review(checks, widened, doubts, _advice(leading, stations), stations, headline)
 
 
 def _could_miss(each: Widened) -> bool:
@@ -130,7 +135,7 @@ def _unsure_intervals(intervals: list[Widened]) -> list[str]:
     worst = min(unsure, key=lambda each: each.wide.low)
     return [
         f"Each interval rests on few data. Allowing for that, {len(unsure)} of {len(intervals)} "
-        f"might miss the target, and {worst.figure.label} might fall to {worst.wide.low:.0%}."
+        f"that seem to meet the target might not, and {worst.figure.label} might fall to {worst.wide.low:.0%}."
     ]
 
 
@@ -148,22 +153,29 @@ def _named(figures: Mapping[str, Any] | None) -> dict[str, Any] | None:
     return figures and {k: v._asdict() if isinstance(v, tuple) else v for k, v in figures.items()}  # type: ignore[attr-defined, return-value]
 
 
-def _advice(study: Study, widened: list[Widened], stations: int) -> str:
-    objective = goals.plain_output(study.problem.objective.text) if study.problem else None
-    aimed_at = [
-        each
-        for each in widened
-        if objective and each.figure.label == objective.name.replace("_", " ")
-    ]
-    leading = next((each for each in (*aimed_at, *widened) if each.cause), None)
-    if leading is None or leading.cause is None:
-        return ""
-    if leading.wide.half_width < 1.2 * leading.figure.plain.half_width:
-        return "The data add little uncertainty."
-    count = leading.cause.measured.count
+def _leading(study: Study, widened: list[Widened]) -> Widened | None:
+    """The objective if it is among them, and otherwise the first that the data move."""
+    objective = study.problem.objective.text.replace("_", " ") if study.problem else ""
+    moved = [each for each in widened if each.cause]
+    return next((each for each in moved if each.figure.label == objective), next(iter(moved), None))
+
+
+def _in_words(each: Widened) -> str:
+    figure, opening = each.figure, "Allowing for the data being a sample,"
+    if figure.unit == SHARE:
+        return f"{opening} {each.wide.low:.0%} to {each.wide.high:.0%} are {figure.label}."
+    low, unit = _number(figure, each.wide.low), f" {figure.unit}".rstrip()
+    if np.isinf(each.wide.high):
+        return f"{opening} the {figure.label} is {low}{unit} or more, and may grow without limit."
+    return f"{opening} the {figure.label} is {_range(figure, each.wide)}{unit}."
+
+
+def _advice(leading: Widened, stations: int) -> str:
+    assert leading.cause is not None
     return (
-        f"More data on {leading.cause.in_words(stations)} would narrow this most. There "
-        f"are {count:,} observations now, and four times as many would halve their part."
+        f"More data on {leading.cause.in_words(stations)} would narrow this most. There are "
+        f"{leading.cause.measured.count:,} observations now, and four times as many would halve "
+        "their part."
     )
 
 

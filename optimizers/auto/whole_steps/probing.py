@@ -64,7 +64,7 @@ class Prober:
     def _by_band(self, x: Array, reach: Array, seeds: range) -> _Measured | None:
         if (band := self._band) is None:
             return None
-        means, errors, usable = self._probed(x, reach, band.members * 1.0, seeds)
+        means, errors, usable = self._probed(x, reach, band.members.astype(float), seeds)
         if not band.explains(means[..., 0], reach, usable):
             self._band = None  # from the next round on
         usable = usable[:, band.groups] & (reach > 0) & (self._band is not None)

@@ -170,6 +170,12 @@ def test_a_week_with_closed_nights_has_no_staff_or_waiting_in_them(command):
     assert load_study("a.toml").simulate(n=3)["wait_by_interval"].mean.max() < 5
 
 
+def test_a_comparison_leads_with_the_share_on_time(command):
+    command("compare", "enquiries", "--replications", 3, "--resamples", 0, "--report", "a.html")
+    pattern = r"within 3 minutes is [78]\d.*“demand rises 20%” changes it by -1\d\S* points"
+    assert re.search(pattern, main_text("a.html"))
+
+
 def test_planning_for_a_scenario_takes_more_staff(command):
     log = save(
         "log.csv", {"hour": [9, 10, 11], "calls": [100, 200, 150], "AHT (s)": [240, 180, 240]}

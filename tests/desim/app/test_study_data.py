@@ -115,7 +115,9 @@ def test_the_scarce_measurement_is_the_one_to_add_to(command, gaps, services, sc
 def test_data_that_allow_an_overload_give_no_upper_limit(command):
     values = np.random.default_rng(1).exponential(1, 30)
     save("log.csv", {"t": 0.9 * values / values.mean()})
-    assert "to no limit" in command("simulate", study('file = "log.csv"'), "--replications", 3).out
+    words = ("simulate", study('file = "log.csv"'), "--replications", 3, "--report", "a.html")
+    assert "to no limit" in command(*words).out
+    assert "may grow without limit" in Path("a.html").read_text().partition("<h2>")[0]
 
 
 def test_a_default_horizon_that_is_far_too_short_is_scaled(command):

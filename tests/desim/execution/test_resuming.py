@@ -35,7 +35,12 @@ def shop(write):
 
 @pytest.fixture
 def released(journal):
-    return lambda name: shutil.copy(RELEASED / f"journal-{name}.db", journal)
+    def copy(name):
+        if name == "1-function" and sys.version_info[:2] != (3, 11):
+            pytest.skip("Format 1 describes an Enum differently in each version of Python.")
+        return shutil.copy(RELEASED / f"journal-{name}.db", journal)
+
+    return copy
 
 
 @pytest.fixture

@@ -1,0 +1,102 @@
+"""Turn a study's settings and variables into a model's. A network fills in what is left out."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from desim.app import schema
+from desim.app.inputs import construct, place
+from desim.app.plans import closed_entries, staff_range
+from desim.errors import InputError, unknown_name
+from desim.labels import axes_of
+from desim.outputs import Model, check_settings
+from optimizers import Choice, Integer, Real
+from optimizers.variables import Variable
+
+_TYPES = {"real": Real, "integer": Integer, "choice": Choice}
+_COUNTS = ("servers", "staff", "roster")
+_ENTRIES = {"staff": "interval", "roster": "shift"}
+
+
+class SettingsReader:
+    def __init__(self, model: Model, network: Any) -> None:
+        self._model, self._network = model, network
+
+    def settings(
+        self, where: str, given: Mapping[str, Any], base: Mapping[str, Any] = {}
+    ) -> dict[str, Any]:
+        settings = {}
+        for name, value in given.items():
+            with place(f"{where}.{name}"):
+                check_settings(self._model, [name])
+                if self._network and name == "demand" and isinstance(value, str):
+                    value = _factor(value)
+                settings[name] = self._by_label(name, value, base.get(name))
+        return settings
+
+    def _by_label(self, setting: str, value: Any, others: Any = None) -> Any:
+        """For a network, turn {label = value} into a list in which the others keep theirs."""
+        if not (self._network and isinstance(value, dict) and np.ndim(self._default(setting))):
+            return value
+        [labels] = axes_of(setting, self._network.labels)
+        for name in value.keys() - set(labels):
+            raise unknown_name(_ENTRIES.get(setting, "station"), name, labels)
+        kept = others if np.shape(others) == (len(labels),) else self._default(setting)
+        return [value.get(label, own) for label, own in zip(labels, kept, strict=True)]
+
+    def _default(self, setting: str) -> Any:
+        if setting not in self._network.defaults:
+            self._network.check(**{setting: []})  # which says why it does not apply
+        return self._network.defaults[setting]
+
+    def variable(self, name: str, table: schema.Variable, start: Any, demand: float) -> Variable:
+        with place(f"variables.{name}"):
+            check_settings(self._model, [name])
+            if table.type not in _TYPES:
+                raise unknown_name("type", table.type, _TYPES)
+            options = {k: v for k, v in table.given().items() if k not in ("type", "start")}
+            kind = (
+                "choice"
+                if "options" in options
+                else "integer"
+                if self._network and name in _COUNTS
+                else "real"
+            )
+            if self._network:
+                options = self._for_network(name, options, start, demand)
+            if (table.size or 0) > schema.MAX_SIZE:
+                raise InputError(f"size is {table.size:,}, past the limit of {schema.MAX_SIZE:,}.")
+            variable: Variable = construct(_TYPES[table.given().get("type", kind)], options)
+            return variable
+
+    def _for_network(
+        self, name: str, options: Mapping[str, Any], start: Any, demand: float
+    ) -> dict[str, Any]:
+        """The stations give a variable its size, and the staff any bound that is left out."""
+        size = len(own) if np.ndim(own := self._default(name)) else None
+        if options.get("size", size) not in (size, size or 1):
+            raise InputError(
+                f"size is {options['size']:,}, but this network's {name} has {size or 1}. "
+                "Leave size out."
+            )
+        found: dict[str, Any] = {"size": size} | {
+            key: self._by_label(name, value) for key, value in options.items()
+        }
+        if name == "staff" and "options" not in found:
+            today = own if start is None else start
+            for key, usual in zip(
+                ("low", "high"), staff_range(self._network, today, demand), strict=True
+            ):
+                if isinstance(bound := found.setdefault(key, usual), int | float):
+                    found[key] = np.where(closed_entries(self._network), 0, bound)
+        return found
+
+
+def _factor(change: str) -> float:
+    """1.2 from "+20%" or "rises 20%"."""
+    found = re.fullmatch(r"\s*(\+|rises|up|-|falls|down)\s*(?:by )?(\d+\.?\d*)\s*%\s*", change)
+    if not found:
+        raise InputError(f'Give a factor such as 1.2, or a change such as "+20%", not {change!r}.')
+    return 1 + float(found[2]) / (100 if found[1] in ("+", "rises", "up") else -100)
