@@ -135,7 +135,8 @@ def _unsure_intervals(intervals: list[Widened]) -> list[str]:
     worst = min(unsure, key=lambda each: each.wide.low)
     return [
         f"Each interval rests on few data. Allowing for that, {len(unsure)} of {len(intervals)} "
-        f"that seem to meet the target might not, and {worst.figure.label} might fall to {worst.wide.low:.0%}."
+        "that seem to meet the target might not, and "
+        f"{worst.figure.label} might fall to {worst.wide.low:.0%}."
     ]
 
 
