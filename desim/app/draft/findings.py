@@ -51,10 +51,11 @@ class Brief:
 
 @dataclass(frozen=True)
 class Input:
-    """A key of the station: its value, and what to say of it."""
+    """A key of the station: its value, what to say of it, and its mean if it is a time."""
 
     value: Any
     comment: str
+    mean: float = 0.0
 
 
 def completed(layout: Layout, table: LogTable, brief: Brief) -> tuple[LogTable, Input | None]:
@@ -95,9 +96,9 @@ def _stated_service(mean: float, brief: Brief, source: str) -> Input:
     opening = f"Mean {mean:g} {brief.time_unit}, {source}"
     if brief.service_sd is None:
         value = {"distribution": "exponential", "mean": mean}
-        return Input(value, f"{opening}; assumed exponential, as no sd was given.")
+        return Input(value, f"{opening}; assumed exponential, as no sd was given.", mean)
     value = {"distribution": "lognormal", "mean": mean, "sd": brief.service_sd}
-    return Input(value, f"{opening}; assumed lognormal.")
+    return Input(value, f"{opening}; assumed lognormal.", mean)
 
 
 def service(log: Log, table: LogTable, brief: Brief) -> Input:
@@ -150,7 +151,7 @@ def _patience_family(observed: Observations) -> str:
 
 def _from_log(measured: Measured) -> Input:
     value = {"source": "log", "distribution": measured.family}
-    return Input(value, measured.summary)
+    return Input(value, measured.summary, measured.law.mean)
 
 
 def arrivals(log: Log, pattern: Pattern, schedule: Schedule, brief: Brief) -> Input:

@@ -24,6 +24,7 @@ MEANINGS = {
     "abandoned": "those who gave up",
 }
 _CUSTOMERS_A_CALL = 10_000
+_LONG_SERVICE = 0.25  # of an interval
 
 
 def study_text(
@@ -78,6 +79,12 @@ def _station_lines(inputs: dict[str, Input | None], schedule: Schedule, brief: B
     for key, each in inputs.items():
         lines += _comment(each.comment) if each else []
         lines += [_line(key, each.value)] if each and each.value else []
+    if (service := inputs["service"]) and service.mean > _LONG_SERVICE * schedule.every:
+        lines += _comment(
+            "Services are long, so those who go off duty hand them over. If they finished them, a "
+            "plan could count on much unpaid overtime."
+        )
+        lines.append(_line("shift_end", "handover"))
     if not all(schedule.values):
         lines.append(
             _line("stays_late", True, "at closing, the last staff serve those who are left")

@@ -14,6 +14,7 @@ from desim.app.report.words import capitalized, share
 from desim.app.roster import roster_records, roster_tables
 from desim.app.study import Study
 from desim.app.units import in_unit, within_words
+from desim.clock import SECONDS_IN
 from desim.estimate import Estimate
 from desim.tables import Table
 from optimizers import Result
@@ -105,6 +106,10 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan]) -> Table:
         cells["mean wait"] = in_unit(outputs["wait"].mean[index], unit) if outputs else ""
         if station.patience is not None:
             cells["give up"] = f"{outputs['abandoned'].mean[index]:.1%}" if outputs else ""
+        if hours is not None:
+            extra = sum(outputs[k].mean[index] for k in ("overtime", "after_hours") if k in outputs)
+            in_hours = extra * SECONDS_IN[unit or "hours"] / SECONDS_IN["hours"]
+            cells["further hours, to finish services"] = f"{in_hours:,.1f}" if outputs else ""
         cells["time busy"] = f"{outputs['utilization'].mean[index]:.0%}" if outputs else ""
         for name, cell in cells.items():
             rows.setdefault(name, []).append(cell)
