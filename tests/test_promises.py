@@ -1,7 +1,7 @@
 """What has been released keeps working: names, signatures, flags, streams and stored files.
 
-The files in released/ are never regenerated. A new name is added to api.json by hand, with the
-signature that the failing test prints.
+The files in released/ are never regenerated. api.json is the first release. A new name, or a
+signature that has grown, is added to api-2.json by hand.
 """
 
 import importlib
@@ -21,7 +21,13 @@ from desim.app import cli, load_study
 
 RELEASED = Path(__file__).parent / "released"
 API = json.loads((RELEASED / "api.json").read_text())
+RELEASES = [API, json.loads((RELEASED / "api-2.json").read_text())]
 PACKAGES = ["desim", "desim.app", "models", "optimizers"]
+
+
+def pinned(section):
+    """The entries of every release. A name comes once for each that pins it."""
+    return [entry for release in RELEASES for entry in release.get(section, {}).items()]
 
 
 def parameters(function):
@@ -47,8 +53,8 @@ def assert_still_accepts(function, released):
 @pytest.mark.parametrize("package", PACKAGES)
 def test_exported_names_and_their_signatures(package):
     module = importlib.import_module(package)
-    assert sorted(module.__all__) == sorted(API[package])
-    for name, released in API[package].items():
+    assert sorted(module.__all__) == sorted({name for name, _ in pinned(package)})
+    for name, released in pinned(package):
         if released is not None:
             assert_still_accepts(getattr(module, name), released)
 
@@ -103,7 +109,7 @@ def sample_objects():
 
 def test_documented_attributes_and_methods():
     objects = sample_objects()
-    for kind, members in API["members"].items():
+    for kind, members in pinned("members"):
         for name, released in members.items():
             member = getattr(objects[kind], name)
             if released is not None:
@@ -112,7 +118,7 @@ def test_documented_attributes_and_methods():
 
 def test_commands_and_flags():
     commands = typer.main.get_command(cli.app).commands
-    for name, flags in API["commands"].items():
+    for name, flags in pinned("commands"):
         assert set(flags.split()) <= {flag for each in commands[name].params for flag in each.opts}
 
 
