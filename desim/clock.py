@@ -10,7 +10,7 @@ from desim.errors import InputError, unknown_name
 SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DAY = SECONDS_IN["days"]
-_LABEL_CHARACTERS = 44  # that fit side by side under a plot
+LABEL_CHARACTERS = 44  # that fit side by side under a plot
 _TIME = re.compile(rf"(?:({'|'.join(WEEKDAYS)}) +)?([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?")
 
 
@@ -63,7 +63,7 @@ class Clock:
 
 def label_places(labels: Sequence[str]) -> range:
     """Which intervals to label under a plot: whole days, or a step that divides their number."""
-    least = math.ceil(len(labels) * max(map(len, labels)) / _LABEL_CHARACTERS)
+    least = math.ceil(len(labels) * max(map(len, labels)) / LABEL_CHARACTERS)
     next_day = [i for i, label in enumerate(labels) if i and label[-5:] == labels[0][-5:]]
     steps = [k for k in next_day if k >= least] or [
         k for k in range(least, 2 * least) if len(labels) % k == 0

@@ -8,14 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from desim import checks
-from desim.clock import Clock
+from desim.clock import LABEL_CHARACTERS, Clock
 from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.plots import EXACT_COLOUR, legend_above, literal, prepare
 from desim.profiles import Profile
 
 _PANELS = ("arrivals", "staff", "level", "queue", "wait", "on_time")
-_LABEL_CHARACTERS = 44  # that fit side by side under the plot
 
 
 def plot_profile(
@@ -42,7 +41,7 @@ def plot_profile(
         else:
             _draw_steps(ax, profile.figures[name], "C0")
             ax.set_ylim(bottom=0)
-    step = math.ceil(len(labels) * max(3, *map(len, labels)) / _LABEL_CHARACTERS)
+    step = math.ceil(len(labels) * max(3, *map(len, labels)) / LABEL_CHARACTERS)
     panels[-1].set_xticks(range(0, len(labels), step), labels[::step])
     panels[-1].set_xlim(0, len(labels))
     level = profile.figures[shown[0]].level

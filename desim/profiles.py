@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from desim.estimate import Estimate
 from desim.pooling import Counts
-from desim.tables import Table
+from desim.tables import Table, narrow_tables
 
 SUFFIX = "_by_interval"
 FIGURES = (
@@ -19,7 +19,6 @@ FIGURES = (
     "abandoned",
     "on_time",
 )
-_COLUMNS = 4  # so that a table fits a narrow terminal
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,7 @@ class Profile:
         return [index * self.every for index in range(intervals)]
 
     def tables(self) -> Iterator[Table]:
-        for first in range(0, len(self.figures), _COLUMNS):
-            shown = list(self.figures)[first : first + _COLUMNS]
-            rows = zip(self.starts, *(self.figures[figure] for figure in shown), strict=True)
-            yield Table([f"{self.name}, from", *shown], list(rows))
+        return narrow_tables(f"{self.name}, from", self.starts, self.figures)
 
 
 def profiles(pooled: Mapping[str, Counts], estimates: Mapping[str, Estimate]) -> dict[str, Profile]:

@@ -48,7 +48,7 @@ class Schedule:
 
 
 @dataclass(frozen=True, eq=False)
-class Recorded(Schedule):
+class LoggedArrivals(Schedule):
     """Arrivals as a log has them: each day's times, in order. After the last day comes the first.
 
     The rates are still used to judge loads, and to tell when a station is closed.

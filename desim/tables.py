@@ -8,7 +8,6 @@ import io
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -112,16 +111,24 @@ def split_tables(estimates: Mapping[str, Estimate], labels: Sequence[str]) -> li
     groups: dict[str, list[str]] = {}
     for name in estimates:
         groups.setdefault(name.rpartition("_by_")[2], []).append(name)
-    tables = []
+    tables: list[Table] = []
     for split, names in groups.items():
         owners, parts = axes_of(names[0], labels)
-        for (i, owner), first in product(enumerate(owners), range(0, len(names), _SPLIT_COLUMNS)):
-            shown = {
-                name.removesuffix(f"_by_{split}"): estimates[name][i]
-                for name in names[first : first + _SPLIT_COLUMNS]
-            }
-            tables.append(Table([owner, *shown], list(zip(parts, *shown.values(), strict=True))))
+        for i, owner in enumerate(owners):
+            figures = {name.removesuffix(f"_by_{split}"): estimates[name][i] for name in names}
+            tables += narrow_tables(owner, parts, figures)
     return tables
+
+
+def narrow_tables(
+    corner: str, parts: Sequence[Any], figures: Mapping[str, Estimate]
+) -> Iterator[Table]:
+    """A row for each of the `parts`, and a few of the `figures` in each table."""
+    for first in range(0, len(figures), _SPLIT_COLUMNS):
+        shown = list(figures)[first : first + _SPLIT_COLUMNS]
+        yield Table(
+            [corner, *shown], list(zip(parts, *map(figures.__getitem__, shown), strict=True))
+        )
 
 
 def estimate_fields(estimate: Estimate) -> dict[str, float]:

@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 import desim
-from desim.app import bundled, data_commands, effort, flags, summaries
+from desim.app import bundled, data_commands, effort, flags, goals, summaries
 from desim.app.output import Destinations, csv_text, progress_bar, remark, show
 from desim.app.report import pages
 from desim.app.roster import roster_records
@@ -215,9 +215,7 @@ def optimize(
     )
     if scenario is not None:
         study.title += f" ({scenario})"
-    seen = review(
-        study, {**result.problem.settings, **result.x}, result.outputs, result.seed, count
-    )
+    seen = review(study, goals.answer_settings(result), result.outputs, result.seed, count)
     to.deliver(
         _reviewed(
             study, summaries.answer_table(study, result, summaries.exact_answer(result)), seen

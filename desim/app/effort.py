@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from desim.app.plans import interval_length
 from desim.clock import Clock
 
 LONG_SECONDS = 600
@@ -18,13 +19,11 @@ def expected_seconds(model: Any, calls: int) -> float | None:
     if not type(model).__module__.startswith("models."):
         return None
     if hasattr(model, "stations"):
-        schedules = [
-            s
-            for each in model.stations
-            for s in (each.arrivals, each.servers)
-            if hasattr(s, "every")
-        ]
-        length = model.days * schedules[0].length if schedules else model.horizon
+        length = (
+            model.days * len(model.intervals) * interval_length(model)
+            if model.intervals
+            else model.horizon
+        )
         events = float(model.traffic.sum()) * (length + (model.warmup or 0))
     elif hasattr(model, "months"):
         events = model.months * (1 + 1 / model.demand_gap.mean)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.estimate import Estimate
-from optimizers import Problem
+from optimizers import Problem, Result
 
+MOST_STATIONS = 8  # that get a check or a wider interval of their own
 _OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
 _LIMIT = re.compile(r"(.*?)(<=|>=|==)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*")
 
@@ -71,6 +72,16 @@ def on_time(outputs: Mapping[str, Estimate]) -> Estimate | None:
         if late is None
         else Estimate(1 - late.mean, late.se, 1 - late.high, 1 - late.low, late.level)
     )
+
+
+def place(network: Any, index: int) -> str:
+    """As " at till"; nothing if there is only one station."""
+    return f" at {network.labels[index]}" * (len(network.stations) > 1)
+
+
+def answer_settings(result: Result) -> dict[str, Any]:
+    """All that the model is called with at the answer, fixed settings included."""
+    return {**result.problem.settings, **result.x}
 
 
 def stations_with_a_limit(network: Any, problem: Problem | None) -> list[int]:

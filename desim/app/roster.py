@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.app import plans
+from desim.app import goals, plans
 from desim.app.plans import Plan
 from desim.app.study import Study
 from desim.clock import WEEKDAYS, Clock
@@ -15,7 +15,7 @@ from optimizers import Result
 
 def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
     """A row for each shift, or each interval that is open; without a day, for each station."""
-    network, settings = study.network, {**result.problem.settings, **result.x}
+    network, settings = study.network, goals.answer_settings(result)
     staff, rows = network.staffing(**settings), []
     for index, station in enumerate(network.stations):
         if not network.intervals:
@@ -31,7 +31,7 @@ def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
 
 
 def roster_tables(study: Study, result: Result, others: Sequence[Plan]) -> list[Table]:
-    network, settings = study.network, {**result.problem.settings, **result.x}
+    network, settings = study.network, goals.answer_settings(result)
     staff, tables = network.staffing(**settings), []
     for index, station in enumerate(network.stations if network.intervals else ()):
         corner = f"{station.name}, " * (len(network.stations) > 1)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from desim import checks
-from desim.app import schema
+from desim.app import goals, schema
 from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, place
 from desim.app.plans import erlang_c_settings
 from desim.app.study_models import build_model
 from desim.app.study_settings import SettingsReader
-from desim.app.trust.evidence import Evidence
+from desim.app.trust.evidence import DataChecks
 from desim.app.trust.reality import Check
 from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
@@ -47,7 +47,7 @@ class Study:
         self.files, self.notes = [path, *inputs.files], inputs.notes
         self.doubts, self.measurements = inputs.doubts, inputs.measurements
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
-        self._evidence = Evidence(self.network, inputs, self.time_unit) if self.network else None
+        self._evidence = DataChecks(self.network, inputs, self.time_unit) if self.network else None
 
         self._reader = SettingsReader(self.model, self.network)
         self._fixed = self._reader.settings("settings", content.settings)
@@ -69,7 +69,6 @@ class Study:
             )
             and "staff" not in self.today
         )
-        self._knows_today = not self._starts_from_erlang_c
         if content.optimize is not None:
             self.problem = self._problem(content.optimize)
             with place("optimize"):
@@ -94,7 +93,7 @@ class Study:
         """Today against the log, and any `settings` on the log's own arrivals."""
         if self._evidence is None:
             return []
-        today = self.today if self._knows_today else None
+        today = None if self._starts_from_erlang_c else self.today
         return self._evidence.checks(today, settings, self.problem, seed)
 
     def doubts_at(self, settings: Settings | None, seed: int) -> list[str]:
@@ -148,7 +147,7 @@ class Study:
         result = solve(problem, **self._options(defaults, options))
         if result.interrupted:
             return replace(result, warnings=[*self.doubts, *result.warnings])
-        doubts = self._warned({**problem.settings, **result.x}, result.seed)
+        doubts = self._warned(goals.answer_settings(result), result.seed)
         return replace(result, warnings=[*doubts, *result.warnings])
 
     def _scenario(self, name: str) -> dict[str, Any]:

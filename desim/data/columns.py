@@ -47,7 +47,7 @@ class Layout:
 
     def sample(self, position: int) -> list[str]:
         """The first cells of a column that hold something, as text."""
-        texts = (_text(row[position]) for row in self.sampled_rows if position < len(row))
+        texts = (cell_text(row[position]) for row in self.sampled_rows if position < len(row))
         return times.with_colons([text for text in texts if text.casefold() not in _MISSING])
 
     def position_of(self, column: str | int) -> int:
@@ -96,10 +96,15 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
-        return [_text(cell) for _, cell in self.entries[:_SAMPLED_ROWS]]
+        return [cell_text(cell) for _, cell in self.entries[:_SAMPLED_ROWS]]
 
     def holds(self, test: Callable[[str], object]) -> bool:
         return mostly(test, self.sample)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it holds neither clock times nor dates."""
+        return not (self.holds(times.is_clock) or self.holds(times.is_date))
 
     def error(self, cause: str, entry: int | np.integer = 0) -> InputError:
         return self.sheet.error(self.entries[entry][0], cause)
@@ -119,7 +124,7 @@ def mostly(test: Callable[[str], object], sample: Sequence[str]) -> bool:
     return 2 * sum(bool(test(text)) for text in first) > len(first)
 
 
-def _text(cell: Cell) -> str:
+def cell_text(cell: Cell) -> str:
     return tidy(cell) if isinstance(cell, str) else f"{cell:.15g}"
 
 
@@ -301,8 +306,8 @@ def _collect(layout: Layout, position: int) -> Column:
     name = title or f"column {position + 1}"
     if not entries:
         raise InputError(f'{sheet.name}: "{name}" holds no values.')
-    if times.is_dotted(_text(entries[0][1])):
-        texts = times.with_colons([_text(cell) for _, cell in entries])
+    if times.is_dotted(cell_text(entries[0][1])):
+        texts = times.with_colons([cell_text(cell) for _, cell in entries])
         entries = [(row, text) for (row, _), text in zip(entries, texts, strict=True)]
     notes = [
         f'Skipped {len(rows):,} {kind}{"s" * (len(rows) > 1)} in "{name}" ({some_rows(rows)}).'

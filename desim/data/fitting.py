@@ -120,17 +120,9 @@ class Fit(Tabular):
         return replace(self._candidate_table(), notes=notes, details=[rates])
 
     def _rates(self) -> list[dict[str, Any]]:
-        day, unit = self.schedule, self.unit
-        if day is None or unit is None:
-            return []
-        labels = Clock(unit, self.opens or "").names(
-            [i * day.every for i in range(len(day.values))]
-        )
-        return [
-            {"from": label, "arrivals an hour": float(f"{rate * 3600 / SECONDS_IN[unit]:.4g}")}
-            for label, rate in zip(labels, day.values, strict=True)
-            if rate
-        ]
+        pattern = self.observed.pattern
+        rates = pattern.hourly_by_label() if pattern and self.schedule else {}
+        return [{"from": k, "arrivals an hour": float(f"{rate:.4g}")} for k, rate in rates.items()]
 
     def _candidate_table(self) -> Table:
         least = min((each.aic for each in self.candidates.values()), default=0)

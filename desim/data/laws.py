@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.arrays import Array
-from desim.data.fitting import fits_poorly, ranked_candidates
+from desim.data.fitting import FEWEST, fits_poorly, ranked_candidates
 from desim.data.observations import Observations
 from desim.distributions import Deterministic, Distribution, Empirical, Exponential, scaled
 from desim.doubts import observed as doubts_about
@@ -82,7 +82,7 @@ class Measured:
         values, unfinished = _resampled(observed, stream)
         if self.family == "empirical":
             return Empirical(values=values)
-        if self.family == "deterministic" or len(values) < 5:
+        if self.family == "deterministic" or len(values) < FEWEST:
             return law
         refitted = ranked_candidates(
             replace(observed, values=values, unfinished=unfinished), [self.family]

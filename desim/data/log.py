@@ -230,7 +230,7 @@ class _Reader:
         return replace(self._reading, unit=self._units.get(role), time_unit=self._unit)
 
     def _refuse_unit(self, role: str, column: Column) -> None:
-        if column.holds(times.is_clock) or column.holds(times.is_date):
+        if not column.is_plain:
             self._for(role).refuse(column.sheet.name, f'"{column.name}" holds clock times', "unit")
 
     def _refuse_idle_clock(self) -> None:

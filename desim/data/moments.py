@@ -9,10 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from desim.arrays import Array, BoolArray, IntArray
 from desim.data import headers, kinds, times
-from desim.data.columns import Column, mostly, some_rows
+from desim.data.columns import Column, cell_text, mostly, some_rows
 from desim.data.filters import chosen_weekdays, weekday_of
 from desim.data.kinds import DAY, HOUR
-from desim.data.numbers import is_number, read_numbers, tidy
+from desim.data.numbers import is_number, read_numbers
 from desim.data.reading import UNITS, Reading
 from desim.errors import InputError
 
@@ -158,7 +158,7 @@ def _on_dates(
 
 def _days(dates: Column, reading: Reading) -> tuple[Array, int | None]:
     """Each entry's day, counted from the origin, which comes second."""
-    texts = [tidy(c) if isinstance(c, str) else f"{c:.15g}" for _, c in dates.entries]
+    texts = [cell_text(cell) for _, cell in dates.entries]
     spelt = {text: kinds.as_date(text) or text for text in set(texts)}
     if mostly(times.is_date, [spelt[text] for text in texts[:21]]):
         entries = [(row, spelt[text]) for (row, _), text in zip(dates.entries, texts, strict=True)]

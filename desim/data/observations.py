@@ -161,7 +161,7 @@ def _refuse_for_this_column(column: Column, kind: str, reading: Reading) -> None
     def refuse(what: str, *options: str) -> None:
         reading.refuse(column.sheet.name, f'"{column.name}" {what}', *options)
 
-    is_plain = not (column.holds(times.is_clock) or column.holds(times.is_date))
+    is_plain = column.is_plain
     if kind != "timestamps":
         refuse(f'was read as {kind}, and kind is not "timestamps"', "max_gap")
     if kind not in ("counts", "rates"):
@@ -183,8 +183,7 @@ def _refuse_for_this_column(column: Column, kind: str, reading: Reading) -> None
 def _durations(column: Column, reading: Reading, notes: list[str]) -> Observations:
     if reading.since is not None:
         found = read_time_since(column, reading, notes)
-        is_plain = not (column.holds(times.is_clock) or column.holds(times.is_date))
-        is_plain &= found.unit == (reading.unit or reading.time_unit)
+        is_plain = column.is_plain and found.unit == (reading.unit or reading.time_unit)
     else:
         found, is_plain = read_durations(column, reading), not column.holds(times.is_clock)
         if reading.kind is None:
@@ -247,7 +246,7 @@ def _gaps(column: Column, reading: Reading, notes: list[str]) -> Observations:
     order = stamps.argsort(kind="stable")
     gaps = Durations(moments.rows[order[1:]], np.diff(stamps[order]).round(9), moments.unit)
     # Numbers keep their own unit unless another is asked for.
-    numeric = not (column.holds(times.is_clock) or column.holds(times.is_date) or reading.clock)
+    numeric = column.is_plain and not reading.clock
     is_plain = not moments.on_clock or (
         numeric and not reading.unit and moments.unit != "milliseconds"
     )

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.arrays import Array, BoolArray, IntArray
-from desim.clock import SECONDS_IN, WEEKDAYS, clock_face
+from desim.clock import SECONDS_IN, WEEKDAYS, Clock, clock_face
 from desim.data.kinds import DAY
 from desim.data.tally import Tally
 from desim.doubts import observed
@@ -92,6 +92,13 @@ class Pattern:
         """Arrivals an hour, in each interval that is open."""
         rates = np.array(self.schedule("hours").values)
         return rates[rates > 0]
+
+    def hourly_by_label(self) -> dict[str, float]:
+        """The same, under the time at which each interval starts."""
+        schedule = self.schedule("hours")
+        starts = [index * schedule.every for index in range(len(schedule.values))]
+        rates = zip(Clock("hours", self.opens).names(starts), schedule.values, strict=True)
+        return {label: rate for label, rate in rates if rate}
 
     def mean_rate(self, unit: str) -> float:
         tally = self.tally

@@ -9,9 +9,8 @@ from desim import checks
 from desim.distributions import Distribution, Exponential, as_non_negative
 from desim.errors import InputError, unknown_name
 from desim.schedule import Schedule
+from desim.shifts.resource import SHIFT_ENDS as SHIFT_ENDS
 from models.network.shift import Shift
-
-SHIFT_ENDS = ("finish", "handover", "overtime")
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from simpy.core import SimTime
 from simpy.events import NORMAL, EventPriority
 
 from desim import distributions
-
-TIE = 1e-12
+from desim.shifts.timetable import TIE as TIE
 
 _CONTINUOUS = (
     distributions.Exponential,

@@ -16,7 +16,7 @@ import desim
 import models
 from desim import Deterministic, Empirical, Exponential, Lognormal, Schedule, Streams
 from desim.app import load_study
-from desim.schedule import Recorded
+from desim.schedule import LoggedArrivals
 from models import QueueNetwork, Shift, Station
 
 # How much longer the compiled engine runs than SimPy, so that it is held to a tighter standard.
@@ -671,7 +671,7 @@ class TestBadInput:
 @pytest.mark.parametrize(("stays_late", "waits"), [(True, [0, 5, 10]), (False, [0, 14, 19])])
 def test_those_left_at_closing_are_served_or_wait_for_the_morning(engine, stays_late, waits):
     """Three come at once just before a night from 10 to 20, and each takes 5."""
-    came = Recorded([0.3, 0, 0.1], 10, False, [np.array([6.0, 6, 6])])
+    came = LoggedArrivals([0.3, 0, 0.1], 10, False, [np.array([6.0, 6, 6])])
     staff = Schedule([1, 0, 1], 10, repeat=False)
     desk = Station("desk", fixed(5), arrivals=came, servers=staff, stays_late=stays_late)
     means = QueueNetwork([desk], days=2, engine=engine)(Streams(1)).means()

@@ -32,7 +32,7 @@ def draft_study(path: Path, study: Path, table: LogTable, brief: Brief) -> Draft
     schedule = pattern.schedule(brief.time_unit)
     service = averages or findings.service(log, table, brief)
     inputs = {
-        "arrivals": findings.arrivals(log, pattern, schedule, brief),
+        "arrivals": findings.arrivals(log, pattern),
         "service": service,
         "patience": findings.patience(log),
         "servers": findings.staff(log, schedule, brief),

@@ -8,7 +8,7 @@ import numpy as np
 from desim import checks
 from desim.app.schema import LogTable
 from desim.app.study_log import reading_of, roles_of
-from desim.clock import SECONDS_IN, Clock
+from desim.clock import Clock
 from desim.data.columns import Layout
 from desim.data.durations import read_durations
 from desim.data.filters import filtered
@@ -154,18 +154,14 @@ def _from_log(measured: Measured) -> Input:
     return Input(value, measured.summary, measured.law.mean)
 
 
-def arrivals(log: Log, pattern: Pattern, schedule: Schedule, brief: Brief) -> Input:
+def arrivals(log: Log, pattern: Pattern) -> Input:
     summary = measure(log.arrivals, "schedule", as_arrivals=True).summary
-    rates = np.array(schedule.values) * SECONDS_IN["hours"] / SECONDS_IN[brief.time_unit]
-    is_flat = len(set(rates[rates > 0])) == 1
+    rates = pattern.hourly_by_label()
+    is_flat = len(set(rates.values())) == 1
     steady = "No change in the rate was found." if is_flat else "The rate seems to change a little."
-    labels = Clock(brief.time_unit, pattern.opens).names(
-        [i * schedule.every for i in range(len(rates))]
-    )
     listed = [
         f"{label}={float(f'{rate:.3g}'):g}".replace(" ", "\xa0")  # so that it is not wrapped
-        for label, rate in zip(labels, rates, strict=True)
-        if rate
+        for label, rate in rates.items()
     ]
     comment = (
         f"{summary} {pattern.change_in_words or steady}\nArrivals an hour: {', '.join(listed)}"

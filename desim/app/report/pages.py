@@ -55,7 +55,7 @@ def result_page(
             *staffing_sections(study, result),
             html.section("The limits", html.table(_limits(study, result))),
             _diagram(
-                study, problem.settings | result.x, "The network, with the best settings found"
+                study, goals.answer_settings(result), "The network, with the best settings found"
             ),
             *_trust(study, review),
             html.appendix(

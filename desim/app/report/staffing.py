@@ -28,7 +28,7 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     network, problem = study.network, result.problem
     if not (network and result.outputs):
         return []
-    settings = {**problem.settings, **result.x}
+    settings = goals.answer_settings(result)
     answer = Plan(_ANSWER, network.staffing(**settings), result.outputs)
     start = Plan(
         study.start_name,
@@ -79,7 +79,7 @@ def day_figures(
 
 def _erlang_c(study: Study, result: Result, start: Plan) -> list[Plan]:
     network, problem = study.network, result.problem
-    settings = {**problem.settings, **result.x}
+    settings = goals.answer_settings(result)
     if "rates" in settings:  # the formula would need the other service times
         return []
     staff = plans.erlang_c_settings(network, problem, settings.get("demand", 1))
@@ -131,7 +131,7 @@ def _curve(study: Study, index: int, named: Sequence[Plan], nearby: Sequence[Pla
         return ""
     station, target = network.stations[index], goals.on_time_target(network, study.problem, index)
     label = f"served {within_words(station.wait_limit, study.time_unit)}"
-    place = f" at {station.name}" * (len(network.stations) > 1)
+    place = goals.place(network, index)
     step = "on each shift" if station.shifts else "in every interval" if network.intervals else ""
     caption = (
         capitalized(f"the share {label}{place}, with so many people more or fewer {step}".strip())
@@ -145,7 +145,7 @@ def _curve(study: Study, index: int, named: Sequence[Plan], nearby: Sequence[Pla
 def _scenarios(study: Study, result: Result, limited: Sequence[int]) -> list[str]:
     """How the plan fares in those scenarios that leave the staff to it."""
     network, problem = study.network, result.problem
-    base, rows = {**problem.settings, **result.x}, []
+    base, rows = goals.answer_settings(result), []
     for name, settings in study.scenarios.items():
         changes = {
             k: v for k, v in settings.items() if not np.array_equal(v, study.today.get(k, []))
@@ -159,7 +159,7 @@ def _scenarios(study: Study, result: Result, limited: Sequence[int]) -> list[str
         )
     headings = [
         f"served {within_words(network.stations[i].wait_limit, study.time_unit)}"
-        + f" at {network.labels[i]}" * (len(network.stations) > 1)
+        + goals.place(network, i)
         for i in limited
     ]
     return [html.table(Table(["with this plan, if", *headings], rows))]

@@ -95,9 +95,9 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
             else f"{most:.0f} {'people' if most > 1 else 'person'}"
         )
         change = f"put {people} on duty, as in the roster below"
-    less, more = ("less", "more") if "cost" in noun else ("fewer", "more")
+    less = "less" if "cost" in noun else "fewer"
     difference = (
-        f"{_amount(abs(now - then))} {less if now < then else more} than"
+        f"{_amount(abs(now - then))} {less if now < then else 'more'} than"
         if now != then
         else "the same as"
     )
@@ -121,7 +121,7 @@ def _service(study: Study, result: Result) -> list[str]:
         )
         if target is None or new is None:
             continue
-        place = f" at {station.name}" * (len(network.stations) > 1)
+        place = goals.place(network, index)
         when = {
             "today": "with today's staff",
             "Erlang C": "with Erlang C's",

@@ -13,11 +13,10 @@ from desim.errors import InputError, unknown_name
 from desim.outputs import Settings
 from optimizers import Problem
 
-_MOST_STATIONS = 8
 _FEW_QUEUES = 0.5  # the share of intervals in which anybody queued
 
 
-class Evidence:
+class DataChecks:
     def __init__(self, network: Any, inputs: Inputs, unit: str | None) -> None:
         self._network, self._unit = network, unit
         self._replayer = Replayer(network, inputs.measurements)
@@ -59,7 +58,7 @@ class Evidence:
         if replayer.stations and settings is not None and settings.get("demand", 1) == 1:
             replay = replayer.replay(settings, seed)
             for index in (goals.stations_with_a_limit(network, problem) or replayer.stations)[
-                :_MOST_STATIONS
+                : goals.MOST_STATIONS
             ]:
                 target = goals.on_time_target(network, problem, index)
                 found.append(check_plan(replay, network, index, target, self._unit))

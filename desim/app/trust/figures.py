@@ -14,7 +14,6 @@ from desim.estimate import Estimate
 from desim.outputs import Outputs
 
 SHARE = "share"
-_MOST_STATIONS = 8
 _POSITIVE = (0, np.inf)
 
 
@@ -29,10 +28,10 @@ def plain_figures(outputs: Mapping[str, Estimate]) -> list[Figure]:
 
 def network_figures(study: Study, outputs: Mapping[str, Estimate]) -> list[Figure]:
     network, unit = study.network, study.time_unit or ""
-    limited = goals.stations_with_a_limit(network, study.problem)[:_MOST_STATIONS]
+    limited = goals.stations_with_a_limit(network, study.problem)[: goals.MOST_STATIONS]
     figures = list(_levels(study, outputs, limited))
-    for index in limited or range(min(len(network.stations), _MOST_STATIONS)):
-        place, wait = _place(network, index), partial(_entry, "wait", index)
+    for index in limited or range(min(len(network.stations), goals.MOST_STATIONS)):
+        place, wait = goals.place(network, index), partial(_entry, "wait", index)
         figures.append(
             Figure(f"mean wait{place}", wait, outputs["wait"][index], _POSITIVE, unit=unit)
         )
@@ -54,7 +53,7 @@ def interval_figures(study: Study, outputs: Mapping[str, Estimate]) -> list[Figu
         levels, arrivals = outputs[name][index], outputs["arrivals_by_interval"].mean[index]
         for j in np.flatnonzero(arrivals).tolist() if target else ():
             label, value = (
-                network.intervals[j] + _place(network, index),
+                network.intervals[j] + goals.place(network, index),
                 partial(_entry, name, (index, j)),
             )
             figures.append(Figure(label, value, levels[j], (0, 1), 0, SHARE, target))
@@ -67,7 +66,7 @@ def _levels(study: Study, outputs: Mapping[str, Estimate], stations: list[int]) 
         return
     for index in stations:
         within = within_words(network.stations[index].wait_limit, study.time_unit)
-        label, value = f"served {within}{_place(network, index)}", partial(_on_time, index)
+        label, value = f"served {within}{goals.place(network, index)}", partial(_on_time, index)
         target = goals.on_time_target(network, study.problem, index)
         yield Figure(label, value, levels[index], (0, 1), 0, SHARE, target)
 
@@ -80,7 +79,3 @@ def _on_time(index: int, outputs: Outputs) -> float:
     if "on_time" in outputs:
         return _entry("on_time", index, outputs)
     return 1 - _entry("late", index, outputs)
-
-
-def _place(network: Any, index: int) -> str:
-    return f" at {network.labels[index]}" * (len(network.stations) > 1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from desim.app import goals
 from desim.app.trust.replay import Replay, Spread
 from desim.app.units import in_unit, within_words
 from desim.tables import Table
@@ -101,7 +102,7 @@ def check_plan(
 class _Words:
     def __init__(self, network: Any, index: int, unit: str | None) -> None:
         self._station, self._unit = network.stations[index], unit
-        self._place = f" at {self._station.name}" * (len(network.stations) > 1)
+        self._place = goals.place(network, index)
         self._within = within_words(self._station.wait_limit, unit)
 
     def label(self, name: str) -> str:

@@ -21,7 +21,7 @@ from desim.errors import UnstableError
 from desim.execution.jobs import Job
 from desim.execution.runner import Runner
 from desim.outputs import Settings, point_values
-from desim.schedule import Recorded, Schedule
+from desim.schedule import LoggedArrivals, Schedule
 from desim.streams import Streams
 
 FIGURES = ("on_time", "wait_served", "abandoned")
@@ -90,13 +90,15 @@ class Replayer:
             if not self._network.intervals
             else 0
         )
-        laws: dict[Measurement, Recorded] = {}
+        laws: dict[Measurement, LoggedArrivals] = {}
         for each, own in days.items():
             law = each.measured.law
             if isinstance(law, Schedule):
-                laws[each] = Recorded(law.values, law.every, law.repeat, own)
+                laws[each] = LoggedArrivals(law.values, law.every, law.repeat, own)
             else:
-                laws[each] = Recorded([1 / law.mean], length, False, [own[0][own[0] < length]])
+                laws[each] = LoggedArrivals(
+                    [1 / law.mean], length, False, [own[0][own[0] < length]]
+                )
         return self._as_long_as_the_log(laws)
 
     def _as_long_as_the_log(self, laws: Mapping[Measurement, Any]) -> Any:

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
 from desim.distributions import Distribution, Exponential
-from desim.schedule import Recorded, Schedule
+from desim.schedule import LoggedArrivals, Schedule
 from desim.streams import Streams
 from models.network.day import Day
 from models.network.station import Station
@@ -57,7 +57,7 @@ def _source(
     station: Station, day: Day, demand: float, stream: Generator, span: float
 ) -> Iterator[Times]:
     size = max(math.ceil(demand * station.arrival_rate * span), 16)
-    if isinstance(station.arrivals, Recorded):
+    if isinstance(station.arrivals, LoggedArrivals):
         return _recorded(station.arrivals, day)
     if isinstance(station.arrivals, Schedule | Exponential):
         return _poisson(demand * day.arrival_rates(station), day, stream, size)
@@ -65,7 +65,7 @@ def _source(
     return _renewal(station.arrivals, demand, day, stream, size)
 
 
-def _recorded(log: Recorded, day: Day) -> Iterator[Times]:
+def _recorded(log: LoggedArrivals, day: Day) -> Iterator[Times]:
     for number, times in enumerate(cycle(log.days)):
         if not len(times):
             continue
