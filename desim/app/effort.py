@@ -11,7 +11,7 @@ LONG_SECONDS = 600
 
 # For a visit, a period or a step, on an ordinary core. They need only be right within a few-fold.
 _COMPILED_SECONDS, _INTERPRETED_SECONDS = 6e-8, 6e-6
-_TO_JUDGE_PACE = 5  # seconds
+_TO_JUDGE_PACE, _LONG_FIRST_CALL = 5, 60  # seconds
 
 
 def expected_seconds(model: Any, calls: int) -> float | None:
@@ -48,13 +48,20 @@ def notice(seconds: float | None) -> str:
 def pace_watcher(calls: int, say: Callable[[str], None]) -> Callable[[int], None]:
     """For a model whose cost shows only as it runs. Call it with the number of calls made."""
     began, said = time.monotonic(), False
+    first_ended: float | None = None
 
     def watch(done: int) -> None:
-        nonlocal said
-        elapsed = time.monotonic() - began
-        # The first call may have paid for imports and compiling.
-        is_clear = elapsed > _TO_JUDGE_PACE * (1 if done > 2 else 12)
-        if not said and is_clear and (text := notice(elapsed * (calls - done) / max(done, 1))):
+        nonlocal said, first_ended
+        now = time.monotonic()
+        # The first call may have paid for imports and compiling, so it counts only if very long.
+        if first_ended is None:
+            first_ended, pace, is_clear = now, now - began, now - began > _LONG_FIRST_CALL
+        else:
+            pace, is_clear = (
+                (now - first_ended) / max(done - 1, 1),
+                now - first_ended > _TO_JUDGE_PACE,
+            )
+        if not said and is_clear and (text := notice(pace * (calls - done))):
             said = True
             say(text)
 

@@ -155,7 +155,7 @@ class Inputs:
         measured = measure(observed, family, as_arrivals=key == "arrivals")
         if family == "schedule" and observed.pattern and not observed.counted:
             observed.notes[:] = [
-                n for n in observed.notes if "gap" not in n
+                n for n in observed.notes if n not in observed.about_gaps
             ] + observed.pattern.tally.notes
         measurement = Measurement(key, station, measured, observed.names_no_unit)
         return self._keep(measurement, f'{source.file}, "{observed.name}":')

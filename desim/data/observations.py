@@ -36,6 +36,7 @@ class Observations:
     unit: of the values, if it is known. rows: where each value is in the file.
     moments, counted: the timestamps or the table of counts, if the data are arrivals.
     names_no_unit: they are plain numbers, of whose unit neither an option nor the header speaks.
+    about_gaps: those of the notes that do not concern a schedule.
     unfinished: times that were cut short, so that the true ones are longer.
     """
 
@@ -50,6 +51,7 @@ class Observations:
     hours: Hours = field(default_factory=Hours)
     weekly: bool | None = None
     names_no_unit: bool = False
+    about_gaps: list[str] = field(default_factory=list)
     unfinished: Array = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
@@ -251,11 +253,20 @@ def _gaps(column: Column, reading: Reading, notes: list[str]) -> Observations:
         numeric and not reading.unit and moments.unit != "milliseconds"
     )
     gaps = _in_target_unit(column, gaps, reading, is_plain, notes)
-    notes.append(f"The data are the {len(gaps.values):,} gaps between the timestamps.")
-    gaps = _without_closures(gaps, moments.only(order), reading.max_gap, notes)
+    about_gaps = [f"The data are the {len(gaps.values):,} gaps between the timestamps."]
+    gaps = _without_closures(gaps, moments.only(order), reading.max_gap, about_gaps)
     if not len(gaps.values):
         raise InputError(f"{column.sheet.name}: every gap is longer than max_gap.")
-    return Observations(gaps.values, column.name, notes, doubts, gaps.unit, gaps.rows, moments)
+    return Observations(
+        gaps.values,
+        column.name,
+        notes + about_gaps,
+        doubts,
+        gaps.unit,
+        gaps.rows,
+        moments,
+        about_gaps=about_gaps,
+    )
 
 
 def _without_closures(

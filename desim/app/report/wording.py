@@ -1,5 +1,8 @@
 """A result in plain sentences, claiming no more than its intervals support."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from desim.app import goals, plans
@@ -7,6 +10,7 @@ from desim.app.report.words import Phrase, capitalized, limit_words, share
 from desim.app.study import Study
 from desim.app.summaries import setting_rows, verdicts_of
 from desim.app.units import within_words
+from desim.clock import SECONDS_IN, WEEKDAYS
 from desim.estimate import Estimate
 from desim.tables import show_value
 from optimizers import Result
@@ -77,7 +81,7 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
     ):
         return ""
     old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
-    period = "a week" if network.intervals and network.intervals[0][0].isalpha() else "a day"
+    period = _period(network)
     if "staff_cost" in problem.objective.names:
         then, now, noun = result.start_value.mean, result.value.mean, f"in cost {period}"
     elif (hours := plans.staff_hours(network, new)) is not None:
@@ -102,6 +106,17 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
         else "the same as"
     )
     return f"{capitalized(change)}. That is {_amount(now)} {noun}, {difference} {before}."
+
+
+def _period(network: Any) -> str:
+    """What one run through the schedule is."""
+    if not (network.intervals and network.time_unit):
+        return "a day"
+    length = len(network.intervals) * plans.interval_length(network)
+    days = math.ceil(length * SECONDS_IN[network.time_unit] / SECONDS_IN["days"] - 1e-9)
+    if days == 1:
+        return "a day"
+    return "a week" if days == 7 or network.intervals[0].startswith(WEEKDAYS) else f"in {days} days"
 
 
 def _amount(value: float) -> str:

@@ -147,3 +147,36 @@ def test_a_slow_model_of_ones_own_is_judged_by_its_pace(monkeypatch):
     for done in range(1, 5):
         watch(done)
     assert [text[:32] for text in said] == ["This will take roughly 2 hours. "]
+
+
+def test_the_time_spent_compiling_is_not_taken_for_the_pace(monkeypatch):
+    said, times = [], iter([0, *(9 + 0.01 * np.arange(1000))])
+    monkeypatch.setattr(effort, "time", type("Clock", (), {"monotonic": lambda: next(times)}))
+    watch = effort.pace_watcher(1000, said.append)
+    for done in range(1, 1001):
+        watch(done)
+    assert said == []
+
+
+def test_a_schedule_keeps_its_note_of_skipped_cells(command):
+    save("log.csv", {"id": range(61), "gap": ["NA", *np.random.default_rng(1).exponential(1, 60)]})
+    arrivals = 'file = "log.csv", column = "gap", distribution = "schedule"'
+    opened = load_study(study('distribution = "exponential", mean = 0.5', MINUTES, "", arrivals))
+    assert "Skipped 1 empty" in opened.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("opens", "intervals", "period"),
+    [("Mon 00:00", 2, "a day"), ("Mon 00:00", 4, "a week"), ("00:00", 4, "in 2 days")],
+)
+def test_staff_hours_are_per_run_through_the_schedule(command, opens, intervals, period):
+    more = f"""servers = {[2] * intervals}
+        [variables.staff]
+        [optimize]
+        minimize = "sum(staff)"
+    """
+    arrivals = f"counts = {[3] * intervals}, every = 720"
+    network = f'opens = "{opens}"\ndays = 2'
+    name = study('distribution = "exponential", mean = 1', MINUTES, network, arrivals, more)
+    command("optimize", name, "--budget", 100, "--report", "a.html")
+    assert f"staff-hours {period}," in Path("a.html").read_text()
