@@ -9,6 +9,8 @@ import numpy as np
 from desim.arrays import Array, BoolArray
 from optimizers.polytope import Polytope
 
+_TOWARD_LIMITS = 0.6
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -52,6 +54,12 @@ class Space:
         return replace(
             self, polytope=self.polytope.fixing(mask, x), whole=self.whole & ~mask, start=x
         )
+
+    def safe_box(self, x: Array) -> tuple[Array, Array]:
+        """Bounds part of the way to the model's limits, near which a short run hides the danger."""
+        reach = np.where(self.whole, 1, _TOWARD_LIMITS)
+        lower, upper = (x + reach * (limit - x) for limit in self.model_limits)
+        return lower, upper
 
     def contains(self, x: Array) -> bool:
         return (

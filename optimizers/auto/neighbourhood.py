@@ -10,10 +10,19 @@ from optimizers.auto.knockout import knockout
 from optimizers.evaluator import Evaluator, all_finite
 from optimizers.space import Space
 
-_FINAL_SHARE = 0.3
+_FINAL_SHARE = 0.3  # of the calls, kept to settle the leaders on fresh seeds
+_RUNS_A_FINALIST, _MOST_FINALISTS = 12, 16
+_LEADERS = 6  # remembered from each knockout
 _FRUITLESS_KICKS = 25
-_PARTNERS = 5
-_COMBINATIONS = 600
+_KICK_CHANGES, _KICK_LENGTH, _SHORTEST_KICK = (0.2, 1), 0.4, 1.5  # shares of variables, of ranges
+_MOVE_SHARE, _REVIEW_SHARE, _FEWEST_REVIEW = 0.1, 0.125, 14  # of the calls left, for one knockout
+_AMPLE_MOVES = 20  # with calls for so many, each neighbour gets a second seed
+_FIRST_STRIDE = 1 / 8  # of each variable's range
+_MOST_OPTIONS = 50  # of one choice, tried in one move
+_PARTNERS = 5  # second moves tried, for a move that breaks a constraint alone
+_COMBINATIONS, _UNHELPFUL_MOVES, _FEWEST_COMBINED = 600, 3, 4
+_SPARSEST = 50  # a grid is listed if the points that are wanted could be one in so many of it
+_SEEDS_SET_ASIDE = 10**6
 
 
 def distinct(points: Iterable[Array]) -> Array:
@@ -23,7 +32,7 @@ def distinct(points: Iterable[Array]) -> Array:
 def all_points(space: Space, most: int) -> Array | None:
     """Every feasible point of a discrete space, the start first, unless there are over `most`."""
     lower, upper = space.box
-    if not np.log(upper - lower + 1).sum() <= np.log(50 * most + 1):
+    if not np.log(upper - lower + 1).sum() <= np.log(_SPARSEST * most + 1):
         return None
     grid = np.array(list(product(*map(np.arange, lower, upper + 1))))
     grid = grid[~space.polytope.broken_rows(grid).any(axis=1)]
@@ -43,7 +52,7 @@ def neighbours(
     for i in np.flatnonzero(space.whole & (lower < upper)):
         length = 1 if stride is None else stride[i]
         if space.unordered[i]:
-            values = rng.permutation(np.arange(lower[i], upper[i] + 1))[:50]
+            values = rng.permutation(np.arange(lower[i], upper[i] + 1))[:_MOST_OPTIONS]
         else:
             values = np.clip([x[i] - length, x[i] + length], lower[i], upper[i])
         moves += [
@@ -66,17 +75,22 @@ def neighbours(
     return distinct(found).reshape(-1, space.size)
 
 
-def neighbourhood_search(evaluator: Evaluator, x: Array) -> Iterator[Array]:
-    """Descend, kick the best point and descend again; then settle the leaders on fresh seeds."""
+def neighbourhood_search(
+    evaluator: Evaluator, x: Array, rival: Array, kept: int
+) -> Iterator[Array]:
+    """Descend, kick the best point and descend again; then settle the leaders on fresh seeds.
+
+    The `rival` is always among those, and `kept` calls are left unspent.
+    """
     space, rng = evaluator.space, evaluator.rng
-    reserve = int(_FINAL_SHARE * evaluator.remaining) if evaluator.noisy else 0
-    first_seed = evaluator.fresh(10**6).start if evaluator.noisy else 0
+    reserve = kept + int(_FINAL_SHARE * (evaluator.remaining - kept)) * evaluator.noisy
+    first_seed = evaluator.fresh(_SEEDS_SET_ASIDE).start if evaluator.noisy else 0
     best, leaders, fruitless = x, {x.tobytes(): x}, 0
 
     def contenders(count: int) -> Array:
         """The best point, and the others that have lasted longest in the knockouts."""
         lasting = sorted(leaders.values(), key=lambda x: -len(evaluator.observed(x).objective))
-        return distinct([best, *lasting])[:count]
+        return distinct([best, rival, *lasting])[:count]
 
     while fruitless < _FRUITLESS_KICKS and evaluator.remaining - reserve > 2:
         first_descent = len(leaders) == 1
@@ -85,30 +99,32 @@ def neighbourhood_search(evaluator: Evaluator, x: Array) -> Iterator[Array]:
             x = ranked[0]
             if first_descent:
                 yield (best := x)
-        calls = max((evaluator.remaining - reserve) // 8, 14)
-        winner = knockout(evaluator, distinct([*contenders(6), x]), calls, first_seed)[0]
+        calls = max(int(_REVIEW_SHARE * (evaluator.remaining - reserve)), _FEWEST_REVIEW)
+        winner = knockout(evaluator, distinct([*contenders(_LEADERS), x]), calls, first_seed)[0]
         fruitless = fruitless + 1 if np.array_equal(winner, best) else 0
         yield (best := winner)
         x = _kicked(space, best, rng)
     if evaluator.noisy:
-        finalists = contenders(max(2, min(evaluator.remaining // 12, 16)))
-        yield knockout(evaluator, finalists, evaluator.remaining, evaluator.fresh().start)[0]
+        calls = evaluator.remaining - kept
+        finalists = contenders(max(2, min(calls // _RUNS_A_FINALIST, _MOST_FINALISTS)))
+        yield knockout(evaluator, finalists, calls, evaluator.fresh().start)[0]
 
 
 def _descend(evaluator: Evaluator, x: Array, first_seed: int, reserve: int) -> Iterator[Array]:
     """Yield the leading few after each move. Strides start long on wide ranges, and halve."""
     space = evaluator.space
-    stride, visited = np.maximum(space.scale // 8, 1), set()
+    stride, visited = np.maximum(np.floor(_FIRST_STRIDE * space.scale), 1), set()
     while (left := evaluator.remaining - reserve) > 2:
         points = np.vstack([x, neighbours(space, x, evaluator.rng, stride)])[:left]
         seeds = range(
-            first_seed, first_seed + (2 if evaluator.noisy and left > 20 * len(points) else 1)
+            first_seed,
+            first_seed + (2 if evaluator.noisy and left > _AMPLE_MOVES * len(points) else 1),
         )
         responses = evaluator.evaluate(points, seeds).responses.mean(axis=1)
         points = distinct([*points, *_combined(space, points, responses, evaluator.rng)])
-        calls = min(max(left // 10, 2 * len(points)), evaluator.remaining - reserve)
+        calls = min(max(int(_MOVE_SHARE * left), 2 * len(points)), evaluator.remaining - reserve)
         ranked = knockout(evaluator, points, calls, first_seed)
-        yield ranked[:6]
+        yield ranked[:_LEADERS]
         visited.add(x.tobytes())
         x = ranked[0]
         if x.tobytes() in visited:
@@ -129,7 +145,9 @@ def _combined(
     # Moves that help are taken far more often than those that merely make room for them.
     helps = effects[:, 0] < 0 if (responses[0, 1:] <= 0).all() else (effects[:, 1:] < 0).any(axis=1)
     chances = np.where(
-        helps, rng.random((_COMBINATIONS, 1)), rng.uniform(0, 3, (_COMBINATIONS, 1)) / len(moves)
+        helps,
+        rng.random((_COMBINATIONS, 1)),
+        rng.uniform(0, _UNHELPFUL_MOVES, (_COMBINATIONS, 1)) / len(moves),
     )
     taken = (rng.random(chances.shape) < chances).astype(float)
     taken = taken[
@@ -139,11 +157,16 @@ def _combined(
     units = np.abs(responses[usable, 1:]).max(axis=0) + 1e-300
     order = np.lexsort([predicted[:, 0], (predicted[:, 1:].clip(min=0) / units).sum(axis=1)])
     feasible = filter(space.contains, distinct(x + taken[order] @ moves))
-    return [point for point, _ in zip(feasible, range(max(4, len(points) // 2)), strict=False)]
+    return [
+        point
+        for point, _ in zip(feasible, range(max(_FEWEST_COMBINED, len(points) // 2)), strict=False)
+    ]
 
 
 def _kicked(space: Space, x: Array, rng: np.random.Generator) -> Array:
-    changed = rng.random(space.size) < rng.uniform(0.2, 1)
-    moved = x + rng.normal(0, np.maximum(space.scale * rng.uniform(0, 0.4), 1.5))
+    changed = rng.random(space.size) < rng.uniform(*_KICK_CHANGES)
+    moved = x + rng.normal(
+        0, np.maximum(space.scale * rng.uniform(0, _KICK_LENGTH), _SHORTEST_KICK)
+    )
     redrawn = np.where(space.unordered, rng.random(space.size) * (space.scale + 1) - 0.5, moved)
     return space.project(np.where(changed, redrawn, x), x)

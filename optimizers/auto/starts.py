@@ -11,28 +11,41 @@ from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.sampling import uniform_points
 from optimizers.space import Space
 
+_FIRST_SPREAD, _WIDEST_SPREAD, _POINTS_A_SPREAD = 0.1, 1000, 8  # in the search for a stable point
+_CALLS_A_NOISE_POINT, _CALLS_A_NOISE_SEED = 20, 50  # of the budget, to afford each in that search
+_NOISE_POINTS, _NOISE_SEEDS, _NOISE_SPREAD = 2, 4, 0.5
+
 _SCOUTING_SHARE = 0.04
+_FEWEST_SCOUTING, _MOST_SCOUTING_SHARE = 12, 1 / 8  # calls, unless that is over this share
+_RUNS_A_NOISY_SCOUT, _SCOUTS_A_VARIABLE, _FEWEST_SCOUTS = 3, 10, 3
 _SCARCE_CALLS = 25  # for each variable
-_FEWEST_CALLS = 32  # in all; with less, scouting would leave the search too little
+_FEWEST_CALLS = 32  # in all; with less, the diagonal would leave the search too little
+_DIAGONAL_SHARES = 0.5, 0.3, 0.7, 0.1, 0.9
 
 
 def first_look(evaluator: Evaluator) -> Array:
     """Find a stable point to start from, and give any noise a first chance to show."""
-    space, x = evaluator.space, evaluator.space.start
-    spread, tried = 0.1, 0
-    while not evaluator.evaluate([x], range(1)).stable[0]:
-        if not tried:
-            evaluator.notes.append("The start is unstable, so a stable point was sought first.")
-        points = random_points(evaluator, space, space.start, min(8, evaluator.remaining), spread)
-        tried, spread = tried + 1, 2 * spread if spread < 1000 else 0.1
-        if not evaluator.remaining:
-            raise BudgetExhausted("No stable point was found.")
-        if len(points):
-            x = points[evaluator.means(points, range(1)).argmin()]
+    x = _stable_point(evaluator)
     evaluator.evaluate([x], range(min(2, 1 + evaluator.remaining)))
     if not evaluator.noisy:  # rare events, or a quiet spot, can hide noise
-        others = [x, *random_points(evaluator, space, x, min(2, evaluator.remaining // 20), 0.5)]
-        evaluator.evaluate(others, range(min(1 + evaluator.remaining // 50, 4)))
+        count = min(_NOISE_POINTS, evaluator.remaining // _CALLS_A_NOISE_POINT)
+        seeds = min(_NOISE_SEEDS, 1 + evaluator.remaining // _CALLS_A_NOISE_SEED)
+        others = random_points(evaluator, evaluator.space, x, count, _NOISE_SPREAD)
+        evaluator.evaluate([x, *others], range(seeds))
+    return x
+
+
+def _stable_point(evaluator: Evaluator) -> Array:
+    space, x, spread = evaluator.space, evaluator.space.start, _FIRST_SPREAD
+    if not evaluator.evaluate([x], range(1)).stable[0]:
+        evaluator.notes.append("The start is unstable, so a stable point was sought first.")
+    while not evaluator.evaluate([x], range(1)).stable[0]:
+        if not evaluator.remaining:
+            raise BudgetExhausted("No stable point was found.")
+        count = min(_POINTS_A_SPREAD, evaluator.remaining)
+        if len(points := random_points(evaluator, space, space.start, count, spread)):
+            x = points[evaluator.means(points, range(1)).argmin()]
+        spread = 2 * spread if spread < _WIDEST_SPREAD else _FIRST_SPREAD
     return x
 
 
@@ -46,38 +59,33 @@ def random_points(evaluator: Evaluator, space: Space, x: Array, count: int, spre
 
 
 def scouted(evaluator: Evaluator, x: Array) -> Array:
-    """`x` and some other points, ranked, in case one of them is a far better place to start."""
+    """The best of `x` and a few other points, in case one is a far better place to start."""
     space, left = evaluator.space, evaluator.remaining
     # A few runs cannot show that another point is as feasible as a start that seems to be.
     if evaluator.constrained and (evaluator.observed(x).excess.mean(axis=0) <= 0).all():
-        return x[np.newaxis]
-    calls = max(int(_SCOUTING_SHARE * left), min(left // 8, 12))
-    count = min(calls // (3 if evaluator.noisy else 1), 10 * space.size)
-    # Among many variables, random points are all about equally good, and on a scarce budget the
-    # search cannot go far. A line across the whole range gains more.
+        return x
+    calls = int(max(_SCOUTING_SHARE * left, min(_MOST_SCOUTING_SHARE * left, _FEWEST_SCOUTING)))
+    runs = _RUNS_A_NOISY_SCOUT if evaluator.noisy else 1
+    count = min(calls // runs, _SCOUTS_A_VARIABLE * space.size)
     if evaluator.budget < _SCARCE_CALLS * space.size and left >= _FEWEST_CALLS:
         others = [*_diagonal(space, x), *random_points(evaluator, space, x, count // 2, 1)]
-        calls = max(calls, len(others) + 3)
-    elif count >= 3:
+        calls = max(calls, len(others) + _RUNS_A_NOISY_SCOUT)
+    elif count >= _FEWEST_SCOUTS:
         others = list(random_points(evaluator, space, x, count, 1))
     else:
-        return x[np.newaxis]
-    return knockout(evaluator, distinct([x, *others]), calls, 0)
+        return x
+    return np.asarray(knockout(evaluator, distinct([x, *others]), calls, 0)[0])
 
 
 def _diagonal(space: Space, x: Array) -> list[Array]:
-    """Points at which all ordered variables are equally low or high in their ranges."""
+    """Points at which all ordered variables are equally low or high in their ranges.
+
+    This is a guess about people's models. Many variables are mostly capacities of one kind, such as
+    stocks or seats, and a start is then too lean or too generous in all of them at once. Where the
+    guess is wrong it costs these few calls.
+    """
     lower, upper = space.box
     lower = np.where(np.isfinite(lower), lower, x - space.scale)
     upper = np.where(np.isfinite(upper), upper, x + space.scale)
-    line = (lower + share * (upper - lower) for share in (0.5, 0.3, 0.7, 0.1, 0.9))
+    line = (lower + share * (upper - lower) for share in _DIAGONAL_SHARES)
     return [space.project(np.where(space.unordered, x, point), x) for point in line]
-
-
-def far_apart(space: Space, x: Array, ranked: list[Array]) -> list[Array]:
-    """Two of the better-ranked points, as far as can be from `x` and from each other."""
-    chosen, pool = [x], ranked[: max(len(ranked) // 3, 2)]
-    while pool and len(chosen) < 3:
-        gaps = np.linalg.norm((np.array(pool)[:, np.newaxis] - chosen) / space.scale, axis=2)
-        chosen.append(pool.pop(int(gaps.min(axis=1).argmax())))
-    return chosen[1:]

@@ -11,6 +11,11 @@ import numpy as np
 from desim.arrays import Array
 
 _CROSS_TERM_SIZE = 0.3  # beforehand, a cross term is expected to be this share of a square's
+_CURVATURE_DOUBT = 3.0  # and a square to be within this many times its last estimate
+_STIFFEST_SQUARE, _STIFFEST_CROSS = 0.05, 3.0  # the most that those beliefs count for, in runs
+_SLOPE_RIDGE, _CURVATURE_RIDGE = 1e-7, 1e-4  # only keep the equations solvable
+_FADING_DISTANCE = 1.6  # radii
+_NOISIER = 1.3  # a block with over this many times today's noise is weighed by its own variance
 
 
 @dataclass
@@ -51,7 +56,7 @@ class LocalModel:
 
 def closeness(u: Array) -> Array:
     """About 1 within the radius, and nothing beyond three times as far."""
-    return np.asarray(np.exp(-((np.abs(u).max(axis=-1).clip(max=9) / 1.6) ** 4)))
+    return np.asarray(np.exp(-((np.abs(u).max(axis=-1) / _FADING_DISTANCE).clip(max=5) ** 4)))
 
 
 def fit(
@@ -65,8 +70,8 @@ def fit(
     for block in blocks:
         u = (block.points - centre) / radius
         weights = block.trust * closeness(u)
-        if block.noise > 1.3 * noise[0] > 0:
-            weights *= (1.3 * noise[0] / block.noise) ** 2
+        if block.noise > _NOISIER * noise[0] > 0:
+            weights *= (_NOISIER * noise[0] / block.noise) ** 2
         if weights.sum() - weights.max() < 1e-9:
             continue
         terms = np.hstack([u, u[:, first] * u[:, second] / (1 + squares)])
@@ -85,9 +90,13 @@ def fit(
     for r, sd in enumerate(noise):
         typical = np.abs(np.diag(prior[r])).mean() + 1e-300
         doubt = min(sd / typical, 1e3) ** 2
-        guess = np.r_[np.zeros(size), prior[r, first, second] / (1 + 9 * doubt)]
-        stiffness = np.where(squares, min(doubt / 9, 0.05), min(doubt / _CROSS_TERM_SIZE**2, 3))
-        penalty = np.r_[np.full(size, 1e-7), 1e-4 + stiffness]
+        guess = np.r_[np.zeros(size), prior[r, first, second] / (1 + _CURVATURE_DOUBT**2 * doubt)]
+        stiffness = np.where(
+            squares,
+            min(doubt / _CURVATURE_DOUBT**2, _STIFFEST_SQUARE),
+            min(doubt / _CROSS_TERM_SIZE**2, _STIFFEST_CROSS),
+        )
+        penalty = np.r_[np.full(size, _SLOPE_RIDGE), _CURVATURE_RIDGE + stiffness]
         misses = observed[:, r] - design @ guess
         correction = np.linalg.solve(information + np.diag(penalty), design.T @ misses)
         gradient[r], curvature = np.split(guess + correction, [size])

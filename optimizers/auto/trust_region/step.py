@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array, BoolArray
-from optimizers.auto.local_model import LocalModel
+from optimizers.auto.trust_region.model import LocalModel
 from optimizers.polytope import Polytope
 from optimizers.quadratic_program import minimize_quadratic, multipliers
 
 REACH = 2.0  # the longest step in any variable, in radii
-_ITERATIONS = 12
+_ITERATIONS, _SETTLED = 12, 1e-3  # the most passes, and the change in radii that ends them
+_TOWARD_UNSTABLE = 0.3  # of the way to a probe that failed
+# If the constraints cannot be met within reach, these shares of their excess are left, in turn.
+_FORGIVEN = 0, 0.3, 0.6, 0.8, 0.9, 0.97, 1.0001
 
 
 class Step(NamedTuple):
@@ -38,7 +41,7 @@ def best_step(
     model = _with_convex_constraints(model)
     basis = polytope.directions(radius) / radius[:, np.newaxis]
     normals, limits = polytope.within(x - REACH * radius, x + REACH * radius).inequalities
-    limits = np.r_[(limits - normals @ x).clip(min=0), 0.3 * (unstable**2).sum(axis=1)]
+    limits = np.r_[(limits - normals @ x).clip(min=0), _TOWARD_UNSTABLE * (unstable**2).sum(axis=1)]
     normals = np.vstack([normals * radius, unstable]) @ basis
 
     # The first prices supply the curvature that a linear objective lacks.
@@ -53,8 +56,7 @@ def best_step(
         gradient = basis.T @ (slopes[0] - hessian @ move)
         # Damping by the slopes' error keeps a slope that may be only noise from sending us far.
         damping = 2 * float(np.linalg.norm(np.r_[1, prices] * slope_errors))
-        # If the constraints cannot be met within reach, settle for part of the way.
-        for forgiven in (0, 0.3, 0.6, 0.8, 0.9, 0.97, 1.0001):
+        for forgiven in _FORGIVEN:
             room = np.r_[forgiven * at_centre.clip(min=0) - at_centre, limits]
             found = minimize_quadratic(gradient, basis.T @ hessian @ basis, damping, rows, room)
             if found is not None:
@@ -68,7 +70,7 @@ def best_step(
         prices = _prices(
             model.slopes(move) @ basis, tight[: len(excess)], normals[tight[len(excess) :]]
         )
-        if np.abs(move - earlier).max() < 1e-3:
+        if np.abs(move - earlier).max() < _SETTLED:
             break
     return Step(move, prices, hessian)
 

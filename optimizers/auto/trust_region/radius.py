@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array
-from optimizers.auto.local_model import LocalModel
-from optimizers.auto.noise import Noise
-from optimizers.auto.step import Step
+from optimizers.auto.trust_region.model import LocalModel
+from optimizers.auto.trust_region.noise import Noise
+from optimizers.auto.trust_region.step import Step
 from optimizers.space import Space
 
 FIRST_RADIUS = 0.1  # as a share of each variable's scale
@@ -22,6 +22,16 @@ _OVER_PAIRED_NOISE, _OVER_ROUGH_NOISE = 10.0, 30.0
 # Scatter about the model, in multiples of the noise, at which the fit is doubtful and is poor.
 _DOUBTFUL_FIT, _POOR_FIT = 1.7, 3.0
 _NOISIER_PROBES = 1.2
+_CURVATURE_ERROR = 3.5  # a curvature's standard error, in those of a slope
+# A variable's effect is its curvature, plus a little of its slope and of what is needed, so that a
+# straight or idle one is not widened without end.
+_SLOPE_IN_EFFECT, _NEED_IN_EFFECT = 0.03, 0.2
+_SLOPE_IN_CORNER = 1 / 3  # stands in for curvature where the search cannot move along any face
+# Each round goes only part of the way to the right radius, since that is itself a noisy estimate.
+_PACE, _SHAPE_PACE = 0.3, 0.25
+_MOST_GROWTH, _MOST_SHRINKAGE, _GROWTH_IF_DOUBTFUL = 1.5, 0.5, 0.85
+_LEAST_EFFECT = 1e-3  # of the greatest
+_ENDLESS = 1e3  # times the size of a variable with no bounds
 
 
 class Advice(NamedTuple):
@@ -48,34 +58,36 @@ def advise(
         _OVER_PAIRED_NOISE * min(paired, most_noise), _OVER_ROUGH_NOISE * min(rough, most_noise)
     )
     needed *= np.sqrt(dimension / (model.runs + calls_left + 1))
-    curvature_error = 3.5 * rough * np.sqrt(dimension / (model.runs + 1))
+    curvature_error = _CURVATURE_ERROR * rough * np.sqrt(dimension / (model.runs + 1))
 
     def beyond_error(curvatures: Array) -> Array:
         return np.asarray(np.sqrt((curvatures**2 - curvature_error**2).clip(min=0)))
 
-    effects = beyond_error(np.diag(step.hessian)) + 0.03 * np.abs(model.gradient[0]) + needed / 5
-    shape = _evening_out(effects, space)
+    effects = beyond_error(np.diag(step.hessian)) + _SLOPE_IN_EFFECT * np.abs(model.gradient[0])
+    shape = _evening_out(effects + _NEED_IN_EFFECT * needed, space)
 
     # A constraint's level is noisy too, and the next correction to it must be within reach.
     priced = np.r_[False, step.prices > 0]
     slopes = np.linalg.norm(model.gradient[priced], axis=1)
     shifts = noise.plain[priced] / np.sqrt(noise.rounds) / (slopes + 1e-150)
-    for_level = min(float(np.sqrt(shifts.max(initial=0))), 1.5)
+    for_level = min(float(np.sqrt(shifts.max(initial=0))), _MOST_GROWTH)
     if scatter > _POOR_FIT * paired:
         return Advice(for_level, shape, poor_fit=True)
 
     if len(along):
         signal = beyond_error(np.einsum("ki,ij,kj->k", along, step.hessian, along)).mean()
-    else:  # in a corner only slopes matter
-        signal = np.abs(model.gradient[0]).mean() / 3
-    most = 1.5 if scatter < _DOUBTFUL_FIT * min(paired, most_noise) else 0.85
-    return Advice(max(for_level, min((needed / (signal + 1e-150)) ** 0.3, most)), shape, False)
+    else:
+        signal = np.abs(model.gradient[0]).mean() * _SLOPE_IN_CORNER
+    most = (
+        _MOST_GROWTH if scatter < _DOUBTFUL_FIT * min(paired, most_noise) else _GROWTH_IF_DOUBTFUL
+    )
+    return Advice(max(for_level, min((needed / (signal + 1e-150)) ** _PACE, most)), shape, False)
 
 
 def limited(radius: Array, space: Space, x: Array) -> Array:
     """At most half a finite range, and at least one step of an integer."""
     lower, upper = space.box
-    endless = 1e3 * np.maximum(space.scale, np.abs(x).clip(max=1e12 * space.scale))
+    endless = _ENDLESS * np.maximum(space.scale, np.abs(x).clip(max=1e12 * space.scale))
     widest = np.where(np.isfinite(upper - lower), space.scale / 2, endless)
     return np.maximum(np.minimum(radius, widest), np.maximum(space.whole, 1e-14 * space.scale))
 
@@ -84,6 +96,6 @@ def _evening_out(effects: Array, space: Space) -> Array:
     """Factors that move toward radii at which all variables have the same effect."""
     free, shape = space.polytope.lower < space.polytope.upper, np.ones(space.size)
     if effects[free].any():
-        logs = np.log(effects[free].clip(min=1e-3 * effects[free].max()))
-        shape[free] = np.exp((logs.mean() - logs) / 4).clip(0.5, 1.5)
+        logs = np.log(effects[free].clip(min=_LEAST_EFFECT * effects[free].max()))
+        shape[free] = np.exp((logs.mean() - logs) * _SHAPE_PACE).clip(_MOST_SHRINKAGE, _MOST_GROWTH)
     return shape

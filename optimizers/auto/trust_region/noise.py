@@ -5,9 +5,12 @@ from collections import deque
 import numpy as np
 
 from desim.arrays import Array
-from optimizers.auto.local_model import LocalModel, closeness
+from optimizers.auto.trust_region.model import LocalModel, closeness
 
-_REMEMBERED_FREEDOM = 30
+_REMEMBERED_FREEDOM, _REMEMBERED_CENTRES = 30, 200
+_YOUNG_ROUNDS = 5
+_NEGLIGIBLE = 1e-3  # of the nearest centre's weight
+_DRIFT = 0.1  # the model's error at one radius, as a share of its slope
 
 
 class _Pooled:
@@ -20,7 +23,7 @@ class _Pooled:
     def add(self, deviations: Array, freedom: int, relevance: float) -> None:
         self._additions += 1
         # The first rounds are the furthest from the optimum, so they fade the fastest.
-        youth = self._additions / (self._additions + 5)
+        youth = self._additions / (self._additions + _YOUNG_ROUNDS)
         keep = relevance * min(youth, _REMEMBERED_FREEDOM / (_REMEMBERED_FREEDOM + freedom))
         squares = (deviations**2).reshape(-1, deviations.shape[-1]).sum(axis=0)
         self._squares, self._freedom = (
@@ -45,7 +48,7 @@ class Noise:
         self.plain = self.paired = self.rough = np.zeros(0)
         self._values: dict[int, set[float]] = {}
         self._pools = _Pooled(), _Pooled(), _Pooled()
-        self._centres: deque[tuple[Array, Array, int]] = deque(maxlen=200)
+        self._centres: deque[tuple[Array, Array, int]] = deque(maxlen=_REMEMBERED_CENTRES)
 
     def observe(self, centre: Array, moves: Array, runs: Array, relevance: float) -> None:
         """Take in runs[point, seed, response], the centre first. `relevance` weighs older runs."""
@@ -85,10 +88,10 @@ class Noise:
         """
         places, means, counts = map(np.array, zip(*self._centres, strict=True))
         u = (places - centre) / radius
-        near = closeness(u) >= 1e-3 * closeness(u).max()
+        near = closeness(u) >= _NEGLIGIBLE * closeness(u).max()
         u, means, counts = u[near], means[near], counts[near, np.newaxis]
         distance = np.linalg.norm(u, axis=1)[:, np.newaxis]
-        drift = 0.1 * distance**2 * np.linalg.norm(model.gradient, axis=1)
+        drift = _DRIFT * distance**2 * np.linalg.norm(model.gradient, axis=1)
         drift += distance * self.paired * np.sqrt(len(centre) / max(model.runs, 1))
         variances = self.plain**2 / counts + drift**2 + 1e-200
         weights = variances.min(axis=0) / variances

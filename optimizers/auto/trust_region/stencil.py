@@ -9,18 +9,20 @@ from optimizers.space import Space
 
 # A model often blows up at the edge of its range, so a probe goes only part of the way there.
 _SHARE_OF_ROOM = 0.4
-_SHORTEST_PAIR = 0.2
+_SHORTEST_PAIR = 0.2  # radii: with less room on one side, both probes go to the other
 _ALL_AT_ONCE = 0.6  # in radii
+_OFF_A_FACE = 0.3, 0.9  # radii: varied lengths show the curvature that way too
 _NEAR = 0.2  # in radii: a face this close leaves no room to probe toward it
 
 
 def stencil(
-    space: Space, x: Array, radius: Array, rng: Generator, turn: bool, most: int
+    space: Space, x: Array, radius: Array, rng: Generator, turn: bool, most: int, one_sided: bool
 ) -> tuple[Array, Array]:
     """The points, the centre first and then pair by pair; and the directions along the faces.
 
     Directions follow the axes unless told to `turn`, which reveals how variables interact. If that
-    would take over `most` pairs, so many are used, each moving all the variables at once.
+    would take over `most` pairs, so many are used, each moving all the variables at once. A
+    `one_sided` stencil has one point of each pair.
     """
     polytope = space.polytope
     normals, limits = polytope.inequalities
@@ -46,10 +48,15 @@ def stencil(
         else:
             far = min(2 * _SHARE_OF_ROOM * max(rooms), 1) * (1 if ahead > behind else -1)
             ahead, behind = far, -far / 2
-        moves += [ahead * direction, -behind * direction]
-    lengths = np.where(inward[:, space.whole].any(axis=1), 1, rng.uniform(0.3, 0.9, len(inward)))
+        pair = [ahead * direction, -behind * direction]
+        moves += [pair[rng.integers(2)]] if one_sided else pair
+    lengths = np.where(
+        inward[:, space.whole].any(axis=1), 1, rng.uniform(*_OFF_A_FACE, len(inward))
+    )
     moves += list(lengths[:, np.newaxis] * inward)
-    if (near & ~polytope.touching(x)).any():  # the optimum may lie off the face, so look harder
+    if (
+        not one_sided and (near & ~polytope.touching(x)).any()
+    ):  # the optimum may lie off the face, so look harder
         moves += list(lengths[:, np.newaxis] * inward / 2)
     points = [x, *(space.project(x + move, x) for move in moves)]
     return np.array(list({point.tobytes(): point for point in points}.values())), along / radius

@@ -6,10 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array
-from optimizers.auto.local_model import LocalModel
-from optimizers.auto.step import REACH, Step
+from optimizers.auto.trust_region.model import LocalModel
+from optimizers.auto.trust_region.step import REACH, Step
 
-_LONGEST = 32  # multiples of the recommended step
+_SHORTER, _LONGEST = (0.5, 0.2), 32  # multiples of the recommended step
+_DOUBT = 2.5  # standard errors by which a trial may fall short through luck alone
+_ENOUGH, _AS_PROMISED = 0.1, 0.5  # shares of the expected gain
+_AT_FULL_REACH = 0.9 * REACH
+# The next radius is a little under the step that was taken, within these factors of the last.
+_STEP_IN_RADII, _LEAST_GROWTH = 1.2, 0.35
+_GROWTH_IF_CLEAR, _GROWTH_IF_UNCLEAR, _GROWTH_IF_DISAPPOINTING = 3.0, 1.3, 0.8
+_GROWTH_IF_SHORTENED, _GROWTH_IF_REFUSED = 0.6, 0.4
 
 
 class Attempt(NamedTuple):
@@ -57,25 +64,27 @@ def try_step(
     not hold a step back.
     """
     error = merit.noise * np.sqrt(2 / seeds)
-    for factor in (1.0, 0.5, 0.2):
+    for factor in (1.0, *_SHORTER):
         tried = attempt(factor)
         actual, expected = merit.gain(tried.change), merit.gain(model.change(tried.move))
-        tolerance = 2.5 * error * max(1.0, float(np.linalg.norm(tried.move)))
-        if actual >= 0.1 * max(expected, 0) - tolerance:
+        tolerance = _DOUBT * error * max(1.0, float(np.linalg.norm(tried.move)))
+        if actual >= _ENOUGH * max(expected, 0) - tolerance:
             break
     else:
-        return Verdict(None, 0.4, clear=True)
+        return Verdict(None, _GROWTH_IF_REFUSED, clear=True)
     clear = min(actual, expected) > tolerance
     if factor < 1:
-        return Verdict(tried, 0.6, clear)
+        return Verdict(tried, _GROWTH_IF_SHORTENED, clear)
 
-    as_promised = actual >= 0.5 * expected - tolerance
-    if np.abs(tried.move).max() > 0.9 * REACH:
+    as_promised = actual >= _AS_PROMISED * expected - tolerance
+    if np.abs(tried.move).max() > _AT_FULL_REACH:
         while clear and factor < _LONGEST:
             further = attempt(2 * factor)
             better = merit.gain(further.change) > merit.gain(tried.change) + error * factor
             if not better or merit.breaks_more(further.change):
                 break
             tried, factor = further, 2 * factor
-    most = 0.8 if not as_promised else 3.0 if clear else 1.3
-    return Verdict(tried, float(np.clip(np.abs(tried.move).max() / 1.2, 0.35, most)), clear)
+    most = _GROWTH_IF_CLEAR if clear else _GROWTH_IF_UNCLEAR
+    most = most if as_promised else _GROWTH_IF_DISAPPOINTING
+    growth = np.clip(np.abs(tried.move).max() / _STEP_IN_RADII, _LEAST_GROWTH, most)
+    return Verdict(tried, float(growth), clear)

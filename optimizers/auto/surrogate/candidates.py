@@ -1,0 +1,45 @@
+"""Find the points that the surrogate thinks best, or thinks might be, by a short evolution."""
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.arrays import Array
+from optimizers.auto.surrogate.model import Forecast, Surrogate
+from optimizers.auto.surrogate.moves import feasible, unique_rows, varied
+from optimizers.space import Space
+
+# An answer is judged as if its objective were so many sds worse than forecast, and each limit too.
+CAUTION, MARGIN = 0.7, 2.4
+HOPE = 2.0  # sds by which a point worth trying might be better than forecast
+_RANDOM, _CHILDREN, _PARENTS = 80, 150, 7
+
+
+def candidates(
+    model: Surrogate, region: Space, known: Array, generations: int, rng: Generator
+) -> Forecast:
+    """The `known` points, and new ones within the region, less any that proved unstable."""
+    lower, upper = region.box
+    reach = (upper - lower) / 2
+    drawn = feasible(region, rng.uniform(lower, upper, (_RANDOM, region.size)), reach, rng)
+    points = np.vstack([known, drawn])
+    pool = model.forecast(points[unique_rows(points)])
+    for _ in range(generations):
+        children = varied(region, parents(pool), reach, _CHILDREN, rng)
+        points = np.vstack([pool.points, children])
+        if len(new := points[unique_rows(points)[len(pool.points) :]]):
+            pool = Forecast(*map(np.vstack, zip(pool, model.forecast(new), strict=True)))
+    failed = {point.tobytes() for point in model.unstable_points}
+    usable = np.array([point.tobytes() not in failed for point in pool.points])
+    return pool.take(np.flatnonzero(usable | ~usable.any()))
+
+
+def wary(pool: Forecast) -> Array:
+    """The points, in order of merit as answers."""
+    return np.asarray(pool.points[pool.ranked(CAUTION, MARGIN)])
+
+
+def parents(pool: Forecast) -> Array:
+    """The leaders by three standards, from wary to hopeful. The wary winner counts for more."""
+    standards = (CAUTION, MARGIN), (-HOPE / 2, 0), (-HOPE, -HOPE / 2)
+    leaders = np.concatenate([pool.ranked(*each)[:_PARENTS] for each in standards])
+    return np.asarray(pool.points[np.r_[leaders[:1].repeat(_PARENTS // 2), leaders]])

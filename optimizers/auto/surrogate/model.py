@@ -1,0 +1,104 @@
+"""The surrogate: a process for each response, refitted as the runs come in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.arrays import Array, IntArray
+from optimizers.auto.surrogate.features import Encoded, Features, Frame
+from optimizers.auto.surrogate.moves import unique_rows
+from optimizers.auto.surrogate.process import Prior
+from optimizers.auto.surrogate.responses import Measured, YesOrNo
+from optimizers.auto.surrogate.rows import Rows, rows_of
+from optimizers.evaluator import Evaluator, all_finite
+
+_FIRST_STEPS, _LATER_STEPS = (25, 10), 8  # of tuning; the first fit is made twice, to find a fence
+_RETUNE = 1.12  # sizes are tuned again once the runs have grown by this factor
+
+
+class Forecast(NamedTuple):
+    """Means and sds as [point, response], the objective first. A limit holds at 0 or below."""
+
+    points: Array
+    means: Array
+    sds: Array
+
+    def take(self, rows: IntArray) -> "Forecast":
+        return Forecast(*(part[rows] for part in self))
+
+    def ranked(self, caution: float, margin: float) -> IntArray:
+        """Best first, with the objective `caution` sds worse and each limit `margin` sds."""
+        broken = (self.means[:, 1:] + margin * self.sds[:, 1:]).clip(min=0).sum(axis=1)
+        return np.lexsort([self.means[:, 0] + caution * self.sds[:, 0], broken])
+
+
+class Surrogate:
+    def __init__(self, evaluator: Evaluator, planned_rows: int) -> None:
+        self._evaluator, self._planned_rows = evaluator, planned_rows
+        self._features = Features(evaluator.space)
+        self._prior = Prior(self._features)
+        self._seen = self._tuned_at = 0
+        self.responses: list[Measured | YesOrNo] = []
+        self.frame: Frame
+        self.rows: Rows
+
+    @property
+    def has_yes_or_no(self) -> bool:
+        return any(isinstance(each, YesOrNo) for each in self.responses)
+
+    @property
+    def stable_points(self) -> Array:
+        """Those that have been run, nearest to the best first."""
+        points = self.rows.points[all_finite(self.rows.responses)]
+        return np.asarray(points[unique_rows(points)])
+
+    @property
+    def unstable_points(self) -> Array:
+        return np.asarray(self.rows.points[~all_finite(self.rows.responses)])
+
+    def fit(self, best: Array, far: Array) -> None:
+        """Take in all runs so far. What matters most is the ground within `far` of `best`."""
+        evaluator, samples = self._evaluator, self._evaluator.samples()
+        space, common = evaluator.space, evaluator.common
+        rows = rows_of(samples, space, best, self._planned_rows, self._seen, common)
+        frame = self._frame(rows, best, far)
+        before = self._features.encode(rows.points, self.frame if self._seen else frame)
+        self.rows, self.frame, self._seen = rows, frame, evaluator.calls
+        inputs, steps = self.encode(rows.points), 0
+        if evaluator.calls > _RETUNE * self._tuned_at:
+            self._tuned_at, steps = evaluator.calls, _LATER_STEPS
+
+        runs = np.column_stack([samples.objective, samples.excess])
+        for place, values in enumerate(rows.responses.T):
+            if self._replace_if_unsuited(place, np.unique(runs[all_finite(runs), place])):
+                all_seen = rows._replace(seen=np.ones_like(rows.seen))
+                for first_steps in _FIRST_STEPS:
+                    self.responses[place].fit(all_seen, values, inputs, inputs, first_steps)
+            else:
+                self.responses[place].fit(rows, values, inputs, before, steps)
+
+    def encode(self, points: Array) -> Encoded:
+        return self._features.encode(points, self.frame)
+
+    def forecast(self, points: Array) -> Forecast:
+        inputs = self.encode(points)
+        found = [each.process.mean_and_sd(inputs) for each in self.responses]
+        means, sds = np.transpose(found, (1, 2, 0))
+        means[:, 1:] -= [each.limit for each in self.responses[1:]]
+        return Forecast(points, means, sds)
+
+    def _replace_if_unsuited(self, place: int, values: Array) -> bool:
+        two_valued = len(values) == 2
+        if place < len(self.responses) and isinstance(self.responses[place], YesOrNo) == two_valued:
+            return False
+        new = YesOrNo(self._prior, *values) if two_valued else Measured(self._prior, place > 0)
+        self.responses[place : place + 1] = [new]
+        return True
+
+    def _frame(self, rows: Rows, best: Array, far: Array) -> Frame:
+        """A box around the nearer half of the rows, and the nearer half of the ground in reach."""
+        near = rows.points[: len(rows.points) // 2 + 1]
+        lower, upper = self._evaluator.space.box
+        low = np.maximum(np.minimum(near.min(axis=0), best - far / 2), lower)
+        high = np.minimum(np.maximum(near.max(axis=0), best + far / 2), upper)
+        return Frame((low + high) / 2, (high - low) / 2)

@@ -1,0 +1,71 @@
+"""Random variations of points, many at a time, that stay within the space."""
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.arrays import Array, IntArray
+from optimizers.space import Space
+
+_SHORTEST, _LONGEST = 0.01, 1.0  # moves, in units of the reach
+_REPAIRS = 12
+
+
+def varied(space: Space, parents: Array, reach: Array, count: int, rng: Generator) -> Array:
+    """Up to `count` feasible points, each a parent with some of its variables changed."""
+    lower, upper = space.box
+    shape = count, space.size
+    first, second, third = parents[rng.integers(len(parents), size=(3, count))]
+    changed = rng.random(shape) < rng.choice([0, 1 / space.size, 0.3, 1], (count, 1))
+    changed[np.arange(count), rng.choice(np.flatnonzero(lower < upper), count)] = True
+    lengths = _SHORTEST * (_LONGEST / _SHORTEST) ** rng.random((count, 1))
+    lengths = np.where(changed.sum(axis=1, keepdims=True) == 1, np.sqrt(lengths), lengths)
+    moves = rng.standard_normal(shape) * lengths * reach
+    few = changed.sum(axis=1, keepdims=True) <= 3
+    moves = np.where(space.whole & few, np.sign(moves) * np.abs(moves).clip(min=1), moves)
+    redrawn = np.floor(rng.random(shape) * (space.scale + 1))
+    kept_choice = ~few & (rng.random(shape) > lengths)
+    points = np.where(space.unordered, np.where(kept_choice, first, redrawn), first + moves)
+    points = np.where(changed, points, first)
+
+    # The differences among good points follow the valley that they lie in.
+    along = first + rng.uniform(0.3, 1, (count, 1)) * (second - third)
+    along = np.where(space.unordered, np.where(rng.random(shape) < 0.5, first, second), along)
+    return feasible(space, np.where(rng.random((count, 1)) < 0.25, along, points), reach, rng)
+
+
+def feasible(space: Space, points: Array, reach: Array, rng: Generator) -> Array:
+    """The points, moved inside the space. Any that resist are dropped."""
+    polytope, (lower, upper) = space.polytope, space.box
+    lower, upper = np.maximum(lower, polytope.lower), np.minimum(upper, polytope.upper)
+    points = points.clip(lower, upper)
+    # Rounding at random keeps a sum right on average.
+    points = np.where(space.whole, np.floor(points + rng.random(points.shape)), points).clip(
+        lower, upper
+    )
+    for _ in range(_REPAIRS * bool(len(polytope.rows))):
+        broken = polytope.broken_rows(points)
+        if not len(mend := np.flatnonzero(broken.any(axis=1))):
+            break
+        row = (broken[mend] * rng.random(broken[mend].shape)).argmax(axis=1)
+        normals, x = polytope.rows[row], points[mend]
+        over = ((normals * x).sum(axis=1) - polytope.limits[row])[:, np.newaxis]
+        way = -np.sign(over * normals)
+        weights = (
+            np.where(way > 0, x < upper, x > lower)
+            * reach**2
+            * rng.exponential(size=x.shape) ** (1 + 2 * space.whole)
+        )
+        move = (
+            -over * weights * normals / ((weights * normals**2).sum(axis=1, keepdims=True) + 1e-300)
+        )
+        steps = np.floor(np.abs(move) + 0.3)
+        steps[np.arange(len(x)), np.abs(move).argmax(axis=1)] += ~steps.any(axis=1)
+        points[mend] = (x + np.where(space.whole, way * steps, move)).clip(lower, upper)
+    points = points[~polytope.broken_rows(points).any(axis=1)] + 0.0
+    return points if space.curved is None else points[[space.contains(x) for x in points]]
+
+
+def unique_rows(points: Array) -> IntArray:
+    """Indices of the first of each distinct point, in order."""
+    keys = np.ascontiguousarray(points).view(f"V{points.itemsize * points.shape[1]}").ravel()
+    return np.sort(np.unique(keys, return_index=True)[1])

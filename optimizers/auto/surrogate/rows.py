@@ -1,0 +1,57 @@
+"""The runs so far, cut down to as many rows as a process can be fitted to quickly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray, IntArray
+from optimizers.evaluator import Samples
+from optimizers.space import Space
+
+_LEEWAY = 1.3  # rows beyond the planned number, since groups of seeds do not always line up
+
+
+class Rows(NamedTuple):
+    """Mean responses for each point and group of seeds, nearest to the best point first.
+
+    overlap: the covariance of two rows if all noise were common, with variance 1.
+    seen: whether the last fit had any of the row's runs.
+    """
+
+    points: Array
+    responses: Array
+    counts: Array
+    overlap: Array
+    seen: BoolArray
+
+
+def rows_of(
+    samples: Samples, space: Space, best: Array, planned: int, seen: int, common: bool
+) -> Rows:
+    """`seen` is the number of runs that the last fit had."""
+    runs = np.column_stack([samples.objective, samples.excess])
+    seeds = np.unique(samples.replications, return_inverse=True)[1]
+    most = int(_LEEWAY * planned)
+    points, row_of = _grouped(samples.points, samples.replications // -(-len(runs) // planned))
+    if len(points) > most:
+        points, row_of = _grouped(samples.points, 0 * seeds)
+
+    counts = np.bincount(row_of).astype(float)
+    sums = np.column_stack([np.bincount(row_of, each) for each in runs.T])
+    was_seen = np.bincount(row_of[:seen], minlength=len(points)) > 0
+    offsets = np.where(space.unordered, points != best, (points - best) / space.scale)
+    kept = np.argsort((offsets**2).sum(axis=1), kind="stable")[:most]
+
+    overlap = np.diag(1 / counts[kept])
+    if common:
+        from scipy.sparse import csr_array
+
+        shares = csr_array((1 / counts[row_of], (row_of, seeds)))[kept]
+        overlap = (shares @ shares.T).toarray()
+    means = sums / counts[:, np.newaxis]
+    return Rows(points[kept], means[kept], counts[kept], overlap, was_seen[kept])
+
+
+def _grouped(points: Array, groups: Array | IntArray) -> tuple[Array, IntArray]:
+    keys, row_of = np.unique(np.column_stack([points, groups]), axis=0, return_inverse=True)
+    return np.asarray(keys[:, :-1]), np.asarray(row_of.ravel())

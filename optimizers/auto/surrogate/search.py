@@ -1,0 +1,143 @@
+"""Search in rounds: fit the surrogate, find its best points, and run those that teach it most."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray
+from optimizers.auto.starts import random_points
+from optimizers.auto.surrogate.candidates import candidates, parents, wary
+from optimizers.auto.surrogate.design import next_points
+from optimizers.auto.surrogate.model import Forecast, Surrogate
+from optimizers.auto.surrogate.reach import Reach, surprises
+from optimizers.auto.surrogate.seeds import Seeds
+from optimizers.evaluator import Evaluator
+
+# What keeps its own time to a few seconds. With over two responses, rows and rounds are cut.
+_MOST_VARIABLES, _MOST_LIMITS = 30, 12
+_ROWS, _ROUNDS, _CUT = 300, 30, 0.4
+_GENERATIONS, _LAST_GENERATIONS = 5, 15
+_REMEMBERED = 150  # points already run, that stay candidates
+
+_FEWEST_CALLS = 3  # for each variable
+_SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the calls, for random points; two a variable if more
+_NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
+_SURVEY_SHARE = 0.4  # of the calls, during which only a dreadful point shortens the reach
+_CLOSING_SHARE = 0.05  # of the calls go to the leaders themselves
+_POLISH = 0.04  # of the reach: how far the answer may lie from a point that has been run
+_NARROW = 0.02  # a reach so short means that noise is slight, where a trust region does better
+
+
+def suits_surrogate(evaluator: Evaluator) -> bool:
+    size = _free_variables(evaluator)
+    small = size <= _MOST_VARIABLES and len(evaluator.excess_names) <= _MOST_LIMITS
+    return small and evaluator.remaining >= _FEWEST_CALLS * (size + 2)
+
+
+class GuidedSearch:
+    """Improves `x`, within `calls` calls."""
+
+    def __init__(self, evaluator: Evaluator, x: Array, calls: int) -> None:
+        self.x, self._start, self._leaders = x, x, x[np.newaxis]
+        self._evaluator, self._calls = evaluator, calls
+        cut = max((1 + len(evaluator.excess_names)) / 2, 1) ** _CUT
+        self._rows, self._rounds = int(_ROWS / cut), int(_ROUNDS / cut)
+        self._seeds = Seeds(evaluator, calls, self._rows)
+        self._model, self._reach = Surrogate(evaluator, self._rows), Reach(evaluator.space)
+
+    def run(self) -> Iterator[Array]:
+        seeds, closing = self._seeds, _CLOSING_SHARE * self._calls
+        self._spread_out()
+        batch = seeds.left / self._rounds
+        while (spare := int(seeds.left - max(closing, 2 * seeds.runs)) // seeds.runs) > 0:
+            self._round(min(max(round(batch / seeds.runs), 1), spare))
+            yield self.x
+            if self._reach.share < _NARROW and not self._evaluator.space.whole.all():
+                return
+        yield from self._close()
+
+    def _spread_out(self) -> None:
+        evaluator, space = self._evaluator, self._evaluator.space
+        affordable = self._calls // self._seeds.runs
+        count = max(2 * _free_variables(evaluator) + 2, _SPREAD_SHARE * min(affordable, self._rows))
+        count = int(min(count, _MOST_SPREAD * affordable))
+        nearby = random_points(evaluator, space, self.x, int(_NEARBY_SHARE * count), _NEARBY)
+        anywhere = random_points(evaluator, space, self.x, count - len(nearby), spread=1)
+        self._seeds.run(np.vstack([self.x, anywhere, nearby]), apart=False)
+
+    def _round(self, count: int) -> None:
+        model, seeds = self._model, self._seeds
+        with _one_thread():
+            pool = self._reconsider(_GENERATIONS)
+            points = next_points(model, pool, count, seeds.runs, self._evaluator.rng)
+        responses = seeds.run(points, apart=model.has_yes_or_no)
+        with _one_thread():
+            surprising = surprises(model, points, responses) & self._is_alarming(responses)
+        self._reach.adapt(self.x, points, surprising)
+
+    def _reconsider(self, generations: int) -> Forecast:
+        """Refit, and choose the answer. Returns it with the candidates that are within reach."""
+        model, region = self._model, self._reach.region(self.x)
+        model.fit(self.x, self._reach.far(self.x))
+        known = np.vstack([self.x, self._leaders, model.stable_points[:_REMEMBERED]])
+        pool = candidates(model, region, known, generations, self._evaluator.rng)
+        self.x, self._leaders = wary(pool)[0], parents(pool)
+        lower, upper = region.box
+        inside = ((lower <= pool.points) & (pool.points <= upper)).all(axis=1)
+        return pool.take(np.flatnonzero(inside | (pool.points == self.x).all(axis=1)))
+
+    def _is_alarming(self, responses: Array) -> BoolArray:
+        """While surveying, only a point as much worse than the start as the best is better."""
+        evaluator = self._evaluator
+        if evaluator.constrained or self._seeds.left < (1 - _SURVEY_SHARE) * self._calls:
+            return np.ones(len(responses), bool)
+        at_start = evaluator.observed(self._start).objective.mean()
+        return np.asarray(responses[:, 0] > 2 * at_start - self._model.rows.responses[:, 0].min())
+
+    def _close(self) -> Iterator[Array]:
+        """Run the leaders themselves, so that the answer does not rest on the model alone."""
+        seeds, model = self._seeds, self._model
+        with _one_thread():
+            pool = self._reconsider(_LAST_GENERATIONS)
+        for stages in (2, 1):
+            if count := seeds.left // (stages * seeds.runs):
+                seeds.run(wary(pool)[:count], apart=model.has_yes_or_no)
+            with _one_thread():
+                model.fit(self.x, self._reach.far(self.x))
+                pool = self._polished(model.forecast(model.stable_points))
+            self.x = wary(pool)[0]
+            yield self.x
+
+    def _polished(self, tried: Forecast) -> Forecast:
+        """The points that were run; or the best of them, with slight changes to its reals."""
+        space, best = self._evaluator.space, wary(tried)[0]
+        if space.whole.all():
+            return tried
+        far, region = (
+            np.where(space.whole, 0, _POLISH * self._reach.far(best)),
+            self._reach.region(best),
+        )
+        close = replace(region, polytope=region.polytope.within(best - far, best + far))
+        return candidates(self._model, close, best[np.newaxis], _GENERATIONS, self._evaluator.rng)
+
+
+def _free_variables(evaluator: Evaluator) -> int:
+    return int(np.less(*evaluator.space.box).sum())
+
+
+def _one_thread() -> AbstractContextManager[Any]:
+    """Threads only slow matrices this small, and their number could change the last bits."""
+    limited: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
+    return limited
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its library must be loaded before it can be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
