@@ -47,6 +47,11 @@ class Surrogate:
         return any(isinstance(each, YesOrNo) for each in self.responses)
 
     @property
+    def is_tilted(self) -> bool:
+        """Whether each seed has its own optimum, so that the mean's needs many seeds."""
+        return self._evaluator.noisy and self.responses[0].process.is_tilted
+
+    @property
     def stable_points(self) -> Array:
         """Those that have been run, nearest to the best first."""
         points = self.rows.points[all_finite(self.rows.responses)]

@@ -17,6 +17,7 @@ from desim.arrays import Array
 from optimizers.auto.surrogate.features import Encoded, Features
 
 _TYPICAL_LENGTH = 0.5  # of the remainder's bends, as a share of the frame's half diagonal
+_NEIGHBOURS_APART = 0.3  # a typical squared distance between points, for each variable
 _JITTER = 1e-9  # of each run's prior variance, which keeps the factorization stable
 _LEVEL_VARIANCE = 100.0  # of the unknown constant
 
@@ -129,18 +130,20 @@ class Process:
         self._tilt = observed.overlap * self._tilt_between(self._apart)
         self._own = self._own_noise(inputs, observed.heights) / observed.counts
         self._misfit = np.exp(sizes.misfit) * self._over**2
-        self._remainder, self._remainder_slope = self._matern(inputs, inputs)
+        self._r = self._distances(inputs, inputs)
+        self._remainder = self._matern(self._r)
 
         rooted = inputs.columns * np.sqrt(self._variances)
-        whole = rooted @ rooted.T + _LEVEL_VARIANCE + self._remainder + self._shift + self._tilt
+        whole = rooted @ rooted.T
+        for part in (_LEVEL_VARIANCE, self._remainder, self._shift, self._tilt):
+            whole += part
         unshared = observed.known_noise + self._own + self._misfit
         whole.flat[:: len(whole) + 1] += unshared + _JITTER * whole.diagonal()
         self._root = factored(whole)
         self._weights = cho_solve((self._root, True), self._toned, check_finite=False)
 
     def mean(self, inputs: Encoded) -> Array:
-        remainder = self._matern(inputs, self._observed.inputs)[0] + _LEVEL_VARIANCE
-        return np.asarray(inputs.columns @ self._coefficients + remainder @ self._weights)
+        return np.asarray(self._between(inputs, self._observed.inputs) @ self._weights)
 
     def mean_and_sd(self, inputs: Encoded) -> tuple[Array, Array]:
         mean, explained = self._explained(inputs)
@@ -168,10 +171,11 @@ class Process:
         inverse += np.tril(inverse, -1).T
         # The slope for any size is the sum of this times the change in the covariance.
         pull = (inverse - np.outer(weights, weights)) / 2
-        on_diagonal, on_tilt, on_shift = pull.diagonal(), pull * self._tilt, pull * self._shift
+        on_diagonal, on_tilt = pull.diagonal(), pull * self._tilt
         on_scale = 2 * on_diagonal * self._own
 
-        bend, stretched = pull * self._remainder_slope, places * self._stretch
+        r, stretched = self._r, places * self._stretch
+        bend = pull * self._remainder * (1 + r) / (0.6 + r * (0.6 + 0.2 * r))  # Matérn's slope
         on_places = 2 * (
             bend.sum(axis=1) @ stretched**2 - (stretched * (bend @ stretched)).sum(axis=0)
         )
@@ -185,7 +189,7 @@ class Process:
             noise_slopes=on_scale @ places[:, : self._features.ordered].clip(-1, 1),
             all_lengths=on_places.sum(),
             remainder=np.vdot(pull, self._remainder),
-            seed_shift=on_shift.sum(),
+            seed_shift=np.vdot(pull, self._shift),
             seed_tilt=on_tilt.sum(),
             own_noise=on_diagonal @ self._own,
             misfit=on_diagonal @ self._misfit,
@@ -196,13 +200,15 @@ class Process:
         value = weights @ self._toned / 2 + np.log(self._root.diagonal()).sum()
         return float(value + np.log1p(self._badness).sum()), np.hstack(slopes)
 
+    @property
+    def is_tilted(self) -> bool:
+        """Whether a seed changes the response's shape by more than a run's own noise does."""
+        near, far = self._tilt_between(np.array([0, _NEIGHBOURS_APART * self._features.size]))
+        return bool(near - far > np.exp(self._sizes.own_noise))
+
     def untoned(self, means: Array) -> Array:
         width = np.exp(self._sizes.toning)
         return np.asarray(means.clip(max=0) + width * np.expm1((means / width).clip(0, 30)))
-
-    @cached_property
-    def _coefficients(self) -> Array:
-        return np.asarray(self._variances * (self._weights @ self._observed.inputs.columns))
 
     @cached_property
     def _whitener(self) -> Array:
@@ -228,15 +234,26 @@ class Process:
         return between @ self._weights, between @ self._whitener
 
     def _between(self, a: Encoded, b: Encoded) -> Array:
-        shapes = a.columns * self._variances @ b.columns.T
-        return np.asarray(shapes + self._matern(a, b)[0] + _LEVEL_VARIANCE)
+        covariance = self._matern(self._distances(a, b))
+        covariance += a.columns * self._variances @ b.columns.T
+        covariance += _LEVEL_VARIANCE
+        return covariance
 
-    def _matern(self, a: Encoded, b: Encoded) -> tuple[Array, Array]:
-        """Matérn's 5/2 covariance, and -2 times its slope in the squared distance."""
-        r = np.sqrt(5 * _squared_distances(a.places * self._stretch, b.places * self._stretch))
-        decay = np.exp(self._sizes.remainder - r)
-        near = (1 + r) * decay
-        return near + r * r * decay / 3, 5 / 3 * near
+    def _distances(self, a: Encoded, b: Encoded) -> Array:
+        """In the units that Matérn's formula takes."""
+        stretch = np.sqrt(5) * self._stretch
+        squares = _squared_distances(a.places * stretch, b.places * stretch)
+        return np.asarray(np.sqrt(squares, out=squares))
+
+    def _matern(self, r: Array) -> Array:
+        """Matérn's 5/2 covariance. A speed trick: it works in place, as this is most of the time."""
+        decay = self._sizes.remainder - r
+        covariance = r / 3
+        covariance += 1
+        covariance *= r
+        covariance += 1
+        covariance *= np.exp(decay, out=decay)
+        return covariance
 
 
 def factored(covariance: Array) -> Array:

@@ -27,6 +27,9 @@ _FEWEST_CALLS = 3  # for each variable
 _SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the calls, for random points; two a variable if more
 _NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
 _SURVEY_SHARE = 0.4  # of the calls, during which only a dreadful point shortens the reach
+# Sharing a seed cancels its luck from comparisons, but a limit's level needs many seeds.
+_SHARERS, _SHARERS_WITH_LIMITS = 16, 6
+_LEVEL_SHARE = 0.3  # of the calls come last, each on a seed of its own, to pin any limits down
 _CLOSING_SHARE = 0.05  # of the calls go to the leaders themselves
 _POLISH = 0.04  # of the reach: how far the answer may lie from a point that has been run
 _NARROW = 0.02  # a reach so short means that noise is slight, where a trust region does better
@@ -67,14 +70,14 @@ class GuidedSearch:
         count = int(min(count, _MOST_SPREAD * affordable))
         nearby = random_points(evaluator, space, self.x, int(_NEARBY_SHARE * count), _NEARBY)
         anywhere = random_points(evaluator, space, self.x, count - len(nearby), spread=1)
-        self._seeds.run(np.vstack([self.x, anywhere, nearby]), apart=False)
+        self._seeds.run(np.vstack([self.x, anywhere, nearby]), count + 1)
 
     def _round(self, count: int) -> None:
         model, seeds = self._model, self._seeds
         with _one_thread():
             pool = self._reconsider(_GENERATIONS)
             points = next_points(model, pool, count, seeds.runs, self._evaluator.rng)
-        responses = seeds.run(points, apart=model.has_yes_or_no)
+        responses = seeds.run(points, self._sharers())
         with _one_thread():
             surprising = surprises(model, points, responses) & self._is_alarming(responses)
         self._reach.adapt(self.x, points, surprising)
@@ -89,6 +92,15 @@ class GuidedSearch:
         lower, upper = region.box
         inside = ((lower <= pool.points) & (pool.points <= upper)).all(axis=1)
         return pool.take(np.flatnonzero(inside | (pool.points == self.x).all(axis=1)))
+
+    def _sharers(self) -> int:
+        """How many points to run on one seed."""
+        evaluator, model = self._evaluator, self._model
+        pinning = evaluator.constrained and self._seeds.left < _LEVEL_SHARE * self._calls
+        if pinning or model.has_yes_or_no:
+            return 1
+        most = _SHARERS_WITH_LIMITS if evaluator.constrained else _SHARERS
+        return min(_free_variables(evaluator) + 2, most) if model.is_tilted else most
 
     def _is_alarming(self, responses: Array) -> BoolArray:
         """While surveying, only a point as much worse than the start as the best is better."""
@@ -105,7 +117,7 @@ class GuidedSearch:
             pool = self._reconsider(_LAST_GENERATIONS)
         for stages in (2, 1):
             if count := seeds.left // (stages * seeds.runs):
-                seeds.run(wary(pool)[:count], apart=model.has_yes_or_no)
+                seeds.run(wary(pool)[:count], self._sharers())
             with _one_thread():
                 model.fit(self.x, self._reach.far(self.x))
                 pool = self._polished(model.forecast(model.stable_points))

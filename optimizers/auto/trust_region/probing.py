@@ -17,8 +17,8 @@ _MOST_CROSSED = 25  # with more variables than this, the model leaves out cross 
 _FEWEST_REPEATS, _PAIRS_A_REPEAT = 3, 4  # points that get a second seed, where a round has one
 _FORGOTTEN = 1e-4  # the weight at which a block is dropped
 # Where a seed mostly tilts the surface, a second probe of a direction says little that is new.
-_MOSTLY_TILT = 2.0  # paired noise over rough noise
-_FULL_ROUNDS_FIRST, _FULL_ROUND_EVERY = 4, 5  # still needed, to learn the curvature
+_MOSTLY_TILT = 1.5  # paired noise over rough noise
+_FULL_ROUNDS_FIRST, _FULL_ROUND_EVERY = 4, 10  # still needed, to learn the curvature
 
 
 class Probe(NamedTuple):
@@ -45,10 +45,6 @@ class Prober:
         self.noise, self.relevance = Noise(), 1.0
         self._hessian: Array | None = None  # in the variables' own units
 
-    def next_cost(self, settled: bool) -> int:
-        """Of a round on one seed."""
-        return self._pairs + 2 if self._is_one_sided(settled) else self.round_cost
-
     def probe(self, x: Array, radius: Array, most_seeds: int, end: int, settled: bool) -> Probe:
         """One round, which stops short of call number `end`."""
         evaluator, one_sided = self._evaluator, self._is_one_sided(settled)
@@ -57,6 +53,7 @@ class Prober:
         if not evaluator.noisy and end - evaluator.calls > len(points) + 1:
             evaluator.evaluate([x], [0, *evaluator.fresh()])  # the start may have been quiet
         left = end - evaluator.calls
+        most_seeds *= 2 if one_sided else 1  # which costs the same, and shows the noise
         count = max(1, min(most_seeds, left // (len(points) + 1)))
         seeds = evaluator.fresh(count) if evaluator.noisy else range(1)
         points = points[:left]

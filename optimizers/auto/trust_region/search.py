@@ -60,12 +60,10 @@ class LocalSearch:
         while not self.converged:
             self._kept = int(_LEVEL_SHARE * calls) * self._levels_are_noisy
             self._end = end - self._kept
-            if self._left < self._prober.next_cost(self._is_settled):
+            if self._left < self.round_cost:
                 break
             calls_before, x_before = evaluator.calls, self.x
-            self._round(
-                most_seeds=max(calls // (_ROUNDS * self._prober.next_cost(self._is_settled)), 1)
-            )
+            self._round(most_seeds=max(calls // (_ROUNDS * self.round_cost), 1))
             idle = 0 if evaluator.calls > calls_before + 1 else idle + 1
             stayed = np.array_equal(self.x, x_before)
             self.converged |= idle > _IDLE_ROUNDS or self._is_narrow(tolerance, stayed)

@@ -22,7 +22,7 @@ def stencil(
 
     Directions follow the axes unless told to `turn`, which reveals how variables interact. If that
     would take over `most` pairs, so many are used, each moving all the variables at once. A
-    `one_sided` stencil has one point of each pair.
+    `one_sided` stencil has one point of each pair, and stays on the faces.
     """
     polytope = space.polytope
     normals, limits = polytope.inequalities
@@ -50,13 +50,10 @@ def stencil(
             ahead, behind = far, -far / 2
         pair = [ahead * direction, -behind * direction]
         moves += [pair[rng.integers(2)]] if one_sided else pair
-    lengths = np.where(
-        inward[:, space.whole].any(axis=1), 1, rng.uniform(*_OFF_A_FACE, len(inward))
-    )
-    moves += list(lengths[:, np.newaxis] * inward)
-    if (
-        not one_sided and (near & ~polytope.touching(x)).any()
-    ):  # the optimum may lie off the face, so look harder
-        moves += list(lengths[:, np.newaxis] * inward / 2)
+    if not (one_sided and moves):
+        shares = rng.uniform(*_OFF_A_FACE, (len(inward), 1))
+        off = np.where(inward[:, space.whole].any(axis=1, keepdims=True), 1, shares) * inward
+        # The optimum may lie off a face that is near but not touched, so look harder there.
+        moves += [*off, *(off / 2 if (near & ~polytope.touching(x)).any() else ())]
     points = [x, *(space.project(x + move, x) for move in moves)]
     return np.array(list({point.tobytes(): point for point in points}.values())), along / radius
