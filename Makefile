@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Two test processes run at once, so their linear algebra should not add threads of its own.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
-.PHONY: demo test test-notebooks test-slow lint notebooks bench bench-simopt
+.PHONY: demo test test-notebooks test-slow lint notebooks bench bench-simopt bench-peers
 
 demo: $(VENV)/.installed
 	$(BIN)/desim optimize seven-node
@@ -32,11 +32,17 @@ B ?= speed
 bench: $(VENV)/.installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$(B).py
 
-# simoptlib pins its own numpy, so it gets an environment to itself.
-bench-simopt:
-	$(PYTHON) -m venv .venv-simopt
-	.venv-simopt/bin/python -m pip install -q simoptlib==1.2.4 -e .
+bench-simopt: .venv-simopt/.installed
 	OMP_NUM_THREADS=1 .venv-simopt/bin/python benchmarks/against_simopt.py
+
+bench-peers: .venv-simopt/.installed
+	OMP_NUM_THREADS=1 .venv-simopt/bin/python benchmarks/run_peers.py
+
+# simoptlib pins its own numpy, so it gets an environment to itself.
+.venv-simopt/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-simopt
+	.venv-simopt/bin/python -m pip install -q simoptlib==1.2.4 -e ".[bench]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -64,6 +64,13 @@ class Problem:
         self.linear_constraints = [each for each in hard if self._is_linear(each)]
         self.curved_constraints = [each for each in hard if each not in self.linear_constraints]
         for constraint in self.output_constraints + self.curved_constraints:
+            if constraint.sense == "==" and (
+                logged := constraint.excess.names & self.layout.logged
+            ):
+                raise InputError(
+                    f'"{constraint.text}": == cannot hold for "{min(logged)}", which has log=True. '
+                    "Use <= or >=, or leave log out."
+                )
             if constraint.sense == "==":
                 raise InputError(
                     f'"{constraint.text}": == is only for constraints that are linear in the '
@@ -131,7 +138,9 @@ class Problem:
     def _is_linear(self, constraint: Comparison) -> bool:
         choices = {name for name, each in self.variables.items() if isinstance(each, Choice)}
         excess = constraint.excess
-        return excess.names.isdisjoint(choices) and excess.is_linear_in(self.variables)
+        return excess.names.isdisjoint(choices | self.layout.logged) and excess.is_linear_in(
+            self.variables
+        )
 
     def _build_space(self, start: Settings) -> Space:
         given = self._encode(start, "The start")
@@ -198,7 +207,7 @@ class Problem:
             upper[part] = np.inf if high is None else high
         whole = self.layout.mask(Integer)
         lower[whole], upper[whole] = np.ceil(lower[whole]), np.floor(upper[whole])
-        return lower, upper
+        return self.layout.held(lower), self.layout.held(upper)
 
     def _bounds(self, limits: tuple[Array, Array]) -> tuple[Array, Array]:
         """The variables' bounds, narrowed to where the model is valid."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from desim import checks
 from desim.arrays import Array, BoolArray
 from desim.errors import InputError
+
+_LARGEST_LOG = 700.0
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,33 @@ class _Range:
         return numbers.ravel()
 
 
+@dataclass(frozen=True)
 class Real(_Range):
-    """Any number from `low` to `high`, either of which may be infinite; an array if `size`."""
+    """Any number from `low` to `high`, either of which may be infinite; an array if `size`.
+
+    With `log`, methods search its logarithm, which suits a range of several powers of ten.
+    """
+
+    log: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.log, bool | np.bool_):
+            raise InputError(f"Real's log must be True or False, not {self.log!r}.")
+        super().__post_init__()
+        if self.log and not (self.bounds()[0] > 0).all():
+            raise InputError(f"Real needs a low above 0 for log=True, but has low={self.low}.")
+
+    def encode(self, what: str, value: Any) -> Array:
+        numbers, (low, high) = super().encode(what, value), self.bounds()
+        if self.log and ((numbers < low) | (numbers > high)).any():
+            raise InputError(f"{what} is {value}, outside its range of {self.low} to {self.high}.")
+        return np.log(numbers) if self.log else numbers
 
     def decode(self, part: Array) -> Any:
+        if self.log:
+            # Dropping the last digits gives back a number that was typed, such as the start.
+            typed = [float(f"{each:.13g}") for each in np.exp(part.clip(max=_LARGEST_LOG))]
+            part = np.clip(typed, *self.bounds())
         return part.copy() if self.size else float(part[0])
 
 
@@ -108,7 +133,10 @@ Variable: TypeAlias = Real | Integer | Choice
 
 
 class Layout:
-    """Where each variable sits in the search vector. A Choice is held as its option's index."""
+    """Where each variable sits in the search vector.
+
+    A Choice is held as its option's index, and a Real with `log` as its logarithm.
+    """
 
     def __init__(self, variables: Mapping[str, Variable]) -> None:
         if not isinstance(variables, Mapping) or not variables:
@@ -116,18 +144,31 @@ class Layout:
         self.variables = dict(variables)
         self.parts: dict[str, slice] = {}
         self.names: list[str] = []
+        self.logged: set[str] = set()
         for name, variable in self.variables.items():
             if not isinstance(variable, Variable):
                 raise InputError(
                     f'Variable "{name}" must be a Real, an Integer or a Choice, not {variable!r}.'
                 )
             first = len(self.names)
-            self.names += [f"{name}[{i}]" for i in range(variable.size or 0)] or [name]
+            entries = [f"{name}[{i}]" for i in range(variable.size or 0)] or [name]
+            if isinstance(variable, Real) and variable.log:
+                self.logged.add(name)
+                entries = [f"log({entry})" for entry in entries]
+            self.names += entries
             self.parts[name] = slice(first, len(self.names))
 
     def bounds(self) -> tuple[Array, Array]:
         lows, highs = zip(*(each.bounds() for each in self.variables.values()), strict=True)
-        return np.concatenate(lows), np.concatenate(highs)
+        return self.held(np.concatenate(lows)), self.held(np.concatenate(highs))
+
+    def held(self, bound: Array) -> Array:
+        """A bound in the variables' own units, as the search vector holds it."""
+        bound = bound.copy()
+        with np.errstate(divide="ignore"):
+            for part in map(self.parts.__getitem__, self.logged):
+                bound[part] = np.log(bound[part].clip(min=0))
+        return bound
 
     def mask(self, *kinds: type) -> BoolArray:
         variables = self.variables.values()

@@ -32,7 +32,8 @@ def _split(
     size, spare = len(lower), int(total[1] - sum(lower))
     start = lower + np.bincount(np.arange(spare) % size, minlength=size)
     return Case(
-        name, budget, "i" * size, lower, np.add(lower, spare), start, greedy(parts, lower, total[1]),
+        name, budget, "i" * size, lower, np.add(lower, spare), start,
+        greedy(parts, lower, total[1]),
         lambda x: parts(x).sum(), lambda x, luck: parts(x) @ luck.factor(sigma, 0.7, size), total,
     )  # fmt: skip
 
@@ -69,7 +70,8 @@ def integers() -> Iterator[Case]:
         return float(400 / x[1] + x[0] + x[1] / 2 + 500 / x[1] * backorders(x[0], 18))
 
     yield Case(
-        "reorder2", 50, "ii", [0, 5], [60, 120], [40, 70], best_of(reorder, grid([0, 5], [60, 120])),
+        "reorder2", 50, "ii", [0, 5], [60, 120], [40, 70],
+        best_of(reorder, grid([0, 5], [60, 120])),
         reorder, lambda x, luck: reorder(x) * luck.factor(0.08, 0.7), one_seed=True,
     )  # fmt: skip
 
@@ -113,7 +115,8 @@ def _cheapest(
         return np.array([np.dot(costs, x), (factors * parts(x)).sum() - most])
 
     return Case(
-        name, budget, "i" * size, lower, upper, upper - 2, cheapest(costs, parts, lower, upper, most),
+        name, budget, "i" * size, lower, upper, upper - 2,
+        cheapest(costs, parts, lower, upper, most),
         truth, lambda x, luck: truth(x, luck.factor(0.25, 0.7, size)),
     )  # fmt: skip
 
@@ -140,7 +143,8 @@ def with_limits() -> Iterator[Case]:
         return np.array([shape(x), (x[0] ** 2 + x[1] * x[3]) / 80 - 1.01])
 
     yield Case(
-        "fenced lattice4", 150, "iiii", 0, 12, [2, 3, 9, 2], best_of(fenced, grid([0] * 4, [12] * 4)),
+        "fenced lattice4", 150, "iiii", 0, 12, [2, 3, 9, 2],
+        best_of(fenced, grid([0] * 4, [12] * 4)),
         fenced, plus_noise(fenced, [3, 0.08], 0.5),
     )  # fmt: skip
 

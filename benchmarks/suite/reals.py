@@ -43,10 +43,14 @@ def smooth() -> Iterator[Case]:
     )  # fmt: skip
 
     means, prices = np.array([20, 35, 10, 50, 25, 15]), np.array([2, 5, 1.5, 3, 8, 2.5])
+
+    def sold(x: Array, luck: Luck) -> Array:
+        return np.asarray(np.minimum(x, luck.shared.exponential(means, (20, 6))).mean(axis=0))
+
     yield Case(
         "newsvendor6", 300, "r" * 6, 0, 120, 60, means * np.log(prices),
         lambda x: x.sum() - prices @ (means * -np.expm1(-x / means)),
-        lambda x, luck: x.sum() - prices @ np.minimum(x, luck.shared.exponential(means, (20, 6))).mean(axis=0),
+        lambda x, luck: x.sum() - prices @ sold(x, luck),
     )  # fmt: skip
 
     centre = [1, -1, 0.5, 2, -2]

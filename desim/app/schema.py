@@ -180,6 +180,7 @@ class Variable(_Table):
     high: Any = None
     size: int | None = None
     options: list[Any] | None = None
+    log: bool | None = None
     start: Any = None
 
 

@@ -51,7 +51,9 @@ def _verdicts(runs: Array) -> tuple[Array, Array]:
     holds = stable & (excess + margins <= 0).all(axis=1)
     breaks = ~stable | (excess - 2 * margins > 0).any(axis=1)
 
+    seems_to_hold = stable[0] & (excess[0] <= 0).all()
+
     gaps = runs[1:, :, 0] - runs[0, :, 0]
     doubt = sure * gaps.std(axis=1) / np.sqrt(max(seeds - 1, 1))
     ahead, behind = gaps.mean(axis=1) < -doubt, gaps.mean(axis=1) > doubt
-    return holds[1:] & (ahead | breaks[0]), breaks[1:] | (behind & ~breaks[0])
+    return holds[1:] & (ahead | breaks[0]), breaks[1:] | (behind & seems_to_hold)

@@ -24,7 +24,6 @@ _MANY_LIMITS, _STEPPING_CALLS = 4, 40  # the calls are for each variable
 _WIDE_RANGE = 20
 # The surrogate's points are limited in number, so it leaves most of a large budget to local search.
 _GUIDED_CALLS, _GUIDED_SHARE = 1500, 1 / 3
-_NOISELESS_SHARE = 0.5  # without noise, a trust region finishes far more precisely
 _FEWEST_LOCAL_CALLS = 4  # for each variable
 
 
@@ -119,7 +118,7 @@ def _guided(evaluator: Evaluator, x: Array) -> Search:
     space, calls = evaluator.space, evaluator.remaining
     if calls > _GUIDED_CALLS:
         calls = max(int(_GUIDED_SHARE * calls), _GUIDED_CALLS // 2)
-    guided = GuidedSearch(evaluator, x, calls if evaluator.noisy else int(_NOISELESS_SHARE * calls))
+    guided = GuidedSearch(evaluator, x, calls)
     yield from guided.run()
     if evaluator.remaining < _FEWEST_LOCAL_CALLS * space.size:
         return SPENT

@@ -8,7 +8,7 @@ from desim.arrays import Array, BoolArray, IntArray
 from optimizers.evaluator import all_finite
 
 _FEASIBLE_RISK = 0.05
-_RUNS_FOR_TWINS = 8  # equal on every one of so many seeds, two points are taken to be the same
+_EQUAL_RUNS = 8  # before a limit is taken to have no noise, or two points to be the same
 
 
 class Standing:
@@ -48,13 +48,13 @@ class Standing:
         return np.where(self._stable, shares.clip(min=0).sum(axis=1), np.inf)
 
     def _ruled_out(self, leader: int, sure: float) -> BoolArray:
-        if self._seeds == 1:
+        if self._seeds == 1 or (self._seeds < _EQUAL_RUNS and not self._errors.all()):
             return ~self._stable
         runs, at_worst = self._runs, self._violation(sure)[leader]
         gaps = runs[..., 0] - runs[leader, :, 0]
         errors = _with_borrowed(gaps.std(axis=1), self._stable) / math.sqrt(self._seeds - 1)
         behind = (gaps.mean(axis=1) > sure * errors) & (at_worst == 0)
-        twins = (runs == runs[leader]).all(axis=(1, 2)) & (self._seeds >= _RUNS_FOR_TWINS)
+        twins = (runs == runs[leader]).all(axis=(1, 2)) & (self._seeds >= _EQUAL_RUNS)
         twins &= at_worst == 0 or not self._errors.any()
         return np.asarray(~self._stable | behind | twins | (self._violation(-sure) > at_worst))
 
@@ -73,7 +73,7 @@ def limit_errors(excess: Array, stable: BoolArray) -> Array:
     noise that it would have if it were only just met.
     """
     sds = _with_borrowed(excess.std(axis=1), stable)
-    for limit in np.flatnonzero(sds.any(axis=0)):
+    for limit in range(excess.shape[2] * (excess.shape[1] > 1)):
         values = np.unique(excess[stable, :, limit])
         if len(values) == 2 and values[0] < 0 < values[1]:
             sds[:, limit] = sds[:, limit].clip(min=math.sqrt(-values.prod()))

@@ -19,7 +19,8 @@ _CONSTRAINT_COLOURS = ("C1", "C4", "C5", "C6", "C2")
 
 def plot_surface(result: Result, across: str | int, up: str | int, ax: Axes | None) -> Axes:
     problem, space = result.problem, result.problem.space
-    pair = [_position(name, list(space.names)) for name in (across, up)]
+    names = [name.removeprefix("log(").removesuffix(")") for name in space.names]
+    pair = [_position(name, names) for name in (across, up)]
     usable = np.isfinite(result.samples.objective)
     points = result.samples.points[usable]
     if pair[0] == pair[1] or len(points) < 4 or not np.ptp(points[:, pair], axis=0).all():

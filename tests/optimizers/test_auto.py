@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -44,23 +45,6 @@ class TestRealVariables:
         result = solve(problem, budget=1000, seed=1)
         assert hopper.exact(**result.x)["cost"] <= 1.002 * 312.792
         assert "start is unstable" in result.message
-
-    @pytest.mark.parametrize("kind", [Real, Integer])
-    def test_fewer_calls_than_one_probe_of_each_variable(self, kind):
-        loads = np.linspace(3, 15, 60)
-
-        def cost(x):
-            return (x + loads**2 / (x + 1)).sum()
-
-        problem = Problem(
-            lambda streams, x: cost(x) + 20 * streams["noise"].standard_normal(),
-            {"x": kind(0, 100, size=60)},
-            start={"x": [60] * 60},
-            minimize="value",
-        )
-        least, at_start = cost(loads - 1), cost(np.full(60, 60))
-        for x in answers(problem, 3, budget=100, common=False):
-            assert cost(x["x"]) - least < 0.2 * (at_start - least)
 
     def test_the_hopper_campaign(self):
         hopper = models.OreHopper(initial_stock=500, periods=2000)
@@ -204,3 +188,59 @@ class TestDiscreteVariables:
         variables = {"x": Real(-5, 5), "n": Integer(0, 20), "kind": Choice(["a", "b", "c"])}
         [x] = answers(Problem(model, variables, minimize="value"), 1, common=False)
         assert x == {"x": pytest.approx(3, abs=0.1), "n": 10, "kind": "c"}
+
+
+class TestManyVariablesAndFewCalls:
+    """The diagonal is a guess that the variables are capacities of one kind."""
+
+    LOADS = np.linspace(3, 15, 60)
+
+    def share_left(self, kind, mirrored):
+        def cost(x):
+            x = np.where(mirrored, 100 - x, x)
+            return (x + self.LOADS**2 / (x + 1)).sum()
+
+        start = np.where(mirrored, 40, 60)
+        problem = Problem(
+            lambda streams, x: cost(x) + 20 * streams["noise"].standard_normal(),
+            {"x": kind(0, 100, size=60)},
+            start={"x": start},
+            minimize="value",
+        )
+        least = cost(np.where(mirrored, 101 - self.LOADS, self.LOADS - 1))
+        found = answers(problem, 3, budget=100, common=False)
+        return max((cost(x["x"]) - least) / (cost(start) - least) for x in found)
+
+    @pytest.mark.parametrize("kind", [Real, Integer])
+    def test_capacities_that_are_all_too_generous_are_cut_together(self, kind):
+        assert self.share_left(kind, mirrored=np.zeros(60, bool)) < 0.2
+
+    @pytest.mark.parametrize("kind", [Real, Integer])
+    def test_where_the_guess_is_wrong_the_search_still_gains(self, kind):
+        assert self.share_left(kind, mirrored=np.arange(60) % 2 == 0) < 0.9
+
+
+class TestRareEvents:
+    def test_a_start_that_is_safe_is_not_left_for_danger(self):
+        problem = Problem(
+            lambda streams, x: {"out": float(streams["demand"].exponential() > x)},
+            {"x": Real(0, 20)},
+            start={"x": 10},
+            minimize="x",
+            subject_to=["out <= 0.01"],
+        )
+        for x in answers(problem, 2):
+            assert math.exp(-x["x"]) < 0.02
+
+    def test_two_equal_runs_do_not_knock_out_every_safe_setting(self):
+        def model(streams, treat):
+            chances = np.where(treat, 0.03, [0.4, 0.05, 0.4, 0.05, 0.4])
+            return {"cost": sum(treat), "fails": 1.0 * (streams["luck"].random(5) < chances)}
+
+        problem = Problem(
+            model, {"treat": Integer(0, 1, size=5)}, minimize="cost", subject_to=["fails <= 0.2"]
+        )
+        assert "knockout" in solve(problem, budget=400, seed=1).message
+        found = [x["treat"].tolist() for x in answers(problem, 10, budget=2000, confirm=0)]
+        assert all(treat[::2] == [1, 1, 1] for treat in found)
+        assert found.count([1, 0, 1, 0, 1]) >= 8

@@ -85,12 +85,12 @@ def test_a_total_that_binds_is_never_broken():
 
 def test_a_yes_or_no_limit_is_handed_over():
     def model(streams, x):
-        return {"fails": 1.0 * (streams["a"].random(3) < np.exp(-x / 3))}
+        return {"fails": 1.0 * (streams["a"].random(4) < np.exp(-x / 3))}
 
     problem = Problem(
-        model, {"x": Integer(0, 40, size=3)}, minimize="sum(x)", subject_to=["fails <= 0.1"]
+        model, {"x": Integer(0, 40, size=4)}, minimize="sum(x)", subject_to=["fails <= 0.1"]
     )
-    assert "yes or no" in solve(problem, budget=500, seed=1).message
+    assert "yes or no" in solve(problem, budget=200, seed=1).message
 
 
 def test_nothing_is_printed(capfd):

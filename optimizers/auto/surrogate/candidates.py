@@ -11,26 +11,28 @@ from optimizers.space import Space
 # An answer is judged as if its objective were so many sds worse than forecast, and each limit too.
 CAUTION, MARGIN = 0.7, 2.4
 HOPE = 2.0  # sds by which a point worth trying might be better than forecast
+_GOOD = 20, 60, 150  # how many of the best points show the lie of the land, in turn at random
 _RANDOM, _CHILDREN, _PARENTS = 80, 150, 7
 
 
 def candidates(
     model: Surrogate, region: Space, known: Array, generations: int, rng: Generator
 ) -> Forecast:
-    """The `known` points, and new ones within the region, less any that proved unstable."""
+    """The `known` points, and new ones within the region that are likely to be stable."""
     lower, upper = region.box
     reach = (upper - lower) / 2
     drawn = feasible(region, rng.uniform(lower, upper, (_RANDOM, region.size)), reach, rng)
     points = np.vstack([known, drawn])
+    usable = model.seem_stable(points)
+    points = points[usable] if usable.any() else known
     pool = model.forecast(points[unique_rows(points)])
-    for _ in range(generations):
-        children = varied(region, parents(pool), reach, _CHILDREN, rng)
-        points = np.vstack([pool.points, children])
+    for _ in range(generations * bool(reach.any())):
+        good = pool.points[pool.ranked(0, 0)[: rng.choice(_GOOD)]]
+        children = varied(region, parents(pool), good, reach, _CHILDREN, rng)
+        points = np.vstack([pool.points, children[model.seem_stable(children)]])
         if len(new := points[unique_rows(points)[len(pool.points) :]]):
             pool = Forecast(*map(np.vstack, zip(pool, model.forecast(new), strict=True)))
-    failed = {point.tobytes() for point in model.unstable_points}
-    usable = np.array([point.tobytes() not in failed for point in pool.points])
-    return pool.take(np.flatnonzero(usable | ~usable.any()))
+    return pool
 
 
 def wary(pool: Forecast) -> Array:

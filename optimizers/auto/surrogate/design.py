@@ -18,7 +18,8 @@ from optimizers.auto.surrogate.process import factored
 _DRAWS = 48
 _HOPEFUL, _LIKELY, _DECENT, _ANY = 40, 30, 90, 60  # how many of each kind are considered
 _ANSWER_EVERY = 6  # runs at most, since the surrogate may be wrong about it
-_WINNER_SHARE = 0.3  # of the runs go straight to a winner, for the same reason
+_WINNER_SHARE = 0.2  # of the runs go straight to a winner, for the same reason
+_LONG_SHOT_SHARE, _LONG_SHOT = 0.12, 5.0  # and to points that would win if so many sds better
 _SETTLED = 2.0  # sds, at which a question has lost much of its interest
 _TINY = 1e-12
 
@@ -43,13 +44,16 @@ def next_points(model: Surrogate, pool: Forecast, count: int, runs: int, rng: Ge
     """Up to `count` different points, each to be run on the same `runs` seeds."""
     short = pool.take(_shortlist(pool, rng))
     winners, doubts = _doubts(model, short, runs, rng)
+    long_shots = iter(short.ranked(-_LONG_SHOT, -HOPE))
     chosen: list[int] = []
     for turn in range(min(count, len(short.points))):
         worth = np.sum([each.worth() for each in doubts], axis=0)
         if not turn and rng.random() < count / _ANSWER_EVERY:
             worth[0] = np.inf
-        elif rng.random() < _WINNER_SHARE:
+        elif (draw := rng.random()) < _WINNER_SHARE:
             worth[winners[turn % _DRAWS]] = np.inf
+        elif draw < _WINNER_SHARE + _LONG_SHOT_SHARE:
+            worth[next(long_shots)] = np.inf
         worth[chosen] = -np.inf
         chosen.append(int(worth.argmax()))
         doubts = [each.after(chosen[-1]) for each in doubts]
@@ -87,5 +91,7 @@ def _doubts(
         weights = np.exp(-((gaps / sds / _SETTLED) ** 2) / 2) / (
             sds * (sds if place else sds.mean())
         )
-        doubts.append(_Doubts(weights, links, cov + response.noise(inputs, mean, runs)))
+        doubts.append(
+            _Doubts(weights, links, cov + response.noise(inputs, mean, short.sds[:, place], runs))
+        )
     return winners, doubts

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from optimizers.auto.surrogate.features import Encoded, Features, Frame
 from optimizers.auto.surrogate.moves import unique_rows
-from optimizers.auto.surrogate.process import Prior
+from optimizers.auto.surrogate.process import Prior, squared_distances
 from optimizers.auto.surrogate.responses import Measured, YesOrNo
 from optimizers.auto.surrogate.rows import Rows, rows_of
 from optimizers.evaluator import Evaluator, all_finite
@@ -81,6 +81,14 @@ class Surrogate:
                     self.responses[place].fit(all_seen, values, inputs, inputs, first_steps)
             else:
                 self.responses[place].fit(rows, values, inputs, before, steps)
+
+    def seem_stable(self, points: Array) -> BoolArray:
+        """Whether the nearest point that has been run was stable."""
+        stable = all_finite(self.rows.responses)
+        if stable.all() or not stable.any() or not len(points):
+            return np.ones(len(points), bool)
+        apart = squared_distances(self.encode(points).places, self.encode(self.rows.points).places)
+        return np.asarray(apart[:, stable].min(axis=1) < apart[:, ~stable].min(axis=1))
 
     def encode(self, points: Array) -> Encoded:
         return self._features.encode(points, self.frame)

@@ -7,14 +7,18 @@ from desim.arrays import Array, IntArray
 from optimizers.space import Space
 
 _SHORTEST, _LONGEST = 0.01, 1.0  # moves, in units of the reach
+_ALONG_SHARE = 0.4  # of the moves are differences between good points
 _REPAIRS = 12
 
 
-def varied(space: Space, parents: Array, reach: Array, count: int, rng: Generator) -> Array:
+def varied(
+    space: Space, parents: Array, good: Array, reach: Array, count: int, rng: Generator
+) -> Array:
     """Up to `count` feasible points, each a parent with some of its variables changed."""
     lower, upper = space.box
     shape = count, space.size
-    first, second, third = parents[rng.integers(len(parents), size=(3, count))]
+    first = parents[rng.integers(len(parents), size=count)]
+    second, third = good[rng.integers(len(good), size=(2, count))]
     changed = rng.random(shape) < rng.choice([0, 1 / space.size, 0.3, 1], (count, 1))
     changed[np.arange(count), rng.choice(np.flatnonzero(lower < upper), count)] = True
     lengths = _SHORTEST * (_LONGEST / _SHORTEST) ** rng.random((count, 1))
@@ -28,9 +32,21 @@ def varied(space: Space, parents: Array, reach: Array, count: int, rng: Generato
     points = np.where(changed, points, first)
 
     # The differences among good points follow the valley that they lie in.
-    along = first + rng.uniform(0.3, 1, (count, 1)) * (second - third)
+    along = first + rng.random((count, 1)) ** 2 * (second - third)
     along = np.where(space.unordered, np.where(rng.random(shape) < 0.5, first, second), along)
-    return feasible(space, np.where(rng.random((count, 1)) < 0.25, along, points), reach, rng)
+    return feasible(
+        space, np.where(rng.random((count, 1)) < _ALONG_SHARE, along, points), reach, rng
+    )
+
+
+def along_axes(space: Space, x: Array, count: int, rng: Generator) -> Array:
+    """Up to `count` points that differ from `x` in one bounded variable, by any amount."""
+    lower, upper = space.box
+    bounded = np.isfinite(upper - lower)
+    lower, upper = np.where(bounded, (lower, upper), x)
+    changed = np.arange(space.size) == rng.integers(space.size, size=(count, 1))
+    points = np.where(changed, rng.uniform(lower, upper, changed.shape), x)
+    return feasible(space, points, space.scale, rng)
 
 
 def feasible(space: Space, points: Array, reach: Array, rng: Generator) -> Array:

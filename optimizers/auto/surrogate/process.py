@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, IntArray
 from optimizers.auto.surrogate.features import Encoded, Features
 
-_TYPICAL_LENGTH = 0.5  # of the remainder's bends, as a share of the frame's half diagonal
+_TYPICAL_LENGTH = 0.7  # of the remainder's bends, as a share of the frame's half diagonal
 _NEIGHBOURS_APART = 0.3  # a typical squared distance between points, for each variable
 _JITTER = 1e-9  # of each run's prior variance, which keeps the factorization stable
-_LEVEL_VARIANCE = 100.0  # of the unknown constant
+_LEVEL_VARIANCE = 1e4  # of the unknown constant, which must offset steep shapes too
 
 
 class Observed(NamedTuple):
@@ -93,7 +93,7 @@ class Prior:
 
         if not steps:
             return guess
-        apart = _squared_distances(observed.inputs.places, observed.inputs.places)
+        apart = squared_distances(observed.inputs.places, observed.inputs.places)
 
         def cost(vector: Array) -> tuple[float, Array]:
             misfit, slopes = Process(self, vector, observed, apart).surprise()
@@ -119,7 +119,7 @@ class Process:
         inputs = observed.inputs
         self._variances = np.exp(self._features.loadings @ sizes.shapes)
         self._stretch = np.exp(-sizes.lengths - sizes.all_lengths)[self._features.owner]
-        self._apart = _squared_distances(inputs.places, inputs.places) if apart is None else apart
+        self._apart = squared_distances(inputs.places, inputs.places) if apart is None else apart
 
         width, excess = np.exp(sizes.toning), (observed.values - observed.fence).clip(min=0)
         self._badness = excess / width
@@ -157,7 +157,7 @@ class Process:
 
     def noise(self, inputs: Encoded, heights: Array, means: Array, runs: int) -> Array:
         """The covariance of new runs on shared seeds, less the shift that they all have."""
-        tilt = self._tilt_between(_squared_distances(inputs.places, inputs.places))
+        tilt = self._tilt_between(squared_distances(inputs.places, inputs.places))
         misfit = np.exp(self._sizes.misfit) * means.clip(min=0) ** 2
         return np.asarray(tilt / runs + np.diag(self._own_noise(inputs, heights) / runs + misfit))
 
@@ -206,6 +206,11 @@ class Process:
         near, far = self._tilt_between(np.array([0, _NEIGHBOURS_APART * self._features.size]))
         return bool(near - far > np.exp(self._sizes.own_noise))
 
+    @property
+    def oddest(self) -> IntArray:
+        """The rows, starting with those that the others explain least."""
+        return np.argsort(-np.abs(self._weights) / np.linalg.norm(self._whitener, axis=1))
+
     def untoned(self, means: Array) -> Array:
         width = np.exp(self._sizes.toning)
         return np.asarray(means.clip(max=0) + width * np.expm1((means / width).clip(0, 30)))
@@ -242,11 +247,11 @@ class Process:
     def _distances(self, a: Encoded, b: Encoded) -> Array:
         """In the units that Matérn's formula takes."""
         stretch = np.sqrt(5) * self._stretch
-        squares = _squared_distances(a.places * stretch, b.places * stretch)
+        squares = squared_distances(a.places * stretch, b.places * stretch)
         return np.asarray(np.sqrt(squares, out=squares))
 
     def _matern(self, r: Array) -> Array:
-        """Matérn's 5/2 covariance. A speed trick: it works in place, as this is most of the time."""
+        """Matérn's 5/2 covariance. Working in place is a speed trick."""
         decay = self._sizes.remainder - r
         covariance = r / 3
         covariance += 1
@@ -268,7 +273,7 @@ def factored(covariance: Array) -> Array:
     return np.asarray(root)
 
 
-def _squared_distances(a: Array, b: Array) -> Array:
+def squared_distances(a: Array, b: Array) -> Array:
     squares = a @ (-2 * b.T)
     squares += np.einsum("ij,ij->i", a, a)[:, np.newaxis]
     squares += np.einsum("ij,ij->i", b, b)

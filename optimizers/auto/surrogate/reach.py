@@ -12,6 +12,7 @@ from optimizers.space import Space
 _FIRST = 0.5  # of each variable's range
 _GROWTH, _SHRINKAGE = 1.2, 0.4  # for a round with no surprises, and for one with nothing else
 _FEWEST_POINTS = 3  # a smaller round moves the reach less
+_LEEWAY = 2.0  # a point beyond so many reaches says nothing of this one
 _FEWEST_STEPS = 2  # that an integer may always take
 # A surprise lies this far above the fence, in units of the good runs' spread, and this many times
 # as far as was forecast.
@@ -30,11 +31,17 @@ class Reach:
         return np.where(space.unordered, 2 * space.scale, far)
 
     def region(self, x: Array) -> Space:
-        space, far = self._space, self.far(x)
-        polytope = space.polytope.within(x - far, x + far).within(*space.safe_box(x))
-        return replace(space, polytope=polytope)
+        space, far = self.safe_space(x), self.far(x)
+        return replace(space, polytope=space.polytope.within(x - far, x + far))
+
+    def safe_space(self, x: Array) -> Space:
+        """All of the space, however far, that keeps clear of the model's limits."""
+        space = self._space
+        return replace(space, polytope=space.polytope.within(*space.safe_box(x)))
 
     def adapt(self, x: Array, points: Array, surprising: BoolArray) -> None:
+        within = (np.abs(points - x) <= self.far(x) * _LEEWAY).all(axis=1)
+        points, surprising = points[within], surprising[within]
         factors = np.where(surprising, _SHRINKAGE, _GROWTH)
         share = self.share * factors.prod() ** (1 / max(len(points), _FEWEST_POINTS))
         moves = (np.abs(points[surprising] - x) / self._ranges(x))[:, ~self._space.unordered]

@@ -14,7 +14,8 @@ _LEAST_RISE = 0.05
 
 _LOG_ODDS_UNIT = 5.0  # log odds tend to vary this much, where other values vary by about 1
 _SUREST_LOG_ODDS = 9.0
-_REWEIGHTINGS, _LONGEST_CHANGE = 4, 3.0  # Newton steps on the log odds, and their limit
+_REWEIGHTINGS, _PACE = 3, 0.6  # passes for each fit, and how far each goes; in full they oscillate
+_NODES = 15
 
 
 class Measured:
@@ -42,7 +43,11 @@ class Measured:
             mean, sd = self.process.mean_and_sd(before)
             at_worst = mean + _SURE * sd
             good = stable & rows.seen & (at_worst <= np.quantile(at_worst, _GOOD_SHARE))
-            fence, heights = float(values[good].max(initial=fence)), self._heights(mean)
+            # A high run that counted in full, and yet barely lifted the mean, was bad luck too.
+            scaled = self.scaled(values)
+            unlucky = rows.seen & (scaled <= 0) & (2 * mean < scaled + mean.min()) & stable
+            fence = float(values[good | unlucky].max(initial=fence))
+            heights = self._heights(mean)
         self._rescale(fence, values[stable])
 
         scaled = self.scaled(values)
@@ -57,7 +62,7 @@ class Measured:
         """0 at the fence, and -1 at the lowest run."""
         return (values - self._fence) / self._unit
 
-    def noise(self, inputs: Encoded, means: Array, runs: int) -> Array:
+    def noise(self, inputs: Encoded, means: Array, sds: Array, runs: int) -> Array:
         return self.process.noise(inputs, self._heights(means), means, runs)
 
     def _rescale(self, fence: float, values: Array) -> None:
@@ -76,9 +81,9 @@ class Measured:
 
 
 class YesOrNo:
-    """A response with two values. The process is of its log odds, by Laplace's approximation.
+    """A response with two values. The process is of its log odds (Khan and Lin, 2017).
 
-    Its noise follows from its mean, so a row of equal runs is not mistaken for certainty.
+    Its noise follows from its mean, so a few equal runs are not mistaken for certainty.
     """
 
     def __init__(self, prior: Prior, no: float, yes: float) -> None:
@@ -97,15 +102,14 @@ class YesOrNo:
     def fit(self, rows: Rows, values: Array, inputs: Encoded, before: Encoded, steps: int) -> None:
         shares = ((values - self._no) / (self._yes - self._no)).clip(0, 1)
         odds = np.log((shares * rows.counts + 0.5) / ((1 - shares) * rows.counts + 0.5))
+        belief = np.array([odds / _LOG_ODDS_UNIT, 0 * odds])
         if self._fitted:
-            odds = np.where(rows.seen, _LOG_ODDS_UNIT * self.process.mean(before), odds)
+            belief = np.where(rows.seen, self.process.mean_and_sd(before), belief)
         for left in reversed(range(_REWEIGHTINGS)):
-            odds = odds.clip(-_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
-            chance = _chance(odds)
-            spread = chance * (1 - chance)
+            chance, spread = _chance_and_spread(*belief)
             observed = Observed(
                 inputs,
-                values=(odds + (shares - chance) / spread) / _LOG_ODDS_UNIT,
+                values=belief[0] + (shares - chance) / (spread * _LOG_ODDS_UNIT),
                 heights=0 * odds,
                 overlap=0 * rows.overlap,
                 counts=np.inf * rows.counts,
@@ -114,14 +118,19 @@ class YesOrNo:
             )
             self._sizes = self._prior.tuned(observed, self._sizes, steps if left == 1 else 0)
             self.process = Process(self._prior, self._sizes, observed)
-            change = _LOG_ODDS_UNIT * self.process.mean(inputs) - odds
-            odds = odds + change.clip(-_LONGEST_CHANGE, _LONGEST_CHANGE)
+            belief += _PACE * (self.process.mean_and_sd(inputs) - belief).clip(-1, 1)
         self._fitted = True
 
-    def noise(self, inputs: Encoded, means: Array, runs: int) -> Array:
-        chance = _chance((_LOG_ODDS_UNIT * means).clip(-_SUREST_LOG_ODDS, _SUREST_LOG_ODDS))
-        return np.diag(1 / (runs * chance * (1 - chance) * _LOG_ODDS_UNIT**2))
+    def noise(self, inputs: Encoded, means: Array, sds: Array, runs: int) -> Array:
+        return np.diag(1 / (runs * _chance_and_spread(means, sds)[1] * _LOG_ODDS_UNIT**2))
 
 
-def _chance(log_odds: Array) -> Array:
-    return np.asarray(1 / (1 + np.exp(-log_odds)))
+def _chance_and_spread(means: Array, sds: Array) -> tuple[Array, Array]:
+    """The chance of a yes, and one run's variance, averaged over the doubt in the log odds."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    odds = _LOG_ODDS_UNIT * (means[:, np.newaxis] + sds[:, np.newaxis] * nodes)
+    chances, weights = (
+        1 / (1 + np.exp(-odds.clip(-_SUREST_LOG_ODDS, _SUREST_LOG_ODDS))),
+        weights / weights.sum(),
+    )
+    return chances @ weights, (chances * (1 - chances)) @ weights

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
-from optimizers.evaluator import Samples
+from optimizers.evaluator import Samples, all_finite
 from optimizers.space import Space
 
 _LEEWAY = 1.3  # rows beyond the planned number, since groups of seeds do not always line up
@@ -35,12 +35,16 @@ def rows_of(
     points, row_of = _grouped(samples.points, samples.replications // -(-len(runs) // planned))
     if len(points) > most:
         points, row_of = _grouped(samples.points, 0 * seeds)
+    if np.bincount(row_of, ~all_finite(runs)).all():  # a model that fails now and then spoilt all
+        points, row_of = _grouped(samples.points, seeds)
 
     counts = np.bincount(row_of).astype(float)
     sums = np.column_stack([np.bincount(row_of, each) for each in runs.T])
     was_seen = np.bincount(row_of[:seen], minlength=len(points)) > 0
     offsets = np.where(space.unordered, points != best, (points - best) / space.scale)
-    kept = np.argsort((offsets**2).sum(axis=1), kind="stable")[:most]
+    distances = (offsets**2).sum(axis=1)
+    distances[np.where(all_finite(sums), distances, np.inf).argmin()] = -1  # one must be stable
+    kept = np.argsort(distances, kind="stable")[:most]
 
     overlap = np.diag(1 / counts[kept])
     if common:

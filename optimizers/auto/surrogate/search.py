@@ -13,14 +13,16 @@ from optimizers.auto.starts import random_points
 from optimizers.auto.surrogate.candidates import candidates, parents, wary
 from optimizers.auto.surrogate.design import next_points
 from optimizers.auto.surrogate.model import Forecast, Surrogate
+from optimizers.auto.surrogate.moves import along_axes
 from optimizers.auto.surrogate.reach import Reach, surprises
 from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
 
 # What keeps its own time to a few seconds. With over two responses, rows and rounds are cut.
-_MOST_VARIABLES, _MOST_LIMITS = 30, 12
+_MOST_VARIABLES, _MOST_OPTIONS, _MOST_LIMITS = 30, 300, 12
 _ROWS, _ROUNDS, _CUT = 300, 30, 0.4
-_GENERATIONS, _LAST_GENERATIONS = 5, 15
+_GENERATIONS, _LAST_GENERATIONS = 6, 15
+_ALONG_AXES = 80  # candidates
 _REMEMBERED = 150  # points already run, that stay candidates
 
 _FEWEST_CALLS = 3  # for each variable
@@ -31,14 +33,17 @@ _SURVEY_SHARE = 0.4  # of the calls, during which only a dreadful point shortens
 _SHARERS, _SHARERS_WITH_LIMITS = 16, 6
 _LEVEL_SHARE = 0.3  # of the calls come last, each on a seed of its own, to pin any limits down
 _CLOSING_SHARE = 0.05  # of the calls go to the leaders themselves
-_POLISH = 0.04  # of the reach: how far the answer may lie from a point that has been run
-_NARROW = 0.02  # a reach so short means that noise is slight, where a trust region does better
+_POLISH = 0.08  # of the reach: how far the answer may lie from a point that has been run
+_ODD_RUNS = 3
+_NARROW = 0.02  # a reach so short means that noise is slight
+_NOISELESS_SHARE = 0.5  # of the calls are left unspent if no noise has shown by then
 
 
 def suits_surrogate(evaluator: Evaluator) -> bool:
     size = _free_variables(evaluator)
     small = size <= _MOST_VARIABLES and len(evaluator.excess_names) <= _MOST_LIMITS
-    return small and evaluator.remaining >= _FEWEST_CALLS * (size + 2)
+    small = small and evaluator.space.scale[evaluator.space.unordered].sum() <= _MOST_OPTIONS
+    return bool(small) and evaluator.remaining >= _FEWEST_CALLS * (size + 2)
 
 
 class GuidedSearch:
@@ -59,9 +64,26 @@ class GuidedSearch:
         while (spare := int(seeds.left - max(closing, 2 * seeds.runs)) // seeds.runs) > 0:
             self._round(min(max(round(batch / seeds.runs), 1), spare))
             yield self.x
-            if self._reach.share < _NARROW and not self._evaluator.space.whole.all():
+            if self._is_outdone():
+                with _one_thread():
+                    self._settle()
+                yield self.x
                 return
         yield from self._close()
+
+    def _is_outdone(self) -> bool:
+        """A local search does better where there is little noise, or little stable ground."""
+        evaluator, model = self._evaluator, self._model
+        narrow = self._reach.share < _NARROW and not evaluator.space.whole.all()
+        if narrow or len(model.unstable_points) > len(model.stable_points):
+            return True
+        if evaluator.noisy or self._seeds.left > _NOISELESS_SHARE * self._calls:
+            return False
+        # Rare noise shows only where it struck, so the oddest runs are repeated first.
+        odd = np.ravel([each.process.oddest[:_ODD_RUNS] for each in model.responses], order="F")
+        odd = odd[: min(2 * _ODD_RUNS, self._seeds.left)]
+        evaluator.evaluate(model.rows.points[odd], evaluator.fresh())
+        return not evaluator.noisy
 
     def _spread_out(self) -> None:
         evaluator, space = self._evaluator, self._evaluator.space
@@ -86,12 +108,24 @@ class GuidedSearch:
         """Refit, and choose the answer. Returns it with the candidates that are within reach."""
         model, region = self._model, self._reach.region(self.x)
         model.fit(self.x, self._reach.far(self.x))
+        rng = self._evaluator.rng
         known = np.vstack([self.x, self._leaders, model.stable_points[:_REMEMBERED]])
-        pool = candidates(model, region, known, generations, self._evaluator.rng)
-        self.x, self._leaders = wary(pool)[0], parents(pool)
+        # Another valley often lies along one variable, so such moves are not held to the reach.
+        afar = along_axes(self._reach.safe_space(self.x), self.x, _ALONG_AXES, rng)
+        pool = candidates(model, region, np.vstack([known, afar]), generations, rng)
+        # No forecast can promise that a point is stable, once some have proved not to be.
+        answers = model.forecast(model.stable_points) if len(model.unstable_points) else pool
+        self.x, self._leaders = wary(answers)[0], parents(pool)
         lower, upper = region.box
         inside = ((lower <= pool.points) & (pool.points <= upper)).all(axis=1)
-        return pool.take(np.flatnonzero(inside | (pool.points == self.x).all(axis=1)))
+        exempt = {point.tobytes() for point in (self.x, *afar)}
+        return pool.take(
+            np.flatnonzero(inside | [each.tobytes() in exempt for each in pool.points])
+        )
+
+    @property
+    def _is_surveying(self) -> bool:
+        return self._seeds.left > (1 - _SURVEY_SHARE) * self._calls
 
     def _sharers(self) -> int:
         """How many points to run on one seed."""
@@ -105,36 +139,35 @@ class GuidedSearch:
     def _is_alarming(self, responses: Array) -> BoolArray:
         """While surveying, only a point as much worse than the start as the best is better."""
         evaluator = self._evaluator
-        if evaluator.constrained or self._seeds.left < (1 - _SURVEY_SHARE) * self._calls:
+        if evaluator.constrained or not self._is_surveying:
             return np.ones(len(responses), bool)
         at_start = evaluator.observed(self._start).objective.mean()
         return np.asarray(responses[:, 0] > 2 * at_start - self._model.rows.responses[:, 0].min())
 
     def _close(self) -> Iterator[Array]:
         """Run the leaders themselves, so that the answer does not rest on the model alone."""
-        seeds, model = self._seeds, self._model
+        seeds = self._seeds
         with _one_thread():
             pool = self._reconsider(_LAST_GENERATIONS)
         for stages in (2, 1):
             if count := seeds.left // (stages * seeds.runs):
                 seeds.run(wary(pool)[:count], self._sharers())
             with _one_thread():
-                model.fit(self.x, self._reach.far(self.x))
-                pool = self._polished(model.forecast(model.stable_points))
-            self.x = wary(pool)[0]
+                pool = self._settle()
             yield self.x
 
-    def _polished(self, tried: Forecast) -> Forecast:
-        """The points that were run; or the best of them, with slight changes to its reals."""
-        space, best = self._evaluator.space, wary(tried)[0]
-        if space.whole.all():
-            return tried
-        far, region = (
-            np.where(space.whole, 0, _POLISH * self._reach.far(best)),
-            self._reach.region(best),
-        )
-        close = replace(region, polytope=region.polytope.within(best - far, best + far))
-        return candidates(self._model, close, best[np.newaxis], _GENERATIONS, self._evaluator.rng)
+    def _settle(self) -> Forecast:
+        """Refit, and answer with a point that has been run, or with slight changes to its reals."""
+        model, space = self._model, self._evaluator.space
+        model.fit(self.x, self._reach.far(self.x))
+        pool = model.forecast(model.stable_points)
+        if not (space.whole.all() or len(model.unstable_points)):
+            best = wary(pool)[0]
+            far, region = _POLISH * self._reach.far(best) * ~space.whole, self._reach.region(best)
+            close = replace(region, polytope=region.polytope.within(best - far, best + far))
+            pool = candidates(model, close, best[np.newaxis], _GENERATIONS, self._evaluator.rng)
+        self.x = wary(pool)[0]
+        return pool
 
 
 def _free_variables(evaluator: Evaluator) -> int:
