@@ -78,6 +78,13 @@ def outdated(path: Path, found: tuple[str, str], copy: Path) -> str:
     )
 
 
+def other_path(unused: int) -> str:
+    return (
+        f"{unused:,} of the journal's calls were not used. Another version of desim wrote it, and "
+        "this one's search asked for different calls. The journal still holds them all."
+    )
+
+
 def mixed_up(count: int) -> str:
     return (
         f"{count:,} of the journal's calls were simulated again: it was written in format 1, which "

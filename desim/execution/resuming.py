@@ -51,7 +51,8 @@ class Resumption:
             self.journal.close()
             raise
         self._is_from_other_desim = self.journal.identity[DESIM] != surroundings()[DESIM]
-        self._served = self._mixed_up = self._passed_over = 0
+        self._is_search = "variables" in task
+        self._served = self._mixed_up = self._passed_over = self._added = 0
         self._reruns_left = _MOST_RERUNS
         self._rerun_seconds: list[float] = []
 
@@ -77,6 +78,7 @@ class Resumption:
         # Whether a call times out depends on the machine and the limit, and not on the model alone.
         if not isinstance(finished.outcome, TimedOut):
             self.journal.keep(key, finished)
+            self._added += 1
 
     def close(self, error: BaseException | None) -> None:
         try:
@@ -90,6 +92,9 @@ class Resumption:
         notes += self._admission.notes
         if self._mixed_up:
             notes.append(repeatability.mixed_up(self._mixed_up))
+        unused = self._held - self._served - self._mixed_up
+        if self._is_search and self._is_from_other_desim and self._added and unused > 1:
+            notes.append(repeatability.other_path(unused))
         if self._served and self._is_as_released:
             notes.append(repeatability.FORMAT_1_UNCHECKED)
         elif self._passed_over and not self._rerun_seconds:

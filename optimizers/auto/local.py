@@ -22,6 +22,7 @@ _NEARBY, _NEARBY_EVERY = 0.2, 3  # every so many restarts are within this share 
 _RESTART_SHARE = 0.9  # of the calls that are left; the rest can refine what it finds
 _RESTART_COMPARISON = 20  # calls
 _ELSEWHERE = 0.01  # of a variable's scale
+_FEWEST_ROUNDS, _WIDE = 2, 20  # with fewer rounds, only so wide a range is worth a trust region
 _HIDDEN_STEPS = 3  # a radius that stays above so many means that noise hides a step of 1
 _REAL_SHARE = 0.3  # of the calls, kept for the real variables of a mixed problem
 _FEW_CALLS = 10
@@ -87,7 +88,8 @@ def _with_neighbours(evaluator: Evaluator, x: Array) -> Search:
     """A trust region that rounds the integers, then discrete neighbours, then the reals again."""
     space = evaluator.space
     relaxed = LocalSearch(evaluator, space.fixing(space.unordered, x), x)
-    yield from relaxed.run(evaluator.remaining // 2, ROUGHLY)
+    if evaluator.remaining >= 2 * _FEWEST_ROUNDS * relaxed.round_cost or space.scale.max() > _WIDE:
+        yield from relaxed.run(evaluator.remaining // 2, ROUGHLY)
     hidden = (relaxed.radius > _HIDDEN_STEPS)[space.whole].all() and not space.unordered.any()
     if evaluator.noisy and hidden and not relaxed.converged:
         yield from _to_the_end(evaluator, relaxed)

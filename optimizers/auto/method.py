@@ -80,10 +80,10 @@ def _for_any(evaluator: Evaluator) -> _Strategy:
     if space.whole.any():
         local += ", then neighbourhood search"
     if not suits_surrogate(evaluator):
-        why = "the budget is too small, or the problem too large, for one model of all the runs"
+        why = "the problem is too large, or the budget too small, for a Gaussian process"
         return _Strategy(_scout_and_descend, local, why)
     if not space.whole.any() and _can_saturate(evaluator):
-        why = "the model can be overloaded, which one model of all the runs would fit poorly"
+        why = "the variables are real and can overload the model"
         return _Strategy(_scout_and_descend, local, why)
     what = "a Gaussian process fitted to all the runs"
     return _Strategy(_guided, what, "the settings are too many to try them all")

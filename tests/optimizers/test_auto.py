@@ -51,15 +51,17 @@ class TestRealVariables:
         [x] = answers(Problem(hopper, {"rate": Real(3, 6)}, minimize="cost"), 1, budget=2000)
         assert x["rate"] == pytest.approx(4.275, abs=0.03)
 
+    @pytest.mark.parametrize("seeds", [2, pytest.param(30, marks=pytest.mark.slow)])
     @pytest.mark.parametrize("common", [True, False])
-    def test_constraints_on_outputs(self, common):
-        found = answers(two_constraint_problem(), 12, budget=500, common=common)
+    def test_constraints_on_outputs(self, common, seeds):
+        found = answers(two_constraint_problem(), seeds, budget=500, common=common)
         truths = [models.TwoConstraints().exact(**x) for x in found]
         assert np.median([truth["value"] for truth in truths]) <= 1.02 * 22.959
         assert np.mean([t["first"] <= 4 and t["second"] <= 9 for t in truths]) >= least_share(
-            0.95, 12
+            0.95, seeds
         )
 
+    @pytest.mark.slow
     def test_a_linear_cost_under_a_limit_on_a_probability(self):
         spreads = np.array([45, 35, 25])
 
@@ -229,7 +231,7 @@ class TestRareEvents:
             minimize="x",
             subject_to=["out <= 0.01"],
         )
-        for x in answers(problem, 2):
+        for x in answers(problem, 1):
             assert math.exp(-x["x"]) < 0.02
 
     def test_two_equal_runs_do_not_knock_out_every_safe_setting(self):

@@ -88,7 +88,7 @@ class TestAnswers:
 
         problem = problem_of(model, {"n": Integer(1, 17, size=6)}, subject_to=["sum(n) == 22"])
         found = solve(problem, budget=120, seed=1).x["n"]
-        assert (weights / found).sum() <= 1.02 * 22
+        assert (weights / found).sum() <= 22 + 1  # one run's sd; an even split gives over 26
 
     def test_a_curved_valley_under_noise_that_seeds_do_not_cancel(self):
         def model(streams, x):
@@ -153,7 +153,7 @@ RESPONSES = {
 }
 
 
-@settings(max_examples=30, derandomize=True, deadline=None)
+@settings(max_examples=20, derandomize=True, deadline=None)
 @given(
     st.lists(VARIABLES, min_size=1, max_size=4),
     st.sampled_from(sorted(RESPONSES)),

@@ -21,7 +21,7 @@ _ANSWER_EVERY = 6  # runs at most, since the surrogate may be wrong about it
 _WINNER_SHARE = 0.2  # of the runs go straight to a winner, for the same reason
 _LONG_SHOT_SHARE, _LONG_SHOT = 0.12, 5.0  # and to points that would win if so many sds better
 _SETTLED = 2.0  # sds, at which a question has lost much of its interest
-_TINY = 1e-12
+_TINY, _ROUNDING = 1e-12, 1e-4
 
 
 class _Doubts(NamedTuple):
@@ -30,14 +30,19 @@ class _Doubts(NamedTuple):
     weights: Array
     links: Array
     runs: Array
+    least: Array  # variance of a run; what is left below that is rounding
 
     def worth(self) -> Array:
-        return np.asarray(self.weights @ self.links**2 / (self.runs.diagonal().clip(min=0) + _TINY))
+        return np.asarray(self.weights @ self.links**2 / self._variances)
 
     def after(self, point: int) -> "_Doubts":
-        gain = self.runs[point] / (max(self.runs[point, point], 0) + _TINY)
+        gain = self.runs[point] / self._variances[point]
         links = self.links - np.outer(self.links[:, point], gain)
-        return _Doubts(self.weights, links, self.runs - np.outer(self.runs[point], gain))
+        return self._replace(links=links, runs=self.runs - np.outer(self.runs[point], gain))
+
+    @property
+    def _variances(self) -> Array:
+        return np.asarray(self.runs.diagonal().clip(min=0) + self.least)
 
 
 def next_points(model: Surrogate, pool: Forecast, count: int, runs: int, rng: Generator) -> Array:
@@ -77,12 +82,15 @@ def _doubts(
 ) -> tuple[IntArray, list[_Doubts]]:
     inputs = model.encode(short.points)
     posteriors = [each.process.mean_and_covariance(inputs) for each in model.responses]
-    luck = [factored(cov) @ rng.standard_normal((len(cov), _DRAWS)) for _, cov in posteriors]
+    roots = [factored(covariance) for _, covariance in posteriors]
+    luck = [root @ rng.standard_normal((len(root), _DRAWS)) for root in roots]
     draws = short.means.T[..., np.newaxis] + luck
     winners = np.lexsort([draws[0], draws[1:].clip(min=0).sum(axis=0)], axis=0)[0]
 
     doubts = []
-    for place, (response, (mean, cov)) in enumerate(zip(model.responses, posteriors, strict=True)):
+    for place, response in enumerate(model.responses):
+        # Rebuilt from its root, a covariance is free of the negative parts that rounding left.
+        mean, cov = posteriors[place][0], roots[place] @ roots[place].T
         links, gaps, variances = cov[winners], short.means[winners, place], cov[winners, winners]
         if place == 0:  # an objective matters only in comparison with the answer's
             links, gaps = links - cov[0], gaps - mean[0]
@@ -91,7 +99,7 @@ def _doubts(
         weights = np.exp(-((gaps / sds / _SETTLED) ** 2) / 2) / (
             sds * (sds if place else sds.mean())
         )
-        doubts.append(
-            _Doubts(weights, links, cov + response.noise(inputs, mean, short.sds[:, place], runs))
-        )
+        new_runs = cov + response.noise(inputs, mean, short.sds[:, place], runs)
+        least = _ROUNDING * (new_runs.diagonal().clip(min=0) + _ROUNDING)
+        doubts.append(_Doubts(weights, links, new_runs, least))
     return winners, doubts

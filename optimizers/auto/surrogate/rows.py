@@ -39,7 +39,7 @@ def rows_of(
         points, row_of = _grouped(samples.points, seeds)
 
     counts = np.bincount(row_of).astype(float)
-    sums = np.column_stack([np.bincount(row_of, each) for each in runs.T])
+    sums = np.column_stack([np.bincount(row_of, each) for each in runs.T]).astype(float)
     was_seen = np.bincount(row_of[:seen], minlength=len(points)) > 0
     offsets = np.where(space.unordered, points != best, (points - best) / space.scale)
     distances = (offsets**2).sum(axis=1)

@@ -25,7 +25,7 @@ _GENERATIONS, _LAST_GENERATIONS = 6, 15
 _ALONG_AXES = 80  # candidates
 _REMEMBERED = 150  # points already run, that stay candidates
 
-_FEWEST_CALLS = 3  # for each variable
+_FEWEST_CALLS, _CALLS_A_VARIABLE = 15, 3  # its sizes cannot be learned from fewer
 _SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the calls, for random points; two a variable if more
 _NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
 _SURVEY_SHARE = 0.4  # of the calls, during which only a dreadful point shortens the reach
@@ -43,7 +43,7 @@ def suits_surrogate(evaluator: Evaluator) -> bool:
     size = _free_variables(evaluator)
     small = size <= _MOST_VARIABLES and len(evaluator.excess_names) <= _MOST_LIMITS
     small = small and evaluator.space.scale[evaluator.space.unordered].sum() <= _MOST_OPTIONS
-    return bool(small) and evaluator.remaining >= _FEWEST_CALLS * (size + 2)
+    return bool(small) and evaluator.remaining >= _FEWEST_CALLS + _CALLS_A_VARIABLE * size
 
 
 class GuidedSearch:
@@ -117,11 +117,10 @@ class GuidedSearch:
         answers = model.forecast(model.stable_points) if len(model.unstable_points) else pool
         self.x, self._leaders = wary(answers)[0], parents(pool)
         lower, upper = region.box
-        inside = ((lower <= pool.points) & (pool.points <= upper)).all(axis=1)
         exempt = {point.tobytes() for point in (self.x, *afar)}
-        return pool.take(
-            np.flatnonzero(inside | [each.tobytes() in exempt for each in pool.points])
-        )
+        allowed = np.array([point.tobytes() in exempt for point in pool.points])
+        allowed |= ((lower <= pool.points) & (pool.points <= upper)).all(axis=1)
+        return pool.take(np.flatnonzero(allowed))
 
     @property
     def _is_surveying(self) -> bool:

@@ -145,6 +145,21 @@ class TestAfterAnUpgrade:
         )
         assert resumed.to_json() == fresh.to_json()
 
+    def test_a_search_that_takes_another_path_says_so_and_loses_nothing(
+        self, upgrade, journal, monkeypatch
+    ):
+        problem = optimizers.Problem(
+            models.Quadratic(1), {"x": optimizers.Real(-5, 5, size=2)}, minimize="value"
+        )
+        optimizers.solve(problem, budget=40, seed=1, journal=journal)
+        before = set(query(journal, "SELECT * FROM calls"))
+        upgrade(lambda x: 0)
+        monkeypatch.setattr("optimizers.auto.method.suits_surrogate", lambda evaluator: False)
+        resumed = optimizers.solve(problem, budget=40, seed=1, journal=journal)
+        assert any("asked for different calls" in each for each in resumed.warnings)
+        assert resumed.value == optimizers.solve(problem, budget=40, seed=1).value
+        assert before < set(query(journal, "SELECT * FROM calls"))
+
 
 class TestReleasedJournals:
     @pytest.mark.parametrize("name", ["1-function", "2-function"])
