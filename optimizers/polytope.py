@@ -126,6 +126,8 @@ class Polytope:
 
     def nearest_whole(self, x: Array, scale: Array, whole: BoolArray) -> Array | None:
         """The point nearest to `x` (in the sum of distances) whose `whole` entries are integers."""
+        if len(self.rows) == 1 and whole.all() and np.isin(self.rows, (-1, 0, 1)).all():
+            return self._nearest_whole_under_a_total(x, scale)
         from scipy.optimize import Bounds, LinearConstraint
 
         n, identity = len(x), np.eye(len(x))
@@ -145,6 +147,19 @@ class Polytope:
             return None
         point = np.where(whole, found[:n].round(), found[:n])
         return self.fixing(whole, point).project(point, scale)
+
+    def _nearest_whole_under_a_total(self, x: Array, scale: Array) -> Array | None:
+        """A speed trick: the cheapest unit steps are exact here, with no integer program."""
+        point, [row], [limit] = x.round().clip(self.lower, self.upper) + 0.0, self.rows, self.limits
+        way = -np.sign(row @ point - limit)
+        while not self.contains(point):
+            stepped = point + way * row
+            costs = (np.abs(stepped - x) - np.abs(point - x)) / scale
+            costs[(row == 0) | (stepped < self.lower) | (stepped > self.upper)] = np.inf
+            if np.isinf(costs.min()) or way * (row @ point - limit) > 0:
+                return None
+            point[costs.argmin()] = stepped[costs.argmin()]
+        return point
 
     def centre(self, scale: Array) -> Array | None:
         """The centre of the largest ball inside, of radius at most 1 in units of `scale`."""

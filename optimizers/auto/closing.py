@@ -15,7 +15,8 @@ def rivals_of(x: Array, radius: Array, earlier: list[tuple[Array, float]]) -> li
     """The earlier points with the lowest estimates, no two within a radius or as near to `x`."""
     chosen = [x]
     for point, _ in sorted(earlier, key=lambda each: each[1]):
-        if len(chosen) <= _MOST_RIVALS and (np.abs(point - chosen) > radius).any(axis=1).all():
+        apart = np.linalg.norm((point - np.array(chosen)) / radius, axis=1).min()
+        if len(chosen) <= _MOST_RIVALS and apart > 1:
             chosen.append(point)
     return chosen[1:]
 

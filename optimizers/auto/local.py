@@ -44,10 +44,10 @@ def refine_reals(evaluator: Evaluator, x: Array) -> Search:
 def _to_the_end(evaluator: Evaluator, search: LocalSearch) -> Iterator[Array | tuple[Array, float]]:
     """Run the trust region, and then let its earlier centres challenge its last."""
     kept = min(int(_CLOSING_SHARE * evaluator.remaining), _MOST_CLOSING)
-    start = search.x
+    # These two are always heard, since no answer should be much worse than either.
+    earlier = [(search.x, -np.inf), (evaluator.space.start, -np.inf)]
     yield from search.run(evaluator.remaining - kept)
-    # The start is always heard, since nothing should be much worse than it.
-    rivals = rivals_of(search.x, search.radius, [(start, -np.inf), *search.centres])
+    rivals = rivals_of(search.x, search.radius, [*earlier, *search.centres])
     winner = challenged(evaluator, search.x, rivals, kept)
     if winner is not search.x:
         search.x, search.value = winner, np.nan

@@ -18,9 +18,10 @@ from optimizers.auto.surrogate.reach import Reach, surprises
 from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
 
-# What keeps its own time to a few seconds. With over two responses, rows and rounds are cut.
-_MOST_VARIABLES, _MOST_OPTIONS, _MOST_LIMITS = 30, 300, 12
-_ROWS, _ROUNDS, _CUT = 300, 30, 0.4
+# What keeps its own time to a few seconds. Rows and rounds are cut as the work of a fit grows.
+_MOST_REALS, _MOST_VARIABLES, _MOST_OPTIONS, _MOST_LIMITS = 30, 60, 300, 12
+_ROWS, _ROUNDS = 300, 30
+_USUAL_VARIABLES, _USUAL_WORK, _CUT = 10, 1.5, 0.6
 _GENERATIONS, _LAST_GENERATIONS = 6, 15
 _ALONG_AXES = 80  # candidates
 _REMEMBERED = 150  # points already run, that stay candidates
@@ -40,10 +41,14 @@ _NOISELESS_SHARE = 0.5  # of the calls are left unspent if no noise has shown by
 
 
 def suits_surrogate(evaluator: Evaluator) -> bool:
-    size = _free_variables(evaluator)
-    small = size <= _MOST_VARIABLES and len(evaluator.excess_names) <= _MOST_LIMITS
-    small = small and evaluator.space.scale[evaluator.space.unordered].sum() <= _MOST_OPTIONS
-    return bool(small) and evaluator.remaining >= _FEWEST_CALLS + _CALLS_A_VARIABLE * size
+    space, size = evaluator.space, _free_variables(evaluator)
+    return bool(
+        size <= _MOST_VARIABLES
+        and (~space.whole).sum() <= _MOST_REALS
+        and space.scale[space.unordered].sum() <= _MOST_OPTIONS
+        and len(evaluator.excess_names) <= _MOST_LIMITS
+        and evaluator.remaining >= _FEWEST_CALLS + _CALLS_A_VARIABLE * size
+    )
 
 
 class GuidedSearch:
@@ -52,7 +57,9 @@ class GuidedSearch:
     def __init__(self, evaluator: Evaluator, x: Array, calls: int) -> None:
         self.x, self._start, self._leaders = x, x, x[np.newaxis]
         self._evaluator, self._calls = evaluator, calls
-        cut = max((1 + len(evaluator.excess_names)) / 2, 1) ** _CUT
+        width = max(min(_free_variables(evaluator), _MOST_REALS) / _USUAL_VARIABLES, 1)
+        work = (1 + len(evaluator.excess_names)) * width * min(calls / _ROWS, 1)
+        cut = max(work / _USUAL_WORK, 1) ** _CUT
         self._rows, self._rounds = int(_ROWS / cut), int(_ROUNDS / cut)
         self._seeds = Seeds(evaluator, calls, self._rows)
         self._model, self._reach = Surrogate(evaluator, self._rows), Reach(evaluator.space)
