@@ -14,7 +14,7 @@ _LEAST_RISE = 0.05
 
 _LOG_ODDS_UNIT = 5.0  # log odds tend to vary this much, where other values vary by about 1
 _SUREST_LOG_ODDS = 9.0
-_REWEIGHTINGS, _PACE = 3, 0.6  # passes for each fit, and how far each goes; in full they oscillate
+_REWEIGHTINGS, _PACE = 2, 0.6  # passes for each fit, and how far each goes; in full they oscillate
 _NODES = 15
 
 
