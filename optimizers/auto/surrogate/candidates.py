@@ -4,12 +4,11 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.arrays import Array
-from optimizers.auto.surrogate.model import Forecast, Surrogate
+from optimizers.auto.surrogate.model import MARGIN, Forecast, Surrogate
 from optimizers.auto.surrogate.moves import feasible, unique_rows, varied
 from optimizers.space import Space
 
-# An answer is judged as if its objective were so many sds worse than forecast, and each limit too.
-CAUTION, MARGIN = 0.7, 2.4
+CAUTION = 0.7  # an answer is judged as if its objective were so many sds worse than forecast
 HOPE = 2.0  # sds by which a point worth trying might be better than forecast
 _GOOD = 20, 60, 150  # how many of the best points show the lie of the land, in turn at random
 _RANDOM, _CHILDREN, _PARENTS = 80, 150, 7

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
-from optimizers.auto.surrogate.candidates import CAUTION, HOPE, MARGIN
-from optimizers.auto.surrogate.model import Forecast, Surrogate
+from optimizers.auto.surrogate.candidates import CAUTION, HOPE
+from optimizers.auto.surrogate.model import MARGIN, Forecast, Surrogate
 from optimizers.auto.surrogate.process import factored
 
 _DRAWS = 48

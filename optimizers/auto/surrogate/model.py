@@ -1,5 +1,6 @@
 """The surrogate: a process for each response, refitted as the runs come in."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ from optimizers.evaluator import Evaluator, all_finite
 
 _FIRST_STEPS, _LATER_STEPS = (25, 10), 8  # of tuning; the first fit is made twice, to find a fence
 _RETUNE = 1.12  # sizes are tuned again once the runs have grown by this factor
+_NEAR_SHARE = 0.25  # of the rows
+_RISK = 0.005  # that the answer breaks any limit, if the surrogate is right about its own errors
+MARGIN = NormalDist().inv_cdf(1 - _RISK)  # sds
 
 
 class Forecast(NamedTuple):
@@ -41,6 +45,7 @@ class Surrogate:
         self.responses: list[Measured | YesOrNo] = []
         self.frame: Frame
         self.rows: Rows
+        self._widening: Array
 
     @property
     def has_yes_or_no(self) -> bool:
@@ -81,6 +86,14 @@ class Surrogate:
                     self.responses[place].fit(all_seen, values, inputs, inputs, first_steps)
             else:
                 self.responses[place].fit(rows, values, inputs, before, steps)
+        self._widen_limits()
+
+    def _widen_limits(self) -> None:
+        """Limits' sds grow with their number, and where the runs near the answer belie them."""
+        limits, near = self.responses[1:], max(int(_NEAR_SHARE * len(self.rows.points)), 1)
+        scatter = np.array([np.sqrt(np.mean(each.process.misses[:near] ** 2)) for each in limits])
+        margin = NormalDist().inv_cdf(1 - _RISK / (len(limits) or 1))
+        self._widening = scatter.clip(min=1) * margin / MARGIN
 
     def seem_stable(self, points: Array) -> BoolArray:
         """Whether the nearest point that has been run was stable."""
@@ -98,6 +111,7 @@ class Surrogate:
         found = [each.process.mean_and_sd(inputs) for each in self.responses]
         means, sds = np.transpose(found, (1, 2, 0))
         means[:, 1:] -= [each.limit for each in self.responses[1:]]
+        sds[:, 1:] *= self._widening
         return Forecast(points, means, sds)
 
     def _replace_if_unsuited(self, place: int, values: Array) -> bool:

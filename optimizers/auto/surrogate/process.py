@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array
 from optimizers.auto.surrogate.features import Encoded, Features
 
 _TYPICAL_LENGTH = 0.7  # of the remainder's bends, as a share of the frame's half diagonal
@@ -206,10 +206,10 @@ class Process:
         near, far = self._tilt_between(np.array([0, _NEIGHBOURS_APART * self._features.size]))
         return bool(near - far > np.exp(self._sizes.own_noise))
 
-    @property
-    def oddest(self) -> IntArray:
-        """The rows, starting with those that the others explain least."""
-        return np.argsort(-np.abs(self._weights) / np.linalg.norm(self._whitener, axis=1))
+    @cached_property
+    def misses(self) -> Array:
+        """How many sds each row lies from what the others would forecast for it."""
+        return np.asarray(np.abs(self._weights) / np.linalg.norm(self._whitener, axis=1))
 
     def untoned(self, means: Array) -> Array:
         width = np.exp(self._sizes.toning)

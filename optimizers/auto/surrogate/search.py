@@ -87,7 +87,9 @@ class GuidedSearch:
         if evaluator.noisy or self._seeds.left > _NOISELESS_SHARE * self._calls:
             return False
         # Rare noise shows only where it struck, so the oddest runs are repeated first.
-        odd = np.ravel([each.process.oddest[:_ODD_RUNS] for each in model.responses], order="F")
+        odd = np.ravel(
+            [np.argsort(-each.process.misses)[:_ODD_RUNS] for each in model.responses], order="F"
+        )
         odd = odd[: min(2 * _ODD_RUNS, self._seeds.left)]
         evaluator.evaluate(model.rows.points[odd], evaluator.fresh())
         return not evaluator.noisy
