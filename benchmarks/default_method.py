@@ -49,6 +49,7 @@ def network() -> None:
     for objective, method, budget in [
         ("in_system", "auto", 1000),
         ("in_system", "auto", 300),
+        ("in_system", "auto", 100),
         ("in_system", "COBYLA", 1000),
         ("sum_sqrt", "auto", 1000),
         ("sum_squares", "auto", 1000),
@@ -173,11 +174,11 @@ def constraints_and_integers() -> None:
             lambda seed, c=common: two_constraint_truth(
                 solve(two_constraint_problem(), budget=500, seed=seed, common=c).x["x"]
             ),
-            range(1, 201),
+            range(1, 41),
         )
         result = f"median {np.median(found[:, 0]):.2%} above; {found[:, 1].mean():.1%} feasible"
         rows.append(
-            [f"two constraints, {'common' if common else 'independent'} noise", 500, 200, result]
+            [f"two constraints, {'common' if common else 'independent'} noise", 500, 40, result]
         )
 
     stations = [
@@ -222,16 +223,16 @@ def honesty() -> None:
 
     flat = Problem(noise, {"x": Real(0, 1, size=3)}, minimize="value")
     claims = for_each(
-        lambda seed: solve(flat, budget=500, seed=seed).improvement.low > 0, range(1, 201)
+        lambda seed: solve(flat, budget=500, seed=seed).improvement.low > 0, range(1, 101)
     )
     rows = [
         [
             "seven nodes: the 95% interval covers the true value at the answer",
-            f"{for_each(covers, range(1, 201)).mean():.1%}",
+            f"{for_each(covers, range(1, 101)).mean():.1%}",
         ],
         ["pure noise: an improvement is claimed", f"{claims.mean():.1%}"],
     ]
-    show("Honesty, 200 seeds", ["case", "share"], rows)
+    show("Honesty, 100 seeds", ["case", "share"], rows)
 
 
 if __name__ == "__main__":

@@ -159,7 +159,7 @@ class Polytope:
             if np.isinf(costs.min()) or way * (row @ point - limit) > 0:
                 return None
             point[costs.argmin()] = stepped[costs.argmin()]
-        return point
+        return np.asarray(point)
 
     def centre(self, scale: Array) -> Array | None:
         """The centre of the largest ball inside, of radius at most 1 in units of `scale`."""

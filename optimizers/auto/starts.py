@@ -15,7 +15,7 @@ _FIRST_SPREAD, _WIDEST_SPREAD, _POINTS_A_SPREAD = 0.1, 1000, 8  # in the search 
 _CALLS_A_NOISE_POINT, _CALLS_A_NOISE_SEED = 20, 50  # of the budget, to afford each in that search
 _NOISE_POINTS, _NOISE_SEEDS, _NOISE_SPREAD = 2, 4, 0.5
 
-_SCOUTING_SHARE = 0.04
+_SCOUTING_SHARE = 0.02
 _FEWEST_SCOUTING, _MOST_SCOUTING_SHARE = 12, 1 / 8  # calls, unless that is over this share
 _RUNS_A_NOISY_SCOUT, _SCOUTS_A_VARIABLE, _FEWEST_SCOUTS = 3, 10, 3
 _SCARCE_CALLS = 25  # for each variable

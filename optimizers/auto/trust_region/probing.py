@@ -18,7 +18,7 @@ _FEWEST_REPEATS, _PAIRS_A_REPEAT = 3, 4  # points that get a second seed, where 
 _FORGOTTEN = 1e-4  # the weight at which a block is dropped
 # Where a seed mostly tilts the surface, a second probe of a direction says little that is new.
 _MOSTLY_TILT = 1.5  # paired noise over rough noise
-_FULL_ROUNDS_FIRST, _FULL_ROUND_EVERY = 4, 10  # still needed, to learn the curvature
+_FULL_ROUNDS_FIRST, _FULL_ROUND_EVERY = 4, 20  # still needed, to learn the curvature
 
 
 class Probe(NamedTuple):
