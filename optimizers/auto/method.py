@@ -12,7 +12,8 @@ from optimizers.auto.knockout import knockout
 from optimizers.auto.local import SPENT, local_search, refine_reals
 from optimizers.auto.neighbourhood import all_points
 from optimizers.auto.starts import first_look, scouted
-from optimizers.auto.surrogate.search import GuidedSearch, suits_surrogate
+from optimizers.auto.surrogate.effort import suits_surrogate
+from optimizers.auto.surrogate.search import GuidedSearch
 from optimizers.auto.whole_steps.search import can_step, whole_steps
 from optimizers.evaluator import Evaluator
 from optimizers.method import Search

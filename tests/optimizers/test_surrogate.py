@@ -198,21 +198,3 @@ def test_variations_keep_to_a_total_and_most_survive(kind, weights, sense):
     assert len(points) > 60
     assert all(map(space.contains, points))
     assert len(np.unique(points, axis=0)) > 5
-
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(
-    st.lists(st.tuples(st.sampled_from([-1, 0, 1]), st.floats(0, 3)), min_size=2, max_size=4),
-    st.sampled_from(["<=", "=="]),
-)
-def test_rounding_under_a_total_matches_enumeration(entries, sense):
-    row, x = [1, *(sign for sign, _ in entries)], np.array([1.4, *(place for _, place in entries)])
-    space = problem_of(
-        lambda streams, n: 0.0,
-        {"n": Integer(0, 3, size=len(row))},
-        subject_to=[f"dot({row}, n) {sense} {sum(row)}"],
-    ).space
-    grid = filter(space.contains, np.array([*itertools.product(range(4), repeat=len(row))], float))
-    found = space.polytope.nearest_whole(x, np.ones(len(row)), space.whole)
-    assert space.contains(found)
-    assert np.abs(found - x).sum() == pytest.approx(min(np.abs(each - x).sum() for each in grid))

@@ -8,7 +8,11 @@ from optimizers.space import Space
 
 _SHORTEST, _LONGEST = 0.01, 1.0  # moves, in units of the reach
 _ALONG_SHARE = 0.4  # of the moves are differences between good points
-_REPAIRS = 12
+# A move changes one variable, about two, this share of them, or all.
+_MANY = 0.3
+_FEW = 3  # in a move of so few variables, each discrete one really changes
+_REPAIRS = 12  # passes, each of which mends one broken row of every point
+_ROUND_UP = 0.3  # under a half, so that a repair in whole steps seldom overshoots
 
 
 def varied(
@@ -19,12 +23,12 @@ def varied(
     shape = count, space.size
     first = parents[rng.integers(len(parents), size=count)]
     second, third = good[rng.integers(len(good), size=(2, count))]
-    changed = rng.random(shape) < rng.choice([0, 1 / space.size, 0.3, 1], (count, 1))
+    changed = rng.random(shape) < rng.choice([0, 1 / space.size, _MANY, 1], (count, 1))
     changed[np.arange(count), rng.choice(np.flatnonzero(lower < upper), count)] = True
     lengths = _SHORTEST * (_LONGEST / _SHORTEST) ** rng.random((count, 1))
     lengths = np.where(changed.sum(axis=1, keepdims=True) == 1, np.sqrt(lengths), lengths)
     moves = rng.standard_normal(shape) * lengths * reach
-    few = changed.sum(axis=1, keepdims=True) <= 3
+    few = changed.sum(axis=1, keepdims=True) <= _FEW
     moves = np.where(space.whole & few, np.sign(moves) * np.abs(moves).clip(min=1), moves)
     redrawn = np.floor(rng.random(shape) * (space.scale + 1))
     kept_choice = ~few & (rng.random(shape) > lengths)
@@ -66,6 +70,7 @@ def feasible(space: Space, points: Array, reach: Array, rng: Generator) -> Array
         normals, x = polytope.rows[row], points[mend]
         over = ((normals * x).sum(axis=1) - polytope.limits[row])[:, np.newaxis]
         way = -np.sign(over * normals)
+        # Uneven weights let different variables give way; among integers, mostly just one.
         weights = (
             np.where(way > 0, x < upper, x > lower)
             * reach**2
@@ -74,7 +79,7 @@ def feasible(space: Space, points: Array, reach: Array, rng: Generator) -> Array
         move = (
             -over * weights * normals / ((weights * normals**2).sum(axis=1, keepdims=True) + 1e-300)
         )
-        steps = np.floor(np.abs(move) + 0.3)
+        steps = np.floor(np.abs(move) + _ROUND_UP)
         steps[np.arange(len(x)), np.abs(move).argmax(axis=1)] += ~steps.any(axis=1)
         points[mend] = (x + np.where(space.whole, way * steps, move)).clip(lower, upper)
     points = points[~polytope.broken_rows(points).any(axis=1)] + 0.0

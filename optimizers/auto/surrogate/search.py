@@ -1,10 +1,7 @@
 """Search in rounds: fit the surrogate, find its best points, and run those that teach it most."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -12,21 +9,17 @@ from desim.arrays import Array, BoolArray
 from optimizers.auto.starts import random_points
 from optimizers.auto.surrogate.candidates import candidates, parents, wary
 from optimizers.auto.surrogate.design import next_points
+from optimizers.auto.surrogate.effort import free_variables, one_thread, rows_and_rounds
 from optimizers.auto.surrogate.model import Forecast, Surrogate
 from optimizers.auto.surrogate.moves import along_axes
 from optimizers.auto.surrogate.reach import Reach, surprises
 from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
 
-# What keeps its own time to a few seconds. Rows and rounds are cut as the work of a fit grows.
-_MOST_REALS, _MOST_VARIABLES, _MOST_OPTIONS, _MOST_LIMITS = 30, 60, 300, 12
-_ROWS, _ROUNDS = 300, 30
-_USUAL_VARIABLES, _USUAL_WORK, _CUT = 10, 1.5, 0.6
-_GENERATIONS, _LAST_GENERATIONS = 6, 15
-_ALONG_AXES = 80  # candidates
+_GENERATIONS, _LAST_GENERATIONS = 6, 15  # of candidates, in a round and in the last one
+_ALONG_AXES = 80  # candidates that change one variable by any amount
 _REMEMBERED = 150  # points already run, that stay candidates
 
-_FEWEST_CALLS, _CALLS_A_VARIABLE = 15, 3  # its sizes cannot be learned from fewer
 _SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the calls, for random points; two a variable if more
 _NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
 _SURVEY_SHARE = 0.4  # of the calls, during which only a dreadful point shortens the reach
@@ -35,20 +28,9 @@ _SHARERS, _SHARERS_WITH_LIMITS = 16, 6
 _LEVEL_SHARE = 0.3  # of the calls come last, each on a seed of its own, to pin any limits down
 _CLOSING_SHARE = 0.05  # of the calls go to the leaders themselves
 _POLISH = 0.08  # of the reach: how far the answer may lie from a point that has been run
-_ODD_RUNS = 3
+_ODD_RUNS = 3  # of each response, repeated before noise is ruled out
 _NARROW = 0.02  # a reach so short means that noise is slight
 _NOISELESS_SHARE = 0.5  # of the calls are left unspent if no noise has shown by then
-
-
-def suits_surrogate(evaluator: Evaluator) -> bool:
-    space, size = evaluator.space, _free_variables(evaluator)
-    return bool(
-        size <= _MOST_VARIABLES
-        and (~space.whole).sum() <= _MOST_REALS
-        and space.scale[space.unordered].sum() <= _MOST_OPTIONS
-        and len(evaluator.excess_names) <= _MOST_LIMITS
-        and evaluator.remaining >= _FEWEST_CALLS + _CALLS_A_VARIABLE * size
-    )
 
 
 class GuidedSearch:
@@ -57,10 +39,7 @@ class GuidedSearch:
     def __init__(self, evaluator: Evaluator, x: Array, calls: int) -> None:
         self.x, self._start, self._leaders = x, x, x[np.newaxis]
         self._evaluator, self._calls = evaluator, calls
-        width = max(min(_free_variables(evaluator), _MOST_REALS) / _USUAL_VARIABLES, 1)
-        work = (1 + len(evaluator.excess_names)) * width * min(calls / _ROWS, 1)
-        cut = max(work / _USUAL_WORK, 1) ** _CUT
-        self._rows, self._rounds = int(_ROWS / cut), int(_ROUNDS / cut)
+        self._rows, self._rounds = rows_and_rounds(evaluator, calls)
         self._seeds = Seeds(evaluator, calls, self._rows)
         self._model, self._reach = Surrogate(evaluator, self._rows), Reach(evaluator.space)
 
@@ -72,7 +51,7 @@ class GuidedSearch:
             self._round(min(max(round(batch / seeds.runs), 1), spare))
             yield self.x
             if self._is_outdone():
-                with _one_thread():
+                with one_thread():
                     self._settle()
                 yield self.x
                 return
@@ -87,17 +66,15 @@ class GuidedSearch:
         if evaluator.noisy or self._seeds.left > _NOISELESS_SHARE * self._calls:
             return False
         # Rare noise shows only where it struck, so the oddest runs are repeated first.
-        odd = np.ravel(
-            [np.argsort(-each.process.misses)[:_ODD_RUNS] for each in model.responses], order="F"
-        )
-        odd = odd[: min(2 * _ODD_RUNS, self._seeds.left)]
+        oddest = [np.argsort(-each.process.misses)[:_ODD_RUNS] for each in model.responses]
+        odd = np.column_stack(oddest).ravel()[: min(2 * _ODD_RUNS, self._seeds.left)]
         evaluator.evaluate(model.rows.points[odd], evaluator.fresh())
         return not evaluator.noisy
 
     def _spread_out(self) -> None:
         evaluator, space = self._evaluator, self._evaluator.space
         affordable = self._calls // self._seeds.runs
-        count = max(2 * _free_variables(evaluator) + 2, _SPREAD_SHARE * min(affordable, self._rows))
+        count = max(2 * free_variables(evaluator) + 2, _SPREAD_SHARE * min(affordable, self._rows))
         count = int(min(count, _MOST_SPREAD * affordable))
         nearby = random_points(evaluator, space, self.x, int(_NEARBY_SHARE * count), _NEARBY)
         anywhere = random_points(evaluator, space, self.x, count - len(nearby), spread=1)
@@ -105,11 +82,11 @@ class GuidedSearch:
 
     def _round(self, count: int) -> None:
         model, seeds = self._model, self._seeds
-        with _one_thread():
+        with one_thread():
             pool = self._reconsider(_GENERATIONS)
             points = next_points(model, pool, count, seeds.runs, self._evaluator.rng)
         responses = seeds.run(points, self._sharers())
-        with _one_thread():
+        with one_thread():
             surprising = surprises(model, points, responses) & self._is_alarming(responses)
         self._reach.adapt(self.x, points, surprising)
 
@@ -142,7 +119,7 @@ class GuidedSearch:
         if pinning or model.has_yes_or_no:
             return 1
         most = _SHARERS_WITH_LIMITS if evaluator.constrained else _SHARERS
-        return min(_free_variables(evaluator) + 2, most) if model.is_tilted else most
+        return min(free_variables(evaluator) + 2, most) if model.is_tilted else most
 
     def _is_alarming(self, responses: Array) -> BoolArray:
         """While surveying, only a point as much worse than the start as the best is better."""
@@ -155,12 +132,12 @@ class GuidedSearch:
     def _close(self) -> Iterator[Array]:
         """Run the leaders themselves, so that the answer does not rest on the model alone."""
         seeds = self._seeds
-        with _one_thread():
+        with one_thread():
             pool = self._reconsider(_LAST_GENERATIONS)
         for stages in (2, 1):
             if count := seeds.left // (stages * seeds.runs):
                 seeds.run(wary(pool)[:count], self._sharers())
-            with _one_thread():
+            with one_thread():
                 pool = self._settle()
             yield self.x
 
@@ -176,21 +153,3 @@ class GuidedSearch:
             pool = candidates(model, close, best[np.newaxis], _GENERATIONS, self._evaluator.rng)
         self.x = wary(pool)[0]
         return pool
-
-
-def _free_variables(evaluator: Evaluator) -> int:
-    return int(np.less(*evaluator.space.box).sum())
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """Threads only slow matrices this small, and their number could change the last bits."""
-    limited: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
-    return limited
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its library must be loaded before it can be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

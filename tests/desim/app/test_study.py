@@ -160,3 +160,13 @@ def test_an_overloaded_system_can_still_be_optimized(command):
     study = load_study(written(text))
     assert not study.starts_today
     assert study.optimize(budget=60, seed=1).x["servers"][0] == 3
+
+
+def test_a_real_variable_may_be_searched_by_its_logarithm(command):
+    rates = STUDY.replace("{ café", '{ "café"').replace("variables.servers", "variables.rates")
+    problem = load_study(
+        written(rates.replace("high = 3", "high = 300\nlog = true\nstart = [3, 3]"))
+    ).problem
+    assert problem.space.box[1] == pytest.approx([np.log(300)] * 2)
+    whole = STUDY.replace("{ café", '{ "café"').replace("high = 3", "high = 3\nlog = true")
+    assert "log" in command("check", written(whole), expect=2).err
