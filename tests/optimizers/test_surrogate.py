@@ -116,6 +116,14 @@ class TestAnswers:
         problem = problem_of(model, {"x": Real(-1, 1.5)})
         assert solve(problem, budget=300, seed=1).x["x"] == pytest.approx(0.5, abs=0.2)
 
+    def test_the_answer_is_never_over_a_cliff(self):
+        def model(streams, x):
+            return 1000 * (x.sum() > 1) - x.sum() + 0.01 * own(streams, x).normal()
+
+        problem = problem_of(model, {"x": Real(0, 2, size=2)}, start={"x": [0.1, 0.1]})
+        for seed in range(4):
+            assert solve(problem, budget=60, seed=seed, confirm=0).x["x"].sum() <= 1
+
     def test_little_stable_ground_is_left_to_the_trust_region(self):
         def model(streams, x):
             if np.abs(x - 5).max() > 1:

@@ -57,7 +57,7 @@ class Reach:
 
 
 def surprises(model: Surrogate, points: Array, responses: Array) -> BoolArray:
-    """Which points had a response far worse than the surrogate, as yet unaware, expects."""
+    """Which points had a response far worse than the surrogate expects."""
     inputs, found = model.encode(points), ~np.isfinite(responses).all(axis=1)
     for response, values in zip(model.responses, responses.T, strict=True):
         if isinstance(response, Measured):

@@ -11,7 +11,7 @@ from optimizers.auto.surrogate.candidates import candidates, parents, wary
 from optimizers.auto.surrogate.design import next_points
 from optimizers.auto.surrogate.effort import free_variables, one_thread, rows_and_rounds
 from optimizers.auto.surrogate.model import Forecast, Surrogate
-from optimizers.auto.surrogate.moves import along_axes
+from optimizers.auto.surrogate.moves import along_axes, unique_rows
 from optimizers.auto.surrogate.reach import Reach, surprises
 from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
@@ -145,8 +145,11 @@ class GuidedSearch:
         """Refit, and answer with a point that has been run, or with slight changes to its reals."""
         model, space = self._model, self._evaluator.space
         model.fit(self.x, self._reach.far(self.x))
-        pool = model.forecast(model.stable_points)
-        if not (space.whole.all() or len(model.unstable_points)):
+        # Beside a cliff the fit may write off real runs as misfit, and still favour their points.
+        belied = surprises(model, model.rows.points, model.rows.responses)
+        sound = model.rows.points[~belied] if not belied.all() else model.stable_points
+        pool = model.forecast(sound[unique_rows(sound)])
+        if not (space.whole.all() or belied.any()):
             best = wary(pool)[0]
             far, region = _POLISH * self._reach.far(best) * ~space.whole, self._reach.region(best)
             close = replace(region, polytope=region.polytope.within(best - far, best + far))
