@@ -223,16 +223,16 @@ def honesty() -> None:
 
     flat = Problem(noise, {"x": Real(0, 1, size=3)}, minimize="value")
     claims = for_each(
-        lambda seed: solve(flat, budget=500, seed=seed).improvement.low > 0, range(1, 101)
+        lambda seed: solve(flat, budget=500, seed=seed).improvement.low > 0, range(1, 201)
     )
     rows = [
         [
             "seven nodes: the 95% interval covers the true value at the answer",
-            f"{for_each(covers, range(1, 101)).mean():.1%}",
+            f"{for_each(covers, range(1, 201)).mean():.1%}",
         ],
         ["pure noise: an improvement is claimed", f"{claims.mean():.1%}"],
     ]
-    show("Honesty, 100 seeds", ["case", "share"], rows)
+    show("Honesty, 200 seeds", ["case", "share"], rows)
 
 
 if __name__ == "__main__":
