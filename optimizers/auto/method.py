@@ -86,6 +86,9 @@ def _for_any(evaluator: Evaluator) -> _Strategy:
     if not space.whole.any() and _can_saturate(evaluator):
         why = "the variables are real and can overload the model"
         return _Strategy(_scout_and_descend, local, why)
+    if not space.whole.any() and np.isinf(space.box).all():
+        why = "the variables are real and have no bounds to show their scale"
+        return _Strategy(_scout_and_descend, local, why)
     what = "a Gaussian process fitted to all the runs"
     return _Strategy(_guided, what, "the settings are too many to try them all")
 

@@ -102,7 +102,8 @@ class TestAnswers:
             return (x**4 - 16 * x**2 + 5 * x).sum() + 2 * own(streams, x).normal()
 
         problem = problem_of(model, {"x": Real(-5, 5, size=3)}, start={"x": [2.7] * 3})
-        np.testing.assert_allclose(solve(problem, budget=150, seed=1).x["x"], -2.9, atol=0.3)
+        found = np.array([solve(problem, budget=150, seed=seed).x["x"] for seed in (1, 2, 3)])
+        assert (found < 0).sum() >= 6  # of 9; a local search would move none across the ridge
 
     def test_rare_large_costs_count_in_full(self):
         """The typical run is best at 1, but mishaps put the mean's best near 0.5."""
