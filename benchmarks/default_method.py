@@ -109,6 +109,62 @@ def fifty_stations() -> None:
     )
 
 
+def random_network(seed: int) -> tuple[models.QueueNetwork, Any, Any]:
+    """Three to six stations of up to four servers; their least stable rates; and a rate's price."""
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(3, 7))
+    routing, servers = np.zeros((size, size)), rng.integers(1, 5, size)
+    for row in routing:
+        row[rng.choice(size, 2, replace=False)] = rng.uniform(0.05, 0.35, 2)
+    stations = [
+        models.Station(
+            str(i), Exponential(rate=20), servers=int(count), arrivals=Exponential(rate=outside)
+        )
+        for i, (count, outside) in enumerate(zip(servers, rng.uniform(0.3, 1.5, size), strict=True))
+    ]
+    model = models.QueueNetwork(stations, routing, horizon=500)
+    return model, model.traffic / servers, rng.uniform(1, 5, size) * servers
+
+
+def tuned_rates(seed: int, budget: int, limited: bool) -> tuple[float, float, bool]:
+    """The cost above the least, the time above its limit, and whether the limit is called met."""
+    model, least, prices = random_network(seed)
+    limit = float(model.exact(rates=1.6 * least)["time_in_system"]) if limited else np.inf
+    delay_price = 0 if limited else 3
+
+    def cost(rates: Any) -> float:
+        return float(prices @ rates + delay_price * model.exact(rates=rates)["in_system"])
+
+    def room(rates: Any) -> float:
+        return float(1 - model.exact(rates=rates)["time_in_system"] / limit)
+
+    problem = Problem(
+        model,
+        {"rates": Real(0, 30 * least.max(), size=len(least))},
+        start={"rates": 3 * least},
+        minimize=f"dot({prices.tolist()}, rates)" + " + 3*in_system" * (not limited),
+        subject_to=[f"time_in_system <= {limit}"] * limited,
+    )
+    result = solve(problem, budget=budget, seed=seed)
+    bounds, inside = scipy.optimize.Bounds(1.02 * least, np.inf), {"type": "ineq", "fun": room}
+    best = scipy.optimize.minimize(cost, 2 * least, bounds=bounds, constraints=inside)
+    met = all(each.status == "met" for each in result.constraints.values())
+    return cost(result.x["rates"]) / best.fun - 1, -room(result.x["rates"]), met
+
+
+def service_rates() -> None:
+    rows = []
+    for limited, budget in itertools.product([False, True], [100, 400]):
+        gaps, over, met = for_each(
+            lambda seed, b=budget, lim=limited: tuned_rates(seed, b, lim), range(201, 301)
+        ).T
+        figures = [f"{each:.2%}" for each in (np.median(gaps), gaps.max(), max(over.max(), 0))]
+        counts = [int((over > 0).sum()), int(met[over > 0].sum())]
+        rows.append(["a limit" if limited else "a price", budget, *figures, *counts])
+    columns = ["delay has", "budget", "median", "worst", "most over", "over", "and called met"]
+    show("100 random networks: cost above the least", columns, rows)
+
+
 def hopper() -> None:
     rows = []
     for capacity, periods, budget, seeds, least in [
@@ -236,4 +292,6 @@ def honesty() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(network, picture, fifty_stations, hopper, constraints_and_integers, honesty)
+    run_sections(
+        network, picture, fifty_stations, service_rates, hopper, constraints_and_integers, honesty
+    )

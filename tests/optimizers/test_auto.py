@@ -31,6 +31,32 @@ class TestRealVariables:
         ]
         assert np.median(gaps) <= median
 
+    def test_a_range_far_wider_than_the_room_above_saturation(self):
+        traffic, prices = np.array([0.3, 4.0, 1.0]), np.array([9, 1, 4])
+        stations = [
+            models.Station(str(i), Exponential(rate=9), arrivals=Exponential(rate=rate))
+            for i, rate in enumerate(traffic)
+        ]
+        network = models.QueueNetwork(stations, np.zeros((3, 3)))
+        problem = Problem(
+            network,
+            {"rates": Real(0, 500, size=3)},
+            start={"rates": 3 * traffic},
+            minimize=f"dot({prices.tolist()}, rates) + in_system",
+        )
+        # Each M/M/1 queue costs p μ + λ/(μ − λ), which is least at p λ + 2 √(p λ).
+        least = (prices * traffic + 2 * np.sqrt(prices * traffic)).sum()
+        for x in answers(problem, 5, budget=100):
+            assert prices @ x["rates"] + network.exact(**x)["in_system"] < 1.02 * least
+
+    def test_a_declared_limit_at_which_nothing_blows_up(self):
+        def bowl(streams, x):
+            return ((x - [0.1, 1, -1]) ** 2).sum() + 0.01 * streams[str(x)].standard_normal()
+
+        bowl.limits = lambda: {"x": (0, np.inf)}
+        for x in answers(Problem(bowl, {"x": Real(0, 5, size=3)}, minimize="value"), 3, budget=200):
+            np.testing.assert_allclose(x["x"], [0.1, 1, 0], atol=0.1)
+
     def test_instability_that_the_model_does_not_announce(self):
         network = models.seven_node_network()
         [x] = answers(

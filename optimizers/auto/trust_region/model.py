@@ -2,6 +2,10 @@
 
 Everything is in coordinates u = (x − centre) / radius. Each block of runs shares its seeds, so
 subtracting the block's mean removes the noise that common random numbers have made common.
+
+Toward the limit that a model declares, a response tends to grow as one over the distance left, as a
+queue does toward saturation. So near one, u²/2 gives way to u²/2(1 + u/distance), which has that
+shape. This is the approximation in Svanberg's (1987) method of moving asymptotes.
 """
 
 from dataclasses import dataclass
@@ -9,12 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from desim.arrays import Array
+from optimizers.space import Space
 
 _CROSS_TERM_SIZE = 0.3  # beforehand, a cross term is expected to be this share of a square's
 _CURVATURE_DOUBT = 3.0  # and a square to be within this many times its last estimate
 _STIFFEST_SQUARE, _STIFFEST_CROSS = 0.05, 3.0  # the most that those beliefs count for, in runs
 _SLOPE_RIDGE, _CURVATURE_RIDGE = 1e-7, 1e-4  # only keep the equations solvable
 _FADING_DISTANCE = 1.6  # radii
+_LEAST_ROOM = 0.05  # keeps the model finite at a limit
+_BEYOND_LIMIT = 0.01  # radii: a limit is still valid ground, so the blow-up lies a little past it
 _NOISIER = 1.3  # a block with over this many times today's noise is weighed by its own variance
 
 
@@ -38,20 +45,42 @@ class LocalModel:
 
     residual: the scatter about the model, as the sd of one run.
     runs: how many runs' worth of data it rests on.
+    nearness: as `nearness_to_limits` gives it. Where it is 0, the model is just that quadratic.
     """
 
     gradient: Array
     hessian: Array
     residual: Array
     runs: float
+    nearness: Array
 
     def change(self, u: Array) -> Array:
         """At one point, or at a row of points each."""
-        curved = np.einsum("rij,...i,...j->...r", self.hessian, u, u)
+        v = u / np.sqrt(_room(u, self.nearness))
+        curved = np.einsum("rij,...i,...j->...r", self.hessian, v, v)
         return np.asarray(u @ self.gradient.T + curved / 2)
 
     def slopes(self, u: Array) -> Array:
-        return np.asarray(self.gradient + self.hessian @ u)
+        room = _room(u, self.nearness)
+        v, rate = u / np.sqrt(room), (1 + room) / (2 * room**1.5)
+        return np.asarray(self.gradient + rate * (self.hessian @ v))
+
+    def curvatures(self, u: Array) -> Array:
+        """Each response's Hessian at `u`, exact on its diagonal."""
+        steepening = _room(u, self.nearness) ** -1.5
+        return np.asarray(self.hessian * np.outer(steepening, steepening))
+
+
+def nearness_to_limits(space: Space, x: Array, radius: Array) -> Array:
+    """One over the radii to each variable's nearer limit, and negative for an upper one."""
+    lower, upper = space.model_limits
+    apart = np.minimum(x - lower, upper - x) + np.where(space.whole, 1, _BEYOND_LIMIT * radius)
+    return np.asarray(np.where(x - lower < upper - x, radius, -radius) / apart)
+
+
+def _room(u: Array, nearness: Array) -> Array:
+    """The distance to each variable's limit, as a share of the centre's."""
+    return np.asarray((1 + nearness * u).clip(min=_LEAST_ROOM))
 
 
 def closeness(u: Array) -> Array:
@@ -60,21 +89,34 @@ def closeness(u: Array) -> Array:
 
 
 def fit(
-    blocks: list[Block], centre: Array, radius: Array, noise: Array, prior: Array, cross_terms: bool
+    blocks: list[Block],
+    centre: Array,
+    radius: Array,
+    noise: Array,
+    prior: Array,
+    cross_terms: bool,
+    nearness: Array,
+    bent: bool,
 ) -> LocalModel:
-    """Weighted least squares. Curvature that the data leave open stays near the `prior`."""
+    """Weighted least squares. Curvature that the data leave open stays near the `prior`.
+
+    Unless `bent`, the model is a plain quadratic, on the same weights so that the two compare.
+    """
     size = len(centre)
     first, second = np.triu_indices(size) if cross_terms else np.diag_indices(size)
     squares = first == second
     rows, targets, freedom, runs = [], [], 0.0, 0.0
     for block in blocks:
         u = (block.points - centre) / radius
-        weights = block.trust * closeness(u)
+        room = _room(u, nearness)
+        v = u / np.sqrt(room) if bent else u
+        # Runs nearer to a limit than the centre is are noisier.
+        weights = block.trust * closeness(u) * room.min(axis=1).clip(max=1) ** 2
         if block.noise > _NOISIER * noise[0] > 0:
             weights *= (_NOISIER * noise[0] / block.noise) ** 2
         if weights.sum() - weights.max() < 1e-9:
             continue
-        terms = np.hstack([u, u[:, first] * u[:, second] / (1 + squares)])
+        terms = np.hstack([u, v[:, first] * v[:, second] / (1 + squares)])
         root = np.sqrt(block.count * weights)[:, np.newaxis]
         rows.append(root * (terms - weights @ terms / weights.sum()))
         shifted = block.responses - block.responses[0]  # keeps a constant response exactly zero
@@ -82,7 +124,7 @@ def fit(
         freedom += weights.sum() - weights @ weights / weights.sum()
         runs += block.count * weights.sum()
     if not rows:
-        return LocalModel(np.zeros((len(noise), size)), 0 * prior, noise, 0.0)
+        return LocalModel(np.zeros((len(noise), size)), 0 * prior, noise, 0.0, nearness)
     design, observed = np.vstack(rows), np.vstack(targets)
     information = design.T @ design
 
@@ -103,4 +145,4 @@ def fit(
         hessian[r, first, second] = hessian[r, second, first] = curvature
         misses -= design @ correction
         residual[r] = np.sqrt(misses @ misses / max(freedom - len(guess) / 2, freedom / 3))
-    return LocalModel(gradient, hessian, residual, runs)
+    return LocalModel(gradient, hessian, residual, runs, nearness * bent)

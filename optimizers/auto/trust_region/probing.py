@@ -1,11 +1,12 @@
 """Run stencils around the centre, and keep what they show of the responses and of the noise."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from desim.arrays import Array, BoolArray
-from optimizers.auto.trust_region.model import Block, LocalModel, closeness, fit
+from optimizers.auto.trust_region.model import Block, LocalModel, closeness, fit, nearness_to_limits
 from optimizers.auto.trust_region.noise import Noise
 from optimizers.auto.trust_region.stencil import stencil
 from optimizers.evaluator import Evaluator, all_finite
@@ -31,7 +32,10 @@ class Probe(NamedTuple):
 
 
 class Prober:
-    """`relevance` is how much the noise seen so far says about that at the present centre."""
+    """`relevance` is how much the noise seen so far says about that at the present centre.
+
+    blows_up: whether the runs favour responses that grow without end toward the model's limits.
+    """
 
     def __init__(self, evaluator: Evaluator, space: Space) -> None:
         self._evaluator, self._space = evaluator, space
@@ -42,6 +46,7 @@ class Prober:
         terms = space.size * (space.size + 3) // 2
         self._crossed = space.size <= _MOST_CROSSED and evaluator.budget >= _FEWEST_ROUNDS * terms
         self.blocks: list[Block] = []
+        self.blows_up = True
         self.noise, self.relevance = Noise(), 1.0
         self._hessian: Array | None = None  # in the variables' own units
 
@@ -80,7 +85,13 @@ class Prober:
         ]
         noise, units = self.noise.paired, np.outer(radius, radius)
         prior = np.zeros((len(noise), 1, 1)) if self._hessian is None else self._hessian
-        model = fit(self.blocks, x, radius, noise, prior * units, self._crossed)
+        fitted = partial(fit, self.blocks, x, radius, noise, prior * units, self._crossed)
+        nearness = nearness_to_limits(self._space, x, radius)
+        model = fitted(nearness, bent=False)
+        if nearness.any():
+            bent = fitted(nearness, bent=True)
+            self.blows_up = _fits_better(bent, model)
+            model = bent if self.blows_up else model
         self._hessian = model.hessian / units
         return model
 
@@ -110,3 +121,8 @@ class Prober:
         for block in blocks:
             block.noise = float(self.noise.paired[0])
         self.blocks += blocks
+
+
+def _fits_better(model: LocalModel, rival: LocalModel) -> bool:
+    judged = (model.residual > 0) & (rival.residual > 0)
+    return bool(np.log(model.residual[judged] / rival.residual[judged]).sum() <= 0)

@@ -31,6 +31,7 @@ _SLOPE_IN_CORNER = 1 / 3  # stands in for curvature where the search cannot move
 _PACE, _SHAPE_PACE = 0.3, 0.25
 _MOST_GROWTH, _MOST_SHRINKAGE, _GROWTH_IF_DOUBTFUL = 1.5, 0.5, 0.85
 _LEAST_EFFECT = 1e-3  # of the greatest
+_SHARE_OF_ROOM, _ON_LIMIT = 0.7, 1e-5  # of the way to a limit, and of the scale
 _ENDLESS = 1e3  # times the size of a variable with no bounds
 
 
@@ -84,11 +85,19 @@ def advise(
     return Advice(max(for_level, min((needed / (signal + 1e-150)) ** _PACE, most)), shape, False)
 
 
-def limited(radius: Array, space: Space, x: Array) -> Array:
-    """At most half a finite range, and at least one step of an integer."""
+def limited(radius: Array, space: Space, x: Array, blows_up: bool) -> Array:
+    """At most half a finite range, and at least one step of an integer.
+
+    If the responses blow up at the model's limits, the distance to those is the scale that matters,
+    however wide a range the user gave.
+    """
     lower, upper = space.box
     endless = _ENDLESS * np.maximum(space.scale, np.abs(x).clip(max=1e12 * space.scale))
     widest = np.where(np.isfinite(upper - lower), space.scale / 2, endless)
+    if blows_up:
+        room = np.abs(x - np.array(space.model_limits)).min(axis=0)
+        room[room < _ON_LIMIT * space.scale] = np.inf  # a point right on one shows no scale
+        widest = np.minimum(widest, _SHARE_OF_ROOM * room)
     return np.maximum(np.minimum(radius, widest), np.maximum(space.whole, 1e-14 * space.scale))
 
 

@@ -20,7 +20,7 @@ from optimizers.space import Space
 
 PRECISELY, ROUGHLY = 1e-8, 1e-3  # radii at which to stop, as shares of each variable's scale
 
-_RISK = 0.01  # of breaking any constraint on outputs, if their errors were normal and known
+_RISK = 0.005  # of breaking any constraint on outputs, if their errors were normal and known
 _LEVEL_SHARE = 0.25  # of the calls, kept to measure those constraints at the answer
 _LEVEL_STAGES = 0.3, 0.5, 1  # shares of what is left of them, with a correction after each
 _ROUNDS = 50  # a larger budget buys more seeds per round, not more rounds
@@ -32,6 +32,7 @@ _TRUST_AFTER_MISFIT, _TRUST_AFTER_FAILURE = 0.3, 0.2  # what earlier runs keep o
 _SHORT_STEP = 0.5  # radii
 _LEAST_RELEVANCE = 0.1  # of what was known about the noise, after a long move
 _USELESS_RELIEF = 0.1  # a step that removes under this share of an excess is no way out
+_WARY_DOUBT = 3.0  # a wary step takes each slope to have an error of so many times its size
 _ROUNDING = 1e-13
 
 
@@ -43,7 +44,7 @@ class LocalSearch:
 
     def __init__(self, evaluator: Evaluator, space: Space, x: Array) -> None:
         self.x, self.value, self.converged = x, np.nan, False
-        self.radius = limited(FIRST_RADIUS * space.scale, space, x)
+        self.radius = limited(FIRST_RADIUS * space.scale, space, x, blows_up=True)
         self.centres: list[tuple[Array, float]] = []
         self._evaluator, self._space = evaluator, space
         self._prober = Prober(evaluator, space)
@@ -71,7 +72,7 @@ class LocalSearch:
         self._end, self._kept = end, 0
         for share in _LEVEL_STAGES if self._levels_are_noisy and self._prober.blocks else ():
             if (seeds := int(share * (self._left - 2))) > 0:
-                self._correct_level(seeds)
+                self._correct_level(seeds, is_last=share == 1)
                 yield self.x, self.value
 
     @property
@@ -105,10 +106,15 @@ class LocalSearch:
         growth = self._growth(model, step, excess, verdict, probe.along)
         blamed = np.abs(unstable).max(axis=0, initial=0) > _TO_BLAME
         growth[blamed] = growth[blamed].clip(max=_UNSTABLE_SHRINKAGE)
-        self.radius = limited(self.radius * growth, self._space, self.x)
+        self.radius = limited(self.radius * growth, self._space, self.x, self._prober.blows_up)
 
-    def _recommend(self, model: LocalModel, unstable: Array) -> tuple[Step, Array]:
-        """The step, and the constraints' excesses with their safety margin."""
+    def _recommend(
+        self, model: LocalModel, unstable: Array, wary: bool = False
+    ) -> tuple[Step, Array]:
+        """The step, and the constraints' excesses with their safety margin.
+
+        wary: go as far as it takes to meet the constraints, but only a little way for a gain.
+        """
         noise = self._prober.noise
         level, error = noise.level(self.x, self.radius, model)
         if self._kept:  # aim for the margin that will be needed once the kept calls are spent
@@ -116,6 +122,8 @@ class LocalSearch:
         safety = NormalDist().inv_cdf(1 - _RISK / max(len(level) - 1, 1))
         self.value, excess = float(level[0]), (level + safety * error)[1:]
         errors = noise.paired * np.sqrt(self._prober.dimension / max(model.runs, 1))
+        if wary:
+            errors = errors + _WARY_DOUBT * np.linalg.norm(model.gradient, axis=1)
         polytope = self._space.polytope.within(*self._space.safe_box(self.x))
         return best_step(model, excess, polytope, self.x, self.radius, unstable, errors), excess
 
@@ -179,15 +187,19 @@ class LocalSearch:
             self._prober.distrust(_TRUST_AFTER_MISFIT)
         return max(verdict.growth, advice.least_growth) * advice.shape
 
-    def _correct_level(self, count: int) -> None:
-        """Pin down the constraints with many seeds at the centre, and correct for them."""
+    def _correct_level(self, count: int, is_last: bool) -> None:
+        """Pin down the constraints with many seeds at the centre, and correct for them.
+
+        No probes will check the model again, so the last move may only be toward safety.
+        """
         seeds, no_moves = self._evaluator.fresh(count), np.zeros((1, self._space.size))
         runs = self._prober.responses(self.x[np.newaxis], seeds)
         if np.isfinite(runs).all():
             self._prober.noise.observe(self.x, no_moves, runs, 1.0)
             model = self._prober.fit(self.x, self.radius)
-            step, excess = self._recommend(model, no_moves[:0])
-            if not self._retreated(step, model, excess):
+            step, excess = self._recommend(model, no_moves[:0], wary=True)
+            stays = is_last and (excess <= 0).all()
+            if not (stays or self._retreated(step, model, excess)):
                 self._try(step, model, excess, seeds[:1])
 
     def _is_narrow(self, tolerance: float, stayed: bool) -> bool:

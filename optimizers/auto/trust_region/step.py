@@ -50,7 +50,7 @@ def best_step(
     prices = _prices(model.gradient @ basis, in_reach, normals[limits <= 0])
     for _ in range(_ITERATIONS):
         slopes = model.slopes(move)
-        hessian = model.hessian[0] + np.tensordot(prices, model.hessian[1:], 1)
+        hessian = np.tensordot(np.r_[1, prices], model.curvatures(move), 1)
         at_centre = excess + model.change(move)[1:] - slopes[1:] @ move
         rows = np.vstack([slopes[1:] @ basis, normals])
         gradient = basis.T @ (slopes[0] - hessian @ move)
@@ -64,7 +64,7 @@ def best_step(
         else:
             break
         earlier, move = move, basis @ found
-        if not len(excess):
+        if not (len(excess) or model.nearness.any()):
             break
         tight = room - rows @ found <= 1e-6 * np.linalg.norm(rows, axis=1)
         prices = _prices(
