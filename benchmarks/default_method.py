@@ -59,20 +59,24 @@ def network() -> None:
         def ours(seed: int, problem: Problem = problem, budget: int = budget) -> Any:
             return solve(problem, budget=budget, seed=seed).x["rates"]
 
-        answers = for_each(cobyla if method == "COBYLA" else ours, range(1, 21))
+        answers = for_each(
+            cobyla if method == "COBYLA" else ours,
+            range(1, 61 if objective == "in_system" and method == "auto" else 21),
+        )
         gaps = np.array([problem.model.exact(rates=x)[objective] - least for x in answers])  # type: ignore[attr-defined]
         rows.append(
             [
                 objective,
                 method,
                 budget,
+                len(gaps),
                 np.median(gaps),
                 gaps.max(),
                 f"{np.median(gaps) / least:.3%}",
             ]
         )
-    columns = ["objective", "method", "budget", "median gap", "worst gap", "median, relative"]
-    show("Seven nodes, 20 seeds", columns, rows)
+    columns = ["objective", "method", "budget", "seeds", "median gap", "worst gap", "relative"]
+    show("Seven nodes", columns, rows)
 
 
 def picture() -> None:

@@ -31,7 +31,7 @@ _SLOPE_IN_CORNER = 1 / 3  # stands in for curvature where the search cannot move
 _PACE, _SHAPE_PACE = 0.3, 0.25
 _MOST_GROWTH, _MOST_SHRINKAGE, _GROWTH_IF_DOUBTFUL = 1.5, 0.5, 0.85
 _LEAST_EFFECT = 1e-3  # of the greatest
-_SHARE_OF_ROOM, _ON_LIMIT = 0.7, 1e-5  # of the way to a limit, and of the scale
+_ON_LIMIT = 1e-5  # of a variable's scale
 _ENDLESS = 1e3  # times the size of a variable with no bounds
 
 
@@ -97,7 +97,7 @@ def limited(radius: Array, space: Space, x: Array, blows_up: bool) -> Array:
     if blows_up:
         room = np.abs(x - np.array(space.model_limits)).min(axis=0)
         room[room < _ON_LIMIT * space.scale] = np.inf  # a point right on one shows no scale
-        widest = np.minimum(widest, _SHARE_OF_ROOM * room)
+        widest = np.minimum(widest, room)
     return np.maximum(np.minimum(radius, widest), np.maximum(space.whole, 1e-14 * space.scale))
 
 
