@@ -1,6 +1,8 @@
 """Optimizers that drive any model as a noisy black box, and say how sure each answer is."""
 
 from optimizers.evaluator import Evaluator
+from optimizers.front.result import Front
+from optimizers.front.tracing import tradeoff
 from optimizers.nelder_mead import NelderMead
 from optimizers.nested_partitions import NestedPartitions
 from optimizers.problem import Problem
@@ -30,6 +32,7 @@ __all__ = [
     "Choice",
     "Ellipsoid",
     "Evaluator",
+    "Front",
     "Integer",
     "KieferWolfowitz",
     "NelderMead",
@@ -45,4 +48,5 @@ __all__ = [
     "race",
     "select_best",
     "solve",
+    "tradeoff",
 ]

@@ -20,6 +20,7 @@ from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut, stable
 from desim.execution.runner import Runner
 from desim.run import Run, paired_difference
 from optimizers.evaluator import CONFIRMATION
+from optimizers.expressions import Expression
 from optimizers.fallback import Evidence
 from optimizers.problem import Problem, objective_at
 from optimizers.verdicts import Verdict, verdicts
@@ -69,10 +70,10 @@ def confirm_answer(
     # A stand-in for a rejected answer is a second chance to be wrong, so it gets half the risk.
     second_look = (1 + level) / 2
 
-    def trial(point: Array, count: int, block: int, sureness: float, skip: int = 0) -> _Trial:
+    def trial(point: Array, count: int, block: int, sureness: float, skip: int = 0) -> Trial:
         settings, first = problem.settings_at(point), CONFIRMATION + (0 if common else block * half)
         outcomes = list(runner.run(Job(settings, first + i) for i in range(skip, skip + count)))
-        return _Trial(problem, point, outcomes, runner.seed, level, sureness, evidence)
+        return Trial(problem, point, outcomes, runner.seed, level, sureness, evidence)
 
     answer = trial(x, half, 0, level)
     if unspent and answer.awaits_an_event:
@@ -104,7 +105,7 @@ def unconfirmed(problem: Problem, x: Array, value: float, level: float) -> Confi
 
 
 @dataclass
-class _Trial:
+class Trial:
     """Fresh runs of one point. Its verdicts are given at the level `sureness`."""
 
     problem: Problem
@@ -194,7 +195,7 @@ class _Trial:
         settings = self.problem.settings_at(self.x)
         return Run(self.problem.model, settings, usable, self.seed, level, self.evidence.outputs)
 
-    def joined(self, more: "_Trial") -> "_Trial":
+    def joined(self, more: "Trial") -> "Trial":
         more.outcomes = [*self.outcomes, *more.outcomes]
         return more
 
@@ -209,7 +210,7 @@ class _Trial:
         return found
 
 
-def _report(answer: _Trial, start: _Trial, evidence: Evidence, note: str) -> Confirmation:
+def _report(answer: Trial, start: Trial, evidence: Evidence, note: str) -> Confirmation:
     problem, level = answer.problem, answer.level
     stable(each for each in answer.outcomes if isinstance(each, TimedOut))
     if not answer.is_usable:
@@ -245,30 +246,30 @@ def _report(answer: _Trial, start: _Trial, evidence: Evidence, note: str) -> Con
     )
 
 
-def _improvement(answer: _Trial, start: _Trial) -> Estimate:
-    """Paired, over the replications in which both have a result."""
+def _improvement(answer: Trial, start: Trial) -> Estimate:
+    worse, better = (start, answer)[:: answer.problem.sign]
+    return difference(worse, better, answer.problem.objective)
+
+
+def difference(first: Trial, second: Trial, expression: Expression) -> Estimate:
+    """The first's value less the second's, paired over the replications in which both have one."""
     pairs = [
         pair
-        for pair in zip(start.outcomes, answer.outcomes, strict=False)
+        for pair in zip(first.outcomes, second.outcomes, strict=False)
         if not any(isinstance(each, UnstableError) for each in pair)
     ]
     if not pairs:
-        return Estimate.unbounded(np.nan, answer.level)
-    runs = [
+        return Estimate.unbounded(np.nan, first.level)
+    one, other = (
         trial.run if len(pairs) == trial.run.n else trial.run_of(own, trial.level)
-        for trial, own in zip((start, answer), zip(*pairs, strict=True), strict=True)
-    ]
-    worse, better = runs[:: answer.problem.sign]
-    objective = answer.problem.objective
+        for trial, own in zip((first, second), zip(*pairs, strict=True), strict=True)
+    )
     return paired_difference(
-        worse,
-        objective_at(objective, worse.settings),
-        better,
-        objective_at(objective, better.settings),
+        one, objective_at(expression, one.settings), other, objective_at(expression, other.settings)
     )
 
 
-def _why_replaced(answer: _Trial, by_start: bool) -> str:
+def _why_replaced(answer: Trial, by_start: bool) -> str:
     fault = "was unstable"
     if answer.is_usable:
         text = next(text for text, each in answer.verdicts.items() if each.status == "violated")

@@ -10,7 +10,7 @@ import numpy as np
 from desim.arrays import Array, BoolArray
 from desim.cycles import Statistic
 from desim.errors import InputError, unknown_name
-from desim.labels import entry_labels
+from desim.labels import axes_of, entry_labels
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
 from optimizers.expressions import Comparison, Expression, parse_constraint
 from optimizers.objective import Objective
@@ -306,6 +306,20 @@ def parse_objective(
         "Give exactly one of minimize= and maximize=. "
         'A model that returns a float calls it "value".'
     )
+
+
+def setting_rows(problem: Problem, *settings: Mapping[str, Any]) -> list[list[Any]]:
+    """A row for each entry of each variable, with a column for each of the `settings`."""
+    labels, rows = getattr(problem.model, "labels", ()), []
+    for name, variable in problem.variables.items():
+        if variable.size is None:
+            rows.append([name, *(each[name] for each in settings)])
+            continue
+        entries = entry_labels(axes_of(name, labels), [variable.size])
+        rows += [
+            [f"{name}[{e}]", *(each[name][i] for each in settings)] for i, e in enumerate(entries)
+        ]
+    return rows
 
 
 def objective_at(objective: Expression, settings: Settings) -> Statistic:

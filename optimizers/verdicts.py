@@ -51,14 +51,25 @@ def verdicts(
         elif run is None:
             value = slack = Estimate.unbounded([np.nan], level)
         else:
-            value, slack = run.estimate_statistic(
-                lambda outputs, own=constraint: _sides(own, {**outputs, **settings})  # type: ignore[misc]
-            )
-            leeway = math.inf if partial else run.leeway(constraint.excess.names)
+            value, slack, leeway = _measured(constraint, run, partial)
         names = problem.entry_names(constraint, len(slack.mean))
         for name, left, room in zip(names, value, slack, strict=True):
             found[name] = _verdict(left, room, run.n if run else 0, leeway)
     return found
+
+
+def statuses(constraint: Comparison, run: Run, *, partial: bool) -> set[str]:
+    """Those of a constraint's entries, for one that was not part of the problem."""
+    value, slack, leeway = _measured(constraint, run, partial)
+    return {_verdict(*sides, run.n, leeway).status for sides in zip(value, slack, strict=True)}
+
+
+def _measured(constraint: Comparison, run: Run, partial: bool) -> tuple[Estimate, Estimate, float]:
+    """The left side, the slack and the leeway."""
+    value, slack = run.estimate_statistic(
+        lambda outputs: _sides(constraint, {**outputs, **run.settings})
+    )
+    return value, slack, math.inf if partial else run.leeway(constraint.excess.names)
 
 
 def _verdict(value: Estimate, slack: Estimate, runs: int, leeway: float) -> Verdict:

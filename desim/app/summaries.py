@@ -12,11 +12,11 @@ from desim.app.units import unit_of
 from desim.comparison import Comparison as Scenarios
 from desim.errors import InputError
 from desim.estimate import Estimate
-from desim.labels import axes_of, entry_labels
 from desim.streams import Streams
 from desim.tables import Table, estimate_fields
 from optimizers import Problem, Result, solve
 from optimizers.expressions import Comparison
+from optimizers.problem import setting_rows
 from optimizers.verdicts import Verdict
 
 _MOST_EXACT_VARIABLES = 12
@@ -67,20 +67,6 @@ def exact_answer(result: Result) -> ExactAnswer | None:
         return ExactAnswer(best, (start, found, value(best)))
     except InputError:  # no formula holds here
         return None
-
-
-def setting_rows(problem: Problem, *settings: Mapping[str, Any]) -> list[list[Any]]:
-    """A row for each entry of each variable, with a column for each of the `settings`."""
-    labels, rows = getattr(problem.model, "labels", ()), []
-    for name, variable in problem.variables.items():
-        if variable.size is None:
-            rows.append([name, *(each[name] for each in settings)])
-            continue
-        entries = entry_labels(axes_of(name, labels), [variable.size])
-        rows += [
-            [f"{name}[{e}]", *(each[name][i] for each in settings)] for i, e in enumerate(entries)
-        ]
-    return rows
 
 
 def interval(estimate: Estimate) -> str:

@@ -68,7 +68,7 @@ def scouted(evaluator: Evaluator, x: Array) -> Array:
     runs = _RUNS_A_NOISY_SCOUT if evaluator.noisy else 1
     count = min(calls // runs, _SCOUTS_A_VARIABLE * space.size)
     if evaluator.budget < _SCARCE_CALLS * space.size and left >= _FEWEST_CALLS:
-        others = [*_diagonal(space, x), *random_points(evaluator, space, x, count // 2, 1)]
+        others = [*diagonal(space, x), *random_points(evaluator, space, x, count // 2, 1)]
         calls = max(calls, len(others) + _RUNS_A_NOISY_SCOUT)
     elif count >= _FEWEST_SCOUTS:
         others = list(random_points(evaluator, space, x, count, 1))
@@ -77,7 +77,7 @@ def scouted(evaluator: Evaluator, x: Array) -> Array:
     return np.asarray(knockout(evaluator, distinct([x, *others]), calls, 0)[0])
 
 
-def _diagonal(space: Space, x: Array) -> list[Array]:
+def diagonal(space: Space, x: Array) -> list[Array]:
     """Points at which all ordered variables are equally low or high in their ranges.
 
     This is a guess about people's models. Many variables are mostly capacities of one kind, such as

@@ -18,7 +18,7 @@ from desim.app.report.staffing import MOST_DRAWN_STATIONS, day_figures, staffing
 from desim.app.report.wording import recommendation, setting_words
 from desim.app.report.words import Phrase, capitalized, limit_words
 from desim.app.study import Study
-from desim.app.summaries import comparison_table, setting_rows, verdicts_of
+from desim.app.summaries import comparison_table, verdicts_of
 from desim.app.trust.review import NO_REVIEW, Review
 from desim.app.units import with_units
 from desim.comparison import Comparison
@@ -27,6 +27,7 @@ from desim.estimate import Estimate
 from desim.run import Run
 from desim.tables import Table, entries
 from optimizers import Result
+from optimizers.problem import setting_rows
 
 _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"}
 

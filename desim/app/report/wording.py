@@ -8,13 +8,14 @@ import numpy as np
 from desim.app import goals, plans
 from desim.app.report.words import Phrase, capitalized, limit_words, share
 from desim.app.study import Study
-from desim.app.summaries import setting_rows, verdicts_of
+from desim.app.summaries import verdicts_of
 from desim.app.units import within_words
 from desim.clock import SECONDS_IN, WEEKDAYS
 from desim.estimate import Estimate
 from desim.tables import show_value
 from optimizers import Result
 from optimizers.fallback import Evidence
+from optimizers.problem import setting_rows
 
 _MOST_NAMED_CHANGES = 3
 _BEFORE = {"today": "today", "Erlang C": "the Erlang C plan", "start": "the starting point"}

@@ -24,7 +24,7 @@ _SETTLED = 2.0  # sds, at which a question has lost much of its interest
 _TINY, _ROUNDING = 1e-12, 1e-4
 
 
-class _Doubts(NamedTuple):
+class Doubts(NamedTuple):
     """For one response. links[question, point] is the covariance of an answer with a new run."""
 
     weights: Array
@@ -32,10 +32,14 @@ class _Doubts(NamedTuple):
     runs: Array
     least: Array  # variance of a run; what is left below that is rounding
 
+    @classmethod
+    def about(cls, weights: Array, links: Array, runs: Array) -> "Doubts":
+        return cls(weights, links, runs, _ROUNDING * (runs.diagonal().clip(min=0) + _ROUNDING))
+
     def worth(self) -> Array:
         return np.asarray(self.weights @ self.links**2 / self._variances)
 
-    def after(self, point: int) -> "_Doubts":
+    def after(self, point: int) -> "Doubts":
         gain = self.runs[point] / self._variances[point]
         links = self.links - np.outer(self.links[:, point], gain)
         return self._replace(links=links, runs=self.runs - np.outer(self.runs[point], gain))
@@ -65,6 +69,13 @@ def next_points(model: Surrogate, pool: Forecast, count: int, runs: int, rng: Ge
     return short.points[chosen]
 
 
+def interest(gaps: Array, variances: Array, is_limit: bool) -> Array:
+    """A weight for each question of whether a gap is above or below zero."""
+    sds = np.sqrt(variances.clip(min=0) + _TINY)
+    openness = np.exp(-((gaps / sds / _SETTLED) ** 2) / 2)
+    return np.asarray(openness / (sds * (sds if is_limit else sds.mean())))
+
+
 def _shortlist(pool: Forecast, rng: Generator) -> IntArray:
     """The present answer, and then a mix of others."""
     from scipy.special import log_ndtr
@@ -79,7 +90,7 @@ def _shortlist(pool: Forecast, rng: Generator) -> IntArray:
 
 def _doubts(
     model: Surrogate, short: Forecast, runs: int, rng: Generator
-) -> tuple[IntArray, list[_Doubts]]:
+) -> tuple[IntArray, list[Doubts]]:
     inputs = model.encode(short.points)
     posteriors = [each.process.mean_and_covariance(inputs) for each in model.responses]
     roots = [factored(covariance) for _, covariance in posteriors]
@@ -95,11 +106,6 @@ def _doubts(
         if place == 0:  # an objective matters only in comparison with the answer's
             links, gaps = links - cov[0], gaps - mean[0]
             variances = variances + cov[0, 0] - 2 * cov[winners, 0]
-        sds = np.sqrt(variances.clip(min=0) + _TINY)
-        weights = np.exp(-((gaps / sds / _SETTLED) ** 2) / 2) / (
-            sds * (sds if place else sds.mean())
-        )
         new_runs = cov + response.noise(inputs, mean, short.sds[:, place], runs)
-        least = _ROUNDING * (new_runs.diagonal().clip(min=0) + _ROUNDING)
-        doubts.append(_Doubts(weights, links, new_runs, least))
+        doubts.append(Doubts.about(interest(gaps, variances, place > 0), links, new_runs))
     return winners, doubts

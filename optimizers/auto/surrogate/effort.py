@@ -17,13 +17,17 @@ _USUAL_VARIABLES, _USUAL_WORK, _CUT = 10, 1.5, 0.6
 
 
 def suits_surrogate(evaluator: Evaluator) -> bool:
-    space, size = evaluator.space, free_variables(evaluator)
+    fewest = _FEWEST_CALLS + _CALLS_A_VARIABLE * free_variables(evaluator)
+    return is_small_enough(evaluator) and evaluator.remaining >= fewest
+
+
+def is_small_enough(evaluator: Evaluator) -> bool:
+    space = evaluator.space
     return bool(
-        size <= _MOST_VARIABLES
+        free_variables(evaluator) <= _MOST_VARIABLES
         and (~space.whole).sum() <= _MOST_REALS
         and space.scale[space.unordered].sum() <= _MOST_OPTIONS
         and len(evaluator.excess_names) <= _MOST_LIMITS
-        and evaluator.remaining >= _FEWEST_CALLS + _CALLS_A_VARIABLE * size
     )
 
 

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 def rows_of(
     samples: Samples, space: Space, best: Array, planned: int, seen: int, common: bool
 ) -> Rows:
-    """`seen` is the number of runs that the last fit had."""
+    """`best` is a point, or a row for each of several. The last fit had `seen` runs."""
     runs = np.column_stack([samples.objective, samples.excess])
     seeds = np.unique(samples.replications, return_inverse=True)[1]
     most = int(_LEEWAY * planned)
@@ -41,8 +41,9 @@ def rows_of(
     counts = np.bincount(row_of).astype(float)
     sums = np.column_stack([np.bincount(row_of, each) for each in runs.T]).astype(float)
     was_seen = np.bincount(row_of[:seen], minlength=len(points)) > 0
-    offsets = np.where(space.unordered, points != best, (points - best) / space.scale)
-    distances = (offsets**2).sum(axis=1)
+    apart = points[:, np.newaxis] - np.atleast_2d(best)
+    offsets = np.where(space.unordered, apart != 0, apart / space.scale)
+    distances = (offsets**2).sum(axis=2).min(axis=1)
     distances[np.where(all_finite(sums), distances, np.inf).argmin()] = -1  # one must be stable
     kept = np.argsort(distances, kind="stable")[:most]
 

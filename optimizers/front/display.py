@@ -1,0 +1,97 @@
+"""A curve's points as a table to read, and as records for a spreadsheet."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.estimate import Estimate
+from desim.tables import Table, show_value
+from optimizers.front.objectives import SeveralObjectives
+from optimizers.front.point import Point
+from optimizers.problem import setting_rows
+from optimizers.variables import Choice, Real
+
+_MOST_INLINE, _MOST_NAMED_CHANGES = 4, 2  # entries of the variables
+_REMARKS = {
+    "no clear trade": "the runs cannot tell it from the point before, in what it gains or loses",
+    "limit unclear": "the runs could not show that it meets every limit",
+    "breaks a limit": "",
+    "in doubt": "see the warnings",
+}
+
+
+def table(
+    problem: SeveralObjectives,
+    points: Sequence[Point],
+    start: Point | None,
+    notes: Sequence[str],
+    start_name: str = "start",
+) -> Table:
+    """Many settings get a table of their own, and a column with nothing to say is left out."""
+    shown = [*points, start] if start else list(points)
+    names = [*map(str, range(1, len(points) + 1)), start_name][: len(shown)]
+    settings: list[tuple[str, list[Any]]] = [
+        (name, [each.x[name] for each in shown]) for name in problem.variables
+    ]
+    is_inline = problem.space.size <= _MOST_INLINE
+    befores = [None, *points[:-1], None]
+    changes = [a and change_words(problem, a.x, b.x) for a, b in zip(befores, shown, strict=False)]
+    columns: list[tuple[str, Sequence[Any]]] = [("point", names), *settings * is_inline]
+    columns += [
+        (aim.text, [each.values[i] for each in shown]) for i, aim in enumerate(problem.aims)
+    ]
+    columns += [("step", changes)] + [
+        (f"change in {aim.text}", [each.step and signed(each.step[i]) for each in shown])
+        for i, aim in enumerate(problem.aims)
+        if problem.formula(aim) is None
+    ]
+    columns.append(("", said := [", ".join(remarks(each)) for each in shown]))
+    key = [f'"{k}": {v}.' for k, v in _REMARKS.items() if v and any(k in each for each in said)]
+    details = [] if is_inline else [_from_columns([("point", names), *settings], [], [])]
+    return _from_columns(columns, [*key, *notes], details)
+
+
+def records(problem: SeveralObjectives, points: Sequence[Point]) -> list[dict[str, Any]]:
+    rows = []
+    for number, point in enumerate(points, 1):
+        row: dict[str, Any] = {"point": number, **dict(setting_rows(problem, point.x))}
+        for place, aim in enumerate(problem.aims):
+            step = point.step[place] if point.step else Estimate.exactly(np.nan)
+            for name, each in [(aim.text, point.values[place]), (f"{aim.text} step", step)]:
+                row |= {name: each.mean, f"{name} low": each.low, f"{name} high": each.high}
+        rows.append(row | {"distinct": point.distinct, "remarks": ", ".join(remarks(point))})
+    return rows
+
+
+def remarks(point: Point) -> list[str]:
+    found = {each.status for each in point.constraints.values()}
+    applies = not point.distinct, "unclear" in found, "violated" in found, bool(point.warnings)
+    return [remark for remark, holds in zip(_REMARKS, applies, strict=True) if holds]
+
+
+def signed(change: Estimate) -> str:
+    return "+" * bool(change.mean > 0) + str(change)
+
+
+def change_words(problem: SeveralObjectives, old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """As "+1 nurses", if only one or two discrete settings differ."""
+    words = []
+    for name, a, b in setting_rows(problem, old, new):
+        variable = problem.variables.get(name) or problem.variables[name.partition("[")[0]]
+        if show_value(a) == show_value(b):
+            continue
+        if isinstance(variable, Real):
+            return ""
+        words.append(
+            f"{name} {show_value(b)}" if isinstance(variable, Choice) else f"{b - a:+d} {name}"
+        )
+    return ", ".join(words) if len(words) <= _MOST_NAMED_CHANGES else ""
+
+
+def _from_columns(
+    columns: Sequence[tuple[str, Sequence[Any]]], notes: Sequence[str], details: Sequence[Table]
+) -> Table:
+    kept = [(name, cells) for name, cells in columns if any(map(show_value, cells))]
+    headings, cells = zip(*kept, strict=True)
+    return Table(headings, list(zip(*cells, strict=True)), notes, details)

@@ -1,0 +1,131 @@
+"""A problem with two or three objectives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.errors import InputError
+from desim.outputs import Model, Outputs, Settings
+from optimizers.expressions import Expression, parse_constraint
+from optimizers.objective import Objective
+from optimizers.problem import Problem, one_number
+from optimizers.variables import Variable
+
+Texts: TypeAlias = str | Sequence[str] | None
+Formula: TypeAlias = Callable[[Array], Array]
+
+_MOST_OBJECTIVES = 3
+
+
+class Aim(NamedTuple):
+    """An objective, and the sign that turns it into something to minimize."""
+
+    expression: Expression
+    sign: int
+
+    @property
+    def text(self) -> str:
+        return self.expression.text
+
+    @property
+    def goal(self) -> str:
+        return f"{'minimize' if self.sign > 0 else 'maximize'} {self.text}"
+
+
+class SeveralObjectives(Problem):
+    """`aims` has those to minimize, and then those to maximize.
+
+    To the evaluator the later objectives are further responses, ahead of the limits' excesses.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        variables: Mapping[str, Variable],
+        *,
+        start: Settings | None = None,
+        minimize: Texts = None,
+        maximize: Texts = None,
+        subject_to: Sequence[str] = (),
+        settings: Settings | None = None,
+    ) -> None:
+        self.aims = _parse_aims(minimize, maximize, getattr(model, "labels", ()))
+        first = self.aims[0]
+        super().__init__(
+            model,
+            variables,
+            start=start,
+            minimize=first.text if first.sign > 0 else None,
+            maximize=first.text if first.sign < 0 else None,
+            subject_to=subject_to,
+            settings=settings,
+        )
+        self.has_start = bool(start)
+        for aim in self.aims[1:]:
+            self.names |= aim.expression.names
+            if hasattr(model, "output_names"):
+                aim.expression.check_names([*self.variables, *self.settings, *model.output_names])
+
+    @property
+    def goal(self) -> str:
+        return ", ".join(aim.goal for aim in self.aims)
+
+    def score(
+        self, settings: Settings, outputs: Mapping[str, Any], *, steady: bool = False
+    ) -> tuple[float, Array]:
+        first, excess = super().score(settings, outputs, steady=steady)
+        values = {**outputs, **settings}
+        later = [aim.sign * one_number(aim.expression, values) for aim in self.aims[1:]]
+        return first, np.concatenate([later, excess])
+
+    def excess_names(
+        self, settings: Settings, outputs: Outputs, *, steady: bool = False
+    ) -> list[str]:
+        limits = super().excess_names(settings, outputs, steady=steady)
+        return [*(aim.text for aim in self.aims[1:]), *limits]
+
+    def formula(self, aim: Aim) -> Formula | None:
+        """The signed objective at each row of points, if it names no output."""
+        names = aim.expression.names - {aim.text} or {aim.text}
+        if not names <= self.variables.keys() | self.settings.keys():
+            return None
+        text = aim.text if names != {aim.text} else repr(aim.text)
+        [as_limit] = parse_constraint(f"({text}) <= 0", getattr(self.model, "labels", ()))
+        if self._is_linear(as_limit):
+            slopes, constant = self.coefficients(as_limit)
+            return lambda points: aim.sign * (points @ slopes[0] + constant[0])
+        return lambda points: (
+            aim.sign * np.array([one_number(aim.expression, self.settings_at(x)) for x in points])
+        )
+
+
+def _parse_aims(minimize: Texts, maximize: Texts, labels: Sequence[str]) -> list[Aim]:
+    aims = [
+        Aim(Objective(text, labels), sign)
+        for name, texts, sign in [("minimize", minimize, 1), ("maximize", maximize, -1)]
+        for text in _listed(name, texts)
+    ]
+    if len(aims) < 2:
+        raise InputError(
+            f"A trade-off needs two or three objectives, not {len(aims)}. "
+            "For one, use optimizers.solve(Problem(...))."
+        )
+    if len(aims) > _MOST_OBJECTIVES:
+        raise InputError(
+            f"A trade-off takes two or three objectives, not {len(aims)}. Turn the others into "
+            'limits with subject_to, or add some together, as in "nurses + 2*doctors".'
+        )
+    texts = [aim.text for aim in aims]
+    for text in (text for text in texts if texts.count(text) > 1):
+        raise InputError(f'The objective "{text}" is given twice. Keep one.')
+    return aims
+
+
+def _listed(name: str, texts: Texts) -> Sequence[str]:
+    if texts is None or isinstance(texts, str):
+        return [] if texts is None else [texts]
+    if not isinstance(texts, list | tuple):
+        raise InputError(f'{name} takes a list of texts, such as ["cost", "wait"], not {texts!r}.')
+    return texts

@@ -1,0 +1,76 @@
+"""How an objective's runs become the values that its process is fitted to."""
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.auto.surrogate.features import Encoded
+from optimizers.auto.surrogate.process import Observed, Prior, Process
+from optimizers.auto.surrogate.rows import Rows
+
+_HIGHEST, _LEAST_RISE = 5.0, 0.05  # noise grows with the height, up to so many typical ones
+_SPARE_ROWS = 5  # beyond those that any plane would fit
+_ROUNDING = 1e-9
+
+
+class Wide:
+    """An objective whose high values matter as well as its low ones, as a queue's delay does.
+
+    It may be fitted on a nearly logarithmic scale. That would flatter a point with rare disasters,
+    so a point's runs are scaled by the tangent at their mean, which keeps that mean.
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        self._prior, self._sizes = prior, prior.mean
+        self._floor, self._unit, self._lowest, self._rise = 0.0, np.nan, 0.0, 1.0
+        self.process: Process
+
+    def fit(self, rows: Rows, values: Array, inputs: Encoded, before: Encoded, steps: int) -> None:
+        """`before` holds the same rows as the last fit encoded them."""
+        is_first = np.isnan(self._unit)
+        heights = 0 * values if is_first else self._heights(self.process.mean(before))
+        means = point_means(rows, values)
+        self._rescale(means)
+        scaled = (means - self._floor) / self._unit
+        width = np.exp(self._prior.named(self._sizes).toning)
+        toned = width * np.log1p(scaled / width) + (values - means) / self._unit / (
+            1 + scaled / width
+        )
+        kept = toned.clip(max=0) + width * np.expm1((toned / width).clip(0, 30))
+        observed = Observed(inputs, kept, heights, rows.overlap, rows.counts)
+        self._sizes = self._prior.tuned(observed, self._sizes, steps)
+        self.process = Process(self._prior, self._sizes, observed)
+        mean = self.process.mean(inputs)
+        self._lowest, self._rise = mean.min(), np.median(mean) - mean.min() + _LEAST_RISE
+
+    def unscaled(self, toned: Array) -> Array:
+        return self._floor + self._unit * self.process.untoned(toned)
+
+    def noise(self, inputs: Encoded, means: Array, sds: Array, runs: int) -> Array:
+        return self.process.noise(inputs, self._heights(means), means, runs)
+
+    def _rescale(self, means: Array) -> None:
+        floor = float(means.min())
+        sizes = float(np.median(means)) - floor, float(np.ptp(means)), abs(floor)
+        unit = next((size for size in sizes if size > _ROUNDING * np.abs(means).max()), 1.0)
+        if np.isfinite(self._unit):
+            self._sizes = self._sizes + 2 * np.log(self._unit / unit) * self._prior.is_level
+        self._floor, self._unit = floor, unit
+
+    def _heights(self, means: Array) -> Array:
+        return np.asarray(((means - self._lowest) / self._rise).clip(0, _HIGHEST))
+
+
+def point_means(rows: Rows, values: Array) -> Array:
+    """For each row, the mean of all the runs at its point."""
+    places = np.unique(rows.points, axis=0, return_inverse=True)[1].ravel()
+    means = np.bincount(places, values * rows.counts) / np.bincount(places, rows.counts)
+    return np.asarray(means[places])
+
+
+def exact_plane(points: Array, values: Array) -> Array | None:
+    """A constant and slopes that give every value, as they do for a cost that a model returns."""
+    terms = np.column_stack([np.ones(len(points)), points])
+    plane, _, rank, _ = np.linalg.lstsq(terms, values, rcond=None)
+    is_tested = len(np.unique(points, axis=0)) >= rank + _SPARE_ROWS and np.ptp(values) > 0
+    fits = np.abs(terms @ plane - values).max() <= _ROUNDING * np.abs(values).max()
+    return np.asarray(plane) if is_tested and fits else None

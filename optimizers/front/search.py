@@ -1,0 +1,123 @@
+"""Trace a curve in rounds: fit one surrogate to all the runs, and run what teaches it most."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from desim.arrays import Array, IntArray
+from optimizers.auto.neighbourhood import all_points
+from optimizers.auto.starts import diagonal, random_points
+from optimizers.auto.surrogate.candidates import CAUTION
+from optimizers.auto.surrogate.effort import free_variables, one_thread
+from optimizers.auto.surrogate.model import MARGIN, Forecast
+from optimizers.auto.surrogate.moves import unique_rows
+from optimizers.auto.surrogate.seeds import Seeds
+from optimizers.evaluator import Evaluator
+from optimizers.front.candidates import candidates, leaders, resolution
+from optimizers.front.choosing import Draft, best_on_all, on_curve, thinned
+from optimizers.front.design import next_points
+from optimizers.front.model import CurveModel
+from optimizers.front.objectives import Formula
+from optimizers.front.region import Region
+
+_ROWS, _ROUNDS = 360, 24
+_GENERATIONS, _LAST_GENERATIONS = 5, 15  # of candidates
+_MOST_LISTED = 1500  # settings, which are then all candidates
+_REMEMBERED_RAYS = 100  # whose leaders stay candidates for the next round
+_SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the rows, for random points; two a variable if more
+_NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
+_SHARERS, _SHARERS_WITH_LIMITS = 16, 6  # points on one seed; a limit's level needs many seeds
+_CLOSINGS, _MOST_CLOSING = 2, 0.3  # runs of the curve itself, and their share of the calls
+_DISTINCT = 1.5  # sds on each side, by which one point must beat another to show a conflict
+
+
+class CurveSearch:
+    """Looks for up to `count` points, with all of the evaluator's calls."""
+
+    def __init__(
+        self, evaluator: Evaluator, region: Region, formulas: list[Formula | None], count: int
+    ) -> None:
+        self._evaluator, self._region, self._count = evaluator, region, count
+        self._model = CurveModel(evaluator, region, formulas, _ROWS)
+        self._seeds = Seeds(evaluator, evaluator.remaining, _ROWS)
+        self._curve = self._leaders = region.space.start[np.newaxis]
+        given = evaluator.space
+        is_listable = given.whole.all() and np.isfinite(given.box).all()
+        self._listed = all_points(given, _MOST_LISTED) if is_listable else None
+
+    def run(self) -> Iterator[Draft]:
+        seeds = self._seeds
+        self._spread_out()
+        closing = min(_CLOSINGS * self._count * seeds.runs, _MOST_CLOSING * seeds.left)
+        batch = (seeds.left - closing) / _ROUNDS
+        while (spare := int(seeds.left - closing) // seeds.runs) > 0 and not self._is_all_known():
+            with one_thread():
+                pool = self._reconsider(_GENERATIONS)
+                count = min(max(round(batch / seeds.runs), 1), spare)
+                points = next_points(self._model, pool, count, seeds.runs, self._evaluator.rng)
+                draft = self._among_those_run()
+            yield draft
+            self._run(points)
+        for stages in range(_CLOSINGS, 0, -1):
+            if count := seeds.left // (stages * seeds.runs):
+                with one_thread():
+                    pool = self._reconsider(_LAST_GENERATIONS)
+                    values = self._model.values(pool, CAUTION, MARGIN)
+                self._run(pool.points[self._best(values, min(count, self._count))])
+        with one_thread():
+            self._model.fit(self._curve)
+            draft = self._among_those_run()
+        yield draft
+
+    def _spread_out(self) -> None:
+        evaluator, space = self._evaluator, self._region.space
+        affordable = self._seeds.left // self._seeds.runs
+        most = int(_MOST_SPREAD * affordable)
+        if self._listed is not None and len(self._listed) <= most:
+            self._run(self._listed)
+            return
+        count = int(min(max(2 * free_variables(evaluator) + 2, _SPREAD_SHARE * affordable), most))
+        nearby = random_points(evaluator, space, space.start, int(_NEARBY_SHARE * count), _NEARBY)
+        anywhere = random_points(evaluator, space, space.start, count - len(nearby), spread=1)
+        points = np.vstack([space.start, *diagonal(space, space.start), anywhere, nearby])
+        self._run(points[unique_rows(points)][: max(most, 1)])
+
+    def _run(self, points: Array) -> None:
+        if self._seeds.left >= len(points) * self._seeds.runs:
+            self._seeds.run(
+                points, _SHARERS_WITH_LIMITS if self._evaluator.constrained else _SHARERS
+            )
+
+    def _is_all_known(self) -> bool:
+        evaluator, listed = self._evaluator, self._listed
+        return listed is not None and not evaluator.noisy and evaluator.calls > 3 * len(listed)
+
+    def _reconsider(self, generations: int) -> Forecast:
+        """Refit, and return the candidates."""
+        model, rng = self._model, self._evaluator.rng
+        model.fit(self._curve)
+        if self._listed is None:
+            known = np.vstack([self._leaders, model.visits.points])
+            pool = candidates(model, self._region.space, known, generations, rng)
+        else:
+            pool = model.forecast(self._listed)
+        self._leaders = pool.points[leaders(model, pool, rng, _REMEMBERED_RAYS)]
+        self._curve = pool.points[on_curve(model.values(pool, CAUTION, MARGIN), resolution(model))]
+        self._region.give_way(self._curve)
+        return pool
+
+    def _among_those_run(self) -> Draft:
+        model, visits, size = self._model, self._model.visits, self._model.objectives
+        pool, exact = model.forecast(visits.points), np.flatnonzero(~visits.varies)
+        wary, means, worst = (model.values(pool, each, MARGIN) for each in (CAUTION, 0, _DISTINCT))
+        for values in (wary, means, worst):  # what has never varied needs no forecast
+            values[:, exact] = visits.means[:, exact]
+        best = on_curve(wary, resolution(model))
+        doubt = (worst - means)[best, :size] + resolution(model) / 2
+        only = best_on_all(means[best, :size], doubt)
+        best = self._best(wary, self._count) if only is None else best[[only]]
+        return Draft(pool.points[best], means[best, :size])
+
+    def _best(self, values: Array, count: int) -> IntArray:
+        best = on_curve(values, resolution(self._model))
+        return np.asarray(best[thinned(values[best, : self._model.objectives], count)])

@@ -1,0 +1,198 @@
+"""tradeoff: trace the curve of two or three objectives, then confirm its points."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+
+import numpy as np
+
+from desim import checks
+from desim.errors import InputError, UnstableError, warn
+from desim.execution.runner import Runner
+from desim.files import FilePath
+from desim.outputs import Model, Settings
+from optimizers.auto.starts import first_look
+from optimizers.auto.surrogate.effort import is_small_enough
+from optimizers.confirmation import confirmation_calls
+from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.fallback import Evidence
+from optimizers.front.chain import chain
+from optimizers.front.choosing import Draft
+from optimizers.front.confirmation import confirmed, fresh_trials, unconfirmed
+from optimizers.front.objectives import SeveralObjectives, Texts
+from optimizers.front.region import Region
+from optimizers.front.result import Front
+from optimizers.front.search import CurveSearch
+from optimizers.problem import Problem
+from optimizers.variables import Variable
+
+_CONFIRMING_SHARE = 0.25
+_FEWEST_CALLS, _FEWEST_RUNS = 20, 2  # for the search; and to confirm a point
+_USUAL_RUNS = 4  # at least, unless the user asks for more points
+_MOST_POINTS = 30  # for each objective after the first
+_ONE_POINT = (
+    "The objectives were not found to conflict: within the noise, this one point is best on all."
+)
+
+
+def tradeoff(
+    model: Model,
+    variables: Mapping[str, Variable],
+    *,
+    minimize: Texts = None,
+    maximize: Texts = None,
+    subject_to: Sequence[str] = (),
+    start: Settings | None = None,
+    settings: Settings | None = None,
+    budget: int = 2000,
+    seed: int | None = None,
+    points: int | None = None,
+    confirm: float | None = None,
+    common: bool = True,
+    level: float = 0.95,
+    workers: int = 1,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    progress: Callable[[int], None] | None = None,
+    timeout: float | None = None,
+    version: str | None = None,
+) -> Front:
+    """The settings that no other beats on all of two or three objectives, within `budget` calls.
+
+    points: the most to give. By default it grows with the budget.
+    confirm: the share (below 1) or number of calls kept to rerun the points and the start on fresh
+        streams; a quarter by default, 0 for none.
+
+    The other arguments are those of Problem and solve. Ctrl-C returns the curve so far, marked as
+    interrupted.
+    """
+    if isinstance(model, Problem):
+        raise InputError("tradeoff takes a model and its variables, not a Problem.")
+    problem = SeveralObjectives(
+        model,
+        variables,
+        start=start,
+        minimize=minimize,
+        maximize=maximize,
+        subject_to=subject_to,
+        settings=settings,
+    )
+    budget, level = checks.whole("budget", budget), checks.fraction("level", level)
+    reserve = confirmation_calls(_CONFIRMING_SHARE if confirm is None else confirm, budget)
+    count = _how_many_points(problem, points, budget, reserve)
+    task = problem.identity()
+    with Runner(
+        model, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
+    ) as runner:
+        repeats = int(common and reserve > 0)  # a check that equal streams give equal results
+        evaluator = Evaluator(problem, runner, budget - reserve - repeats, common=common)
+        tracer, curve, interrupted = _Tracer(problem, evaluator, count), None, False
+        try:
+            tracer.run()
+            if repeats:
+                runner.repeat_first()
+            if reserve:
+                evidence = Evidence(evaluator.samples(), evaluator.scorer.outputs_seen())
+                trials = fresh_trials(
+                    problem,
+                    runner,
+                    tracer.draft.points,
+                    reserve,
+                    evidence,
+                    common=common,
+                    level=level,
+                )
+                curve = confirmed(problem, tracer.draft, trials)
+        except KeyboardInterrupt:
+            interrupted = True
+
+    curve = curve or unconfirmed(problem, tracer.draft, level)
+    notes = [*evaluator.notes, *evaluator.scorer.notes(), *tracer.notes(), *curve.notes]
+    if interrupted:
+        notes.insert(0, "Interrupted: this is the curve so far.")
+    elif len(curve.points) == 1 < count and not curve.left_out:
+        notes.insert(0, _ONE_POINT)
+    doubts = [*runner.doubts(), *runner.timeout_doubts(), *evaluator.scorer.doubts()]
+    doubts += [*tracer.doubts(), *curve.warnings]
+    for doubt in doubts:
+        warn(doubt)
+    return Front(
+        points=curve.points,
+        start=curve.start,
+        calls=runner.calls,
+        samples=evaluator.samples(),
+        message=" ".join(notes),
+        warnings=doubts,
+        interrupted=interrupted,
+        seed=runner.seed,
+        problem=problem,
+    )
+
+
+def _how_many_points(
+    problem: SeveralObjectives, asked: int | None, budget: int, reserve: int
+) -> int:
+    """A larger budget buys both more points and more runs of each."""
+    if budget - reserve < _FEWEST_CALLS:
+        raise InputError(
+            f"The budget leaves {budget - reserve} calls for the search, but a trade-off needs at "
+            f"least {_FEWEST_CALLS}. Raise it."
+        )
+    sides, calls = len(problem.aims) - 1, reserve or _CONFIRMING_SHARE * budget
+    usual = min(math.sqrt(2 * sides * calls), calls / _USUAL_RUNS - problem.has_start)
+    count = (
+        checks.whole("points", asked)
+        if asked is not None
+        else int(np.clip(usual, 2, sides * _MOST_POINTS))
+    )
+    if 0 < reserve < (needed := _FEWEST_RUNS * (count + problem.has_start)):
+        raise InputError(
+            f"Confirming {count} points takes at least {needed} calls, but {reserve} are kept for "
+            "it. Raise the budget or confirm, or ask for fewer points."
+        )
+    return count
+
+
+class _Tracer:
+    """`draft` is the curve as the search last put it forward."""
+
+    def __init__(self, problem: SeveralObjectives, evaluator: Evaluator, count: int) -> None:
+        self._problem, self._evaluator, self._count = problem, evaluator, count
+        self._region: Region | None = None
+        unknown = np.full((1, len(problem.aims)), np.nan)
+        self.draft = Draft(problem.space.start[np.newaxis], unknown)
+
+    def run(self) -> None:
+        with suppress(BudgetExhausted):
+            for draft in self._drafts():
+                self.draft = draft
+        if not np.isfinite(self._evaluator.samples().objective).any():
+            raise UnstableError("The search found no stable setting. Give a stable start.")
+
+    def notes(self) -> list[str]:
+        return self._region.notes(self.draft.points) if self._region else []
+
+    def doubts(self) -> list[str]:
+        return self._region.doubts(self.draft.points) if self._region else []
+
+    def _drafts(self) -> Iterator[Draft]:
+        problem, evaluator = self._problem, self._evaluator
+        x, size = first_look(evaluator), len(problem.aims)
+        yield Draft(x[np.newaxis], evaluator.observed(x).responses[:1, :size])
+        if not problem.space.directions.size:
+            evaluator.notes.append("The bounds and constraints leave only one point.")
+            return
+        self._region = Region(problem.space, x)
+        if is_small_enough(evaluator):
+            evaluator.notes.append(
+                "One Gaussian process, fitted to all the runs, guided the search."
+            )
+            formulas = list(map(problem.formula, problem.aims))
+            yield from CurveSearch(evaluator, self._region, formulas, self._count).run()
+            return
+        evaluator.notes.append(
+            "The problem is too large for one Gaussian process, so a chain of searches on weighted "
+            "sums traced the curve. It is rougher, and misses any hollow part."
+        )
+        yield from chain(evaluator, self._region.space, size, self._count)
