@@ -24,7 +24,7 @@ def jackson(size: int) -> models.QueueNetwork:
     for row in routing:
         row[rng.choice(size, 2, replace=False)] = rng.uniform(0.1, 0.35, 2)
     traffic = np.linalg.solve(np.eye(size) - routing.T, outside)
-    work = rng.integers(1, 6, size) * rng.uniform(0.6, 0.9, size)
+    work = rng.integers(1, 6, size) * rng.uniform(0.6, 0.97, size)
     stations = [
         models.Station(str(i), Exponential(rate=rate), arrivals=Exponential(rate=outside[i]))
         for i, rate in enumerate(traffic / work)

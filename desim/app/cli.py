@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 import desim
-from desim.app import bundled, data_commands, effort, flags, goals, summaries
+from desim.app import bundled, curves, data_commands, effort, flags, goals, summaries
 from desim.app.output import Destinations, csv_text, progress_bar, remark, show
 from desim.app.report import pages
 from desim.app.roster import roster_records
@@ -23,6 +23,7 @@ from desim.app.trust.uncertainty import FEWEST_RESAMPLES, USUAL_RESAMPLES
 from desim.app.units import with_units
 from desim.errors import InputError, JournalError, ModelError, SimulationWarning
 from desim.tables import Table, printable
+from optimizers import Front, Result
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -188,8 +189,10 @@ def optimize(
     checks: flags.Checks = None,
     roster: Annotated[Path | None, Option(help="Write the staff as CSV; - for stdout.")] = None,
 ) -> None:
-    """Find the best settings, and confirm them on fresh random numbers."""
+    """Find the best settings, or the curve of several objectives, and confirm them afresh."""
     study, to = _load(study_name), Destinations(json, csv, report, checks, roster)
+    if roster and study.is_tradeoff:
+        raise InputError("--roster cannot apply to a curve. Use --csv for each point's staff.")
     if roster and not study.network:
         raise InputError("--roster cannot apply, as the study is not of a network. Leave it out.")
     to.check([*study.files, journal])
@@ -215,7 +218,30 @@ def optimize(
     )
     if scenario is not None:
         study.title += f" ({scenario})"
-    seen = review(study, goals.answer_settings(result), result.outputs, result.seed, count)
+    deliver = _deliver_curve if study.is_tradeoff else _deliver_answer
+    deliver(study, result, to, command, count)
+    if result.interrupted:
+        raise typer.Exit(1)
+
+
+def _deliver_curve(
+    study: Study, front: Front, to: Destinations, command: list[str], resamples: int
+) -> None:
+    seen = curves.review_of(study, front, resamples)
+    to.deliver(
+        _reviewed(study, curves.curve_table(study, front), seen),
+        front.to_json,
+        front.records,
+        lambda: pages.curve_page(study, front, command, seen),
+        seen.to_json,
+        headline=seen.doubts,
+    )
+
+
+def _deliver_answer(
+    study: Study, result: Result, to: Destinations, command: list[str], resamples: int
+) -> None:
+    seen = review(study, goals.answer_settings(result), result.outputs, result.seed, resamples)
     to.deliver(
         _reviewed(
             study, summaries.answer_table(study, result, summaries.exact_answer(result)), seen
@@ -227,8 +253,6 @@ def optimize(
         lambda: csv_text(roster_records(study, result)),
         headline=seen.doubts,
     )
-    if result.interrupted:
-        raise typer.Exit(1)
 
 
 app.command()(data_commands.fit)

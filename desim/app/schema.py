@@ -185,14 +185,27 @@ class Variable(_Table):
 
 
 class Optimize(_Table):
-    minimize: str | None = None
-    maximize: str | None = None
+    minimize: Any = None
+    maximize: Any = None
     subject_to: list[str] = []
     method: str = "auto"
     options: dict[str, Any] = {}
     budget: int = Field(default=1000, ge=1)
     confirm: float | None = Field(default=None, ge=0)
     common: bool = True
+    points: int | None = Field(default=None, ge=1)
+
+    @field_validator("minimize", "maximize")
+    @classmethod
+    def _as_list(cls, given: Any) -> list[str]:
+        texts = given if isinstance(given, list) else [given]
+        if not all(isinstance(each, str) for each in texts):
+            raise ValueError(f"Expected a string or a list of them, not {repr(given)[:40]}.")
+        return texts
+
+    @property
+    def is_tradeoff(self) -> bool:
+        return len(self.minimize or ()) + len(self.maximize or ()) > 1
 
 
 class Simulate(_Table):

@@ -24,9 +24,12 @@ from desim.files import FilePath
 from desim.outputs import Settings, checked_settings
 from desim.replication import replicate
 from desim.run import Run
-from optimizers import Problem, Result, solve
+from optimizers import Front, Problem, solve, tradeoff
+from optimizers.front.objectives import SeveralObjectives
 from optimizers.method import Method, check_handles
 from optimizers.registry import resolve_method
+
+_ONE_METHOD = "A trade-off between objectives has a method of its own. Leave method out."
 
 
 class Study:
@@ -72,12 +75,17 @@ class Study:
         if content.optimize is not None:
             self.problem = self._problem(content.optimize)
             with place("optimize"):
+                _check_keys(content.optimize)
                 self._method = self._chosen_method(content.optimize)
                 check_handles(self._method, self.problem)
 
     @property
     def budget(self) -> int:
         return self._content.optimize.budget if self._content.optimize else 0
+
+    @property
+    def is_tradeoff(self) -> bool:
+        return isinstance(self.problem, SeveralObjectives)
 
     @property
     def replications(self) -> int:
@@ -130,32 +138,48 @@ class Study:
         found.warnings[:0] = self._warned(next(iter(self.scenarios.values())), found.seed)
         return found
 
-    def optimize(self, scenario: str | None = None, **options: Any) -> Result:
-        """`optimizers.solve` of the problem; with a `scenario`, under its other settings."""
+    def optimize(self, scenario: str | None = None, **options: Any) -> Any:
+        """`optimizers.solve` of the problem; with a `scenario`, under its other settings.
+
+        With several objectives it is `optimizers.tradeoff`, and gives a Front and not a Result.
+        """
         asked = self._content.optimize
         if self.problem is None or asked is None:
             raise InputError(f"{self.path} needs [variables.NAME] and [optimize] tables.")
-        defaults = {
-            "method": self._method,
-            "budget": asked.budget,
-            "confirm": asked.confirm,
-            "common": asked.common,
-        }
+        defaults = {"budget": asked.budget, "confirm": asked.confirm, "common": asked.common}
         problem = (
             self.problem if scenario is None else self._problem(asked, self._scenario(scenario))
         )
-        result = solve(problem, **self._options(defaults, options))
+        if isinstance(problem, SeveralObjectives):
+            return self._trace(problem, self._options(defaults | {"points": asked.points}, options))
+        result = solve(problem, **self._options(defaults | {"method": self._method}, options))
         if result.interrupted:
             return replace(result, warnings=[*self.doubts, *result.warnings])
         doubts = self._warned(goals.answer_settings(result), result.seed)
         return replace(result, warnings=[*doubts, *result.warnings])
+
+    def _trace(self, problem: SeveralObjectives, options: dict[str, Any]) -> Front:
+        if options.pop("method", "auto") != "auto":
+            raise InputError(_ONE_METHOD)
+        front = tradeoff(
+            self.model,
+            problem.variables,
+            minimize=[aim.text for aim in problem.aims if aim.sign > 0],
+            maximize=[aim.text for aim in problem.aims if aim.sign < 0],
+            subject_to=[each.text for each in problem.constraints],
+            start=problem.start if problem.has_start else None,
+            settings=problem.settings,
+            **options,
+        )
+        doubts = self.doubts if front.interrupted else self._warned(None, front.seed)
+        return replace(front, warnings=[*doubts, *front.warnings])
 
     def _scenario(self, name: str) -> dict[str, Any]:
         if name not in self.scenarios:
             raise unknown_name("scenario", name, self.scenarios)
         return self.scenarios[name]
 
-    def _warned(self, settings: Settings, seed: int) -> list[str]:
+    def _warned(self, settings: Settings | None, seed: int) -> list[str]:
         doubts = self.doubts_at(settings, seed)
         for doubt in doubts:
             warn(doubt)
@@ -182,12 +206,17 @@ class Study:
         }
 
         def starting_at(start: Mapping[str, Any]) -> Problem:
-            return Problem(
+            kind = SeveralObjectives if asked.is_tradeoff else Problem
+            least, most = (
+                texts if asked.is_tradeoff else next(iter(texts or ()), None)
+                for texts in (asked.minimize, asked.maximize)
+            )
+            return kind(
                 self.model,
                 variables,
                 start=start,
-                minimize=asked.minimize,
-                maximize=asked.maximize,
+                minimize=least,
+                maximize=most,
                 subject_to=asked.subject_to,
                 settings=self._fixed | {k: v for k, v in scenario.items() if k not in variables},
             )
@@ -211,6 +240,15 @@ class Study:
     def _chosen_method(asked: schema.Optimize) -> Method:
         method: Method = construct(type(resolve_method(asked.method)), asked.options)
         return method
+
+
+def _check_keys(asked: schema.Optimize) -> None:
+    if asked.is_tradeoff and asked.method != "auto":
+        raise InputError(_ONE_METHOD)
+    if asked.points and not asked.is_tradeoff:
+        raise InputError(
+            "points is for a curve, which takes two or three objectives. Leave it out."
+        )
 
 
 def load_study(path: FilePath) -> Study:

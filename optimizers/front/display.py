@@ -32,7 +32,9 @@ def table(
     shown = [*points, start] if start else list(points)
     names = [*map(str, range(1, len(points) + 1)), start_name][: len(shown)]
     settings: list[tuple[str, list[Any]]] = [
-        (name, [each.x[name] for each in shown]) for name in problem.variables
+        (name, [each.x[name] for each in shown])
+        for name in problem.variables
+        if name not in shown[0].values.texts
     ]
     is_inline = problem.space.size <= _MOST_INLINE
     befores = [None, *points[:-1], None]
@@ -46,7 +48,10 @@ def table(
         for i, aim in enumerate(problem.aims)
         if problem.formula(aim) is None
     ]
-    columns.append(("", said := [", ".join(remarks(each)) for each in shown]))
+    # A doubt about every point is left to the warnings.
+    usual = {"in doubt"} if all(each.warnings for each in shown) else set()
+    said = [", ".join(r for r in remarks(each) if r not in usual) for each in shown]
+    columns.append(("", said))
     key = [f'"{k}": {v}.' for k, v in _REMARKS.items() if v and any(k in each for each in said)]
     details = [] if is_inline else [_from_columns([("point", names), *settings], [], [])]
     return _from_columns(columns, [*key, *notes], details)

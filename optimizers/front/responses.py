@@ -7,8 +7,9 @@ from optimizers.auto.surrogate.features import Encoded
 from optimizers.auto.surrogate.process import Observed, Prior, Process
 from optimizers.auto.surrogate.rows import Rows
 
-_HIGHEST, _LEAST_RISE = 5.0, 0.05  # noise grows with the height, up to so many typical ones
+_LEAST_RISE = 0.05
 _SPARE_ROWS = 5  # beyond those that any plane would fit
+_GROWTHS, _USUAL_GROWTH, _FEWEST_REPEATED = np.geomspace(0.003, 30, 20), 0.1, 12
 _ROUNDING = 1e-9
 
 
@@ -16,12 +17,14 @@ class Wide:
     """An objective whose high values matter as well as its low ones, as a queue's delay does.
 
     It may be fitted on a nearly logarithmic scale. That would flatter a point with rare disasters,
-    so a point's runs are scaled by the tangent at their mean, which keeps that mean.
+    so a point's runs are scaled by the tangent at their mean, which keeps that mean. All its noise
+    may grow with its height, a seed's effect included, so the runs go where the curve is steep.
     """
 
     def __init__(self, prior: Prior) -> None:
         self._prior, self._sizes = prior, prior.mean
         self._floor, self._unit, self._lowest, self._rise = 0.0, np.nan, 0.0, 1.0
+        self._growth = _USUAL_GROWTH
         self.process: Process
 
     def fit(self, rows: Rows, values: Array, inputs: Encoded, before: Encoded, steps: int) -> None:
@@ -32,11 +35,11 @@ class Wide:
         self._rescale(means)
         scaled = (means - self._floor) / self._unit
         width = np.exp(self._prior.named(self._sizes).toning)
-        toned = width * np.log1p(scaled / width) + (values - means) / self._unit / (
-            1 + scaled / width
-        )
-        kept = toned.clip(max=0) + width * np.expm1((toned / width).clip(0, 30))
-        observed = Observed(inputs, kept, heights, rows.overlap, rows.counts)
+        luck = (values - means) / self._unit / (1 + scaled / width)
+        self._growth = _noise_growth(luck * np.sqrt(rows.counts), heights)
+        scales = self._scales(heights)
+        overlap, counts = rows.overlap * np.outer(scales, scales), rows.counts / scales**2
+        observed = Observed(inputs, scaled, 0 * heights, overlap, counts, luck=luck)
         self._sizes = self._prior.tuned(observed, self._sizes, steps)
         self.process = Process(self._prior, self._sizes, observed)
         mean = self.process.mean(inputs)
@@ -46,7 +49,10 @@ class Wide:
         return self._floor + self._unit * self.process.untoned(toned)
 
     def noise(self, inputs: Encoded, means: Array, sds: Array, runs: int) -> Array:
-        return self.process.noise(inputs, self._heights(means), means, runs)
+        scales = self._scales(self._heights(means))
+        return np.asarray(
+            self.process.noise(inputs, 0 * means, 0 * means, runs) * np.outer(scales, scales)
+        )
 
     def _rescale(self, means: Array) -> None:
         floor = float(means.min())
@@ -57,7 +63,11 @@ class Wide:
         self._floor, self._unit = floor, unit
 
     def _heights(self, means: Array) -> Array:
-        return np.asarray(((means - self._lowest) / self._rise).clip(0, _HIGHEST))
+        """0 at the lowest point, and 1 at a typical one."""
+        return np.asarray(((means - self._lowest) / self._rise).clip(min=0))
+
+    def _scales(self, heights: Array) -> Array:
+        return (1 + self._growth * heights) / (1 + self._growth)
 
 
 def point_means(rows: Rows, values: Array) -> Array:
@@ -65,6 +75,18 @@ def point_means(rows: Rows, values: Array) -> Array:
     places = np.unique(rows.points, axis=0, return_inverse=True)[1].ravel()
     means = np.bincount(places, values * rows.counts) / np.bincount(places, rows.counts)
     return np.asarray(means[places])
+
+
+def _noise_growth(scatter: Array, heights: Array) -> float:
+    """The likeliest g, if the scatter at repeated points is in proportion to 1 + g × height."""
+    repeated = np.abs(scatter) > _ROUNDING
+    if repeated.sum() < _FEWEST_REPEATED:
+        return _USUAL_GROWTH
+    variances = (1 + np.outer(_GROWTHS, heights[repeated])) ** 2
+    misfits = np.log((scatter[repeated] ** 2 / variances).mean(axis=1)) + np.log(variances).mean(
+        axis=1
+    )
+    return float(_GROWTHS[misfits.argmin()])
 
 
 def exact_plane(points: Array, values: Array) -> Array | None:

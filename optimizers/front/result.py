@@ -66,10 +66,13 @@ class Front(Tabular):
             warn(f"No cheaper point was shown to meet {wanted}. {doubted}")
         return ranked[found.index("met")]
 
-    def table(self) -> Table:
+    @property
+    def caption(self) -> str:
         level = self.points[0].values[0].level
-        caption = f"{self.calls:,} calls, seed {self.seed}, {level:.0%} intervals."
-        notes = [caption, self.message, *self.warnings]
+        return f"{self.calls:,} calls, seed {self.seed}, {level:.0%} intervals."
+
+    def table(self) -> Table:
+        notes = [self.caption, self.message, *self.warnings]
         return display.table(self.problem, self.points, self.start, notes)
 
     def records(self) -> list[dict[str, Any]]:

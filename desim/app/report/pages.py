@@ -13,7 +13,7 @@ import numpy as np
 
 import desim
 from desim.app import goals
-from desim.app.report import html
+from desim.app.report import curve, html
 from desim.app.report.staffing import MOST_DRAWN_STATIONS, day_figures, staffing_sections
 from desim.app.report.wording import recommendation, setting_words
 from desim.app.report.words import Phrase, capitalized, limit_words
@@ -26,7 +26,7 @@ from desim.data.fitting import Fit
 from desim.estimate import Estimate
 from desim.run import Run
 from desim.tables import Table, entries
-from optimizers import Result
+from optimizers import Front, Result
 from optimizers.problem import setting_rows
 
 _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"}
@@ -64,6 +64,32 @@ def result_page(
                 html.section(
                     "The search",
                     html.figure(lambda figure: result.plot(figure.add_subplot()), effort),
+                ),
+                *_sources(study, command),
+            ),
+        ],
+    )
+
+
+def curve_page(
+    study: Study, front: Front, command: Sequence[str], review: Review = NO_REVIEW
+) -> str:
+    sentences = curve.findings(study, front)
+    if review.alarms:
+        sentences[0] = f"Do not act on this yet. The model alone says: {sentences[0]}"
+    question = [front.problem.goal, *(each.text for each in front.problem.constraints)]
+    hesitate = not front.points[0].outputs
+    return html.page(
+        study.title,
+        [
+            _lead(sentences, review, front.warnings, hesitate),
+            html.figure(partial(curve.draw, study, front), curve.CAPTION, 3.8),
+            html.section("The points", html.table(curve.table(study, front))),
+            *_trust(study, review),
+            html.appendix(
+                html.section("The question", html.code("\n".join(question))),
+                html.section(
+                    "The search", html.paragraph(f"{front.calls:,} simulations. {front.message}")
                 ),
                 *_sources(study, command),
             ),

@@ -30,6 +30,7 @@ class Observed(NamedTuple):
     overlap: the covariance of two rows if all noise were common, with variance 1.
     counts: the runs that each row averages.
     known_noise: any variance that need not be learned.
+    luck: a part of each row that is added after the toning, and so always counts in full.
     """
 
     inputs: Encoded
@@ -39,6 +40,7 @@ class Observed(NamedTuple):
     counts: Array
     fence: float = 0.0
     known_noise: Array | float = 0.0
+    luck: Array | float = 0.0
 
 
 class Sizes(NamedTuple):
@@ -124,7 +126,7 @@ class Process:
         width, excess = np.exp(sizes.toning), (observed.values - observed.fence).clip(min=0)
         self._badness = excess / width
         self._over = width * np.log1p(self._badness)
-        self._toned = observed.values - excess + self._over
+        self._toned = observed.values - excess + self._over + observed.luck
 
         self._shift = observed.overlap * np.exp(sizes.seed_shift)
         self._tilt = observed.overlap * self._tilt_between(self._apart)

@@ -1,0 +1,111 @@
+"""A trade-off curve in the report: in sentences, as a picture, and as a table."""
+
+import textwrap
+from dataclasses import replace
+from typing import Any
+
+from desim.app.report.words import Phrase, capitalized
+from desim.app.study import Study
+from desim.estimate import Estimate
+from desim.run import Run, paired_difference
+from desim.tables import Table
+from optimizers import Front
+from optimizers.front import display
+from optimizers.front.point import Point
+from optimizers.problem import objective_at
+
+CAPTION = (
+    "No point is beaten on every count by another that was found. The bars are intervals, from "
+    "fresh simulations that played no part in the search."
+)
+_START = {"today": "Today", "Erlang C": "With the Erlang C plan", "start": "At the start"}
+
+
+def findings(study: Study, front: Front) -> list[str]:
+    first, last, count = front.points[0], front.points[-1], len(front.points)
+    if not first.outputs:
+        return ["This curve is the search's best guess, and has not been confirmed."]
+    if any(each.status == "violated" for each in first.constraints.values()):
+        return ["No setting was confirmed to meet the limits. The nearest is shown below."]
+    if count == 1:
+        return [f"One setting was found, and no trade-off: {_state(study, front, first)}."]
+    sentences = [
+        f"There is a trade-off, with {count} settings to choose from below.",
+        f"At one end, {_state(study, front, first)}. At the other, {_state(study, front, last)}.",
+        *_against_start(study, front),
+    ]
+    if blurred := sum(not each.distinct for each in front.points):
+        sentences.append(
+            f"Of the {count - 1} steps from one point to the next, {blurred} showed no clear trade."
+        )
+    return sentences
+
+
+def draw(study: Study, front: Front, figure: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    from desim.plots import literal
+
+    ax = front.plot(figure.add_subplot(), start_name=study.start_name)
+    for axis, text in zip((ax.xaxis, ax.yaxis), front.objectives, strict=False):
+        axis.set_label_text(literal(textwrap.fill(_heading(study, text), 40)))
+        if Phrase(study, text).is_share:
+            axis.set_major_formatter(PercentFormatter(1))
+
+
+def table(study: Study, front: Front) -> Table:
+    shown = display.table(front.problem, front.points, front.start, [], study.start_name)
+    names = {text: _heading(study, text) for text in front.objectives}
+    names |= {f"change in {text}": f"change in {names[text]}" for text in front.objectives}
+    return replace(shown, columns=[names.get(each, each) for each in shown.columns])
+
+
+def _words(study: Study, text: str) -> str:
+    return Phrase(study, text).words or f"“{text}”"
+
+
+def _heading(study: Study, text: str) -> str:
+    phrase = Phrase(study, text)
+    return (phrase.words or text).removeprefix("the ") + f" ({phrase.unit})" * bool(phrase.unit)
+
+
+def _state(study: Study, front: Front, point: Point) -> str:
+    *earlier, last = (
+        f"{_words(study, text)} is {Phrase(study, text).estimate(value, brief=True)}"
+        for text, value in zip(front.objectives, point.values, strict=True)
+    )
+    return f"{', '.join(earlier)} and {last}"
+
+
+def _against_start(study: Study, front: Front) -> list[str]:
+    """What the curve offers for no more of the first objective than the start takes."""
+    if (start := front.start) is None:
+        return []
+    sentence = f"{_START[study.start_name]}, {_state(study, front, start)}."
+    first, second, *others = front.problem.aims
+    affordable = [
+        each
+        for each in front.points[:: first.sign]
+        if first.sign * (each.values[0].mean - start.values[0].mean) <= 0
+    ]
+    if others or not affordable or front.problem.formula(second):
+        return [sentence]
+    point = affordable[-1]
+    name, gain = f"point {front.points.index(point) + 1}", _gain(front, point, start)
+    if gain is None or gain.low <= 0:
+        return [f"{sentence} No point was shown to do better for as much."]
+    amount = Phrase(study, second.text).estimate(gain, brief=True).replace("%", " points")
+    return [
+        f"{sentence} {capitalized(name)} is no worse in {_words(study, first.text)}, and better in "
+        f"{_words(study, second.text)} by {amount}."
+    ]
+
+
+def _gain(front: Front, point: Point, start: Point) -> Estimate | None:
+    """In the second objective, paired."""
+    aim = front.problem.aims[1]
+    worse, better = (start.outputs, point.outputs)[:: aim.sign]
+    if point.failures or start.failures or not (isinstance(worse, Run) and isinstance(better, Run)):
+        return None
+    of_worse, of_better = (objective_at(aim.expression, run.settings) for run in (worse, better))
+    return paired_difference(worse, of_worse, better, of_better)
