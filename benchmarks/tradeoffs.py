@@ -1,7 +1,7 @@
 """How near `tradeoff` comes to curves that are known, and how honest it is. Seeds count from 1."""
 
 import time
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import fronts
@@ -17,14 +17,14 @@ from optimizers import Front, Integer, Real, tradeoff
 _MOST_SERVERS = 12
 
 
-def jackson(size: int) -> models.QueueNetwork:
+def jackson(size: int, heaviest: float) -> models.QueueNetwork:
     """A random network with one to five servers' work at each station."""
     rng = np.random.default_rng(size)
     routing, outside = np.zeros((size, size)), rng.uniform(0.3, 1.5, size)
     for row in routing:
         row[rng.choice(size, 2, replace=False)] = rng.uniform(0.1, 0.35, 2)
     traffic = np.linalg.solve(np.eye(size) - routing.T, outside)
-    work = rng.integers(1, 6, size) * rng.uniform(0.6, 0.97, size)
+    work = rng.integers(1, 6, size) * rng.uniform(0.6, heaviest, size)
     stations = [
         models.Station(str(i), Exponential(rate=rate), arrivals=Exponential(rate=outside[i]))
         for i, rate in enumerate(traffic / work)
@@ -59,8 +59,8 @@ def covered(front: Front, truths: list[float]) -> list[int]:
     return [sum(values), len(values), sum(steps), len(steps)]
 
 
-def staff_curve(size: int, seed: int) -> list[float]:
-    network, began = jackson(size), time.process_time()
+def staff_curve(size: int, heaviest: float, seed: int) -> list[float]:
+    network, began = jackson(size, heaviest), time.process_time()
     variables, aims = (
         {"servers": Integer(1, _MOST_SERVERS, size=size)},
         ["sum(servers)", "time_in_system"],
@@ -84,8 +84,8 @@ def _coverage(counts: Array) -> list[str]:
 
 def staff() -> None:
     rows = []
-    for size in (3, 5, 7):
-        found = for_each(lambda seed, n=size: staff_curve(n, seed), range(1, 11))
+    for size, heaviest in [(3, 0.9), (5, 0.9), (7, 0.9), (5, 0.97)]:
+        found = for_each(partial(staff_curve, size, heaviest), range(1, 11))
         gaps, points, seconds = found[:, :3].T
         figures = [
             int((gaps <= 0.02).sum()),
@@ -93,8 +93,17 @@ def staff() -> None:
             np.median(points),
             np.median(seconds),
         ]
-        rows.append([size, *figures, *_coverage(found[:, 3:])])
-    columns = ["stations", "seeds within 2% at every total", "worst", "points", "seconds"]
+        network = jackson(size, heaviest)
+        loads = network.loads(servers=np.ceil(network.limits()["servers"][0]).astype(int))
+        rows.append([size, f"{loads.max():.2f}", *figures, *_coverage(found[:, 3:])])
+    columns = [
+        "stations",
+        "highest load",
+        "seeds within 2% at every total",
+        "worst",
+        "points",
+        "seconds",
+    ]
     show("Staff against time, 10 seeds", [*columns, "intervals cover", "steps' cover"], rows)
 
 
@@ -170,5 +179,24 @@ def hypervolume() -> None:
     show("On all of those", ["intervals cover", "steps' cover"], [_coverage(np.vstack(counts))])
 
 
+def small_curve(skewed: bool, seed: int) -> list[int]:
+    def model(streams: Streams, n: int) -> float:
+        luck = streams["common"].standard_normal() + streams[str(n)].standard_normal()
+        return float((np.exp(0.5 * luck - 0.25) if skewed else 1 + 0.1 * luck) / n)
+
+    front = tradeoff(model, {"n": Integer(1, 8)}, minimize=["n", "value"], budget=300, seed=seed)
+    return covered(front, [1 / point.x["n"] for point in front.points])
+
+
+def coverage() -> None:
+    rows = [
+        [name, *_coverage(for_each(partial(small_curve, name == "lognormal"), range(1, 151)))]
+        for name in ("normal", "lognormal")
+    ]
+    show(
+        "Eight settings, budget 300, 150 seeds", ["noise", "intervals cover", "steps' cover"], rows
+    )
+
+
 if __name__ == "__main__":
-    run_sections(staff, seven_nodes, hypervolume)
+    run_sections(staff, seven_nodes, hypervolume, coverage)

@@ -77,6 +77,9 @@ def sample_objects():
             yield evaluator.space.start
 
     result = optimizers.solve(problem, Spy(), budget=20)
+    front = optimizers.tradeoff(
+        models.Quadratic(1), {"x": optimizers.Integer(0, 1)}, minimize=["x", "value"], budget=30
+    )
     found = [
         *(
             network,
@@ -103,6 +106,7 @@ def sample_objects():
         optimizers.race(problem, ["g1"], budget=5, seeds=1),
         optimizers.Prior({}, (0, 1)),
         load_study("hopper"),
+        *(front, front.points[0]),
     ]
     return {type(each).__name__: each for each in found}
 

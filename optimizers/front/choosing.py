@@ -12,6 +12,7 @@ _OF_IDEAL, _OF_SPAN = (
     1e-3,
     (1e-4, 1e-3),
 )  # a trifle is this share of the best, within these of the span
+_MOST_BLUR = 0.03  # of the span
 _CORNER = 1.1  # the volume is measured up to this many spans from the ideal
 
 
@@ -22,13 +23,15 @@ class Draft(NamedTuple):
     values: Array
 
 
-def on_curve(values: Array, resolution: Array) -> IntArray:
+def on_curve(values: Array, resolution: Array, blur: Array | float = 0.0) -> IntArray:
     """The points of values[point, response] that win some ray.
 
-    The curve ends where an objective is all but at its best, and so has no long flat tail.
+    The curve ends where an objective is all but at its best, or within its `blur` of that. So it has
+    no long flat tail.
     """
     rays, size = Rays(values, resolution), len(resolution)
     trifle = (_OF_IDEAL * np.abs(rays.ideal)).clip(*np.outer(_OF_SPAN, rays.span))
+    trifle = np.maximum(trifle, np.minimum(blur, _MOST_BLUR * rays.span))
     levelled = np.hstack([np.maximum(values[:, :size], rays.ideal + trifle), values[:, size:]])
     return np.unique(rays.winners(levelled, even_anchors(size, _RAYS)))
 
@@ -47,8 +50,8 @@ def thinned(objectives: Array, count: int) -> IntArray:
     The volume is summed along directions from its far corner (Zhang and Golovin, 2020).
     """
     size = objectives.shape[1]
-    if len(objectives) <= count:
-        return np.arange(len(objectives))
+    if len(objectives) <= count or not count:
+        return np.arange(min(len(objectives), count))
     room = _CORNER - (objectives - objectives.min(axis=0)) / (np.ptp(objectives, axis=0) + 1e-300)
     directions = _directions(size)
     volumes = (room[:, np.newaxis] / directions).min(axis=2) ** size

@@ -18,6 +18,7 @@ from optimizers.front.model import CurveModel
 from optimizers.front.rays import Rays, random_anchors
 
 _RAYS, _DRAWS = 32, 5
+_LEAST_REGRET, _MOST_REGRET = 1e-4, 0.05  # spans
 _RIVALS, _SHORTLIST = 3, 260  # on each ray by each standard; and in all
 _WINNER_SHARE, _HOPEFUL_SHARE = (
     0.25,
@@ -29,7 +30,7 @@ def next_points(model: CurveModel, pool: Forecast, count: int, runs: int, rng: G
     """Up to `count` different points, each to be run on the same `runs` seeds."""
     rays, anchors = rays_for(model, pool), random_anchors(model.objectives, _RAYS, rng)
     short = pool.take(_shortlist(model, pool, rays, anchors, rng))
-    winners, doubts = _doubts(model, short, rays, anchors, runs, rng)
+    winners, stakes, doubts = _doubts(model, short, rays, anchors, runs, rng)
     hopefuls = rays.winners(model.values(short, -HOPE, -HOPE), anchors)
     chosen: list[int] = []
     for _ in range(min(count, len(short.points))):
@@ -38,7 +39,7 @@ def next_points(model: CurveModel, pool: Forecast, count: int, runs: int, rng: G
         if (draw := rng.random()) < _HOPEFUL_SHARE:
             worth[rng.choice(hopefuls)] = np.inf
         elif draw < _HOPEFUL_SHARE + _WINNER_SHARE:
-            worth[rng.choice(winners)] = np.inf
+            worth[rng.choice(winners, p=stakes / stakes.sum())] = np.inf
         worth[chosen] = -np.inf
         chosen.append(int(worth.argmax()))
         doubts = [each.after(chosen[-1]) for each in doubts]
@@ -59,7 +60,8 @@ def _shortlist(
 
 def _doubts(
     model: CurveModel, short: Forecast, rays: Rays, anchors: Array, runs: int, rng: Generator
-) -> tuple[IntArray, list[Doubts]]:
+) -> tuple[IntArray, Array, list[Doubts]]:
+    """The winners, how much is at stake in each one's claim, and each response's doubts."""
     inputs, draws = model.encode(short.points), np.tile(short.means, (_DRAWS, 1, 1))
     posteriors = {}
     for place, response in model.fitted.items():
@@ -67,8 +69,13 @@ def _doubts(
         root = factored(covariance) * (short.sds[:, place, np.newaxis] > 0)
         draws[:, :, place] += (root @ rng.standard_normal((len(root), _DRAWS))).T
         posteriors[place] = mean, root @ root.T
-    winners = np.concatenate([rays.winners(model.unscaled(draw), anchors) for draw in draws])
+    scores = np.vstack([rays.scores(model.unscaled(draw), anchors) for draw in draws])
     holders = np.tile(rays.winners(model.values(short, CAUTION, MARGIN), anchors), _DRAWS)
+    winners, regrets = (
+        scores.argmin(axis=1),
+        scores[np.arange(len(scores)), holders] - scores.min(axis=1),
+    )
+    stakes = regrets.clip(_LEAST_REGRET, _MOST_REGRET)
 
     doubts = []
     for place, (mean, cov) in posteriors.items():
@@ -78,5 +85,5 @@ def _doubts(
             variances = variances + cov[holders, holders] - 2 * cov[winners, holders]
         weights = interest(gaps, variances, is_limit=place >= model.objectives)
         noise = model.fitted[place].noise(inputs, mean, short.sds[:, place], runs)
-        doubts.append(Doubts.about(weights, links, cov + noise))
-    return winners, doubts
+        doubts.append(Doubts.about(weights * stakes, links, cov + noise))
+    return winners, stakes, doubts

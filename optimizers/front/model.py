@@ -43,11 +43,17 @@ class CurveModel:
         self.visits: Visits
         self._frame: Frame
 
-    def fit(self, curve: Array) -> None:
+    def fit(self, curve: Array, runs_a_row: int) -> None:
         """Take in all runs so far. What matters most is the ground near the `curve`."""
         evaluator, samples = self._evaluator, self._evaluator.samples()
         rows = rows_of(
-            samples, self._region.space, curve, self._planned_rows, self._seen, evaluator.common
+            samples,
+            self._region.space,
+            curve,
+            self._planned_rows,
+            self._seen,
+            evaluator.common,
+            runs_a_row,
         )
         frame = self._framing(rows, curve)
         before = self._features.encode(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array
 from optimizers.auto.neighbourhood import all_points
 from optimizers.auto.starts import diagonal, random_points
 from optimizers.auto.surrogate.candidates import CAUTION
@@ -15,6 +15,7 @@ from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
 from optimizers.front.candidates import candidates, leaders, resolution
 from optimizers.front.choosing import Draft, best_on_all, on_curve, thinned
+from optimizers.front.contests import contests_for, settle
 from optimizers.front.design import next_points
 from optimizers.front.model import CurveModel
 from optimizers.front.objectives import Formula
@@ -27,7 +28,8 @@ _REMEMBERED_RAYS = 100  # whose leaders stay candidates for the next round
 _SPREAD_SHARE, _MOST_SPREAD = 0.1, 1 / 3  # of the rows, for random points; two a variable if more
 _NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of those points lie within this share of the start
 _SHARERS, _SHARERS_WITH_LIMITS = 16, 6  # points on one seed; a limit's level needs many seeds
-_CLOSINGS, _MOST_CLOSING = 2, 0.3  # runs of the curve itself, and their share of the calls
+_MOST_CLOSING = 0.2  # of the calls, kept to run the curve itself
+_CONTEST_SHARE, _CALLS_A_CONTEST = 0.5, 25  # of the calls, if there are so many for each point
 _DISTINCT = 1.5  # sds on each side, by which one point must beat another to show a conflict
 
 
@@ -48,26 +50,51 @@ class CurveSearch:
     def run(self) -> Iterator[Draft]:
         seeds = self._seeds
         self._spread_out()
-        closing = min(_CLOSINGS * self._count * seeds.runs, _MOST_CLOSING * seeds.left)
-        batch = (seeds.left - closing) / _ROUNDS
-        while (spare := int(seeds.left - closing) // seeds.runs) > 0 and not self._is_all_known():
+        batch = max(round(seeds.left / seeds.runs / _ROUNDS), 1)
+        closing = min(self._count * seeds.runs, int(_MOST_CLOSING * seeds.left))
+        contesting = int(_CONTEST_SHARE * seeds.left)
+        yield from self._rounds(batch, kept=closing // 2 + contesting)
+        if self._contested_objective() is None:
+            yield from self._rounds(batch, kept=closing)
+        self._visit_the_curve()
+        if (place := self._contested_objective()) is None:
+            yield from self._rounds(batch, kept=0)
+        with one_thread():
+            pool = self._reconsider(_GENERATIONS)
+            draft = self._among_those_run()
+        yield draft
+        if place is not None:
+            winners = settle(self._evaluator, contests_for(self._model, pool, draft.points, place))
+            kept = unique_rows(winners)
+            yield Draft(winners[kept], draft.values[kept])
+
+    def _contested_objective(self) -> int | None:
+        """The one noisy objective of a discrete problem, if there are calls for contests."""
+        evaluator, model = self._evaluator, self._model
+        noisy = [place for place in model.fitted if place < model.objectives]
+        is_ample = evaluator.budget >= _CALLS_A_CONTEST * self._count
+        suits = len(noisy) == 1 and is_ample and evaluator.noisy and evaluator.space.whole.all()
+        return noisy[0] if suits else None
+
+    def _rounds(self, batch: int, kept: int) -> Iterator[Draft]:
+        seeds = self._seeds
+        while (spare := (seeds.left - kept) // seeds.runs) > 0 and not self._is_all_known():
             with one_thread():
-                pool = self._reconsider(_GENERATIONS)
-                count = min(max(round(batch / seeds.runs), 1), spare)
-                points = next_points(self._model, pool, count, seeds.runs, self._evaluator.rng)
+                pool, rng = self._reconsider(_GENERATIONS), self._evaluator.rng
+                points = next_points(self._model, pool, min(batch, spare), seeds.runs, rng)
                 draft = self._among_those_run()
             yield draft
             self._run(points)
-        for stages in range(_CLOSINGS, 0, -1):
-            if count := seeds.left // (stages * seeds.runs):
-                with one_thread():
-                    pool = self._reconsider(_LAST_GENERATIONS)
-                    values = self._model.values(pool, CAUTION, MARGIN)
-                self._run(pool.points[self._best(values, min(count, self._count))])
+
+    def _visit_the_curve(self) -> None:
+        """Only points that have been run are put forward, so run the best that have not."""
+        model, count = self._model, min(self._count, self._seeds.left // self._seeds.runs)
         with one_thread():
-            self._model.fit(self._curve)
-            draft = self._among_those_run()
-        yield draft
+            pool = self._reconsider(_LAST_GENERATIONS)
+            values = model.values(pool, CAUTION, MARGIN)
+            best = on_curve(values, resolution(model))
+            points = pool.points[best[thinned(values[best, : model.objectives], count)]]
+        self._run(points[~model.visits.stability(points)[0]])
 
     def _spread_out(self) -> None:
         evaluator, space = self._evaluator, self._region.space
@@ -83,7 +110,7 @@ class CurveSearch:
         self._run(points[unique_rows(points)][: max(most, 1)])
 
     def _run(self, points: Array) -> None:
-        if self._seeds.left >= len(points) * self._seeds.runs:
+        if 0 < len(points) * self._seeds.runs <= self._seeds.left:
             self._seeds.run(
                 points, _SHARERS_WITH_LIMITS if self._evaluator.constrained else _SHARERS
             )
@@ -95,7 +122,7 @@ class CurveSearch:
     def _reconsider(self, generations: int) -> Forecast:
         """Refit, and return the candidates."""
         model, rng = self._model, self._evaluator.rng
-        model.fit(self._curve)
+        model.fit(self._curve, self._seeds.runs)
         if self._listed is None:
             known = np.vstack([self._leaders, model.visits.points])
             pool = candidates(model, self._region.space, known, generations, rng)
@@ -112,12 +139,10 @@ class CurveSearch:
         wary, means, worst = (model.values(pool, each, MARGIN) for each in (CAUTION, 0, _DISTINCT))
         for values in (wary, means, worst):  # what has never varied needs no forecast
             values[:, exact] = visits.means[:, exact]
-        best = on_curve(wary, resolution(model))
-        doubt = (worst - means)[best, :size] + resolution(model) / 2
-        only = best_on_all(means[best, :size], doubt)
-        best = self._best(wary, self._count) if only is None else best[[only]]
+        doubt = (worst - means)[:, :size] + resolution(model) / 2
+        # Between noisy objectives, a lead that may be luck must not put a poor point at an end.
+        blur = doubt[wary[:, :size].argmin(axis=0), range(size)] * (visits.varies[:size].sum() > 1)
+        best = on_curve(wary, resolution(model), blur)
+        only = best_on_all(means[best, :size], doubt[best])
+        best = best[thinned(wary[best, :size], self._count) if only is None else [only]]
         return Draft(pool.points[best], means[best, :size])
-
-    def _best(self, values: Array, count: int) -> IntArray:
-        best = on_curve(values, resolution(self._model))
-        return np.asarray(best[thinned(values[best, : self._model.objectives], count)])

@@ -26,13 +26,23 @@ class Rows(NamedTuple):
 
 
 def rows_of(
-    samples: Samples, space: Space, best: Array, planned: int, seen: int, common: bool
+    samples: Samples,
+    space: Space,
+    best: Array,
+    planned: int,
+    seen: int,
+    common: bool,
+    runs_a_row: int = 0,
 ) -> Rows:
-    """`best` is a point, or a row for each of several. The last fit had `seen` runs."""
+    """`best` is a point, or a row for each of several. The last fit had `seen` runs.
+
+    Unless `runs_a_row` is given, a row takes as few as the planned number of rows allows.
+    """
     runs = np.column_stack([samples.objective, samples.excess])
     seeds = np.unique(samples.replications, return_inverse=True)[1]
     most = int(_LEEWAY * planned)
-    points, row_of = _grouped(samples.points, samples.replications // -(-len(runs) // planned))
+    runs_a_row = runs_a_row or -(-len(runs) // planned)
+    points, row_of = _grouped(samples.points, samples.replications // runs_a_row)
     if len(points) > most:
         points, row_of = _grouped(samples.points, 0 * seeds)
     if np.bincount(row_of, ~all_finite(runs)).all():  # a model that fails now and then spoilt all
