@@ -25,5 +25,5 @@ def review_of(study: Study, front: Front, resamples: int) -> Review:
     seen = review(
         study, {**front.problem.settings, **point.x}, point.outputs, front.seed, resamples
     )
-    headline = seen.headline and f"Take {name}. {seen.headline}"
+    headline = seen.headline and f"The data add doubt of their own, as at {name}. {seen.headline}"
     return replace(joined({name: seen}), headline=headline)

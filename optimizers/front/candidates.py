@@ -16,8 +16,8 @@ _STANDARDS = (CAUTION, MARGIN), (0, 0), (-HOPE, -HOPE / 2)  # sds, for objective
 _LEAST_SPAN = 1e-3  # of an objective's usual spread
 
 
-def rays_for(model: CurveModel, pool: Forecast) -> Rays:
-    return Rays(model.values(pool, CAUTION, MARGIN), resolution(model))
+def rays_for(model: CurveModel, wary: Array) -> Rays:
+    return Rays(wary, resolution(model), model.noise_at_ends)
 
 
 def resolution(model: CurveModel) -> Array:
@@ -46,7 +46,7 @@ def candidates(
 
 def leaders(model: CurveModel, pool: Forecast, rng: Generator, rays: int = _RAYS) -> IntArray:
     """The winners of random rays by three standards, from wary to hopeful."""
-    scale = rays_for(model, pool)
+    scale = rays_for(model, model.values(pool, CAUTION, MARGIN))
     found = [
         scale.winners(model.values(pool, *each), random_anchors(model.objectives, rays, rng))
         for each in _STANDARDS

@@ -18,6 +18,7 @@ from optimizers.auto.neighbourhood import distinct
 from optimizers.auto.starts import diagonal
 from optimizers.evaluator import Batch, BudgetExhausted, Evaluator, Samples, all_finite
 from optimizers.front.choosing import Draft, best_on_all, on_curve, thinned
+from optimizers.front.rays import Rays
 from optimizers.space import Space
 
 _COMPARING_SHARE = 0.12  # of the calls, to compare the points at the end
@@ -80,7 +81,7 @@ def _compared(evaluator: Evaluator, points: Array, resolution: Array, count: int
         return None
     points, runs, size = points[stable], runs[stable], len(resolution)
     values, errors = runs.mean(axis=1), runs.std(axis=1, ddof=1) / np.sqrt(runs.shape[1])
-    best = on_curve(values, resolution)
+    best = on_curve(values, Rays(values, resolution))
     only = best_on_all(values[best, :size], errors[best, :size] + resolution)
     best = best[thinned(values[best, :size], count) if only is None else [only]]
     return Draft(points[best], values[best, :size])

@@ -12,7 +12,6 @@ _OF_IDEAL, _OF_SPAN = (
     1e-3,
     (1e-4, 1e-3),
 )  # a trifle is this share of the best, within these of the span
-_MOST_BLUR = 0.03  # of the span
 _CORNER = 1.1  # the volume is measured up to this many spans from the ideal
 
 
@@ -23,15 +22,13 @@ class Draft(NamedTuple):
     values: Array
 
 
-def on_curve(values: Array, resolution: Array, blur: Array | float = 0.0) -> IntArray:
+def on_curve(values: Array, rays: Rays) -> IntArray:
     """The points of values[point, response] that win some ray.
 
-    The curve ends where an objective is all but at its best, or within its `blur` of that. So it has
-    no long flat tail.
+    The curve ends where an objective is all but at its best, and so has no long flat tail.
     """
-    rays, size = Rays(values, resolution), len(resolution)
+    size = len(rays.span)
     trifle = (_OF_IDEAL * np.abs(rays.ideal)).clip(*np.outer(_OF_SPAN, rays.span))
-    trifle = np.maximum(trifle, np.minimum(blur, _MOST_BLUR * rays.span))
     levelled = np.hstack([np.maximum(values[:, :size], rays.ideal + trifle), values[:, size:]])
     return np.unique(rays.winners(levelled, even_anchors(size, _RAYS)))
 

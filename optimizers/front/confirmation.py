@@ -93,6 +93,8 @@ def confirmed(problem: SeveralObjectives, draft: Draft, trials: list[Trial]) -> 
         for why, count in dropped.items()
         if count
     ]
+    if 2 * sum(not each.distinct for each in curve) > len(curve):
+        notes.append("Most steps are unclear. Ask for fewer points, or raise the budget.")
     start = points.get(id(trials[-1])) if problem.has_start else None
     warnings = _gathered(curve, start)
     if not rivals:

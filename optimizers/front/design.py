@@ -28,7 +28,8 @@ _WINNER_SHARE, _HOPEFUL_SHARE = (
 
 def next_points(model: CurveModel, pool: Forecast, count: int, runs: int, rng: Generator) -> Array:
     """Up to `count` different points, each to be run on the same `runs` seeds."""
-    rays, anchors = rays_for(model, pool), random_anchors(model.objectives, _RAYS, rng)
+    rays = rays_for(model, model.values(pool, CAUTION, MARGIN))
+    anchors = random_anchors(model.objectives, _RAYS, rng)
     short = pool.take(_shortlist(model, pool, rays, anchors, rng))
     winners, stakes, doubts = _doubts(model, short, rays, anchors, runs, rng)
     hopefuls = rays.winners(model.values(short, -HOPE, -HOPE), anchors)

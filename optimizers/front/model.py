@@ -79,6 +79,15 @@ class CurveModel:
             for count in _FIRST_STEPS if is_new else steps:
                 self.fitted[place].fit(own, values[kept], now, earlier, count)
 
+    @property
+    def noise_at_ends(self) -> Array:
+        """Each objective's, if two or more are noisy. Beside an exact one, ties need no breaking."""
+        noise = np.zeros(self.objectives)
+        for place, response in self.fitted.items():
+            if isinstance(response, Wide) and self.visits.varies[place]:
+                noise[place] = response.noise_at_best
+        return noise * (np.count_nonzero(noise) > 1)
+
     def encode(self, points: Array) -> Encoded:
         return self._features.encode(self._region.warped(points), self._frame)
 

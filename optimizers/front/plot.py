@@ -11,13 +11,13 @@ from desim.arrays import Array
 from desim.plots import EXACT_COLOUR, legend_above, literal, prepare
 from optimizers.front.point import Point
 
-_LABEL_WIDTH = 36
+_LABEL_WIDTH = 40
 
 
 def plot_curve(
     points: Sequence[Point], start: Point | None, start_name: str, ax: Axes | None
 ) -> Axes:
-    labels = [textwrap.shorten(each, _LABEL_WIDTH) for each in points[0].values.texts]
+    labels = [textwrap.fill(each, _LABEL_WIDTH, max_lines=2) for each in points[0].values.texts]
     ax = prepare(ax, labels[0], labels[1])
     means, is_clear = _bars(ax, points, "0.45"), np.array([each.distinct for each in points])
     level = points[0].values[0].level

@@ -11,7 +11,9 @@ from desim.arrays import Array, IntArray
 
 _OVERHANG = 1.15  # rays pass this far beyond the curve's ends, in its spans, so that it can grow
 _FAR = 30.0  # a ray so far out picks the best in one objective
-_ALL_COUNT = 0.001  # a gain under this share of a span is not worth a whole span of another
+# A gain under some share of one span is not worth a whole span of another. That share is a few sds
+# of the noise, within these bounds.
+_LEAST_GAIN, _NOISE_IN_GAIN = (0.001, 0.05), 3.0
 _BROKEN = 1e4  # more than any score
 _RESCALINGS = 3
 
@@ -19,16 +21,19 @@ _RESCALINGS = 3
 class Rays:
     """Scaled to the curve that lies among values[point, response], with the objectives first.
 
-    `resolution` is the least span that each objective is taken to have.
+    resolution: the least span that each objective is taken to have.
+    noise: one run's sd near each objective's best. Without it, a lead that is only luck would put a
+        poor point at an end.
     """
 
-    def __init__(self, values: Array, resolution: Array) -> None:
+    def __init__(self, values: Array, resolution: Array, noise: Array | float = 0.0) -> None:
         self._count = count = len(resolution)
         ends = np.vstack([_FAR * (1 - np.eye(count)), even_anchors(count, 4 * count)])
         on_curve = values
         for _ in range(_RESCALINGS + 1):
             self.ideal = on_curve[:, :count].min(axis=0)
             self.span = np.maximum(np.ptp(on_curve[:, :count], axis=0), resolution)
+            self._least_gain = np.clip(_NOISE_IN_GAIN * np.max(noise / self.span), *_LEAST_GAIN)
             on_curve = values[self.winners(values, ends)]
 
     def scores(self, values: Array, anchors: Array) -> Array:
@@ -38,7 +43,7 @@ class Rays:
             [a - b[:, np.newaxis] for a, b in zip(shares.T, anchors.T, strict=True)]
         )
         broken = values[:, self._count :].clip(min=0).sum(axis=1)
-        scores = (worst + _ALL_COUNT * shares.sum(axis=1)).clip(max=_BROKEN)
+        scores = (worst + self._least_gain * shares.sum(axis=1)).clip(max=_BROKEN)
         return np.asarray(np.where(broken > 0, _BROKEN * (1 + broken), scores))
 
     def winners(self, values: Array, anchors: Array) -> IntArray:

@@ -24,7 +24,7 @@ class Wide:
     def __init__(self, prior: Prior) -> None:
         self._prior, self._sizes = prior, prior.mean
         self._floor, self._unit, self._lowest, self._rise = 0.0, np.nan, 0.0, 1.0
-        self._growth = _USUAL_GROWTH
+        self._growth, self.noise_at_best = _USUAL_GROWTH, 0.0
         self.process: Process
 
     def fit(self, rows: Rows, values: Array, inputs: Encoded, before: Encoded, steps: int) -> None:
@@ -44,6 +44,9 @@ class Wide:
         self.process = Process(self._prior, self._sizes, observed)
         mean = self.process.mean(inputs)
         self._lowest, self._rise = mean.min(), np.median(mean) - mean.min() + _LEAST_RISE
+        best = mean.argmin(keepdims=True)
+        variance = self.noise(inputs.take(best), mean[best], 0 * mean[best], runs=1).item()
+        self.noise_at_best = float(self._unit * np.sqrt(variance))
 
     def unscaled(self, toned: Array) -> Array:
         return self._floor + self._unit * self.process.untoned(toned)

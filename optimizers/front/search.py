@@ -13,7 +13,7 @@ from optimizers.auto.surrogate.model import MARGIN, Forecast
 from optimizers.auto.surrogate.moves import unique_rows
 from optimizers.auto.surrogate.seeds import Seeds
 from optimizers.evaluator import Evaluator
-from optimizers.front.candidates import candidates, leaders, resolution
+from optimizers.front.candidates import candidates, leaders, rays_for, resolution
 from optimizers.front.choosing import Draft, best_on_all, on_curve, thinned
 from optimizers.front.contests import contests_for, settle
 from optimizers.front.design import next_points
@@ -92,7 +92,7 @@ class CurveSearch:
         with one_thread():
             pool = self._reconsider(_LAST_GENERATIONS)
             values = model.values(pool, CAUTION, MARGIN)
-            best = on_curve(values, resolution(model))
+            best = on_curve(values, rays_for(model, values))
             points = pool.points[best[thinned(values[best, : model.objectives], count)]]
         self._run(points[~model.visits.stability(points)[0]])
 
@@ -129,7 +129,8 @@ class CurveSearch:
         else:
             pool = model.forecast(self._listed)
         self._leaders = pool.points[leaders(model, pool, rng, _REMEMBERED_RAYS)]
-        self._curve = pool.points[on_curve(model.values(pool, CAUTION, MARGIN), resolution(model))]
+        wary = model.values(pool, CAUTION, MARGIN)
+        self._curve = pool.points[on_curve(wary, rays_for(model, wary))]
         self._region.give_way(self._curve)
         return pool
 
@@ -140,9 +141,7 @@ class CurveSearch:
         for values in (wary, means, worst):  # what has never varied needs no forecast
             values[:, exact] = visits.means[:, exact]
         doubt = (worst - means)[:, :size] + resolution(model) / 2
-        # Between noisy objectives, a lead that may be luck must not put a poor point at an end.
-        blur = doubt[wary[:, :size].argmin(axis=0), range(size)] * (visits.varies[:size].sum() > 1)
-        best = on_curve(wary, resolution(model), blur)
+        best = on_curve(wary, rays_for(model, wary))
         only = best_on_all(means[best, :size], doubt[best])
         best = best[thinned(wary[best, :size], self._count) if only is None else [only]]
         return Draft(pool.points[best], means[best, :size])

@@ -14,6 +14,7 @@ import models
 from desim import Exponential, InputError, SimulationWarning
 from optimizers import Choice, Integer, Problem, Real, tradeoff
 from optimizers.front.choosing import on_curve, thinned
+from optimizers.front.rays import Rays
 
 pytestmark = pytest.mark.filterwarnings("ignore::desim.SimulationWarning")
 
@@ -285,7 +286,7 @@ class TestRunning:
 
 @given(arrays(float, st.tuples(st.integers(1, 30), st.integers(2, 3)), elements=st.integers(0, 20)))
 def test_no_chosen_point_is_beaten_and_each_end_is_kept(values):
-    curve = values[on_curve(values, np.full(values.shape[1], 1e-6))]
+    curve = values[on_curve(values, Rays(values, np.full(values.shape[1], 1e-6)))]
     chosen = curve[thinned(curve, 5)]
     for point in chosen:
         assert not ((values <= point).all(axis=1) & (values < point).any(axis=1)).any()

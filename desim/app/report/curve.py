@@ -15,8 +15,8 @@ from optimizers.front.point import Point
 from optimizers.problem import objective_at
 
 CAPTION = (
-    "No point is beaten on every count by another that was found. The bars are intervals, from "
-    "fresh simulations that played no part in the search."
+    "The best settings that the search found. The bars are intervals, from fresh simulations "
+    "that played no part in it."
 )
 _START = {"today": "Today", "Erlang C": "With the Erlang C plan", "start": "At the start"}
 
@@ -81,6 +81,9 @@ def _against_start(study: Study, front: Front) -> list[str]:
     """What the curve offers for no more of the first objective than the start takes."""
     if (start := front.start) is None:
         return []
+    for number, point in enumerate(front.points, 1):
+        if point.outputs is start.outputs:
+            return [f"{_START[study.start_name]}, the settings are those of point {number}."]
     sentence = f"{_START[study.start_name]}, {_state(study, front, start)}."
     first, second, *others = front.problem.aims
     affordable = [

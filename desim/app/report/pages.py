@@ -77,12 +77,13 @@ def curve_page(
     sentences = curve.findings(study, front)
     if review.alarms:
         sentences[0] = f"Do not act on this yet. The model alone says: {sentences[0]}"
+    sentences += filter(None, [review.headline])  # it is about one point only, so it comes last
     question = [front.problem.goal, *(each.text for each in front.problem.constraints)]
     hesitate = not front.points[0].outputs
     return html.page(
         study.title,
         [
-            _lead(sentences, review, front.warnings, hesitate),
+            _lead(sentences, replace(review, headline=""), front.warnings, hesitate),
             html.figure(partial(curve.draw, study, front), curve.CAPTION, 3.8),
             html.section("The points", html.table(curve.table(study, front))),
             *_trust(study, review),
