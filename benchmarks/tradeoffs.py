@@ -184,17 +184,27 @@ def small_curve(skewed: bool, seed: int) -> list[int]:
         luck = streams["common"].standard_normal() + streams[str(n)].standard_normal()
         return float((np.exp(0.5 * luck - 0.25) if skewed else 1 + 0.1 * luck) / n)
 
-    front = tradeoff(model, {"n": Integer(1, 8)}, minimize=["n", "value"], budget=300, seed=seed)
+    front = tradeoff(
+        model,
+        {"n": Integer(1, 8)},
+        minimize=["n", "value"],
+        budget=100,
+        confirm=40,
+        points=8,
+        seed=seed,
+    )
     return covered(front, [1 / point.x["n"] for point in front.points])
 
 
 def coverage() -> None:
     rows = [
-        [name, *_coverage(for_each(partial(small_curve, name == "lognormal"), range(1, 151)))]
+        [name, *_coverage(for_each(partial(small_curve, name == "lognormal"), range(1, 101)))]
         for name in ("normal", "lognormal")
     ]
     show(
-        "Eight settings, budget 300, 150 seeds", ["noise", "intervals cover", "steps' cover"], rows
+        "Eight settings, each confirmed by about five runs; 100 seeds",
+        ["noise", "intervals cover", "steps' cover"],
+        rows,
     )
 
 

@@ -16,10 +16,14 @@ _CORNER = 1.1  # the volume is measured up to this many spans from the ideal
 
 
 class Draft(NamedTuple):
-    """Points on the curve, and the search's own hopeful figures for their signed objectives."""
+    """Points on the curve, and the search's own hopeful figures for their signed objectives.
+
+    challengers: where there is one point, others that fresh runs might show to conflict with it.
+    """
 
     points: Array
     values: Array
+    challengers: tuple[Array, ...] = ()
 
 
 def on_curve(values: Array, rays: Rays) -> IntArray:

@@ -1,9 +1,8 @@
 """Rerun a curve's points and the start on fresh common streams, and drop any that do not hold."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import groupby, islice, pairwise
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +17,14 @@ from optimizers.confirmation import Trial, difference
 from optimizers.evaluator import CONFIRMATION
 from optimizers.fallback import Evidence
 from optimizers.front.choosing import Draft
+from optimizers.front.display import gathered_warnings
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.front.point import ByObjective, Point
 from optimizers.problem import objective_at
 from optimizers.verdicts import verdicts
+
+FEWEST_RUNS = 2  # that give an interval
+_PLAIN = 2.0  # half widths of its interval, by which a gain shows a conflict that the search missed
 
 
 class Curve(NamedTuple):
@@ -32,10 +35,16 @@ class Curve(NamedTuple):
     left_out: bool = False  # whether a limit or a failure, and not just a better point, cut it down
 
 
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    trial: Trial
+    point: Point
+
+
 def fresh_trials(
     problem: SeveralObjectives,
     runner: Runner,
-    points: Array,
+    draft: Draft,
     calls: int,
     evidence: Evidence,
     *,
@@ -44,7 +53,9 @@ def fresh_trials(
 ) -> list[Trial]:
     """All in one batch, so that workers share it. A start that the user gave comes last."""
     start = [problem.space.start] * problem.has_start
-    points = distinct([*(x for x in points if not np.array_equal([x], start)), *start])
+    room = max(calls // FEWEST_RUNS - len(draft.points) - len(start), 0)
+    others = [*draft.points, *draft.challengers[:room]]
+    points = distinct([*(x for x in others if not np.array_equal([x], start)), *start])
     runs = calls // len(points)
     outcomes = runner.run(
         Job(settings, CONFIRMATION + run + (0 if common else place * runs))
@@ -61,27 +72,17 @@ def fresh_trials(
 def confirmed(problem: SeveralObjectives, draft: Draft, trials: list[Trial]) -> Curve:
     found = {x.tobytes() for x in draft.points}
     drafted = [each for each in trials if each.x.tobytes() in found]
-    points = {id(each): _point(problem, each) for each in trials if each.is_usable}
-    usable = [each for each in drafted if each.is_usable]
-    if not usable:
+    if not any(each.is_usable for each in drafted):
         raise UnstableError(f"No point had a result in most of its runs. {drafted[0].failures[0]}")
-    holding = [each for each in usable if not each.is_rejected]
-    spare = [each for each in trials if id(each) not in map(id, drafted) and each.seems_to_hold]
-
-    def beats(one: Trial, other: Trial) -> bool:
-        return _clearly_beats(problem, one, other, points[id(one)], points[id(other)])
-
-    # The start joins the curve only where the fresh runs show that the search did worse.
-    rivals = holding + [
-        each for each in spare if not holding or any(beats(each, h) for h in holding)
-    ]
-    kept = [each for each in rivals if not any(beats(other, each) for other in rivals)] or usable[
-        :1
-    ]
-    kept.sort(key=lambda each: points[id(each)].values[0].mean)
-    curve = [points[id(kept[0])]] + [
-        _with_step(problem, points[id(after)], before, after) for before, after in pairwise(kept)
-    ]
+    entries = [_Entry(each, _point(problem, each)) for each in trials if each.is_usable]
+    usable = [each for each in entries if each.trial.x.tobytes() in found]
+    holding = [each for each in usable if not each.trial.is_rejected]
+    spare = [each for each in entries if each not in usable and each.trial.seems_to_hold]
+    rivals = holding + [each for each in spare if _was_missed(problem, each, holding)]
+    kept = [each for each in rivals if not any(_beats(problem, other, each) for other in rivals)]
+    kept = sorted(kept or usable[:1], key=lambda each: each.point.values[0].mean)
+    points = [kept[0].point, *(_with_step(problem, *pair) for pair in pairwise(kept))]
+    start = entries[-1].point if problem.has_start and trials[-1].is_usable else None
 
     dropped = {
         "had no result": len(drafted) - len(usable),
@@ -93,24 +94,25 @@ def confirmed(problem: SeveralObjectives, draft: Draft, trials: list[Trial]) -> 
         for why, count in dropped.items()
         if count
     ]
-    if 2 * sum(not each.distinct for each in curve) > len(curve):
+    if 2 * sum(not each.distinct for each in points) > len(points):
         notes.append("Most steps are unclear. Ask for fewer points, or raise the budget.")
-    start = points.get(id(trials[-1])) if problem.has_start else None
-    warnings = _gathered(curve, start)
-    if not rivals:
-        broken = [text for text, each in curve[0].constraints.items() if each.status == "violated"]
-        warnings.insert(
-            0, f'No setting was confirmed to meet the limits. The one shown breaks "{broken[0]}".'
-        )
     if problem.has_start and start is None:
         notes.append("The model is unstable at the start.")
-    return Curve(curve, start, notes, warnings, len(holding) < len(drafted))
+    warnings = gathered_warnings(points, start)
+    if not rivals:
+        broken = next(k for k, each in points[0].constraints.items() if each.status == "violated")
+        warnings.insert(
+            0, f'No setting was confirmed to meet the limits. This one breaks "{broken}".'
+        )
+    if len(drafted) == 1 < len(points):
+        warnings.insert(0, "Fresh runs showed a conflict that the search missed. Raise the budget.")
+    return Curve(points, start, notes, warnings, len(holding) < len(drafted))
 
 
 def unconfirmed(problem: SeveralObjectives, draft: Draft, level: float) -> Curve:
     """Stand in for a confirmation that was not run: the search's figures, with no intervals."""
     points = []
-    for x, signed in zip(*draft, strict=True):
+    for x, signed in zip(draft.points, draft.values, strict=True):
         values = [
             Estimate.exactly(aim.sign * exact(x[np.newaxis])[0], level)
             if (exact := problem.formula(aim))
@@ -156,46 +158,30 @@ def _bounds(problem: SeveralObjectives, changes: Sequence[Estimate]) -> Array:
     return np.sort(np.transpose([(each.low, each.high) for each in changes]) * signs, axis=0)
 
 
-def _with_step(problem: SeveralObjectives, point: Point, before: Trial, after: Trial) -> Point:
-    changes = _changes(problem, before, after)
+def _with_step(problem: SeveralObjectives, before: _Entry, after: _Entry) -> Point:
+    changes = _changes(problem, before.trial, after.trial)
     least, most = _bounds(problem, changes)
     distinct = bool((least > 0).any() and (most < 0).any())
-    return replace(point, step=_named(problem, changes), distinct=distinct)
+    return replace(after.point, step=_named(problem, changes), distinct=distinct)
 
 
-def _clearly_beats(
-    problem: SeveralObjectives, one: Trial, other: Trial, own: Point, others: Point
-) -> bool:
-    pairs = zip(problem.aims, own.values, others.values, strict=True)
-    if (
-        one is other
-        or not one.seems_to_hold
-        or any(a.sign * (v.mean - w.mean) > 0 for a, v, w in pairs)
-    ):
+def _beats(problem: SeveralObjectives, one: _Entry, other: _Entry) -> bool:
+    """Whether it is clearly better in some objective, and clearly no worse in any."""
+    pairs = zip(problem.aims, one.point.values, other.point.values, strict=True)
+    seems_worse = any(aim.sign * (own.mean - its.mean) > 0 for aim, own, its in pairs)
+    if one is other or seems_worse or not one.trial.seems_to_hold:
         return False
-    most = _bounds(problem, _changes(problem, other, one))[1]
+    most = _bounds(problem, _changes(problem, other.trial, one.trial))[1]
     return bool((most <= 0).all() and (most < 0).any())
 
 
-def _gathered(points: Sequence[Point], start: Point | None) -> list[str]:
-    """Warnings that differ only in their figures are said once, with those of the first place."""
-    kinds: dict[str, tuple[str, list[int]]] = {}
-    for number, point in [*enumerate(points, 1), (0, start)]:
-        for warning in point.warnings if point else ():
-            kinds.setdefault(re.sub(r"[\d,.]+", "", warning), (warning, []))[1].append(number)
-    return [
-        f"At {_places(numbers)}{', with the figures of the first' * (len(numbers) > 1)}: {warning}"
-        for warning, numbers in kinds.values()
-    ]
-
-
-def _places(numbers: Sequence[int]) -> str:
-    """As "points 1 to 3, 7 and the start", where 0 is the start."""
-    points = sorted({*numbers} - {0})
-    runs = [[n for _, n in run] for _, run in groupby(enumerate(points), lambda p: p[1] - p[0])]
-    listed = ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs)
-    words = [f"point{'s' * (len(points) > 1)} {listed}"] * bool(points)
-    return " and ".join(words + ["the start"] * (0 in numbers))
+def _was_missed(problem: SeveralObjectives, spare: _Entry, curve: Sequence[_Entry]) -> bool:
+    """Whether the start, or a challenger, has shown that it belongs on the curve."""
+    if len(curve) != 1:
+        return not curve or any(_beats(problem, spare, each) for each in curve)
+    least, most = _bounds(problem, _changes(problem, curve[0].trial, spare.trial))
+    with np.errstate(invalid="ignore"):  # an interval may be endless
+        return bool(((least + most) / 2 + _PLAIN * (most - least) / 2 < 0).any())
 
 
 def _named(problem: SeveralObjectives, estimates: Sequence[Estimate]) -> ByObjective:

@@ -18,7 +18,7 @@ _FIRST_SEEDS, _GROWTH = 4, 0.5  # and then this share more at each stage
 _OUT = 3.0  # standard errors behind the leader
 _SEEDS_SET_ASIDE = 10**6
 _RIVALS = 4
-_LOOSENING = 2.0  # of the surrogate's sds
+_LOOSENING = 3.0  # of the surrogate's sds
 _LEAST_SCALE = 0.05  # of the curve's span
 
 
@@ -110,9 +110,9 @@ def contests_for(model: CurveModel, pool: Forecast, curve: Array, place: int) ->
         )
         field = np.r_[holder, cheap[np.argsort((means - sds)[cheap])[:_RIVALS]]]
         scale = value - on_curve.min() + _LEAST_SCALE * np.ptp(on_curve) or 1.0
-        found.append(
-            Contest(known.points[field], place, means[field], _LOOSENING * sds[field], scale)
-        )
+        points = known.points[field]
+        doubt = _LOOSENING * model.sds_among(points, place)
+        found.append(Contest(points, place, means[field], doubt, scale))
     return found
 
 

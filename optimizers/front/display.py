@@ -1,6 +1,8 @@
 """A curve's points as a table to read, and as records for a spreadsheet."""
 
+import re
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -73,6 +75,27 @@ def remarks(point: Point) -> list[str]:
     found = {each.status for each in point.constraints.values()}
     applies = not point.distinct, "unclear" in found, "violated" in found, bool(point.warnings)
     return [remark for remark, holds in zip(_REMARKS, applies, strict=True) if holds]
+
+
+def gathered_warnings(points: Sequence[Point], start: Point | None) -> list[str]:
+    """Warnings that differ only in their figures are said once, with those of the first place."""
+    kinds: dict[str, tuple[str, list[int]]] = {}
+    for number, point in [*enumerate(points, 1), (0, start)]:
+        for warning in point.warnings if point else ():
+            kinds.setdefault(re.sub(r"[\d,.]+", "", warning), (warning, []))[1].append(number)
+    return [
+        f"At {_places(numbers)}{', with the figures of the first' * (len(numbers) > 1)}: {warning}"
+        for warning, numbers in kinds.values()
+    ]
+
+
+def _places(numbers: Sequence[int]) -> str:
+    """As "points 1 to 3, 7 and the start", where 0 is the start."""
+    points = sorted({*numbers} - {0})
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(points), lambda p: p[1] - p[0])]
+    listed = ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs)
+    words = [f"point{'s' * (len(points) > 1)} {listed}"] * bool(points)
+    return " and ".join(words + ["the start"] * (0 in numbers))
 
 
 def signed(change: Estimate) -> str:

@@ -81,7 +81,7 @@ class CurveModel:
 
     @property
     def noise_at_ends(self) -> Array:
-        """Each objective's, if two or more are noisy. Beside an exact one, ties need no breaking."""
+        """Each objective's, if two or more are noisy. Beside an exact one it does no harm."""
         noise = np.zeros(self.objectives)
         for place, response in self.fitted.items():
             if isinstance(response, Wide) and self.visits.varies[place]:
@@ -112,6 +112,14 @@ class CurveModel:
         shifts = np.where(np.arange(forecast.sds.shape[1]) < self.objectives, caution, margin)
         shifts[-1] = min(margin, 0)  # only a run can show that a point is stable
         return self.unscaled(forecast.means + shifts * forecast.sds)
+
+    def sds_among(self, points: Array, place: int) -> Array:
+        """The doubt in each point's objective, less what all of them share."""
+        response = self.fitted[place]
+        assert isinstance(response, Wide)
+        mean, covariance = response.process.mean_and_covariance(self.encode(points))
+        apart = covariance.diagonal() - 2 * covariance.mean(axis=0) + covariance.mean()
+        return response.unscaled(mean + np.sqrt(apart.clip(min=0))) - response.unscaled(mean)
 
     def unscaled(self, toned: Array) -> Array:
         values = toned.copy()

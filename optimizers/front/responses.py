@@ -17,8 +17,9 @@ class Wide:
     """An objective whose high values matter as well as its low ones, as a queue's delay does.
 
     It may be fitted on a nearly logarithmic scale. That would flatter a point with rare disasters,
-    so a point's runs are scaled by the tangent at their mean, which keeps that mean. All its noise
-    may grow with its height, a seed's effect included, so the runs go where the curve is steep.
+    so a point's runs are scaled by the tangent at their mean, which keeps that mean. A run's own
+    noise may grow with its height, so the runs go where the curve is steep. A seed's effect may
+    not, or it could pass for the objective itself.
     """
 
     def __init__(self, prior: Prior) -> None:
@@ -37,14 +38,13 @@ class Wide:
         width = np.exp(self._prior.named(self._sizes).toning)
         luck = (values - means) / self._unit / (1 + scaled / width)
         self._growth = _noise_growth(luck * np.sqrt(rows.counts), heights)
-        scales = self._scales(heights)
-        overlap, counts = rows.overlap * np.outer(scales, scales), rows.counts / scales**2
-        observed = Observed(inputs, scaled, 0 * heights, overlap, counts, luck=luck)
+        counts = rows.counts / self._scales(heights) ** 2
+        observed = Observed(inputs, scaled, 0 * heights, rows.overlap, counts, luck=luck)
         self._sizes = self._prior.tuned(observed, self._sizes, steps)
         self.process = Process(self._prior, self._sizes, observed)
         mean = self.process.mean(inputs)
         self._lowest, self._rise = mean.min(), np.median(mean) - mean.min() + _LEAST_RISE
-        best = mean.argmin(keepdims=True)
+        best = mean.argmin(axis=0, keepdims=True)
         variance = self.noise(inputs.take(best), mean[best], 0 * mean[best], runs=1).item()
         self.noise_at_best = float(self._unit * np.sqrt(variance))
 
@@ -52,10 +52,8 @@ class Wide:
         return self._floor + self._unit * self.process.untoned(toned)
 
     def noise(self, inputs: Encoded, means: Array, sds: Array, runs: int) -> Array:
-        scales = self._scales(self._heights(means))
-        return np.asarray(
-            self.process.noise(inputs, 0 * means, 0 * means, runs) * np.outer(scales, scales)
-        )
+        extra = self._scales(self._heights(means)) ** 2
+        return self.process.noise(inputs, 0 * means, 0 * means, runs, extra)
 
     def _rescale(self, means: Array) -> None:
         floor = float(means.min())

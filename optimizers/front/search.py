@@ -66,7 +66,7 @@ class CurveSearch:
         if place is not None:
             winners = settle(self._evaluator, contests_for(self._model, pool, draft.points, place))
             kept = unique_rows(winners)
-            yield Draft(winners[kept], draft.values[kept])
+            yield draft._replace(points=winners[kept], values=draft.values[kept])
 
     def _contested_objective(self) -> int | None:
         """The one noisy objective of a discrete problem, if there are calls for contests."""
@@ -144,4 +144,6 @@ class CurveSearch:
         best = on_curve(wary, rays_for(model, wary))
         only = best_on_all(means[best, :size], doubt[best])
         best = best[thinned(wary[best, :size], self._count) if only is None else [only]]
-        return Draft(pool.points[best], means[best, :size])
+        lowest = visits.points[visits.means[:, :size].argmin(axis=0)][visits.varies[:size]]
+        challengers = () if only is None else tuple(lowest)
+        return Draft(pool.points[best], means[best, :size], challengers)

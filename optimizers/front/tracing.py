@@ -19,7 +19,7 @@ from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.fallback import Evidence
 from optimizers.front.chain import chain
 from optimizers.front.choosing import Draft
-from optimizers.front.confirmation import confirmed, fresh_trials, unconfirmed
+from optimizers.front.confirmation import FEWEST_RUNS, confirmed, fresh_trials, unconfirmed
 from optimizers.front.objectives import SeveralObjectives, Texts
 from optimizers.front.region import Region
 from optimizers.front.result import Front
@@ -28,7 +28,7 @@ from optimizers.problem import Problem
 from optimizers.variables import Variable
 
 _CONFIRMING_SHARE = 0.25
-_FEWEST_CALLS, _FEWEST_RUNS = 20, 2  # for the search; and to confirm a point
+_FEWEST_CALLS = 20  # for the search
 _USUAL_RUNS = 4  # at least, unless the user asks for more points
 _MOST_POINTS = 30  # for each objective after the first
 _ONE_POINT = (
@@ -97,7 +97,7 @@ def tradeoff(
                 trials = fresh_trials(
                     problem,
                     runner,
-                    tracer.draft.points,
+                    tracer.draft,
                     reserve,
                     evidence,
                     common=common,
@@ -146,7 +146,7 @@ def _how_many_points(
         if asked is not None
         else int(np.clip(usual, 2, sides * _MOST_POINTS))
     )
-    if 0 < reserve < (needed := _FEWEST_RUNS * (count + problem.has_start)):
+    if 0 < reserve < (needed := FEWEST_RUNS * (count + problem.has_start)):
         raise InputError(
             f"Confirming {count} points takes at least {needed} calls, but {reserve} are kept for "
             "it. Raise the budget or confirm, or ask for fewer points."

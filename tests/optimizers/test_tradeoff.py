@@ -182,6 +182,13 @@ class TestCurves:
         assert xs(found, "x") == [pytest.approx(0.3, abs=0.08)]
         assert "not found to conflict" in found.message
 
+    def test_fresh_runs_can_overturn_a_claim_of_no_conflict(self, monkeypatch):
+        monkeypatch.setattr("optimizers.front.search.best_on_all", lambda values, _: 0)
+        with pytest.warns(SimulationWarning, match="conflict that the search missed"):
+            found = desk_curve()
+        assert len(found.points) == 2
+        assert "not found to conflict" not in found.message
+
     def test_a_limit_that_nothing_meets(self):
         with pytest.warns(SimulationWarning, match="No setting was confirmed to meet"):
             found = desk_curve(subject_to=["wait <= -3"])

@@ -157,11 +157,17 @@ class Process:
         mean, explained = self._explained(inputs)
         return mean, self._between(inputs, inputs) - explained @ explained.T
 
-    def noise(self, inputs: Encoded, heights: Array, means: Array, runs: int) -> Array:
-        """The covariance of new runs on shared seeds, less the shift that they all have."""
+    def noise(
+        self, inputs: Encoded, heights: Array, means: Array, runs: int, extra: Array | float = 1.0
+    ) -> Array:
+        """The covariance of new runs on shared seeds, less the shift that they all have.
+
+        `extra` multiplies each run's own variance.
+        """
         tilt = self._tilt_between(squared_distances(inputs.places, inputs.places))
         misfit = np.exp(self._sizes.misfit) * means.clip(min=0) ** 2
-        return np.asarray(tilt / runs + np.diag(self._own_noise(inputs, heights) / runs + misfit))
+        own = extra * self._own_noise(inputs, heights)
+        return np.asarray(tilt / runs + np.diag(own / runs + misfit))
 
     def surprise(self) -> tuple[float, Array]:
         """Minus the log likelihood of the values as they were given, and its slopes."""
