@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,7 @@ def depots(x: Array) -> list[Array]:
     return [((x - place) ** 2).sum(axis=1) for place in ([2, 9, 4, 12, 7], [11, 3, 8, 5, 14])]
 
 
+@cache
 def problems() -> list[Known]:
     line = np.linspace(0, 1, 2001)[:, np.newaxis]
 

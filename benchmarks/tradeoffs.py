@@ -1,7 +1,7 @@
 """How near `tradeoff` comes to curves that are known, and how honest it is. Seeds count from 1."""
 
 import time
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import fronts
@@ -142,11 +142,8 @@ def seven_nodes() -> None:
     )
 
 
-_problems = cache(fronts.problems)
-
-
 def our_curve(place: int, seed: int) -> list[float]:
-    known = _problems()[place]
+    known = fronts.problems()[place]
 
     def model(streams: Streams, x: Any) -> dict[str, Array]:
         return {"f": known.sample(streams, np.array(x, float))}
@@ -159,14 +156,14 @@ def our_curve(place: int, seed: int) -> list[float]:
 
 
 def peers_shares(place: int, seed: int) -> list[float]:
-    known = _problems()[place]
+    known = fronts.problems()[place]
     found = [fronts.nsga2(known, seed, 20), fronts.nsga2(known, seed, 50), fronts.tpe(known, seed)]
     return list(map(known.share, found))
 
 
 def hypervolume() -> None:
     rows, counts, seeds = [], [], range(1, 7)
-    for place, known in enumerate(_problems()):
+    for place, known in enumerate(fronts.problems()):
         ours = for_each(lambda seed, p=place: our_curve(p, seed), seeds)
         *genetic, tpe = np.median(
             for_each(lambda seed, p=place: peers_shares(p, seed), seeds), axis=0

@@ -24,6 +24,7 @@ from optimizers.problem import objective_at
 from optimizers.verdicts import verdicts
 
 FEWEST_RUNS = 2  # that give an interval
+_ENOUGH_RUNS = 10  # to show an output's skew
 _PLAIN = 2.0  # half widths of its interval, by which a gain shows a conflict that the search missed
 
 
@@ -96,6 +97,8 @@ def confirmed(problem: SeveralObjectives, draft: Draft, trials: list[Trial]) -> 
     ]
     if 2 * sum(not each.distinct for each in points) > len(points):
         notes.append("Most steps are unclear. Ask for fewer points, or raise the budget.")
+    if (runs := len(trials[0].outcomes)) < _ENOUGH_RUNS:
+        notes.append(f"With {runs} runs a point, intervals of a skewed output may be too narrow.")
     if problem.has_start and start is None:
         notes.append("The model is unstable at the start.")
     warnings = gathered_warnings(points, start)
