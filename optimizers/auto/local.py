@@ -47,6 +47,9 @@ def _to_the_end(evaluator: Evaluator, search: LocalSearch) -> Iterator[Array | t
     # These two are always heard, since no answer should be much worse than either.
     earlier = [(search.x, -np.inf), (evaluator.space.start, -np.inf)]
     yield from search.run(evaluator.remaining - kept)
+    if later := [x for x, _ in search.centres[len(search.centres) // 2 :]]:
+        # Where noise keeps the centre wandering, the middle of its path is far better than its end.
+        earlier.append((evaluator.space.project(np.mean(later, axis=0), search.x), -np.inf))
     rivals = rivals_of(search.x, search.radius, [*earlier, *search.centres])
     winner = challenged(evaluator, search.x, rivals, kept)
     if winner is not search.x:
