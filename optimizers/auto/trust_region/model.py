@@ -110,8 +110,8 @@ def fit(
         u = (block.points - centre) / radius
         room = _room(u, nearness)
         v = u / np.sqrt(room) if bent else u
-        # Each variable adds its share of the noise, and more if it is nearer to its limit.
-        weights = block.trust * closeness(u) / (room**-2).mean(axis=1).clip(min=1)
+        # Each variable adds its share of the variance, which in a queue grows as 1 / room⁴.
+        weights = block.trust * closeness(u) / (room**-4).mean(axis=1).clip(min=1)
         if block.noise > _NOISIER * noise[0] > 0:
             weights *= (_NOISIER * noise[0] / block.noise) ** 2
         if weights.sum() - weights.max() < 1e-9:
