@@ -108,14 +108,20 @@ def entries(
 
 def split_tables(estimates: Mapping[str, Estimate], labels: Sequence[str]) -> list[Table]:
     """Outputs such as on_time_by_interval[station, interval], as narrow tables for each station."""
-    groups: dict[str, list[str]] = {}
+    groups: dict[tuple[str, ...], list[str]] = {}
     for name in estimates:
-        groups.setdefault(name.rpartition("_by_")[2], []).append(name)
+        groups.setdefault(tuple(name.split("_by_")[1:]), []).append(name)
     tables: list[Table] = []
-    for split, names in groups.items():
-        owners, parts = axes_of(names[0], labels)
+    for names in groups.values():
+        owners, parts, *inner = axes_of(names[0], labels)
         for i, owner in enumerate(owners):
-            figures = {name.removesuffix(f"_by_{split}"): estimates[name][i] for name in names}
+            figures = {name.partition("_by_")[0]: estimates[name][i] for name in names}
+            if inner:  # a third axis gives each figure a column for each of its labels
+                figures = {
+                    f"{name}[{label}]": figure[:, k]
+                    for name, figure in figures.items()
+                    for k, label in enumerate(inner[0])
+                }
             tables += narrow_tables(owner, parts, figures)
     return tables
 

@@ -1,16 +1,21 @@
 """How kernels are compiled. Importing this module loads numba."""
 
+import multiprocessing
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
+from numba.core import event
+from numba.extending import overload, register_jitable
 
 from desim import sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_STEP = {"error_model": "numpy", "_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -35,8 +40,47 @@ def inlined(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Mark a part of a large kernel. LLVM inlines it, which compiles far faster than `inlined`."""
-    options = {"error_model": "numpy", "_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
-    return cast(Function, register_jitable(**options)(function))
+    return cast(Function, register_jitable(**_STEP)(function))
+
+
+def optional(function: Function) -> Function:
+    """Mark a step that only some models need. Its first argument is a named tuple.
+
+    If that tuple's last field is None, the step is left out of the machine code and returns 0. So
+    a model pays nothing, in speed or in compiling, for what it does not use.
+    """
+
+    @overload(function, jit_options=_STEP, strict=False)  # type: ignore[untyped-decorator]
+    def chosen(world: Any, *_: Any) -> Callable[..., Any]:
+        return _left_out if world.types[-1] is numba.types.none else function
+
+    return function
+
+
+def _left_out(world: Any, first: Any = None, second: Any = None, third: Any = None) -> int:
+    return 0
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Tells the user why a first call is slow. numba does not call it for code that it has cached."""
+
+    def __init__(self, compiled: Any, message: str) -> None:
+        self._compiled, self._message = compiled, message
+
+    def on_start(self, happening: Any) -> None:
+        if (
+            happening.data["dispatcher"] is self._compiled
+            and multiprocessing.parent_process() is None
+        ):
+            print(self._message, file=sys.stderr, flush=True)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+def announce(compiled: Callable[..., Any], message: str) -> None:
+    """Print `message` whenever this kernel has to be compiled."""
+    event.register("numba:compile", _Announcer(compiled, message))
 
 
 def _cache_on_disk(compiled: Any, function: Any) -> None:

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from desim.arrays import Array
 from desim.distributions import Distribution, Empirical, Exponential
 from models.network import routing as routes
+from models.network.customers.wiring import Wiring
 from models.network.day import Day
 from models.network.flows import Flows
+from models.network.layout import Layout
+from models.network.loads import Loads
+from models.network.paths import Paths
 from models.network.plan import ANY_SOURCE, NO_SOURCE
 from models.network.run_length import RunLength
 from models.network.staffing import Staffing
@@ -22,39 +23,33 @@ from models.network.ties import may_tie
 class Blueprint:
     """A network with a `day` runs for so many `days`, and any other for its `horizon`."""
 
-    stations: Sequence[Station]
-    routing: Array
+    layout: Layout
+    paths: Paths
     day: Day | None
     staffing: Staffing
     flows: Flows
+    loads: Loads
     run_length: RunLength
     horizon: float
     days: int
     warmup: float | None
     percentiles: Sequence[float]
 
-    @cached_property
-    def own_rates(self) -> Array:
-        """Each station's service rate, before the setting `rates` changes it."""
-        means = [station.service.mean for station in self.stations]
-        return np.array([1 / mean if mean else np.inf for mean in means])
+    @property
+    def stations(self) -> Sequence[Station]:
+        return self.layout.stations
 
-    def stretch(self, speeds: Array) -> Array:
-        """What each station's drawn service times are multiplied by."""
-        own = self.own_rates
-        return np.divide(own, speeds, out=np.ones_like(own), where=np.isfinite(own))
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self.layout)
 
     @cached_property
     def destinations(self) -> list[Empirical]:
-        return routes.destinations(self.routing)
-
-    @cached_property
-    def router(self) -> routes.Router:
-        return routes.Router(self.routing, [station.name for station in self.stations])
+        return routes.destinations(self.paths.onward)
 
     @cached_property
     def may_tie(self) -> bool:
-        laws = (law for station in self.stations for law in (station.service, station.arrivals))
+        laws = (law for place in self.layout.places for law in (place.service, place.arrivals))
         return any(may_tie(law) for law in laws if isinstance(law, Distribution))
 
     @cached_property
@@ -62,8 +57,8 @@ class Blueprint:
         """Only one source may have a memory, and a cycle must start with its arrival."""
         remembering = [
             index
-            for index, station in enumerate(self.stations)
-            if station.arrivals is not None and not isinstance(station.arrivals, Exponential)
+            for index, place in enumerate(self.layout.places)
+            if place.arrivals is not None and not isinstance(place.arrivals, Exponential)
         ]
         if len(remembering) > 1:
             return NO_SOURCE

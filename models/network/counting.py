@@ -1,6 +1,6 @@
 """One replication on an engine that counts customers and does not tell them apart."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from desim.streams import Streams
 from models.network import signs
 from models.network.blueprint import Blueprint
 from models.network.flows import Setting
+from models.network.places import Place
 from models.network.plan import NO_SOURCE, Plan
-from models.network.station import Station
 from models.regeneration import Engine, run_batches, run_cycles
 
 
@@ -29,11 +29,11 @@ def run(
         network.regenerating_source,
     )
     plan = Plan(
-        at_demand(network, setting.demand),
+        stations_at(network, setting),
         network.destinations,
         network.flows.traffic * setting.demand,
         servers.astype(np.int64),
-        network.stretch(setting.speeds),
+        network.flows.stretch(setting.speeds),
         source,
         streams,
         network.may_tie,
@@ -45,7 +45,7 @@ def run(
             report(signs.of_growth(network, cycles, cycles.tails))
         return cycles
 
-    settling, warmup = network.run_length.settling(setting, servers), network.warmup
+    settling, warmup = network.run_length.settling(setting), network.warmup
     if source == NO_SOURCE and Stretches(
         "batches", False, usual_warmup(network), settling
     ).is_settled(horizon):
@@ -66,11 +66,18 @@ def usual_warmup(network: Blueprint) -> float:
     return network.horizon / 10 if network.warmup is None else network.warmup
 
 
-def at_demand(network: Blueprint, demand: float) -> list[Station]:
-    """The stations, with arrivals `demand` times as frequent."""
+def stations_at(network: Blueprint, setting: Setting) -> Sequence[Place]:
+    """The stations of a network without classes, with the setting's arrivals and capacities."""
+    places, demand = network.layout.places, setting.demand
+    if demand == 1 and setting.capacities is network.layout.capacities:
+        return places
     return [
-        replace(station, arrivals=scaled(station.arrivals, 1 / demand))
-        if demand != 1 and isinstance(station.arrivals, Distribution)
-        else station
-        for station in network.stations
+        replace(
+            place,
+            capacity=place.capacity and int(capacity),
+            arrivals=scaled(place.arrivals, 1 / demand)
+            if demand != 1 and isinstance(place.arrivals, Distribution)
+            else place.arrivals,
+        )
+        for place, capacity in zip(places, setting.capacities, strict=True)
     ]

@@ -1,7 +1,6 @@
 """The day that a network's schedules share."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +10,8 @@ from desim.arrays import Array
 from desim.clock import Clock
 from desim.errors import InputError
 from desim.schedule import Schedule
-from models.network.station import Station
+from models.network.layout import Layout
+from models.network.places import Place
 
 
 @dataclass(frozen=True)
@@ -40,26 +40,25 @@ class Day:
     def interval_name(self, index: int) -> str:
         return f"interval {index + 1} (from {'' if self.clock else 'time '}{self.labels[index]})"
 
-    def arrival_rates(self, station: Station) -> Array:
-        """The station's rate of outside arrivals in each interval."""
-        if isinstance(station.arrivals, Schedule):
-            return np.array(station.arrivals.values)
-        return np.full(self.intervals, station.arrival_rate)
+    def arrival_rates(self, place: Place) -> Array:
+        """The rate at which customers come to it from outside, in each interval."""
+        if isinstance(place.arrivals, Schedule):
+            return np.array(place.arrivals.values) * place.batch_size
+        return np.full(self.intervals, place.arrival_rate)
 
 
-def shared_day(stations: Sequence[Station], clock: Clock | None) -> Day | None:
-    """The day of the stations' schedules, if they have any. They must all line up."""
-    schedules = [
-        (f'the {what} of station "{station.name}"', schedule)
-        for station in stations
-        for what, schedule in (("arrivals", station.arrivals), ("servers", station.servers))
-        if isinstance(schedule, Schedule)
+def shared_day(layout: Layout, clock: Clock | None) -> Day | None:
+    """The day of the network's schedules, if it has any. They must all line up."""
+    parts: list[tuple[str, object]] = [
+        *((f"the arrivals of {place.words}", place.arrivals) for place in layout.places),
+        *((f'the servers of {team.noun} "{team.name}"', team.servers) for team in layout.teams),
     ]
+    schedules = [(name, part) for name, part in parts if isinstance(part, Schedule)]
     if not schedules:
-        for station in stations:
-            if station.shifts:
+        for team in layout.teams:
+            if team.shifts:
                 raise InputError(
-                    f'Station "{station.name}" has shifts, but nothing says how long the day is. '
+                    f"{team.title} has shifts, but nothing says how long the day is. "
                     "Give the arrivals as a Schedule, even if their rate is constant."
                 )
         return None

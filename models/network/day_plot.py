@@ -45,12 +45,13 @@ def plot_day(
     middle.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     legend_above(middle)
 
-    limit = network.stations[index].wait_limit
+    layout = network.layout
+    [limit, *others] = {layout.places[each].wait_limit for each in layout.places_at(index)}
     within = day.clock.in_words(limit) if day.clock else f"{limit:.3g}"
     prepare(
         bottom,
         "" if day.clock else "time",
-        f"served within\n{within}" if limit else "served at once",
+        "served on time" if others else f"served within\n{within}" if limit else "served at once",
     )
     _draw_levels(bottom, on_time, arrivals.mean > 0, target)
     _label_intervals(bottom, day)

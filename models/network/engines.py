@@ -14,6 +14,7 @@ from desim.streams import Streams
 from models.network import counting, totals
 from models.network.blueprint import Blueprint
 from models.network.customers import running
+from models.network.customers.output_names import output_names
 from models.network.flows import Setting
 
 GENERAL_TIMES = "times that are not exponential"
@@ -21,9 +22,10 @@ SCHEDULES = "a schedule or shifts"
 PATIENCE = "a patience"
 INFINITE_SERVERS = "infinite servers"
 PERCENTILES = "percentiles"
+RULES = "rules beyond one class served in order"
 
 _COUNTING = frozenset({GENERAL_TIMES})
-_CUSTOMER_LEVEL = _COUNTING | {SCHEDULES, PATIENCE, INFINITE_SERVERS, PERCENTILES}
+_CUSTOMER_LEVEL = _COUNTING | {SCHEDULES, PATIENCE, INFINITE_SERVERS, PERCENTILES, RULES}
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Engine:
         return self.driver is running.run
 
     def output_names(self, network: Blueprint) -> tuple[str, ...]:
-        names = running.output_names(network) if self.follows_customers else totals.OUTPUTS
+        names = output_names(network) if self.follows_customers else totals.OUTPUTS
         return tuple(name for name in names if name not in self.lacks)
 
     def run(self, network: Blueprint, setting: Setting, streams: Streams) -> Cycles | Outputs:
@@ -54,9 +56,9 @@ class Engine:
 # and gains less from common random numbers, so it is used only when asked for.
 ENGINES = (
     Engine("compiled", _COUNTING, "compiled_engine:CompiledEngine", counting.run),
-    Engine("compiled", _CUSTOMER_LEVEL, "customers.compiled_engine:simulate", running.run),
+    Engine("compiled", _CUSTOMER_LEVEL, "customers.compiled_engine.driver:simulate", running.run),
     Engine("simpy", _COUNTING, "simpy_engine:SimpyEngine", counting.run),
-    Engine("simpy", _CUSTOMER_LEVEL, "customers.simpy_engine:simulate", running.run),
+    Engine("simpy", _CUSTOMER_LEVEL, "customers.simpy_engine.driver:simulate", running.run),
     Engine(
         "uniformized", frozenset(), "uniformized_engine:UniformizedEngine", counting.run, ("late",)
     ),
@@ -74,6 +76,8 @@ def choose(name: str, network: Blueprint) -> Engine:
         if all(feature in engine.supports for _, feature in needs):
             return engine
     owner, feature = next(need for need in needs if need[1] not in named[-1].supports)
+    if feature == RULES:
+        owner, feature = network.layout.rules[0]
     raise InputError(
         f'{owner} has {feature}, which the {name} engine cannot follow. Use engine="compiled".'
     )
@@ -81,6 +85,8 @@ def choose(name: str, network: Blueprint) -> Engine:
 
 def _needs(network: Blueprint) -> Iterator[tuple[str, str]]:
     """Each feature that the network uses, after the name of what uses it."""
+    if network.layout.rules:
+        yield "The network", RULES
     if network.percentiles:
         yield "The network", PERCENTILES
     for station in network.stations:

@@ -15,11 +15,11 @@ from desim.errors import InputError
 from desim.outputs import Outputs
 from models import queues
 from models.erlang import ErlangA, erlang_a
-from models.network.station import Station
+from models.network.places import Place
 
 
 def exact_outputs(
-    stations: Sequence[Station], routing: Array, traffic: Array, rates: Array, servers: Array
+    stations: Sequence[Place], routing: Array, traffic: Array, rates: Array, servers: Array
 ) -> Outputs:
     """With a station that is M/G/1, only the outputs that are means of counts and times."""
     alone = (routing.sum(axis=0) + routing.sum(axis=1) == 0).tolist()
@@ -45,7 +45,7 @@ def exact_outputs(
     if len(markov) == len(each):
         outputs["sum_sqrt"] = sum(queue.moment(0.5) for queue in markov)
         outputs["sum_squares"] = sum(queue.moment(2) for queue in markov)
-    late, delayed = np.transpose(list(map(_late_and_delayed, each, stations)))
+    late, delayed = np.transpose(list(map(_late_and_delayed, each, stations, servers)))
     if not np.isnan(late).any():
         admitted = 1 - np.array([queue.lost for queue in each])
         outputs |= {
@@ -56,19 +56,22 @@ def exact_outputs(
     return outputs
 
 
-def _late_and_delayed(queue: queues.QueueMeans, station: Station) -> tuple[float, float]:
+def _late_and_delayed(
+    queue: queues.QueueMeans, station: Place, servers: float
+) -> tuple[float, float]:
     """Both as shares of those who are admitted; NaN if no formula gives them."""
     if isinstance(queue, queues.MarkovQueue):
         return queue.late(station.wait_limit), queue.late()
     if isinstance(queue, ErlangA):
         return 1 - queue.on_time, queue.delayed
-    return (0.0, 0.0) if station.servers == math.inf else (math.nan, math.nan)
+    return (0.0, 0.0) if servers == math.inf else (math.nan, math.nan)
 
 
 def _queue(
-    station: Station, flow: float, rate: float, servers: float, alone: bool
+    station: Place, flow: float, rate: float, servers: float, alone: bool
 ) -> queues.QueueMeans:
     rates, unlimited = {"arrival_rate": flow, "service_rate": rate}, station.capacity is None
+    is_memoryless = isinstance(station.service, Exponential)
     if not isinstance(station.arrivals, Exponential | None):
         reason = "arrivals that are not Poisson"
     elif servers == math.inf:
@@ -76,12 +79,12 @@ def _queue(
             return queues.QueueMeans(flow / rate, 0.0, 1 / rate, 0.0, 0.0, flow, 0.0)
         reason = "infinite servers but finite room"
     elif (patience := station.patience) is not None:
-        if alone and unlimited and station.is_memoryless and isinstance(patience, Exponential):
+        if alone and unlimited and is_memoryless and isinstance(patience, Exponential):
             return erlang_a(
                 **rates, servers=int(servers), patience=patience.mean, wait_limit=station.wait_limit
             )
         reason = "a patience, and is no lone Erlang A queue"
-    elif station.is_memoryless:
+    elif is_memoryless:
         if station.capacity is None:
             return queues.mmc(**rates, servers=int(servers))
         if alone:
@@ -92,7 +95,10 @@ def _queue(
         return queues.mg1(arrival_rate=flow, service_mean=1 / rate, service_sd=spread / rate)
     else:
         reason = "service times that are not exponential, and is no lone M/G/1 queue"
-    raise InputError(
-        f'No exact formula holds for this network: station "{station.name}" has {reason}. '
-        "Simulate it with desim.replicate."
+    raise no_formula(f'station "{station.name}" has {reason}')
+
+
+def no_formula(reason: str) -> InputError:
+    return InputError(
+        f"No exact formula holds for this network: {reason}. Simulate it with desim.replicate."
     )

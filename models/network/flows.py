@@ -1,20 +1,18 @@
-"""The work that reaches each station, and whether its servers can ever keep up with it."""
+"""The customers and the work that reach each station, if none are lost."""
 
-from collections.abc import Sequence
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
-from desim.errors import UnstableError
 from models.network import routing as routes
 from models.network.day import Day
-from models.network.staffing import Staff, Staffing
-from models.network.station import Station
-from models.regeneration import STABILITY_MARGIN
-
-_ROUNDING = 1e-13
+from models.network.layout import Layout
+from models.network.paths import Paths
+from models.network.staffing import Staff
 
 
 class Setting(NamedTuple):
@@ -23,118 +21,146 @@ class Setting(NamedTuple):
     speeds: Array
     staff: Staff
     demand: float
+    capacities: Array
 
 
 class Flows:
-    """Rates are at a demand of 1, and averaged over the day."""
+    """Rates are averaged over the day, and at the default settings unless they take some.
 
-    def __init__(self, stations: Sequence[Station], routing: Array) -> None:
-        self._stations, self._routing = stations, routing
-        self.arrival_rates = np.array([station.arrival_rate for station in stations])
+    How fast a population goes round is not known beforehand. It counts at the most that its size
+    and its bottleneck allow.
+    """
+
+    def __init__(self, layout: Layout, paths: Paths, servers: Array) -> None:
+        self._layout, self._paths = layout, paths
+        self.arrival_rates = np.array([place.arrival_rate for place in layout.places])
+        self.work = np.array([place.service.mean for place in layout.places])
+        self._usual_rounds = self._rounds(np.ones(len(layout.stations)), servers.clip(min=1))
+
+    @cached_property
+    def by_place(self) -> Array:
+        flows: Array = self._from_outside + self._usual_rounds @ self.per_round
+        return flows
 
     @cached_property
     def traffic(self) -> Array:
-        """Each station's total arrival rate if no customer is lost."""
-        flows = routes.traffic_rates(self._routing, self.arrival_rates)
+        """Each station's total arrival rate."""
+        flows = self._layout.by_station(self.by_place)
         flows.flags.writeable = False
         return flows
 
     @cached_property
-    def sure(self) -> Array:
-        """The flow that a station must serve however many are lost or give up elsewhere."""
-        keeps_all = np.array([s.capacity is None and s.patience is None for s in self._stations])
-        return routes.traffic_rates(self._routing * keeps_all, self.arrival_rates * keeps_all)
+    def entries(self) -> float:
+        """The rate at which customers enter the network, or begin again."""
+        return float(self.arrival_rates.sum() + self._usual_rounds.sum())
 
-    @cached_property
-    def most_load(self) -> Array:
-        """The highest stable load. Where nothing is left to chance, a load of 1 leaves no queue."""
-        return np.where(self._by_chance, 1 / (1 + STABILITY_MARGIN), 1 + _ROUNDING)
-
-    def refuse_overload(self, setting: Setting, staffing: Staffing, day: Day | None) -> None:
-        """Raise an UnstableError if some station would never clear its customers."""
-        if day is not None:
-            self._refuse_unattended(setting.staff.servers, day)
-            if not day.repeat:
-                return
-        capacity = _capacity(setting)
-        if (self.sure * setting.demand < capacity * (1 - 2 * STABILITY_MARGIN)).all():
-            return
-        loads = ratio(self.sure * setting.demand, capacity)
-        # The edge lies a little beyond `most_load`, so that a setting right on that is let through.
-        worst = int((loads / self.most_load).argmax())
-        if loads[worst] <= self.most_load[worst] * (
-            1 + 0.9 * STABILITY_MARGIN * self._by_chance[worst]
-        ):
-            return
-        flow = self.sure[worst] * setting.demand
-        opening = (
-            f'Station "{self._stations[worst].name}" is unstable: customers arrive at '
-            f"{_figure(flow)} but it serves at most {_figure(capacity[worst])} "
-            f"(load {loads[worst]:.2f})"
-        )
-        if day is None:
-            raise UnstableError(f"{opening}. Raise its rate or add a server.")
-        served = staffing.by_interval(setting.staff.servers)[worst] * setting.speeds[worst]
-        busiest = int((self.by_interval(day)[worst] * setting.demand - served).argmax())
-        raise UnstableError(
-            f"{opening}, averaged over a day that repeats, so its queue grows without end. "
-            f"It falls furthest behind in {day.interval_name(busiest)}. Add staff, or give it a "
-            "patience."
-        )
-
-    def loads(self, setting: Setting) -> Array:
-        return ratio(self.traffic * setting.demand, _capacity(setting))
+    def at(self, setting: Setting) -> Array:
+        """`by_place` at a setting."""
+        flows = self._from_outside * setting.demand
+        if self._layout.sources:
+            rounds = self._rounds(self.stretch(setting.speeds), setting.staff.average)
+            flows += rounds @ self.per_round
+        return flows
 
     def by_interval(self, day: Day) -> Array:
-        """The traffic as [station, interval], as if customers passed on at once."""
-        outside = np.array([day.arrival_rates(station) for station in self._stations])
-        return routes.traffic_rates(self._routing, outside)
+        """The traffic as [place, interval], as if customers passed on at once."""
+        outside = np.array([day.arrival_rates(place) for place in self._layout.places])
+        circling = self._usual_rounds @ self.per_round
+        return routes.traffic_rates(self._paths.visits, outside) + circling[:, np.newaxis]
 
-    def _refuse_unattended(self, servers: Array, day: Day) -> None:
-        """Customers who are sure to find nobody, now or later, and will not give up."""
-        for index, station in enumerate(self._stations):
-            if station.patience is not None or not self.traffic[index]:
-                continue
-            if not servers[:, index].any():
-                raise UnstableError(
-                    f'Station "{station.name}" has no servers in any interval, so its customers '
-                    "would wait for ever. Add staff, or give it a patience."
-                )
-            if not day.repeat and not servers[-1, index] and self.by_interval(day)[index, -1] > 0:
-                raise left_at_closing(station.name, day, "would be")
+    def closed_intervals(self, day: Day) -> BoolArray:
+        """Where nobody can arrive, as [place, interval]."""
+        places = self._layout.places
+        outside = np.array([day.arrival_rates(place) for place in places])
+        from_inside = (self.by_place @ self._paths.visits > 0) | [p.population > 0 for p in places]
+        return np.asarray((outside == 0) & ~from_inside[:, np.newaxis])
 
     @cached_property
-    def _by_chance(self) -> BoolArray:
-        """Which stations have a random time or route, at or anywhere before them."""
-        split = ((self._routing > 0) & (self._routing < 1)).any(axis=0)
-        own = [
-            getattr(station.service, "sd", None) != 0
-            or not isinstance(station.servers, int)
-            or (station.arrivals is not None and getattr(station.arrivals, "sd", None) != 0)
-            for station in self._stations
-        ]
-        return routes.reached_from(self._routing, np.logical_or(split, own))
+    def is_closed(self) -> BoolArray:
+        """The stations to which only finite populations come."""
+        layout = self._layout
+        endless = [layout.places[start].population == math.inf for start in layout.sources]
+        unbounded = layout.by_station(self._from_outside + self.per_round[endless].sum(axis=0))
+        return np.asarray((self.traffic > 0) & (unbounded == 0))
 
+    @cached_property
+    def means(self) -> Array:
+        """Each station's mean service time, over its mix of classes."""
+        return self.averaged(self.work[: self._layout.visited])
 
-def left_at_closing(station: str, day: Day, tense: str = "were") -> UnstableError:
-    return UnstableError(
-        f'Customers {tense} left at station "{station}" at closing with nobody to serve them: it '
-        f"has no servers at the end of {day.interval_name(day.intervals - 1)}. The last staff stay "
-        "until all have gone, so keep at least one."
-    )
+    def averaged(self, by_place: ArrayLike) -> Array:
+        """Over the customers of each station; over its classes, if nobody comes."""
+        layout = self._layout
+        weights = self.by_place[: layout.visited] + (self.traffic == 0).repeat(layout.width)
+        weights /= layout.by_station(weights).repeat(layout.width)
+        return layout.by_station(np.where(weights > 0, by_place, 0) * weights)
+
+    @cached_property
+    def own_rates(self) -> Array:
+        """Each station's service rate, before the setting `rates` changes it."""
+        return np.array([1 / mean if mean else np.inf for mean in self.means.tolist()])
+
+    def stretch(self, speeds: Array) -> Array:
+        """What each station's drawn service times are multiplied by."""
+        own = self.own_rates
+        return np.divide(own, speeds, out=np.ones_like(own), where=np.isfinite(own))
+
+    def strength(self, servers: Array) -> Array:
+        """The most work that each station can do in a unit of time, from each team's servers."""
+        own, pooled = self._power
+        found: Array = servers[: len(own)] * own
+        return found + servers[len(own) :] @ pooled if len(pooled) else found
+
+    @cached_property
+    def per_round(self) -> Array:
+        """The visits that one of each population makes before it begins again: [source, place]."""
+        starts = np.equal.outer(self._layout.sources, range(len(self._layout.places))) * 1.0
+        return routes.traffic_rates(self._paths.visits, starts.T).T if len(starts) else starts
+
+    @cached_property
+    def _from_outside(self) -> Array:
+        return routes.traffic_rates(self._paths.visits, self.arrival_rates)
+
+    @cached_property
+    def _power(self) -> tuple[Array, Array]:
+        """What one server does at best: of a station's own, and as [pool, station]."""
+        layout, count = self._layout, len(self._layout.stations)
+        own = np.array([s.availability * s.has_servers for s in layout.stations])
+        pooled = np.zeros((len(layout.pools), count))
+        for team, place, speed, _ in (skill for skills in layout.skills for skill in skills):
+            if team >= count:
+                entry = team - count, place // layout.width
+                pooled[entry] = max(pooled[entry], speed * layout.teams[team].availability)
+        together = [s.service_batch.most if s.service_batch else 1 for s in layout.stations]
+        return own * together, pooled * together
+
+    def _rounds(self, stretch: Array, servers: Array) -> Array:
+        """The rate at which each population begins again. An infinite one has only its own
+        station and those that block to hold it back."""
+        layout = self._layout
+        if not layout.sources:
+            return np.zeros(0)
+        work = layout.by_station((self.per_round * self.work).T).T * stretch
+        starts = [layout.places[start] for start in layout.sources]
+        holds = np.array(
+            [
+                [
+                    p.population < math.inf or s.blocks or i == p.station
+                    for i, s in enumerate(layout.stations)
+                ]
+                for p in starts
+            ]
+        )
+        shares = ratio(work * holds, self.strength(servers))
+        rounds = np.minimum(
+            [place.population for place in starts] / work.sum(axis=1),
+            ratio(np.ones(len(starts)), shares.max(axis=1)),
+        )
+        together = (rounds[:, np.newaxis] * np.where(np.isinf(shares), 0, shares)).sum(axis=0)
+        return np.asarray(rounds / (together * (shares > 0)).max(axis=1).clip(min=1))
 
 
 def ratio(work: Array, capacity: Array) -> Array:
     """No work is no load, even where there are no servers."""
     with np.errstate(divide="ignore"):
-        return np.divide(work, capacity, out=np.zeros(len(work)), where=work > 0)
-
-
-def _capacity(setting: Setting) -> Array:
-    servers = setting.staff.average
-    return np.multiply(setting.speeds, servers, out=np.zeros_like(servers), where=servers > 0)
-
-
-def _figure(rate: float) -> str:
-    """Two decimals, or more for a rate that they would round away."""
-    return f"{rate:.2f}" if rate >= 1 else f"{rate:#.3g}"
+        return np.divide(work, capacity, out=np.zeros(work.shape), where=work > 0)

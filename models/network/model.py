@@ -24,11 +24,20 @@ from models.erlang import erlang_c_plan
 from models.network import counting, engines, settings, signs
 from models.network import routing as routes
 from models.network.blueprint import Blueprint
-from models.network.customers.running import closed_intervals
+from models.network.customers import running
+from models.network.customers.event_log import EventLog
+from models.network.customers.output_names import axes_of_split
 from models.network.day import Day, shared_day
 from models.network.exact import exact_outputs
+from models.network.exact_classes import exact_by_class
 from models.network.flows import Flows, Setting
+from models.network.junctions import Junction
+from models.network.layout import Layout
+from models.network.loads import Loads
+from models.network.paths import Paths
 from models.network.plan import NO_SOURCE
+from models.network.pool import Pool
+from models.network.refusals import refuse_unclear
 from models.network.run_length import RunLength
 from models.network.staffing import Staffing
 from models.network.station import Station
@@ -46,10 +55,16 @@ class QueueNetwork:
     Call it as `network(streams, **settings)`. All settings are optional:
 
     rates: one server's service rate at each station, which rescales its service times.
-    servers: a number for each station that has a fixed number of them.
-    staff: a number for each interval, with scheduled stations one after another.
+    servers: a number for each station, and then each pool, that has a fixed number of them.
+    staff: a number for each interval, with scheduled stations and pools one after another.
     roster: the people on each shift.
     demand: multiplies all arrivals from outside.
+    capacities: a number for each station that has a capacity.
+
+    classes: the names of the classes of customers, with the highest priority first. Routing may
+        then speak of one class at one station, as in {"minor at triage": {"urgent at ward": 0.1}},
+        or give a class a routing of its own, as in {"minor": {"triage": {"ward": 1}}}.
+    pools: Pools of servers, which stations name. junctions: any Fork or Shortest in the routing.
 
     A network with a Schedule runs for `days` days a call, and any other for its `horizon`, which
     "auto" scales to the model's own times. `warmup` is the time to discard first. Without it, a
@@ -70,17 +85,23 @@ class QueueNetwork:
     percentiles: Sequence[float] = ()
     time_unit: str | None = None
     opens: str | None = None
+    classes: Sequence[str] = ()
+    pools: Sequence[Pool] = ()
+    junctions: Sequence[Junction] = ()
 
     def __post_init__(self) -> None:
         checked = vars(self)
-        checked["stations"] = stations = _checked_stations(self.stations)
-        checked["routing"] = matrix = routes.routing_matrix(
-            self.routing, [s.name for s in stations]
-        )
-        matrix.flags.writeable = False
+        layout = Layout(self.stations, self.classes, self.pools, self.junctions)
+        paths, day = Paths(layout, self.routing), shared_day(layout, self._clock())
+        refuse_unclear(layout, paths, day)
+        for name in ("stations", "classes", "pools", "junctions"):
+            checked[name] = getattr(layout, name)
+        checked["routing"] = paths.given
         checked["percentiles"] = _checked_percentiles(self.percentiles)
-        day, flows = shared_day(stations, self._clock()), Flows(stations, matrix)
-        run_length = RunLength(stations, flows)
+        staffing = Staffing(layout.teams, day)
+        flows = Flows(layout, paths, staffing.resolve(None, None, None).average)
+        loads = Loads(layout, paths, flows)
+        run_length = RunLength(layout, flows, loads)
         self._refuse_what_cannot_apply(day)
         if self.horizon == "auto":
             checked["horizon"] = _USUAL_HORIZON if day else run_length.horizon
@@ -92,11 +113,12 @@ class QueueNetwork:
                 "days", run_length.days(day) if self.days is None else self.days
             )
         checked["_blueprint"] = Blueprint(
-            stations,
-            matrix,
+            layout,
+            paths,
             day,
-            Staffing(stations, day),
+            staffing,
             flows,
+            loads,
             run_length,
             horizon,
             self.days or 0,
@@ -121,10 +143,15 @@ class QueueNetwork:
         staff: ArrayLike | None = None,
         roster: ArrayLike | None = None,
         demand: float | None = None,
+        capacities: ArrayLike | None = None,
     ) -> Cycles | Outputs:
-        setting = self._stable(rates, servers, staff, roster, demand)
+        setting = self._stable(rates, servers, staff, roster, demand, capacities)
         report(self._tail_signs)
         return self._engine.run(self._blueprint, setting, streams)
+
+    def event_log(self, seed: int | None = None, replication: int = 0, **given: Any) -> EventLog:
+        """All that happens in one replication at these settings, its warm-up included."""
+        return running.event_log(self._blueprint, self._stable(**given), Streams(seed, replication))
 
     def exact(
         self, rates: ArrayLike | None = None, servers: ArrayLike | None = None, **others: Any
@@ -136,13 +163,16 @@ class QueueNetwork:
                 "No exact formula holds for a network with a Schedule. Simulate it with "
                 "desim.replicate."
             )
-        found = exact_outputs(
-            counting.at_demand(network, setting.demand),
-            network.routing,
-            self.traffic * setting.demand,
-            setting.speeds,
-            setting.staff.servers[0],
-        )
+        if network.layout.rules:
+            found = exact_by_class(network, setting)
+        else:
+            found = exact_outputs(
+                counting.stations_at(network, setting),
+                network.paths.onward,
+                self.traffic * setting.demand,
+                setting.speeds,
+                setting.staff.servers[0],
+            )
         return {name: found[name] for name in found if name in ("late", *self.output_names)}
 
     def loads(
@@ -150,13 +180,17 @@ class QueueNetwork:
     ) -> Array:
         """Each station's traffic over the most that it can serve, if no customer is lost.
 
-        With a schedule, both are averaged over the day.
+        With a schedule, both are averaged over the day. Stations that can take each other's work
+        show the load that their busiest servers would have if it were spread at best.
         """
         setting = settings.resolve(self._blueprint, rates, servers, **others)
-        return self._blueprint.flows.loads(setting)
+        return self._blueprint.loads.offered(setting)
 
     def staffing(self, **given: Any) -> Array:
-        """The servers at these settings, as [station, interval]; just one if there is no day."""
+        """The servers at these settings, as [station, interval]; just one if there is no day.
+
+        After the stations come the pools. A station that pools serve has none of its own.
+        """
         staff = settings.resolve(self._blueprint, **given).staff
         return self._blueprint.staffing.by_interval(staff.servers)
 
@@ -192,11 +226,16 @@ class QueueNetwork:
         network, index = self._blueprint, self._index_of(station)
         if (day := network.day) is None:
             raise InputError("A plan by interval needs a network with a Schedule.")
-        rates = network.flows.by_interval(day)[index] * checks.positive("demand", demand)
+        own = self.stations[index]
+        if isinstance(own.wait_limit, Mapping) or own.pools:
+            raise InputError(
+                f"{own.title} has pools, or a wait_limit by class, of which Erlang C knows nothing."
+            )
+        rates = self.traffic_by_interval[index] * checks.positive("demand", demand)
         plan = erlang_c_plan(
             Schedule(rates.tolist(), day.every, day.repeat),
-            service_rate=network.own_rates[index],
-            wait_limit=self.stations[index].wait_limit,
+            service_rate=network.flows.own_rates[index],
+            wait_limit=own.wait_limit,
             target=target,
         )
         *staff, last = plan.values  # somebody must see out those who are left at closing
@@ -245,16 +284,17 @@ class QueueNetwork:
         """The stations' names, which label per-station settings and outputs."""
         names = [station.name for station in self.stations]
         labelled = {k: self._blueprint.staffing.labels(k) for k in ("servers", "staff", "roster")}
+        labelled["capacities"] = [station.name for station in self.stations if station.capacity]
         axes: dict[str, Axes] = {k: (own,) for k, own in labelled.items() if own not in ([], names)}
-        split = [name for name in self.output_names if name.endswith("_by_interval")]
-        return Labels(names, axes | dict.fromkeys(split, (names, self.intervals)))
+        split = [name for name in self.output_names if "_by_" in name]
+        return Labels(names, axes | {name: axes_of_split(self._blueprint, name) for name in split})
 
     @property
     def notes(self) -> tuple[str, ...]:
         network = self._blueprint
-        if network.day and closed_intervals(network, network.day).any():
-            return ("In an interval with no arrivals nobody is late, so on_time is 1.",)
-        if self._engine.follows_customers or network.regenerating_source != NO_SOURCE:
+        if self._engine.follows_customers:
+            return tuple(signs.notes(network))
+        if network.regenerating_source != NO_SOURCE:
             return ()
         return (
             "With two or more sources that are not Poisson the network never regenerates, so each "
@@ -271,14 +311,14 @@ class QueueNetwork:
     def traffic_by_interval(self) -> Array:
         """The same as [station, interval], as if customers passed on at once."""
         network = self._blueprint
-        return (
-            network.flows.by_interval(network.day) if network.day else self.traffic[:, np.newaxis]
-        )
+        if network.day is None:
+            return self.traffic[:, np.newaxis]
+        return network.layout.by_station(network.flows.by_interval(network.day))
 
     def _stable(self, *given: Any, **named: Any) -> Setting:
         network = self._blueprint
         setting = settings.resolve(network, *given, **named)
-        network.flows.refuse_overload(setting, network.staffing, network.day)
+        network.loads.refuse_overload(setting, network.staffing, network.day)
         return setting
 
     def _index_of(self, station: str | None) -> int:
@@ -326,20 +366,6 @@ def jackson(
         for i, rate in enumerate(checks.numbers("arrival_rates", arrival_rates).ravel())
     ]
     return QueueNetwork(stations, routing).exact(rates, servers)
-
-
-def _checked_stations(given: Sequence[Station]) -> tuple[Station, ...]:
-    stations = tuple(given) if isinstance(given, Sequence) else ()
-    if not stations or not all(isinstance(station, Station) for station in stations):
-        raise InputError("stations must be a list of one or more Station objects.")
-    seen = set()
-    for station in stations:
-        if station.name in seen:
-            raise InputError(f'Two stations are named "{station.name}". Give each its own name.')
-        seen.add(station.name)
-    if not any(station.arrival_rate for station in stations):
-        raise InputError("No customer ever arrives. Give at least one station arrivals=.")
-    return stations
 
 
 def _checked_percentiles(given: ArrayLike) -> tuple[float, ...]:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from desim.arrays import Array, IntArray
 from desim.distributions import Distribution, Empirical
 from desim.streams import Streams
-from models.network.station import Station
+from models.network.places import Place
 
 ANY_SOURCE, NO_SOURCE = -1, -2
 
@@ -24,7 +24,7 @@ class Plan:
     may_tie: whether events can fall at one instant by more than chance.
     """
 
-    stations: Sequence[Station]
+    stations: Sequence[Place]
     destinations: Sequence[Empirical]
     traffic: Array
     servers: IntArray

@@ -1,7 +1,7 @@
 """Where customers go after service, and the flows that follow from it."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -12,9 +12,9 @@ from desim.arrays import Array, BoolArray, IntArray
 from desim.distributions import Empirical
 from desim.errors import InputError, unknown_name
 
-Routing: TypeAlias = ArrayLike | Mapping[str, Mapping[str, float]] | None
+Routing: TypeAlias = ArrayLike | Mapping[str, Any] | None
 
-LEAVE = -1
+LEAVE, RETURN = -1, -2
 _ROUNDING = 1e-9
 
 
@@ -31,15 +31,18 @@ def routing_matrix(routing: Routing, names: Sequence[str]) -> Array:
             f"but its shape is {matrix.shape}."
         )
     for name, row in zip(names, matrix, strict=True):
-        if not (row >= 0).all():
-            raise InputError(f'The routing row of station "{name}" has a negative or NaN share.')
-        if row.sum() > 1 + _ROUNDING:
-            raise InputError(
-                f'The routing row of station "{name}" sums to {row.sum():.10g}, more than 1. '
-                "Its entries are the shares of customers sent to each station."
-            )
-    _check_exits(matrix, names)
+        check_row(row, f'station "{name}"')
     return matrix
+
+
+def check_row(row: Array, origin: str) -> None:
+    if not (row >= 0).all():
+        raise InputError(f"The routing row of {origin} has a negative or NaN share.")
+    if row.sum() > 1 + _ROUNDING:
+        raise InputError(
+            f"The routing row of {origin} sums to {row.sum():.10g}, more than 1. "
+            "Its entries are the shares of customers sent to each station."
+        )
 
 
 def exit_shares(matrix: Array) -> Array:
@@ -63,29 +66,38 @@ def destinations(matrix: Array) -> list[Empirical]:
 
 
 class Router:
-    """Draws whole routes. Stations are taken in order of name, so their listing changes nothing."""
+    """Draws where customers go. Places are taken in `order`, so their listing changes nothing.
 
-    def __init__(self, routing: Array, names: Sequence[str]) -> None:
+    returns: the share of each row that does not leave, but goes back to begin again.
+    """
+
+    def __init__(self, routing: Array, order: Sequence[int], returns: Array) -> None:
         self._any_transfers = bool(routing.any())
-        by_name = np.argsort(names)
-        shares = np.column_stack([exit_shares(routing), routing[:, by_name]])
+        leaving = exit_shares(np.column_stack([routing, returns]))
+        shares = np.column_stack([leaving, returns, routing[:, order]])
         ends = shares.cumsum(axis=1)
-        # All rows in one sorted table: station i's outcomes divide the range from i to i + 1.
+        # All rows in one sorted table: place i's outcomes divide the range from i to i + 1.
         origins, outcomes = shares.nonzero()
         self._ends = origins + (ends / ends[:, -1:])[origins, outcomes]
-        self._targets = np.r_[LEAVE, by_name][outcomes]
+        self._targets = np.r_[LEAVE, RETURN, order][outcomes]
+
+    def following(self, places: IntArray, draws: Array) -> IntArray:
+        """The next place after each, or LEAVE or RETURN, from uniform draws."""
+        targets: IntArray = self._targets[
+            self._ends.searchsorted(places + draws.clip(min=1e-10))  # so as not to round to 0
+        ]
+        return targets
 
     def routes(self, entries: IntArray, stream: Generator) -> tuple[IntArray, IntArray]:
-        """The stations that customers visit, one customer after another, and how many each."""
+        """With no junctions: the places visited, one customer after another, and how many each."""
         counts = np.ones(len(entries), np.int64)
         if not self._any_transfers:
             return entries, counts
         legs = [(np.arange(len(entries)), entries)]
         while len(legs[-1][0]):
             customers, stations = legs[-1]
-            draws = stream.random(len(stations)).clip(min=1e-10)  # so as not to round to 0
-            targets = self._targets[self._ends.searchsorted(stations + draws)]
-            legs.append((customers[targets != LEAVE], targets[targets != LEAVE]))
+            targets = self.following(stations, stream.random(len(stations)))
+            legs.append((customers[targets >= 0], targets[targets >= 0]))
             counts[legs[-1][0]] += 1
         visited, firsts = np.empty(counts.sum(), np.int64), counts.cumsum() - counts
         for number, (customers, stations) in enumerate(legs):
@@ -117,7 +129,7 @@ def _from_names(routing: Mapping[str, Mapping[str, float]], names: Sequence[str]
     return matrix
 
 
-def _check_exits(matrix: Array, names: Sequence[str]) -> None:
+def check_exits(matrix: Array, names: Sequence[str]) -> None:
     can_leave = reached_from(matrix.T, exit_shares(matrix) > 0)
     if not can_leave.all():
         trapped = ", ".join(f'"{names[i]}"' for i in np.flatnonzero(~can_leave)[:10])

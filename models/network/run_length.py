@@ -1,7 +1,6 @@
 """How long a network runs, judged from its own times before anything is simulated."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,8 @@ from desim.distributions import Distribution, Exponential
 from desim.streams import Streams
 from models.network.day import Day
 from models.network.flows import Flows, Setting, ratio
-from models.network.station import Station
+from models.network.layout import Layout
+from models.network.loads import Loads
 
 _CUSTOMERS_A_CALL = 10_000
 _STAYS_A_CALL = 500
@@ -30,14 +30,15 @@ _SAMPLED_CUSTOMERS = 2000
 
 
 class RunLength:
-    def __init__(self, stations: Sequence[Station], flows: Flows) -> None:
-        self._stations, self._flows = stations, flows
-        self._arrival_rate = float(flows.arrival_rates.sum())
-        self._means = np.array([station.service.mean for station in stations])
-        spreads = ratio(
-            np.array([getattr(s.service, "sd", s.service.mean) for s in stations]), self._means
+    def __init__(self, layout: Layout, flows: Flows, loads: Loads) -> None:
+        self._layout, self._flows, self._loads = layout, flows, loads
+        self._arrival_rate, self._means = flows.entries, flows.means
+        places = layout.places[: layout.visited]
+        squares = flows.averaged([_second_moment(place.service) for place in places])
+        variability = np.where(self._means > 0, ratio(squares, 2 * self._means**2), 1 / 2)
+        self._variability = np.fmin(
+            np.where(np.isnan(squares), np.inf, variability), _MOST_VARIABILITY
         )
-        self._variability = np.fmin((1 + spreads**2) / 2, _MOST_VARIABILITY)
 
     @property
     def horizon(self) -> float:
@@ -51,12 +52,19 @@ class RunLength:
         needed = math.ceil(_CUSTOMERS_A_CALL / (self._arrival_rate * day.length))
         return min(max(needed, _FEWEST_DAYS), _MOST_DAYS)
 
-    def settling(self, setting: Setting, servers: Array) -> float:
+    def settling(self, setting: Setting) -> float:
         """About how long the network takes to forget that it started empty."""
         services = 1 / setting.speeds
-        loads = ratio(self._flows.traffic * setting.demand * services, servers)
         slowest = max(
-            map(_relaxation, self._stations, services * self._variability, servers, loads)
+            map(
+                _relaxation,
+                services * self._variability,
+                services * self._bunching + self._outages,
+                self._flows.strength(setting.staff.average),
+                loads := self._loads.offered(setting),
+                self._rooms(setting, loads),
+                self._patiences,
+            )
         )
         return _STAYS_TO_SETTLE * self._stay(services) + _RELAXATIONS_TO_SETTLE * slowest
 
@@ -87,7 +95,64 @@ class RunLength:
     def _stay(self, services: Array) -> float:
         """A customer's time in service, with more weight where a few services are very long."""
         weighted, traffic = services * self._variability, self._flows.traffic
-        return float(max(traffic @ weighted / self._arrival_rate, weighted[traffic > 0].max()))
+        stay = max(traffic @ weighted / self._arrival_rate, weighted[traffic > 0].max())
+        return float(max(stay, self._longest_pause))
+
+    @cached_property
+    def _longest_pause(self) -> float:
+        """A repair, or the wait for a service batch to fill."""
+        pauses = [team.breakdowns.repair.mean for team in self._layout.teams if team.breakdowns]
+        for station, flow in zip(self._layout.stations, self._flows.traffic, strict=True):
+            if (batch := station.service_batch) and flow:
+                pauses.append(min((batch.least - 1) / flow, batch.longest_wait))
+        return max(pauses, default=0.0)
+
+    @cached_property
+    def _bunching(self) -> float:
+        """Half the number who come with a typical customer, in the largest batches."""
+        sizes = [place.batch for place in self._layout.places if place.batch]
+        return max(((_second_moment(each) / each.mean - 1) / 2 for each in sizes), default=0.0)
+
+    @cached_property
+    def _outages(self) -> Array:
+        """What repairs add to the variability of work (Hopp and Spearman), as a time."""
+        added = [
+            (1 - team.availability) * _second_moment(law) / (2 * law.mean)
+            if team.breakdowns and (law := team.breakdowns.repair).mean
+            else 0.0
+            for team in self._layout.teams
+        ]
+        return self._layout.within_reach(np.array(added))
+
+    @cached_property
+    def _patiences(self) -> list[float]:
+        """At each station, the longest of any class that comes."""
+        means = [
+            (place.patience.mean if place.patience else math.inf) if flow else 0.0
+            for place, flow in zip(self._layout.places, self._flows.by_place, strict=True)
+        ]
+        return [max(means[i] for i in self._layout.places_at(s)) for s in range(len(self._means))]
+
+    def _rooms(self, setting: Setting, loads: Array) -> Array:
+        """The number of customers over which each station's queue can wander."""
+        layout, rooms = self._layout, setting.capacities.copy()
+        if not layout.rules:
+            return rooms
+        # Buffers in a line fill and drain together, over about a third of their total.
+        blocking = [station.blocks for station in layout.stations]
+        rooms[blocking] = max(rooms[blocking].sum() / 3, 1)
+        everyone = sum(p.population for p in layout.places if p.population < math.inf)
+        closed = np.flatnonzero(self._flows.is_closed)
+        rooms[closed] = np.minimum(rooms[closed], everyone)
+        if len(closed):  # the bottleneck just holds whoever is not elsewhere
+            slowest = closed[loads[closed].argmax()]
+            rooms[slowest] = min(rooms[slowest], math.sqrt(everyone))
+        for index, station in enumerate(layout.stations):
+            if station.is_never_starved:
+                rooms[index] = 1
+            elif station.join_chance:
+                rooms[index] = min(rooms[index], len(station.join_chance))
+        return rooms
 
     @cached_property
     def _regular_sources(self) -> dict[int, tuple[Array, Array]]:
@@ -96,7 +161,7 @@ class RunLength:
         Regular arrivals can keep a station from ever emptying, though few servers are busy.
         """
         stream, samples = Streams(0)["run length"], {}
-        for index, station in enumerate(self._stations):
+        for index, station in enumerate(self._layout.places):
             law = station.arrivals
             if isinstance(law, Distribution) and not isinstance(law, Exponential):
                 work = station.service.sample(stream, _SAMPLED_CUSTOMERS)
@@ -105,14 +170,18 @@ class RunLength:
         return samples
 
 
-def _relaxation(station: Station, service: float, servers: float, load: float) -> float:
+def _second_moment(law: Distribution) -> float:
+    return law.mean**2 + getattr(law, "sd", law.mean) ** 2
+
+
+def _relaxation(
+    service: float, bursts: float, servers: float, load: float, room: float, patience: float
+) -> float:
     """That of an M/M/c queue, unless patience or finite room cuts the queue short first."""
     if not load or not service:
         return 0.0
-    limit = station.patience.mean if station.patience else math.inf
     if not servers:
-        return limit
-    if station.capacity is not None:
-        limit = min(limit, service * station.capacity**2 / servers)
+        return patience
+    limit = patience if room == math.inf else min(patience, service * room**2 / servers)
     room_to_move = servers * (1 - math.sqrt(load)) ** 2
-    return float(min(service / room_to_move if room_to_move else math.inf, limit))
+    return float(min((service + bursts) / room_to_move if room_to_move else math.inf, limit))

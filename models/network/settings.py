@@ -13,7 +13,7 @@ from models.network.blueprint import Blueprint
 from models.network.flows import Setting, ratio
 from models.regeneration import STABILITY_MARGIN
 
-_NAMES = ("rates", "servers", "staff", "roster", "demand")
+_NAMES = ("rates", "servers", "staff", "roster", "demand", "capacities")
 
 
 def resolve(
@@ -23,31 +23,39 @@ def resolve(
     staff: ArrayLike | None = None,
     roster: ArrayLike | None = None,
     demand: float | None = None,
+    capacities: ArrayLike | None = None,
 ) -> Setting:
     return Setting(
-        network.own_rates if rates is None else _checked_rates(network, rates),
+        network.flows.own_rates if rates is None else _checked_rates(network, rates),
         network.staffing.resolve(servers, staff, roster),
         1.0 if demand is None else _above_zero("demand", demand, "nobody comes"),
+        network.layout.capacities if capacities is None else _checked_room(network, capacities),
     )
 
 
 def defaults(network: Blueprint) -> dict[str, Any]:
-    rates = np.where(np.isinf(network.own_rates), 1, network.own_rates).tolist()
+    rates = np.where(np.isinf(network.flows.own_rates), 1, network.flows.own_rates).tolist()
     counts = {name: network.staffing.own(name).astype(int).tolist() for name in _NAMES[1:4]}
+    counts["capacities"] = [station.capacity for station in network.stations if station.capacity]
     return {"rates": rates, **{name: own for name, own in counts.items() if own}, "demand": 1.0}
 
 
 def limits(network: Blueprint, varying: Collection[str]) -> dict[str, tuple[Array, float]]:
-    flows, staffing, day = network.flows, network.staffing, network.day
+    flows, loads, staffing, day = network.flows, network.loads, network.staffing, network.day
     must_keep_up = (day is None or day.repeat) and len(set(varying) & set(_NAMES)) < 2
-    work = flows.sure / flows.most_load * must_keep_up
-    servers = resolve(network).staff.average
+    work = loads.sure / loads.most_load * must_keep_up
+    teams = network.layout.teams
+    needed = np.zeros(len(teams))
+    needed[: len(work)] = ratio(work, flows.own_rates * flows.strength(np.ones(len(teams))))
     least = {
-        "rates": np.maximum(ratio(work, servers), STABILITY_MARGIN),
-        "servers": np.ceil(work / network.own_rates).clip(min=1)[staffing.fixed],
+        "rates": np.maximum(
+            ratio(work, flows.strength(resolve(network).staff.average)), STABILITY_MARGIN
+        ),
+        "servers": np.ceil(needed).clip(min=[t.fewest_servers for t in teams])[staffing.fixed],
         "staff": 0 * staffing.own("staff"),
         "roster": 0 * staffing.own("roster"),
         "demand": np.array([STABILITY_MARGIN]),
+        "capacities": np.ones(np.isfinite(network.layout.capacities).sum()),
     }
     return {name: (low, np.inf) for name, low in least.items() if len(low)}
 
@@ -62,6 +70,31 @@ def _checked_rates(network: Blueprint, given: ArrayLike) -> Array:
     for i in (~((speeds > 0) & (speeds < np.inf))).nonzero()[0].tolist():
         _above_zero(f'Station "{stations[i].name}": rate', speeds[i], "it serves nobody")
     return speeds
+
+
+def _checked_room(network: Blueprint, given: ArrayLike) -> Array:
+    """An entry for every station is understood too, if those for unlimited ones are infinite."""
+    sizes, found = (
+        np.atleast_1d(checks.numbers("capacities", given)),
+        network.layout.capacities.copy(),
+    )
+    finite = np.flatnonzero(np.isfinite(found))
+    if not len(finite):
+        raise InputError(
+            "The setting capacities applies to no station of this network. It needs one with a "
+            "capacity."
+        )
+    if sizes.shape == found.shape and (np.delete(sizes, finite) == np.inf).all():
+        sizes = sizes[finite]
+    if sizes.shape != finite.shape:
+        raise InputError(
+            f"capacities needs one entry for each of the {len(finite)} stations with a capacity, "
+            f"but its shape is {sizes.shape}."
+        )
+    for index, size in zip(finite, sizes.tolist(), strict=True):
+        what = f"{network.stations[index].title}: capacity, which counts those in service,"
+        found[index] = checks.whole(what, size)
+    return found
 
 
 def _above_zero(what: str, value: Any, consequence: str) -> float:

@@ -1,6 +1,6 @@
-"""How many servers each station has through the day, and the settings that change that.
+"""How many servers each team has through the day, and the settings that change that.
 
-The day is cut into phases, in each of which neither the interval nor any station's staff changes.
+The day is cut into phases, in each of which neither the interval nor any team's staff changes.
 A network with no schedule has one phase.
 """
 
@@ -18,7 +18,7 @@ from desim.errors import InputError
 from desim.schedule import Schedule
 from models.network.day import Day
 from models.network.shift import Shift
-from models.network.station import Station
+from models.network.team import Team
 
 MAX_SERVERS = 1_000_000
 _ROUNDING = 1e-9  # as a share of the day
@@ -29,14 +29,14 @@ _NEEDS = {
     "roster": "a list of Shifts as its servers",
 }
 _ENTRIES = {
-    "servers": "stations with a fixed number of servers",
-    "staff": "intervals, scheduled stations one after another",
+    "servers": "stations{pools} with a fixed number of servers",
+    "staff": "intervals, scheduled stations{pools} one after another",
     "roster": "shifts",
 }
 
 
 class Staff(NamedTuple):
-    """servers[phase, station], which may be infinite; their mean over the day; all shifts' cost."""
+    """servers[phase, team], which may be infinite; their mean over the day; all shifts' cost."""
 
     servers: Array
     average: Array
@@ -44,27 +44,27 @@ class Staff(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    """One entry of a setting: its label, its place in an error, and its value by default."""
+    """One entry of a setting: its label, its place in an error, its default and its least."""
 
     label: str
     place: str
     own: float
+    least: int = 0
 
 
 class Staffing:
     """ends: when each phase ends. intervals: the interval that each lies in."""
 
-    def __init__(self, stations: Sequence[Station], day: Day | None) -> None:
-        self._stations, self._day = stations, day
-        self._fixed = [i for i, each in enumerate(stations) if isinstance(each.servers, int)]
-        self.scheduled = [
-            i for i, each in enumerate(stations) if isinstance(each.servers, Schedule)
-        ]
-        self._shifts = [(i, shift) for i, each in enumerate(stations) for shift in each.shifts]
+    def __init__(self, teams: Sequence[Team], day: Day | None) -> None:
+        self._teams, self._day = teams, day
+        self._fixed = [i for i, each in enumerate(teams) if _is_fixed(each)]
+        self.scheduled = [i for i, each in enumerate(teams) if isinstance(each.servers, Schedule)]
+        self._shifts = [(i, shift) for i, each in enumerate(teams) for shift in each.shifts]
         self._entries = self._describe_settings()
         self._own = {k: np.array([e.own for e in v], float) for k, v in self._entries.items()}
+        self._least = {k: np.array([e.least for e in v]) for k, v in self._entries.items()}
 
-        spells = [self._spells(stations[i], shift) for i, shift in self._shifts]
+        spells = [self._spells(teams[i], shift) for i, shift in self._shifts]
         self.ends = _phase_ends(day, spells) if day else np.ones(1)
         self.spans = np.diff(self.ends, prepend=0)
         middles = self.ends - self.spans / 2
@@ -72,8 +72,8 @@ class Staffing:
         self._on_duty = [
             ((own[:, :1] < middles) & (middles < own[:, 1:])).any(axis=0) for own in spells
         ]
-        self._endless = np.zeros((len(self.ends), len(stations)))
-        self._endless[:, [each.servers == math.inf for each in stations]] = math.inf
+        self._endless = np.zeros((len(self.ends), len(teams)))
+        self._endless[:, [each.servers == math.inf for each in teams]] = math.inf
 
     def labels(self, setting: str) -> list[str]:
         return [entry.label for entry in self._entries[setting]]
@@ -84,7 +84,7 @@ class Staffing:
 
     @property
     def fixed(self) -> list[int]:
-        """The stations that the setting `servers` speaks of."""
+        """The teams that the setting `servers` speaks of."""
         return self._fixed
 
     def resolve(
@@ -102,14 +102,12 @@ class Staffing:
         self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
     ) -> Staff:
         table, cost = self._endless.copy(), 0.0
-        table[:, self._fixed] = self._checked("servers", self._without_endless(servers), least=1)
+        table[:, self._fixed] = self._checked("servers", self._without_endless(servers))
         counts, people = self._checked("staff", staff), self._checked("roster", roster)
         if self.scheduled:
             table[:, self.scheduled] = counts.reshape(len(self.scheduled), -1).T[self.intervals]
-        for (station, shift), on_duty, count in zip(
-            self._shifts, self._on_duty, people, strict=True
-        ):
-            table[on_duty, station] += count
+        for (team, shift), on_duty, count in zip(self._shifts, self._on_duty, people, strict=True):
+            table[on_duty, team] += count
             cost += count * shift.price
         if (table[self._endless == 0].reshape(len(table), -1).sum(axis=1) > MAX_SERVERS).any():
             raise InputError(
@@ -119,22 +117,22 @@ class Staffing:
         return Staff(table, self.spans @ table / self.ends[-1], cost)
 
     def by_interval(self, servers: Array) -> Array:
-        """The mean number of servers, as [station, interval]."""
+        """The mean number of servers, as [team, interval]."""
         firsts = np.flatnonzero(np.diff(self.intervals, prepend=-1))
         shares = self.spans / np.add.reduceat(self.spans, firsts)[self.intervals]
         return np.add.reduceat(servers * shares[:, np.newaxis], firsts).T
 
     def _without_endless(self, servers: ArrayLike | None) -> ArrayLike | None:
         """An entry for every station is understood too, if those for infinite ones are infinite."""
-        if servers is None or len(self._fixed) == len(self._stations):
+        if servers is None or len(self._fixed) == len(self._teams):
             return servers
         given = checks.numbers("servers", servers)
         endless = np.isinf(self._endless[0])
         whole_list = given.shape == endless.shape and (given[endless] == math.inf).all()
         return given[~endless] if whole_list else given
 
-    def _checked(self, setting: str, given: ArrayLike | None, least: int = 0) -> Array:
-        entries = self._entries[setting]
+    def _checked(self, setting: str, given: ArrayLike | None) -> Array:
+        entries, least = self._entries[setting], self._least[setting]
         if given is None:
             return self._own[setting]
         if not entries:
@@ -144,29 +142,32 @@ class Staffing:
             )
         values = np.atleast_1d(checks.numbers(setting, given))
         if values.shape != (len(entries),):
+            pools = " and pools" * any(team.noun == "pool" for team in self._teams)
             raise InputError(
-                f"{setting} needs one entry for each of the {len(entries)} {_ENTRIES[setting]}, "
+                f"{setting} needs one entry for each of the {len(entries)} "
+                f"{_ENTRIES[setting].format(pools=pools)}, "
                 f"but its shape is {values.shape}."
             )
         for i in (~(values >= least) | (values != values.round()) | np.isinf(values)).nonzero()[0]:
-            checks.whole(entries[i].place, values[i], least)
+            checks.whole(entries[i].place, values[i], entries[i].least)
         return values
 
     def _describe_settings(self) -> dict[str, list[_Entry]]:
         entries: dict[str, list[_Entry]] = {setting: [] for setting in _NEEDS}
-        for station in self._stations:
-            own = f'Station "{station.name}":'
-            if isinstance(station.servers, int):
-                entries["servers"].append(_Entry(station.name, f"{own} servers", station.servers))
-            if isinstance(station.servers, Schedule) and (day := self._day):
-                prefix = f"{station.name} " * (len(self.scheduled) > 1)
+        for team in self._teams:
+            own = f"{team.title}:"
+            if isinstance(team.servers, int) and _is_fixed(team):
+                entry = _Entry(team.name, f"{own} servers", team.servers, team.fewest_servers)
+                entries["servers"].append(entry)
+            if isinstance(team.servers, Schedule) and (day := self._day):
+                prefix = f"{team.name} " * (len(self.scheduled) > 1)
                 entries["staff"] += [
                     _Entry(
                         prefix + day.labels[i], f"{own} the staff in {day.interval_name(i)}", count
                     )
-                    for i, count in enumerate(station.servers.values)
+                    for i, count in enumerate(team.servers.values)
                 ]
-            for shift in station.shifts:
+            for shift in team.shifts:
                 if shift.name in (entry.label for entry in entries["roster"]):
                     raise InputError(
                         f'Two shifts are named "{shift.name}". Give each its own name.'
@@ -175,9 +176,9 @@ class Staffing:
                 entries["roster"].append(_Entry(shift.name, place, shift.people))
         return entries
 
-    def _spells(self, station: Station, shift: Shift) -> Array:
+    def _spells(self, team: Team, shift: Shift) -> Array:
         """Rows of (from, to) in which the shift serves. On a repeating day they may wrap round."""
-        day, own = self._day, f'Station "{station.name}": shift "{shift.name}"'
+        day, own = self._day, f'{team.title}: shift "{shift.name}"'
         assert day is not None
         if not isinstance(shift.start, str):
             start = shift.start
@@ -194,6 +195,10 @@ class Staffing:
             )
         spells = start + np.array(shift.spells)
         return np.vstack([spells, spells - day.length]).clip(0, day.length)
+
+
+def _is_fixed(team: Team) -> bool:
+    return team.has_servers and isinstance(team.servers, int)
 
 
 def _phase_ends(day: Day, spells: Sequence[Array]) -> Array:

@@ -1,11 +1,11 @@
-"""When customers come from outside, and to which station.
+"""When customers come from outside, and to which place.
 
 An arrival has a day and a time. If days repeat there is one long day, number 0.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import count, cycle
+from itertools import count, cycle, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,12 @@ from numpy.random import Generator
 
 from desim.arrays import Array, IntArray
 from desim.distributions import Distribution, Exponential
+from desim.errors import InputError
 from desim.schedule import LoggedArrivals, Schedule
 from desim.streams import Streams
 from models.network.day import Day
-from models.network.station import Station
+from models.network.layout import Layout
+from models.network.places import Place
 from models.network.ties import TIE
 
 _UNIT_GAP = Exponential(mean=1)
@@ -29,20 +31,25 @@ Times = tuple[IntArray, Array]
 class Arrivals(NamedTuple):
     days: IntArray
     times: Array
-    stations: IntArray
+    places: IntArray
+
+
+_NEVER = Arrivals(np.array([-1]), np.array([math.inf]), np.array([0]))
 
 
 def arrivals(
-    stations: Sequence[Station], day: Day, days: int, demand: float, streams: Streams
+    layout: Layout, day: Day, days: int, demand: float, streams: Streams
 ) -> Iterator[Arrivals]:
-    """Blocks of arrivals in order, without end. In a tie, stations go in order of name."""
-    rate = demand * sum(station.arrival_rate for station in stations)
+    """Blocks of arrivals in order, without end. If none come, each block has one that never does."""
+    rate = demand * sum(place.arrival_rate for place in layout.places)
+    if not rate:
+        yield from repeat(_NEVER)
     size = np.clip(rate * days * day.length / _BLOCKS_A_RUN, _SMALLEST_BLOCK, _LARGEST_BLOCK)
     span = float(size / rate / math.sqrt(2))  # irrational, so that no block ends within a tie
     sources = {
-        index: _source(station, day, demand, streams[f"arrivals/{station.name}"], span)
-        for index, station in sorted(enumerate(stations), key=lambda pair: pair[1].name)
-        if station.arrival_rate
+        index: _in_batches(_source(place, day, demand, streams, span), place, streams)
+        for index in layout.in_order
+        if (place := layout.places[index]).arrival_rate
     }
     if len(sources) == 1:
         [(index, source)] = sources.items()
@@ -54,15 +61,28 @@ def arrivals(
 
 
 def _source(
-    station: Station, day: Day, demand: float, stream: Generator, span: float
+    place: Place, day: Day, demand: float, streams: Streams, span: float
 ) -> Iterator[Times]:
-    size = max(math.ceil(demand * station.arrival_rate * span), 16)
-    if isinstance(station.arrivals, LoggedArrivals):
-        return _recorded(station.arrivals, day)
-    if isinstance(station.arrivals, Schedule | Exponential):
-        return _poisson(demand * day.arrival_rates(station), day, stream, size)
-    assert station.arrivals is not None
-    return _renewal(station.arrivals, demand, day, stream, size)
+    size = max(math.ceil(demand * place.arrival_rate / place.batch_size * span), 16)
+    stream = streams[f"arrivals/{place.name}"]
+    if isinstance(place.arrivals, LoggedArrivals):
+        return _recorded(place.arrivals, day)
+    if isinstance(place.arrivals, Schedule | Exponential):
+        return _poisson(demand * day.arrival_rates(place) / place.batch_size, day, stream, size)
+    assert place.arrivals is not None
+    return _renewal(place.arrivals, demand, day, stream, size)
+
+
+def _in_batches(source: Iterator[Times], place: Place, streams: Streams) -> Iterator[Times]:
+    if place.batch is None:
+        yield from source
+        return
+    for days, times in source:
+        sizes = place.batch.sample(streams[f"batch/{place.name}"], len(times))
+        if (sizes % 1).any():
+            raise InputError(f"A batch at {place.words} has a size of {sizes[sizes % 1 > 0][0]:g}.")
+        if sizes.any():
+            yield days.repeat(sizes.astype(np.int64)), times.repeat(sizes.astype(np.int64))
 
 
 def _recorded(log: LoggedArrivals, day: Day) -> Iterator[Times]:
@@ -124,7 +144,7 @@ def _cut(source: Iterator[Times], day: Day, span: float) -> Iterator[Times]:
         days, times = days[taken:], times[taken:]
 
 
-def _merged(blocks: Sequence[Times], stations: IntArray) -> Arrivals:
+def _merged(blocks: Sequence[Times], places: IntArray) -> Arrivals:
     days, times = (np.concatenate(column) for column in zip(*blocks, strict=True))
     sources = np.arange(len(blocks)).repeat([len(own) for own, _ in blocks])
     order = np.lexsort([times, days])
@@ -132,4 +152,4 @@ def _merged(blocks: Sequence[Times], stations: IntArray) -> Arrivals:
     later = (times[1:] > times[:-1] * (1 + TIE)) | (days[1:] > days[:-1])
     if not later.all():
         sources = sources[np.lexsort([sources, np.r_[0, later.cumsum()]])]
-    return Arrivals(days, times, stations[sources])
+    return Arrivals(days, times, places[sources])

@@ -14,6 +14,7 @@ from models.network.customers.plan import CustomerPlan
 VISIT_COLUMNS = (
     ARRIVED,
     LOST,
+    BAULKED,
     DELAYED,
     STARTED,
     ON_TIME,
@@ -21,24 +22,47 @@ VISIT_COLUMNS = (
     ABANDONED,
     WAITED_IN_VAIN,
     COMPLETED,
+    OF_CLASS,  # the integral of the number present, if the network has classes
+) = range(11)
+# A server who is HELD is working or BLOCKED. One who is blocked may be BROKEN too.
+AREA_COLUMNS = (
+    PRESENT,
+    QUEUE,
+    HELD,
+    OVERTIME,
+    SQRT,
+    SQUARE,
+    BLOCKED,
+    BROKEN,
+    BLOCKED_AND_BROKEN,
 ) = range(9)
-AREA_COLUMNS = PRESENT, QUEUE, BUSY, OVERTIME, SQRT, SQUARE = range(6)
-JOURNEY_COLUMNS = ENTERED, TURNED_AWAY, LOST_INSIDE, GAVE_UP, DEPARTED, STAYED = range(6)
+# Whoever is TURNED_AWAY or STAYED_AWAY never got in, and so has no stay.
+JOURNEY_COLUMNS = (
+    ENTERED,
+    TURNED_AWAY,
+    STAYED_AWAY,
+    LOST_INSIDE,
+    GAVE_UP,
+    DEPARTED,
+    STAYED,
+) = range(7)
 
 
 class Ledger(NamedTuple):
-    """visits[row, station, interval, column].
+    """visits[row, place, interval, column].
 
-    areas[row, station, interval, column]: integrals over time. One more interval is for the time
+    areas[row, team, interval, column]: integrals over time. One more interval is for the time
         after closing.
-    journeys[row, column]: of customers' whole stays, in the row in which they entered.
+    journeys[row, class, column]: of customers' whole stays, in the row and class of their entry.
+    served[row, pool, class]: the services that each pool completed.
     occupancy[row, number]: the time with so many in the network.
-    histograms[row, station, bin]: of waits. One more station is for stays in the network.
+    histograms[row, place, bin]: of waits. After the places come the stays of each class.
     """
 
     visits: Array
     areas: Array
     journeys: Array
+    served: Array
     occupancy: Array
     histograms: Array
 
@@ -48,12 +72,13 @@ class Ledger(NamedTuple):
 
 
 def empty_ledger(plan: CustomerPlan) -> Ledger:
-    rows, stations = plan.timetable.rows + 1, len(plan.stations)
+    layout, rows = plan.layout, plan.timetable.rows + 1
     intervals = plan.timetable.day.intervals
     return Ledger(
-        np.zeros((rows, stations, intervals, len(VISIT_COLUMNS))),
-        np.zeros((rows, stations, intervals + 1, len(AREA_COLUMNS))),
-        np.zeros((rows, len(JOURNEY_COLUMNS))),
+        np.zeros((rows, layout.visited, intervals, len(VISIT_COLUMNS))),
+        np.zeros((rows, len(layout.teams), intervals + 1, len(AREA_COLUMNS))),
+        np.zeros((rows, layout.width, len(JOURNEY_COLUMNS))),
+        np.zeros((rows, len(layout.pools), layout.width)),
         np.zeros((rows, 1)),
-        np.zeros((rows, stations + 1, plan.bins)),
+        np.zeros((rows, layout.visited + layout.width, plan.bins)),
     )

@@ -1,18 +1,16 @@
 """What a customer-level engine is given for one replication."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from desim.arrays import Array, IntArray
-from desim.errors import UnstableError
+from models.network.customers.itineraries import Itineraries
+from models.network.customers.reserves import Reserves
+from models.network.customers.wiring import Wiring
 from models.network.day import Day
-from models.network.station import Station
-
-# At one instant the staff changes first, then services end, then customers give up, and then they
-# arrive. Within each kind, whoever entered the network first goes first.
-STAFF_CHANGES, SERVICE_ENDS, GIVES_UP, ARRIVES = (kind << 56 for kind in range(4))
+from models.network.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -20,7 +18,7 @@ class Timetable:
     """The days of one run. A network with no schedule has batches as its days.
 
     ends, intervals: for each phase of the day, when it ends and which interval it lies in.
-    servers: as [phase, station].
+    servers: as [phase, team].
     warmup_days, days: how many are discarded, and how many are then counted.
     rows: the counted days are summed into so many rows. One more takes whatever is not counted.
     """
@@ -51,14 +49,25 @@ class CustomerPlan:
     the `deadline`.
     """
 
-    stations: Sequence[Station]
+    wiring: Wiring
     timetable: Timetable
+    capacities: Array
     deadline: float
     bins: int
     lowest: float
 
-    def overloaded(self, station: int) -> UnstableError:
-        return UnstableError(
-            f'Station "{self.stations[station].name}" is unstable: its queue grew so long that the '
-            "run could not follow its customers to the end. Raise its rate or add servers."
-        )
+    @property
+    def layout(self) -> Layout:
+        return self.wiring.layout
+
+
+@dataclass(frozen=True)
+class Chances:
+    """All the randomness of one replication: the engines draw none themselves.
+
+    outside: those who arrive. rounds: those of each population, in the order of its sources.
+    """
+
+    outside: Iterator[Itineraries]
+    rounds: Sequence[Iterator[Itineraries]]
+    reserves: Reserves

@@ -1,21 +1,24 @@
 """One replication on an engine that follows each customer."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from desim.arrays import Array, BoolArray, without_empty_end
+from desim.arrays import Array, without_empty_end
 from desim.cycles import Cycles
 from desim.cycles.percentiles import Percentile, bins_for, percentile_name
 from desim.cycles.stretches import ROWS_A_RUN, Stretches
 from desim.streams import Streams
 from models.network.blueprint import Blueprint
-from models.network.customers import outputs
 from models.network.customers.arrivals import arrivals
-from models.network.customers.itineraries import Itineraries, itineraries
+from models.network.customers.event_log import Entry, EventLog
+from models.network.customers.itineraries import Drawing
 from models.network.customers.ledger import Ledger
-from models.network.customers.plan import CustomerPlan, Timetable
+from models.network.customers.output_names import output_names
+from models.network.customers.outputs import Reading
+from models.network.customers.plan import Chances, CustomerPlan, Timetable
+from models.network.customers.reserves import Reserves
 from models.network.day import Day
 from models.network.flows import Setting
 
@@ -25,41 +28,41 @@ _FINEST, _WIDEST = 2.0**-8, 2.0**20
 _RUNS_TO_FOLLOW = 100
 
 
-def output_names(network: Blueprint) -> list[str]:
-    return outputs.output_names(
-        by_day=network.day is not None,
-        closes=network.day is not None and not network.day.repeat,
-        has_roster=any(station.shifts for station in network.stations),
-        percentiles=network.percentiles,
-    )
-
-
 def run(
-    simulate: Callable[[CustomerPlan, Iterator[Itineraries]], Ledger],
+    simulate: Callable[[CustomerPlan, Chances], Ledger],
     network: Blueprint,
     setting: Setting,
     streams: Streams,
 ) -> Cycles:
     plan, stretches = _plan(network, setting)
-    table, stretch = plan.timetable, network.stretch(setting.speeds)
-    coming = arrivals(network.stations, table.day, table.days, setting.demand, streams)
-    ledger = simulate(plan, itineraries(coming, network.stations, network.router, stretch, streams))
+    ledger = simulate(plan, _chances(network, setting, plan, streams))
     return _read(ledger, network, setting, plan, stretches)
 
 
+def event_log(network: Blueprint, setting: Setting, streams: Streams) -> EventLog:
+    """The SimPy engine keeps it, so that the compiled one pays nothing for it."""
+    from models.network.customers.simpy_engine.driver import simulate
+
+    (plan, _), entries = _plan(network, setting), list[Entry]()
+    simulate(plan, _chances(network, setting, plan, streams), entries)
+    return EventLog(entries, network.layout, not plan.timetable.day.repeat, streams.seed)
+
+
 def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches]:
-    staffing, servers = network.staffing, setting.staff.servers
+    staffing, servers, run_length = network.staffing, setting.staff.servers, network.run_length
     day = network.day or Day(1, network.horizon / ROWS_A_RUN, repeat=True)
     days, ends = (network.days, staffing.ends) if network.day else (ROWS_A_RUN, day.edges[1:])
     settling, warmup_days, deadline = 0.0, 0, math.inf
     if day.repeat:
-        settling = network.run_length.settling(setting, setting.staff.average)
-        usual = network.run_length.warmup(settling, days * day.length)
+        settling = run_length.settling(setting)
+        usual = run_length.warmup(settling, days * day.length)
         warmup = usual if network.warmup is None else network.warmup
         warmup_days = math.ceil(warmup / day.length - 1e-9)
         deadline = (warmup_days + days) * day.length + _RUNS_TO_FOLLOW * max(
             days * day.length, usual
         )
+    elif any(team.breakdowns for team in network.layout.teams):  # whose events never run out
+        deadline = _RUNS_TO_FOLLOW * (day.length + run_length.warmup(0, 0))
     table = Timetable(
         day,
         ends,
@@ -72,21 +75,35 @@ def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches
     unit = "days" if network.day else "batches"
     stretches = Stretches(unit, not day.repeat, warmup_days * day.length, settling)
 
-    times = [1 / network.flows.arrival_rates.sum(), *(1 / network.own_rates).tolist()]
+    times = [1 / network.flows.entries, *network.flows.work.tolist()]
     lowest = float(_FINEST * min(filter(None, times)))
     bins = bins_for(lowest, _WIDEST * max(times)) if network.percentiles else 0
-    return CustomerPlan(network.stations, table, deadline, bins, lowest), stretches
+    plan = CustomerPlan(network.wiring, table, setting.capacities, deadline, bins, lowest)
+    return plan, stretches
+
+
+def _chances(network: Blueprint, setting: Setting, plan: CustomerPlan, streams: Streams) -> Chances:
+    layout, table, stretch = network.layout, plan.timetable, network.flows.stretch(setting.speeds)
+    drawing = Drawing(layout, network.paths, stretch, streams)
+    return Chances(
+        drawing.from_outside(arrivals(layout, table.day, table.days, setting.demand, streams)),
+        [drawing.of_population(start) for start in network.wiring.sources],
+        Reserves(layout, table.servers, stretch, streams),
+    )
 
 
 def _with_late_stayers(network: Blueprint, servers: Array) -> Array:
-    """While a station is closed, its last staff are there for whoever is left, unpaid."""
-    staying = [index for index, station in enumerate(network.stations) if station.stays_late]
+    """While a team's stations are closed, its last staff are there for whoever is left, unpaid."""
+    layout = network.layout
+    staying = [index for index, team in enumerate(layout.teams) if team.stays_late]
     if not (staying and network.day):
         return servers
     present = servers.copy()
-    closed = network.flows.by_interval(network.day)[:, network.staffing.intervals] == 0
+    traffic = layout.by_station(network.flows.by_interval(network.day))
     for index in staying:
-        kept = np.flatnonzero((servers[:, index] > 0) | ~closed[index])
+        stations = [skill.place // layout.width for skill in network.wiring.skills[index]]
+        is_open = traffic[stations].any(axis=0)[network.staffing.intervals]
+        kept = np.flatnonzero((servers[:, index] > 0) | is_open)
         if len(kept):
             latest = kept[kept.searchsorted(np.arange(len(servers)), side="right") - 1]
             present[:, index] = servers[latest, index]
@@ -96,35 +113,21 @@ def _with_late_stayers(network: Blueprint, servers: Array) -> Array:
 def _read(
     ledger: Ledger, network: Blueprint, setting: Setting, plan: CustomerPlan, stretches: Stretches
 ) -> Cycles:
-    table, servers = plan.timetable, setting.staff.servers
-    days = table.days_in_rows
-    ratios = outputs.overall(ledger, setting.staff.average)
-    if day := network.day:
-        staff = network.staffing.by_interval(servers)
-        ratios |= outputs.of_days(ledger, days, day.every, staff, setting.staff.cost)
-        ratios |= outputs.by_interval(
-            ledger, days, day.every, staff, closed_intervals(network, day)
-        )
-    percentiles = {}
-    for output, counts in outputs.histograms(ledger).items():
+    table = plan.timetable
+    reading = Reading(ledger, network, setting, table.days_in_rows)
+    ratios, percentiles = reading.ratios(), {}
+    for (output, split), counts in reading.histograms().items() if network.percentiles else ():
         for percent in network.percentiles:
-            name = percentile_name(output, percent)
+            name = percentile_name(output, percent) + split
             ratios[name] = counts, counts.sum(axis=-1)
             percentiles[name] = Percentile(percent / 100, plan.lowest, plan.bins)
     wanted = {name: ratios[name] for name in output_names(network)}
     return Cycles(
         totals={name: totals for name, (totals, _) in wanted.items()},
-        lengths=days * table.day.length,
+        lengths=table.days_in_rows * table.day.length,
         count=table.days,
         divisors={name: divisor for name, (_, divisor) in wanted.items() if divisor is not None},
         occupancy={"in_system": without_empty_end(ledger.occupancy[:-1])},
         percentiles=percentiles,
         stretches=stretches,
     )
-
-
-def closed_intervals(network: Blueprint, day: Day) -> BoolArray:
-    """Where nobody can arrive, as [station, interval]."""
-    outside = np.array([day.arrival_rates(station) for station in network.stations])
-    from_inside = network.flows.traffic @ network.routing > 0
-    return np.asarray((outside == 0) & ~from_inside[:, np.newaxis])

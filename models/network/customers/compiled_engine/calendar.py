@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from models.compiling import step
-from models.network.customers.world import NO_EVENT, World
+from models.network.customers.compiled_engine.world import NO_EVENT, World
 from models.network.kernel_totals import INDEX
 
 

@@ -1,0 +1,80 @@
+"""Everything that happened in one run, in order."""
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from desim.files import FilePath, write_atomically
+from desim.tables import Table, Tabular
+from models.network.layout import Layout
+
+_SHOWN = 20
+
+
+class Entry(NamedTuple):
+    """A server's own events have a `team` alone."""
+
+    day: int
+    time: float
+    customer: int | None
+    place: int | None
+    team: int | None
+    event: str
+
+
+class EventLog(Tabular):
+    """A row for each event, with its `customer`, `station`, `event` and `time`.
+
+    A network with classes, with pools, or with days that close adds `class`, `pool` or `day`.
+    """
+
+    def __init__(self, entries: Sequence[Entry], layout: Layout, by_day: bool, seed: int) -> None:
+        self._entries, self._layout, self.seed = entries, layout, seed
+        optional = {"day": by_day, "class": layout.classes, "pool": layout.pools}
+        self.columns = ["customer", "station", "event", "time"]
+        self.columns += [name for name in optional if optional[name]]
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def records(self) -> list[dict[str, Any]]:
+        return list(map(self._record, self._entries))
+
+    def table(self) -> Table:
+        rows = [list(self._record(entry).values()) for entry in self._entries[:_SHOWN]]
+        note = f"The first {len(rows)} of {len(self):,} events, seed {self.seed}."
+        return Table(self.columns, rows, [note])
+
+    def to_pandas(self) -> Any:
+        frame = super().to_pandas().reindex(columns=self.columns)
+        return frame.astype({"customer": "Int64"})  # a breakdown has none
+
+    def to_csv(self, path: FilePath | None = None) -> str:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, self.columns, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(self.records())
+        if path is not None:
+            write_atomically(path, text.getvalue())
+        return text.getvalue()
+
+    def _record(self, entry: Entry) -> dict[str, Any]:
+        layout, place, team = self._layout, entry.place, entry.team
+        is_pool = team is not None and team >= len(layout.stations)
+        if place is None:
+            station = None if is_pool or team is None else layout.stations[team].name
+        else:
+            station = (*layout.stations, *layout.junctions)[place // layout.width].name
+        found = {
+            "customer": entry.customer,
+            "station": station,
+            "event": entry.event,
+            "time": float(entry.time),
+            "day": entry.day + 1,
+            "class": layout.classes[place % layout.width]
+            if layout.classes and place is not None
+            else None,
+            "pool": layout.teams[team].name if is_pool and team is not None else None,
+        }
+        return {name: found[name] for name in self.columns}

@@ -1,0 +1,79 @@
+"""Random numbers that belong to no customer, or that a customer may need any number of.
+
+Each reserve has a stream of its own, so a server meets the same breakdowns whatever the settings.
+"""
+
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from desim.arrays import Array
+from desim.distributions import Distribution, Empirical, Exponential, Uniform, scaled
+from desim.errors import InputError
+from desim.streams import Streams
+from models.network.layout import Layout
+
+FIRST_UPTIME, UPTIME, REPAIR = range(3)  # a server's reserves, counted from its first
+_MOST_BREAKABLE = 10_000
+_SAMPLED_UPTIMES = 1000
+
+
+class Reserve(NamedTuple):
+    law: Distribution
+    stream: Generator
+
+
+class Reserves:
+    """Each of these gives positions in `all`.
+
+    picks: by station, for service in random order. work: by place, for work that is resampled.
+    clocks: by team, the first of each server's three.
+    """
+
+    def __init__(self, layout: Layout, servers: Array, stretch: Array, streams: Streams) -> None:
+        self.all: list[Reserve] = []
+        self.picks: dict[int, int] = {}
+        self.work: dict[int, int] = {}
+        self.clocks: dict[int, list[int]] = {}
+        self._streams = streams
+        for index, station in enumerate(layout.stations if layout.rules else ()):
+            if station.discipline == "random":
+                self.picks[index] = self._add(Uniform(low=0, high=1), f"order/{station.name}")
+            for each in layout.places_at(index) if station.preempt == "resample" else ():
+                place = layout.places[each]
+                law = scaled(place.service, stretch[index])
+                self.work[each] = self._add(law, f"resampled/{place.name}")
+        for index in layout.team_order.argsort().tolist() if layout.rules else ():
+            team = layout.teams[index]
+            if team.breakdowns is None:
+                continue
+            if (count := int(servers[:, index].max())) > _MOST_BREAKABLE:
+                raise InputError(f"{team.title}: at most {_MOST_BREAKABLE:,} can break down.")
+            uptime, self.clocks[index] = team.breakdowns.uptime, []
+            first = _residual(uptime, streams[f"uptime/{team.name}"])
+            for server in (f"{team.name}/{number}" for number in range(count)):
+                self.clocks[index].append(self._add(first, f"first uptime/{server}"))
+                self._add(uptime, f"uptime/{server}")
+                self._add(team.breakdowns.repair, f"repair/{server}")
+
+    def _add(self, law: Distribution, stream: str) -> int:
+        self.all.append(Reserve(law, self._streams[stream]))
+        return len(self.all) - 1
+
+
+def _residual(uptime: Distribution, stream: Generator) -> Distribution:
+    """Servers open at a random point of their uptime. New ones would flatter every short run."""
+    if isinstance(uptime, Exponential):
+        return uptime
+    lengths = uptime.sample(stream, _SAMPLED_UPTIMES)
+    return _RandomPart(Empirical(values=lengths, weights=lengths)) if lengths.any() else uptime
+
+
+class _RandomPart(Distribution):
+    def __init__(self, whole: Empirical) -> None:
+        self._whole, self.mean = whole, whole.mean / 2
+
+    def sample(self, stream: Generator, size: int) -> Array:
+        (lengths, jumps), (which, part) = self._whole.steps, stream.random((size, 2)).T
+        found: Array = lengths[jumps.searchsorted(which, side="right")] * part
+        return found

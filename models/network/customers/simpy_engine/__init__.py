@@ -1,0 +1,1 @@
+"""The customer-level engine in SimPy: the one to read and to extend. Begin with `network`."""

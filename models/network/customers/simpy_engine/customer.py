@@ -1,0 +1,81 @@
+"""A customer, and the visits that lie ahead of it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import simpy
+
+from models.network.customers.branching import RETURNS_HOME
+from models.network.customers.itineraries import Itineraries
+from models.network.layout import Layout
+
+
+@dataclass(eq=False, slots=True)
+class Visit:
+    """At a junction, `branches` are the visits to its stations."""
+
+    place: int
+    work: float
+    patience: float
+    chance: float
+    returns: bool
+    following: "Visit | None" = None
+    branches: list["Visit"] = field(default_factory=list)
+
+
+@dataclass(eq=False, slots=True)
+class Customer:
+    """One task of a fork is a Customer too, with the `number` of the one that it belongs to."""
+
+    serial: int
+    number: int
+    visit: Visit
+    home: int | None = None  # the place at which its population starts
+    is_new: bool = True  # it has not yet got into any station
+
+    station: int = 0
+    joined: float = 0.0
+    ticket: int = 0  # the order in which it joined its line
+    row: int = 0
+    totals: Any = None  # the part of the ledger in which this visit counts
+
+    work: float = 0.0  # what is left, at speed 1
+    team: Any = None
+    speed: float = 1.0
+    turn: int = 0  # the order in which it began
+    due: float = 0.0
+    alarm: Any = None  # rings when its patience or its service ends
+    rider: "Customer | None" = None  # the next in its service batch
+    blocked_since: float | None = None
+    outcome: simpy.Event = field(init=False)  # whether it was served, or else gave up
+
+    @property
+    def next_place(self) -> int | None:
+        if self.visit.following:
+            return self.visit.following.place
+        return self.home if self.visit.returns else None
+
+
+def first_visits(
+    layout: Layout, blocks: Iterable[Itineraries]
+) -> Iterator[tuple[int, float, Visit]]:
+    """Each customer's day and time of arrival, if it has any, and its first visit."""
+    for days, times, firsts, (places, onward, work, patience, chance) in blocks:
+        chances = chance.tolist() or [0.0] * len(places)
+        columns = places.tolist(), work.tolist(), patience.tolist(), chances
+        visits = list(map(Visit, *columns, (onward == RETURNS_HOME).tolist()))
+        for row, (visit, step) in enumerate(zip(visits, onward.tolist(), strict=True)):
+            if step > 0:
+                visit.following = visits[row + step]
+            if visit.place >= layout.visited:
+                visit.branches = visits[
+                    row + 1 : row + 1 + len(layout.places[visit.place].branches)
+                ]
+        never = [0] * len(firsts)
+        yield from zip(
+            days.tolist() or never,
+            times.tolist() or never,
+            (visits[i] for i in firsts),
+            strict=True,
+        )

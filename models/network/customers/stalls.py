@@ -1,0 +1,101 @@
+"""Why a run cannot go on: a deadlock, nobody left to serve, or a queue that never clears.
+
+A deadlock lasts for ever, so the engines need not watch for one. They show who is where when a
+customer has been blocked for a whole day or batch, and when they can go no further.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from desim.errors import UnstableError
+from models.network.customers.plan import CustomerPlan
+from models.network.loads import left_at_closing
+
+
+class Blocked(NamedTuple):
+    """A customer who holds a server of `team` at `station`, until one of `targets` has room."""
+
+    station: int
+    team: int
+    targets: Sequence[int]
+    since: float
+
+
+class Standstill(NamedTuple):
+    """waiting: how many are at each place without a server, the interrupted included.
+
+    moving: the stations at which somebody is in service, or will give up.
+    """
+
+    day: int
+    blocked: Sequence[Blocked]
+    waiting: Counter[int]
+    moving: Collection[int]
+
+
+def refuse_deadlock(plan: CustomerPlan, still: Standstill) -> None:
+    layout, stuck = plan.layout, _stuck(plan, still)
+    waits_for: dict[int, set[int]] = {station: set() for station in stuck}
+    for each in still.blocked:
+        if each.station in stuck or stuck.issuperset(each.targets):
+            waits_for.setdefault(each.station, set()).update(each.targets)
+    for place in still.waiting:
+        if (station := layout.places[place].station) in stuck:
+            teams = {skill.team for skill in layout.skills[place]}
+            waits_for[station] |= {b.station for b in still.blocked if b.team in teams} - {station}
+    # Those that nobody waits for are only held up by the deadlock, and are no part of it.
+    core = set(waits_for)
+    while (wanted := core & set().union(*(waits_for[station] for station in core))) != core:
+        core = wanted
+    if not core:
+        return
+    time = max(each.since for each in still.blocked if each.station in core)
+    names = ", ".join(f'"{layout.stations[station].name}"' for station in sorted(core))
+    day = "" if plan.timetable.day.repeat else f" of day {still.day + 1}"
+    raise UnstableError(
+        f"Deadlock at time {time:.6g}{day}, at station{'s' * (len(core) > 1)} {names}: servers "
+        "are held by customers who wait for room that only those servers could make. Add room "
+        'there, or give one of them when_full="lose".'
+    )
+
+
+def why_stopped(plan: CustomerPlan, still: Standstill) -> UnstableError:
+    refuse_deadlock(plan, still)
+    layout, table = plan.layout, plan.timetable
+    for place in sorted(still.waiting) if not table.day.repeat else ():
+        if not any(table.servers[-1, skill.team] for skill in layout.skills[place]):
+            return left_at_closing(layout.stations[place // layout.width].name, table.day)
+    longest = max(sorted(still.waiting), key=still.waiting.__getitem__, default=0)
+    station = layout.stations[longest // layout.width]
+    if station.service_batch and still.waiting[longest] < station.service_batch.needed:
+        return UnstableError(
+            f"{station.title}: its service batch never filled. Lower its least, or give it a "
+            "longest_wait."
+        )
+    words = layout.places[longest].words
+    return UnstableError(
+        f"{words[0].upper()}{words[1:]} is unstable: its queue grew so long, or moved so slowly, "
+        "that the run could not follow its customers to the end. Raise its rate or add servers."
+    )
+
+
+def _stuck(plan: CustomerPlan, still: Standstill) -> set[int]:
+    """The full stations from which nobody can ever leave."""
+    layout, most = plan.layout, plan.timetable.servers.max(axis=0)
+    queued = Counter[int]()
+    for place, count in still.waiting.items():
+        queued[place // layout.width] += count
+    stuck = {target for each in still.blocked for target in each.targets} - set(still.moving)
+    while True:
+        held = [each for each in still.blocked if stuck.issuperset(each.targets)]
+        draining = {each.station for each in still.blocked if not stuck.issuperset(each.targets)}
+        holders = Counter(each.team for each in held)
+        for place in still.waiting:
+            batch = layout.stations[station := place // layout.width].service_batch
+            has_server = any(most[s.team] > holders[s.team] for s in layout.skills[place])
+            if has_server and queued[station] >= (batch.needed if batch else 1):
+                draining.add(station)
+        if not stuck & draining:
+            return stuck
+        stuck -= draining

@@ -1,0 +1,36 @@
+"""Service of several customers at once, as by an oven or a shuttle."""
+
+import math
+from dataclasses import dataclass
+
+from desim import checks
+from desim.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceBatch:
+    """A server takes up to `most` customers together, for one service time.
+
+    It begins once `least` are waiting, or once one of them has waited for `longest_wait`.
+    """
+
+    most: int
+    least: int = 1
+    longest_wait: float = math.inf
+
+    def __post_init__(self) -> None:
+        checked = vars(self)
+        checked["most"] = checks.whole("A service batch's most", self.most)
+        checked["least"] = checks.whole("A service batch's least", self.least)
+        if self.least > self.most:
+            raise InputError(
+                f"A service batch needs least <= most, but has {self.least} and {self.most}."
+            )
+        if self.longest_wait != math.inf:
+            what = "A service batch's longest_wait"
+            checked["longest_wait"] = checks.non_negative(what, self.longest_wait)
+
+    @property
+    def needed(self) -> int:
+        """How many must come before any is served, however long they wait."""
+        return self.least if self.longest_wait == math.inf else 1
