@@ -44,7 +44,7 @@ def step(function: Function) -> Function:
 
 
 def optional(function: Function) -> Function:
-    """Mark a step that only some models need. Its first argument is a named tuple.
+    """Mark a step that only some models need. It is first given a named tuple, by reference.
 
     If that tuple's last field is None, the step is left out of the machine code and returns 0. So
     a model pays nothing, in speed or in compiling, for what it does not use.
@@ -52,7 +52,7 @@ def optional(function: Function) -> Function:
 
     @overload(function, jit_options=_STEP, strict=False)  # type: ignore[untyped-decorator]
     def chosen(world: Any, *_: Any) -> Callable[..., Any]:
-        return _left_out if world.types[-1] is numba.types.none else function
+        return _left_out if world.target.types[-1] is numba.types.none else function
 
     return function
 

@@ -12,10 +12,10 @@ TRY_BITS = 24  # below the kind: a team's position among those that an arrival t
     JOINS,  # the last task of a fork has ended
     MOVES,  # a customer takes the room that it has just been given
     RETURNS,  # one of a population begins again
-    UNBLOCKS,
     SERVICE_ENDS,
     BREAKS,  # a server fails, or its repair ends
     SERVES,  # a free server chooses, now that those who could move at once have moved
+    UNBLOCKS,  # so one who was blocked is not yet in line when the server ahead chooses
     PREEMPTS,
     BATCH_DUE,
     GIVES_UP,

@@ -6,6 +6,7 @@ from models.compiling import optional, step
 from models.network.customers.compiled_engine import calendar, chores, lines
 from models.network.customers.compiled_engine.world import NO_EVENT, NO_SLOT, WORKING, World
 from models.network.customers.ranks import BATCH_DUE, SERVICE_ENDS
+from models.network.kernel_totals import INDEX
 
 
 @step
@@ -27,7 +28,7 @@ def is_ready(world: World, station: int) -> bool:
 @step
 def fall_due(world: World, station: int) -> None:
     """Every team of the station serves all of its classes, so any one place reaches them all."""
-    chores.offer(world, station * world.state[0].classes)
+    chores.offer(world, INDEX(station * world.state[0].classes))
 
 
 @optional

@@ -16,8 +16,12 @@ def holds(world: World, slot: int) -> bool:
     if customer.onward == ENDS:
         return False
     target = world.places[_target(world, slot)]
-    if not target.blocks or _has_room(world, slot):
+    if not target.blocks:
         return False
+    if _has_room(world, slot):
+        if not lines.first(world.customers, target.gate):
+            return False
+        chores.ask(world, target.gate, UNBLOCKS)  # those who were blocked earlier go first
     customer.mark = world.state[0].now
     lines.append(world.customers, target.gate, slot)
     _count(world, slot, 1)

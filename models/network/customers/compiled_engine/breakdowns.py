@@ -7,13 +7,14 @@ from models.network.customers.compiled_engine import calendar, chores, reserves,
 from models.network.customers.compiled_engine.world import NO_SLOT, WORKING, World
 from models.network.customers.ranks import BREAKS
 from models.network.customers.reserves import FIRST_UPTIME, REPAIR, UPTIME
+from models.network.kernel_totals import INDEX
 
 
 @optional
 def open_all(world: World) -> None:
     for index in range(len(world.rules.units)):
         world.rules.units[index].is_down = 0
-        _set_clock(world, index, FIRST_UPTIME)
+        _set_clock(world, INDEX(index), FIRST_UPTIME)
 
 
 @step
@@ -31,6 +32,6 @@ def turn(world: World, index: int) -> Any:
 @step
 def _set_clock(world: World, index: int, reserve: int) -> None:
     unit = world.rules.units[index]
-    unit.left = reserves.draw(world, unit.reserves + reserve)
+    unit.left = reserves.draw(world, INDEX(unit.reserves + reserve))
     if unit.is_down or not world.nodes[unit.team].counts_working:
         calendar.schedule(world, unit.slot, world.state[0].now + unit.left, BREAKS)

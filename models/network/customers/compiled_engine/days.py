@@ -9,6 +9,7 @@ from models.network.customers.compiled_engine import (
     tallies,
 )
 from models.network.customers.compiled_engine.world import NO_EVENT, World
+from models.network.kernel_totals import INDEX
 
 
 @step
@@ -53,4 +54,4 @@ def _begin_phase(world: World) -> None:
     state.interval = world.intervals[state.phase]
     state.boundary = state.repeat * state.day * state.day_length + world.ends[state.phase]
     for team in range(len(world.nodes)):
-        shifts.change_staff(world, team, world.servers[state.phase, team])
+        shifts.change_staff(world, INDEX(team), world.servers[state.phase, team])

@@ -6,6 +6,7 @@ It allocates nothing, and returns to its caller whenever it needs more customers
 import math
 from typing import Any
 
+from models.by_reference import by_reference
 from models.compiling import announce, kernel, optional, step
 from models.network.customers import ranks
 from models.network.customers.compiled_engine import (
@@ -29,7 +30,8 @@ FINISHED, PAUSED, STRANDED = range(3)
 
 
 @kernel
-def advance(world: World) -> int:
+def advance(whole: World) -> int:
+    world = by_reference(whole)
     state, block = world.state[0], world.block
     while state.unfinished:
         if state.paused:

@@ -17,7 +17,8 @@ LIFO, RANDOM, SHARING = map(DISCIPLINES.index, ("lifo", "random", "sharing"))
 RESTART, RESAMPLE = map(PREEMPTIONS.index, ("restart", "resample"))
 # What a customer is doing. A rider is in a service batch that another leads.
 ELSEWHERE, WAITING, SUSPENDED, WORKING, BLOCKED, RIDING = range(6)
-NO_SLOT = 0  # slot 0 is the head of a line, so it is never free
+# Steps pass slots and teams as INDEX alone, since numba compiles a step again for each other type.
+NO_SLOT = INDEX(0)  # slot 0 is the head of a line, so it is never free
 NO_EVENT = np.iinfo(INDEX).max
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import simpy
+from simpy.events import ProcessGenerator
 
 from models.network.customers.ranks import UNBLOCKS
 from models.network.customers.simpy_engine.alarms import Alarm
@@ -25,12 +26,16 @@ class Gate:
         self._site, self._look = site, Alarm(site.env, serial, self._release)
         self.line: list[Held] = []
 
-    def hold(self, customer: Customer, targets: Sequence[Room]) -> simpy.Event:
-        """The event at which one of the targets has room for it."""
+    def pass_through(self, customer: Customer, targets: Sequence[Room]) -> ProcessGenerator:
+        """Wait until one of the targets has room, and those who were blocked earlier have gone."""
+        if any(room.has_room for room in targets):
+            if not self.line:
+                return
+            self.ask()
         customer.team.set_blocked(customer, True)
         self._site.books.note("is blocked", customer)
         self.line.append(Held(customer, targets, self._site.env.event()))
-        return self.line[-1].released
+        yield self.line[-1].released
 
     def ask(self) -> None:
         if self.line:

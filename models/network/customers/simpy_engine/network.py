@@ -108,8 +108,8 @@ class Network:
         if (ahead := customer.next_place) is not None:
             if wiring.blocks[ahead] or crew.index != customer.station:
                 targets = list(map(self._room_at, self.layout.places[ahead].branches or [ahead]))
-            if wiring.blocks[ahead] and not any(room.has_room for room in targets):
-                yield self.gates[wiring.gates[targets[0].index]].hold(customer, targets)
+            if wiring.blocks[ahead]:
+                yield from self.gates[wiring.gates[targets[0].index]].pass_through(customer, targets)
         self.books.note("leaves", customer)
         self.site.rooms[customer.station].vacate(customer)
         crew.release(customer)
