@@ -62,7 +62,7 @@ def _left_out(world: Any, first: Any = None, second: Any = None, third: Any = No
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    """Tells the user why a first call is slow. numba does not call it for code that it has cached."""
+    """Tells the user why a first call is slow. numba does not call it for cached code."""
 
     def __init__(self, compiled: Any, message: str) -> None:
         self._compiled, self._message = compiled, message

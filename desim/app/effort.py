@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from desim.app.plans import interval_length
 from desim.clock import Clock
 
 LONG_SECONDS = 600
@@ -20,7 +19,7 @@ def expected_seconds(model: Any, calls: int) -> float | None:
         return None
     if hasattr(model, "stations"):
         length = (
-            model.days * len(model.intervals) * interval_length(model)
+            model.days * len(model.intervals) * model.day.every
             if model.intervals
             else model.horizon
         )

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.estimate import Estimate
+from desim.labels import axes_of
 from optimizers import Problem, Result
 
 MOST_STATIONS = 8  # that get a check or a wider interval of their own
 _OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
+_SEVERAL_LABELS = re.compile(r"""\s*(\w+_by_class)\s*\[((?:\s*["'][^"']+["']\s*,?)+)\]\s*""")
 _LIMIT = re.compile(r"(.*?)(<=|>=|==)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*")
 
 
@@ -28,10 +30,13 @@ class Limit(NamedTuple):
 
 
 def plain_output(text: str, labels: tuple[str, ...] = ()) -> Output | None:
+    if found := _SEVERAL_LABELS.fullmatch(text):
+        return Output(found[1], ", ".join(re.findall(r"[\"']([^\"']+)[\"']", found[2])))
     if not (found := _OUTPUT.fullmatch(text)):
         return None
-    if found[4] and int(found[4]) < len(labels):
-        return Output(found[1], labels[int(found[4])])
+    along = axes_of(found[1], labels)[0]
+    if found[4] and int(found[4]) < len(along):
+        return Output(found[1], along[int(found[4])])
     return Output(found[1], found[2] or found[3] or found[4])
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from desim import distributions
-from desim.app.measurement import Measurement
+from desim.app.measurement import Measurement, Slot
 from desim.app.routing_file import read_routing
 from desim.app.schema import DataSource, FromLog, LogTable, RoutingFile, first_mistake
 from desim.app.study_log import log_of, open_log
@@ -25,11 +25,14 @@ from desim.errors import InputError, unknown_name
 _FAMILIES = {
     name: getattr(distributions, name.title()) for name in (*FITTED, "deterministic", "empirical")
 }
+# What a log shows, and the family that each takes unless another is named.
+_IN_A_LOG = {"arrivals": "schedule", "service": "empirical", "patience": "exponential"}
 _ROLES: dict[str, Role] = {
     "arrivals": "arrivals",
     "demand_gap": "arrivals",
     "demand": "amounts",
     "demand_size": "amounts",
+    "batch": "amounts",
 }
 
 
@@ -81,12 +84,23 @@ class Inputs:
         self.files.append(self._folder / name.replace("\\", "/"))
         return self.files[-1]
 
-    def law(self, table: Mapping[str, Any], key: str, station: str | None = None) -> Law:
+    def law(
+        self,
+        table: Mapping[str, Any],
+        key: str,
+        station: str | None = None,
+        of_class: str | None = None,
+    ) -> Law:
         """For a model's or a station's `key`. Only a station's arrivals can be a Schedule."""
         if "source" in table:
+            if of_class is not None or (station and key not in _IN_A_LOG):
+                raise InputError(
+                    "A [log] gives the arrivals, service and patience of all classes together. "
+                    "Give a file and a column here, with `where` to pick the rows."
+                )
             return self._from_log(FromLog.model_validate(table), key, station)
         if "file" in table or "column" in table:
-            return self._from_data(DataSource.model_validate(table), key, station)
+            return self._from_data(DataSource.model_validate(table), Slot(key, station, of_class))
         parameters = dict(table)
         family = parameters.pop("distribution", None)
         if family is None:
@@ -128,14 +142,14 @@ class Inputs:
         self.log_station, observed = station, getattr(self.log, key)
         if observed is None:
             raise InputError(f"The log does not show the {key}. Name its columns under [log].")
-        usual = {"arrivals": "schedule", "service": "empirical", "patience": "exponential"}[key]
-        family = (source.distribution or usual).lower()
+        family = (source.distribution or _IN_A_LOG[key]).lower()
         if key == "arrivals" and family != "schedule" and observed.moments:
             observed = replace(observed, values=open_gaps(observed))
         measured = measure(observed, family, as_arrivals=key == "arrivals")
-        return self._keep(Measurement(key, station, measured), f"From the log, {key}:")
+        return self._keep(Measurement(key, station, None, measured), f"From the log, {key}:")
 
-    def _from_data(self, source: DataSource, key: str, station: str | None) -> Law:
+    def _from_data(self, source: DataSource, slot: Slot) -> Law:
+        key = slot.key
         if not isinstance(source.column, str | int | None):
             raise InputError(f"column must be a header or a number, not {source.column!r}.")
         options = {
@@ -157,7 +171,7 @@ class Inputs:
             observed.notes[:] = [
                 n for n in observed.notes if n not in observed.about_gaps
             ] + observed.pattern.tally.notes
-        measurement = Measurement(key, station, measured, observed.names_no_unit)
+        measurement = Measurement(*slot, measured, observed.names_no_unit)
         return self._keep(measurement, f'{source.file}, "{observed.name}":')
 
     def _keep(self, measurement: Measurement, heading: str) -> Law:

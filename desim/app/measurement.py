@@ -2,36 +2,64 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from desim.data.laws import Law, Measured
 
-_WORDS = {"arrivals": "the arrivals", "service": "the service times", "patience": "the patience"}
+_WORDS = {
+    "arrivals": "the arrivals",
+    "service": "the service times",
+    "patience": "the patience",
+    "batch": "the batch sizes",
+    "uptime": "the times between breakdowns",
+    "repair": "the repair times",
+}
+
+
+class Slot(NamedTuple):
+    """Where a law goes: the first three fields of a Measurement."""
+
+    key: str
+    station: str | None = None
+    of_class: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`key` is the field that it fills: of the `station` with that name, or else of the model.
+    """`key` is the field that it fills: of the model, or of its `station`, pool or junction.
 
     names_no_unit: its plain numbers were taken to be in the study's unit, on no evidence.
     """
 
     key: str
     station: str | None
+    of_class: str | None
     measured: Measured
     names_no_unit: bool = False
 
     def in_words(self, stations: int) -> str:
+        whose = f" of {self.of_class}" * (self.of_class is not None)
         place = f" at {self.station}" * (self.station is not None and stations > 1)
-        return _WORDS.get(self.key, f"the {self.key.replace('_', ' ')}") + place
+        return _WORDS.get(self.key, f"the {self.key.replace('_', ' ')}") + whose + place
 
 
 def with_laws(model: Any, laws: Mapping[Measurement, Law], **changes: Any) -> Any:
     """The same built-in model, with other laws in the places of these measurements."""
-    by_owner: dict[str | None, dict[str, Law]] = {}
-    for measurement, law in laws.items():
-        by_owner.setdefault(measurement.station, {})[measurement.key] = law
-    if None in by_owner:
-        return replace(model, **by_owner[None], **changes)
-    stations = [replace(s, **by_owner[s.name]) if s.name in by_owner else s for s in model.stations]
-    return replace(model, stations=stations, **changes)
+    if own := {each.key: law for each, law in laws.items() if each.station is None}:
+        return replace(model, **own, **changes)
+
+    def changed(part: Any) -> Any:
+        for each, law in laws.items():
+            if each.station == part.name:
+                part = _with_law(part, each, law)
+        return part
+
+    kinds = ("stations", "pools", "junctions")
+    return replace(model, **{k: list(map(changed, getattr(model, k))) for k in kinds}, **changes)
+
+
+def _with_law(part: Any, measurement: Measurement, law: Law) -> Any:
+    key, name = measurement.key, measurement.of_class
+    if key in ("uptime", "repair"):
+        return replace(part, breakdowns=replace(part.breakdowns, **{key: law}))
+    return replace(part, **{key: law if name is None else {**getattr(part, key), name: law}})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from desim.app import goals
+from desim.app import goals, teams
 from desim.arrays import Array, BoolArray
 from desim.clock import SECONDS_IN
 from desim.errors import UnstableError
@@ -24,7 +24,7 @@ _REPLICATIONS = 20
 
 @dataclass(frozen=True)
 class Plan:
-    """staff[station, interval], and its outputs. It has none if the staff cannot keep up."""
+    """staff[team, interval], and its outputs. It has none if the staff cannot keep up."""
 
     name: str
     staff: Array
@@ -40,22 +40,19 @@ def simulated(name: str, network: Any, settings: Settings, seed: int) -> Plan:
 
 
 def entries_of(network: Any, index: int) -> tuple[str, slice]:
-    """The setting that staffs a station, and the station's entries in it."""
-    kinds = [_kind_and_size(station) for station in network.stations]
+    """The setting that staffs a station or a pool, and its entries in it."""
+    kinds = [_kind_and_size(team) for team in teams.teams(network)]
     kind, size = kinds[index]
     first = sum(count for other, count in kinds[:index] if other == kind)
     return kind, slice(first, first + size)
 
 
 def closed_entries(network: Any) -> BoolArray:
-    """The entries of `staff` in which nobody comes, at stations whose last staff stay late."""
-    inflow = network.traffic @ network.routing
+    """The entries of `staff` in which nobody comes, for teams whose last staff stay late."""
     closed = [
-        (np.array(s.arrivals.values) == 0) & s.stays_late & (inflow[i] == 0)
-        if isinstance(s.arrivals, Schedule)
-        else np.zeros(len(s.servers.values), bool)
-        for i, s in enumerate(network.stations)
-        if isinstance(s.servers, Schedule)
+        network.closed_intervals[teams.stations_of(network, index)].all(axis=0) & team.stays_late
+        for index, team in teams.staffed(network)
+        if isinstance(team.servers, Schedule)
     ]
     return np.concatenate(closed)
 
@@ -63,20 +60,30 @@ def closed_entries(network: Any) -> BoolArray:
 def staff_range(network: Any, today: ArrayLike, demand: float) -> tuple[Array, Array]:
     """Bounds around each interval's load, and today's staff. A search takes its first steps in
     proportion to them, so one wide range for all would be far too coarse for a large centre."""
-    every, flows = interval_length(network), network.traffic_by_interval * demand
-    lows, highs = [], []
-    for station, rates in zip(network.stations, flows, strict=True):
-        if isinstance(station.servers, Schedule):
-            loads = rates * station.service.mean
-            lagged = _lagged(loads, every / max(station.service.mean, 1e-9), station.servers.repeat)
-            least, most = np.minimum(loads, lagged), np.maximum(loads, lagged)
-            # Fewer will do where customers leave, or can wait for the next interval.
-            least *= 0.5 if station.patience or station.wait_limit > every / 10 else 1
-            lows.append(np.floor(least - 2 * np.sqrt(least)).clip(min=1))
-            highs.append(np.ceil(most + 4 * np.sqrt(most)) + 2)
-    low, high = (np.concatenate(each) * ~closed_entries(network) for each in (lows, highs))
+    ranges = [
+        sum(_staff_for(network, station, demand) for station in teams.stations_of(network, index))
+        * np.array([[index < len(network.stations)], [1]])  # other pools may do a pool's work
+        for index, team in teams.staffed(network)
+        if isinstance(team.servers, Schedule)
+    ]
+    low, high = np.hstack(ranges) * ~closed_entries(network)
     now = np.asarray(today, float)
     return (np.minimum(low, now), np.maximum(high, now)) if now.shape == low.shape else (low, high)
+
+
+def _staff_for(network: Any, index: int, demand: float) -> Array:
+    """The fewest and the most that a station might need in each interval."""
+    station, service = network.stations[index], teams.mean_service(network, index)
+    every, repeat = network.day.every, network.day.repeat
+    loads = network.traffic_by_interval[index] * demand * service / station.availability
+    lagged = _lagged(loads, every / max(service, 1e-9), repeat)
+    least, most = np.minimum(loads, lagged), np.maximum(loads, lagged)
+    # Fewer will do where customers leave, or can wait for the next interval.
+    limit = station.wait_limit
+    least *= 0.5 if station.patience or isinstance(limit, dict) or limit > every / 10 else 1
+    least /= station.service_batch.most if station.service_batch else 1
+    low, high = np.floor(least - 2 * np.sqrt(least)), np.ceil(most + 4 * np.sqrt(most)) + 2
+    return np.array([low.clip(min=1), high])
 
 
 def _lagged(loads: Array, services: float, repeat: bool) -> Array:
@@ -98,7 +105,7 @@ def erlang_c_staff(network: Any, index: int, target: float, demand: float = 1) -
     else:
         plan = models.erlang_c_plan(
             Schedule([network.traffic[index] * demand], 1),
-            service_rate=1 / station.service.mean,
+            service_rate=1 / teams.mean_service(network, index),
             wait_limit=station.wait_limit,
             target=target,
         )
@@ -111,7 +118,14 @@ def erlang_c_settings(network: Any, problem: Problem | None, demand: float = 1) 
     for index in range(len(network.stations)):
         target = goals.on_time_target(network, problem, index) if problem else _USUAL_TARGET
         kind, entries = entries_of(network, index)
-        if target and kind in ("servers", "staff") and network.stations[index].service.mean:
+        station = network.stations[index]
+        applies = not (isinstance(station.wait_limit, dict) or station.service_batch)
+        if (
+            target
+            and kind in ("servers", "staff")
+            and applies
+            and teams.mean_service(network, index)
+        ):
             staff = erlang_c_staff(network, index, target, demand)
             own = settings.setdefault(kind, list(network.defaults[kind]))
             own[entries] = staff if kind == "staff" else [max(*staff, 1)]
@@ -138,18 +152,13 @@ def staff_hours(network: Any, staff: Array) -> float | None:
     """Of a row or a table of staff by interval. None without a day on a clock."""
     if not (network.intervals and network.time_unit):
         return None
-    hours = interval_length(network) * SECONDS_IN[network.time_unit] / SECONDS_IN["hours"]
+    hours = network.day.every * SECONDS_IN[network.time_unit] / SECONDS_IN["hours"]
     return float(staff[np.isfinite(staff)].sum() * hours)
 
 
-def interval_length(network: Any) -> float:
-    parts = (part for station in network.stations for part in (station.arrivals, station.servers))
-    return next(part.every for part in parts if isinstance(part, Schedule))
-
-
-def _kind_and_size(station: Any) -> tuple[str, int]:
-    if isinstance(station.servers, Schedule):
-        return "staff", len(station.servers.values)
-    if station.shifts:
-        return "roster", len(station.shifts)
-    return ("servers", 1) if np.isfinite(station.servers) else ("", 0)
+def _kind_and_size(team: Any) -> tuple[str, int]:
+    if isinstance(team.servers, Schedule):
+        return "staff", len(team.servers.values)
+    if team.shifts:
+        return "roster", len(team.shifts)
+    return ("servers", 1) if team.has_servers and np.isfinite(team.servers) else ("", 0)

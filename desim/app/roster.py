@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.app import goals, plans
+from desim.app import goals, plans, teams
 from desim.app.plans import Plan
 from desim.app.study import Study
 from desim.clock import WEEKDAYS, Clock
@@ -14,17 +14,20 @@ from optimizers import Result
 
 
 def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
-    """A row for each shift, or each interval that is open; without a day, for each station."""
+    """A row for each shift, or each interval that is open; without a day, for each station.
+
+    A pool counts as a station here.
+    """
     network, settings = study.network, goals.answer_settings(result)
     staff, rows = network.staffing(**settings), []
-    for index, station in enumerate(network.stations):
+    for index, station in teams.staffed(network):
         if not network.intervals:
             rows.append({"station": station.name, "staff": _whole(staff[index, 0])})
         elif station.shifts:
             rows += [{"station": station.name, **row} for row in _shifts(network, settings, index)]
         else:
-            every = plans.interval_length(network)
-            for j in _open_intervals(result, staff, index):
+            every = network.day.every
+            for j in _open_intervals(network, result, staff, index):
                 times = {"from": network.intervals[j], "to": _time(network, (j + 1) * every)}
                 rows.append({"station": station.name, **times, "staff": _whole(staff[index, j])})
     return rows
@@ -33,14 +36,14 @@ def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
 def roster_tables(study: Study, result: Result, others: Sequence[Plan]) -> list[Table]:
     network, settings = study.network, goals.answer_settings(result)
     staff, tables = network.staffing(**settings), []
-    for index, station in enumerate(network.stations if network.intervals else ()):
-        corner = f"{station.name}, " * (len(network.stations) > 1)
+    for index, station in teams.staffed(network) if network.intervals else ():
+        corner = f"{station.name}, " * (len(teams.teams(network)) > 1)
         if station.shifts:
             shifts = _shifts(network, settings, index)
             tables.append(
                 Table([f"{corner}shift", "from", "to", "people"], [[*s.values()] for s in shifts])
             )
-        intervals = _open_intervals(result, staff, index)
+        intervals = _open_intervals(network, result, staff, index)
         if (
             network.intervals[0].startswith(WEEKDAYS)
             and network.intervals[0][:3] != network.intervals[-1][:3]
@@ -52,15 +55,14 @@ def roster_tables(study: Study, result: Result, others: Sequence[Plan]) -> list[
                 )
             )
             continue
-        arrivals, levels = (
-            result.outputs[f"{k}_by_interval"].mean[index] for k in ("arrivals", "on_time")
-        )
+        arrivals = teams.arrivals_at(network, index, result.outputs)
+        levels = teams.levels_at(network, index, result.outputs)
         rows = [
             [
                 network.intervals[j],
                 _whole(staff[index, j]),
                 f"{arrivals[j]:,.{int(arrivals.max() < 100)}f}",
-                f"{levels[j]:.0%}" if arrivals[j] else "",
+                f"{levels[j].mean:.0%}" if arrivals[j] and levels else "",
                 *(_whole(plan.staff[index, j]) for plan in others),
             ]
             for j in intervals
@@ -85,7 +87,7 @@ def _week(corner: str, staff: dict[str, float]) -> Table:
 def _shifts(network: Any, settings: dict[str, Any], index: int) -> list[dict[str, Any]]:
     people = settings.get("roster", network.defaults["roster"])[plans.entries_of(network, index)[1]]
     rows = []
-    for shift, count in zip(network.stations[index].shifts, people, strict=True):
+    for shift, count in zip(teams.teams(network)[index].shifts, people, strict=True):
         start = (
             _clock(network).time_of("start", shift.start)
             if isinstance(shift.start, str)
@@ -96,8 +98,8 @@ def _shifts(network: Any, settings: dict[str, Any], index: int) -> list[dict[str
     return rows
 
 
-def _open_intervals(result: Result, staff: np.ndarray, index: int) -> list[int]:
-    arrivals = result.outputs["arrivals_by_interval"].mean[index] if result.outputs else 0
+def _open_intervals(network: Any, result: Result, staff: np.ndarray, index: int) -> list[int]:
+    arrivals = teams.arrivals_at(network, index, result.outputs) if result.outputs else 0
     return list(np.flatnonzero((staff[index] > 0) | (arrivals > 0)))
 
 

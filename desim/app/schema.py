@@ -108,17 +108,25 @@ class Shift(_Table):
     people: int | None = None
 
 
-class Station(_Table):
+class Breakdowns(_Table):
+    uptime: dict[str, Any]
+    repair: dict[str, Any]
+    clock: str | None = None
+
+
+class ServiceBatch(_Table):
+    most: int
+    least: int | None = None
+    longest_wait: float | None = None
+
+
+class _Team(_Table):
     name: str
-    service: dict[str, Any]
-    arrivals: dict[str, Any] | None = None
     servers: Any = None
     shifts: list[Shift] | None = Field(default=None, min_length=1)
     shift_end: str | None = None
     stays_late: bool | None = None
-    capacity: int | None = None
-    wait_limit: float | None = None
-    patience: dict[str, Any] | None = None
+    breakdowns: Breakdowns | None = None
 
     @field_validator("servers")
     @classmethod
@@ -128,8 +136,42 @@ class Station(_Table):
         return given
 
 
+class Station(_Team):
+    service: dict[str, Any]
+    arrivals: dict[str, Any] | None = None
+    capacity: int | None = None
+    wait_limit: Any = None
+    patience: dict[str, Any] | None = None
+    discipline: str | None = None
+    preempt: str | None = None
+    when_full: str | None = None
+    batch: dict[str, Any] | None = None
+    join_chance: list[float] | None = None
+    population: Any = None
+    service_batch: ServiceBatch | None = None
+    pools: list[str] | None = None
+
+
+class Pool(_Team):
+    serves: Any = None
+    prefers: list[str] | None = None
+
+
+class Junction(_Table):
+    name: str
+    among: list[str] | None = None
+    counting: str | None = None
+    into: list[str] | None = None
+    join: str | None = None
+    arrivals: dict[str, Any] | None = None
+    batch: dict[str, Any] | None = None
+
+
 class Network(_Table):
     stations: list[Station] = Field(max_length=MAX_STATIONS)
+    classes: list[str] = []
+    pools: list[Pool] = Field(default=[], max_length=MAX_STATIONS)
+    junctions: list[Junction] = Field(default=[], max_length=MAX_STATIONS)
     routing: Any = None
     horizon: Any = None
     warmup: float | None = None

@@ -227,7 +227,7 @@ class Study:
                     {name: self.network.defaults[name] for name in variables} | self._starts
                 )
         if self.network and list(variables) == ["staff"] and not self._starts:
-            with suppress(InputError):
+            with suppress(InputError, KeyError):  # Erlang C may have no plan
                 plan = erlang_c_settings(self.network, self.problem, demand)
                 found = starting_at({"staff": np.clip(plan["staff"], *variables["staff"].bounds())})
                 self.starts_today = False

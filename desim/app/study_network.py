@@ -1,38 +1,51 @@
 """Build the network that a study describes, with its schedules and shifts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import models
 from desim.app import schema
 from desim.app.inputs import Inputs, place
+from desim.app.study_parts import junction, part_options
+from desim.app.teams import mean_service
 from desim.app.units import size_question
 from desim.errors import InputError
 from desim.schedule import Schedule
 
-_SCHEDULE_KEYS = {"rates", "counts", "every", "repeat"}
 _FEWEST_CUSTOMERS, _FEWEST_SERVICES = 30, 10
 
 
 def build_network(table: schema.Network, inputs: Inputs) -> models.QueueNetwork:
-    places = [f"network.stations[{position}]" for position in range(len(table.stations))]
-    options = [
-        _station_options(where, station, inputs)
-        for where, station in zip(places, table.stations, strict=True)
-    ]
-    day = next((o["arrivals"] for o in options if isinstance(o.get("arrivals"), Schedule)), None)
-    stations, targets = [], {}
-    for where, own in zip(places, options, strict=True):
+    makers: dict[str, Callable[..., Any]] = {
+        "stations": models.Station,
+        "pools": models.Pool,
+        "junctions": lambda **own: junction(own),
+    }
+    options = {
+        (kind, where): part_options(where, part, inputs)
+        for kind in makers
+        for position, part in enumerate(getattr(table, kind))
+        for where in [f"network.{kind}[{position}]"]
+    }
+    day = _first_schedule(own.get("arrivals") for own in options.values())
+    parts: dict[str, list[Any]] = {kind: [] for kind in makers}
+    targets = {}
+    for (kind, where), own in options.items():
         if isinstance(own.get("servers"), list | dict):
             with place(f"{where}.servers"):
                 own["servers"], targets[own["name"]] = _staff(own["servers"], day)
+                if kind == "pools" and targets[own["name"]]:
+                    raise InputError(
+                        "Erlang C knows nothing of pools. Give a number for each interval."
+                    )
         with place(where):
-            stations.append(models.Station(**own))
+            parts[kind].append(makers[kind](**own))
+    stations = parts["stations"]
     with place("network.routing"):
         routing = inputs.routing(table.routing, [station.name for station in stations])
     with place("network"):
-        given = table.given(stations=stations, routing=routing, **_clock(table, inputs))
+        given = table.given(**parts, routing=routing, **_clock(table, inputs))
         network = models.QueueNetwork(**given)
     if any(targets.values()):
         network = replace(
@@ -42,6 +55,11 @@ def build_network(table: schema.Network, inputs: Inputs) -> models.QueueNetwork:
     return (
         network if network.intervals or table.horizon is not None else _long_enough(network, inputs)
     )
+
+
+def _first_schedule(arrivals: Iterable[Any]) -> Schedule | None:
+    laws = (law for own in arrivals for law in (own.values() if isinstance(own, dict) else [own]))
+    return next((law for law in laws if isinstance(law, Schedule)), None)
 
 
 def _clock(table: schema.Network, inputs: Inputs) -> dict[str, str | None]:
@@ -56,7 +74,9 @@ def _clock(table: schema.Network, inputs: Inputs) -> dict[str, str | None]:
 
 
 def _question_sizes(network: models.QueueNetwork, table: schema.Network, inputs: Inputs) -> None:
-    staffed = {station.name for station in table.stations if station.servers is not None}
+    staffed = {
+        station.name for station in table.stations if station.servers is not None or station.pools
+    }
     unit = inputs.units.unit
     if unit and (question := size_question(network, inputs.measurements, staffed, unit)):
         if inputs.time_unit:
@@ -67,8 +87,9 @@ def _question_sizes(network: models.QueueNetwork, table: schema.Network, inputs:
 def _long_enough(network: models.QueueNetwork, inputs: Inputs) -> models.QueueNetwork:
     """The usual horizon stays, unless it is far too short for the model's own times."""
     horizon = float(network.horizon)
-    customers = horizon * sum(station.arrival_rate for station in network.stations)
-    services = horizon / max(max(station.service.mean for station in network.stations), 1e-300)
+    customers = horizon * (sum(s.arrival_rate for s in network.stations) or network.traffic.max())
+    longest = max(mean_service(network, index) for index in range(len(network.stations)))
+    services = horizon / max(longest, 1e-300)
     if customers >= _FEWEST_CUSTOMERS and services >= _FEWEST_SERVICES:
         return network
     scaled = replace(network, horizon="auto")
@@ -77,32 +98,6 @@ def _long_enough(network: models.QueueNetwork, inputs: Inputs) -> models.QueueNe
         f"It is {scaled.horizon:,.0f}."
     )
     return scaled
-
-
-def _station_options(where: str, station: schema.Station, inputs: Inputs) -> dict[str, Any]:
-    options = station.given()
-    for key in ("arrivals", "service", "patience"):
-        if (table := options.get(key)) is not None:
-            with place(f"{where}.{key}"):
-                listed = key == "arrivals" and "file" not in table and _SCHEDULE_KEYS & table.keys()
-                options[key] = (
-                    _arrival_schedule(table) if listed else inputs.law(table, key, station.name)
-                )
-    if "shifts" in options:
-        if "servers" in options:
-            raise InputError(f"{where}: Give either servers or shifts, not both.")
-        with place(f"{where}.shifts"):
-            options["servers"] = tuple(models.Shift(**s.given()) for s in options.pop("shifts"))
-    return options
-
-
-def _arrival_schedule(given: Mapping[str, Any]) -> Schedule:
-    table = schema.ArrivalSchedule.model_validate(given)
-    if table.counts is not None and table.rates is None:
-        return Schedule([count / table.every for count in table.counts], table.every, table.repeat)
-    if table.rates is not None and table.counts is None:
-        return Schedule(table.rates, table.every, table.repeat)
-    raise InputError("Give either rates, per unit of time, or counts, per interval.")
 
 
 def _staff(given: Any, day: Schedule | None) -> tuple[Schedule, float | None]:

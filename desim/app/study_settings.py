@@ -16,7 +16,7 @@ from optimizers import Choice, Integer, Real
 from optimizers.variables import Variable
 
 _TYPES = {"real": Real, "integer": Integer, "choice": Choice}
-_COUNTS = ("servers", "staff", "roster")
+_COUNTS = ("servers", "staff", "roster", "capacities")
 _ENTRIES = {"staff": "interval", "roster": "shift"}
 
 

@@ -1,5 +1,6 @@
 """The tables that the command line and the report both show."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress, zip_longest
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.app import teams
 from desim.app.study import Study
 from desim.app.units import unit_of
 from desim.comparison import Comparison as Scenarios
@@ -20,6 +22,8 @@ from optimizers.problem import setting_rows
 from optimizers.verdicts import Verdict
 
 _MOST_EXACT_VARIABLES = 12
+_OF_POPULATIONS = "A population counts at the most that its size and its bottleneck allow."
+_OF_POOLS = "Where pools serve, the load is theirs, with the work spread as evenly as skills allow."
 
 
 @dataclass(frozen=True)
@@ -127,29 +131,26 @@ def verdict_lines(study: Study, result: Result, by_day: bool) -> list[str]:
 
 
 def day_tables(study: Study, result: Result, before: str) -> list[Table]:
-    """For each station of a network with a day: its staff and service, before and after."""
+    """For each station or pool of a network with a day: its staff and service, before and after."""
     network, problem = study.network, result.problem
     if not (network and network.intervals and result.outputs):
         return []
     old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
     headings = ["arrivals", f"staff, {before}", "on time", "staff, best", "on time"]
-    arrivals, tables = result.outputs["arrivals_by_interval"].mean, []
-    for i, station in enumerate(network.labels):
+    tables = []
+    for i, team in teams.staffed(network):
+        arrivals = teams.arrivals_at(network, i, result.outputs)
         columns = [
             network.intervals,
-            [f"{count:.1f}" for count in arrivals[i]],
+            [f"{count:.1f}" for count in arrivals],
             old[i],
-            _levels(result.start_outputs, i),
+            teams.levels_at(network, i, result.start_outputs),
             new[i],
-            _levels(result.outputs, i),
+            teams.levels_at(network, i, result.outputs),
         ]
-        in_use = (arrivals[i] > 0) | (old[i] > 0) | (new[i] > 0)
-        tables.append(Table([station, *headings], list(compress(zip_longest(*columns), in_use))))
+        in_use = (arrivals > 0) | (old[i] > 0) | (new[i] > 0)
+        tables.append(Table([team.name, *headings], list(compress(zip_longest(*columns), in_use))))
     return tables
-
-
-def _levels(outputs: Mapping[str, Estimate], station: int) -> list[Estimate]:
-    return list(outputs["on_time_by_interval"][station]) if outputs else []
 
 
 def answer_records(result: Result) -> list[dict[str, Any]]:
@@ -175,34 +176,40 @@ def comparison_table(study: Study, comparison: Scenarios) -> Table:
     table = comparison.table()
     if not (study.network and study.network.intervals):
         return table
-    rows = [r for r in table.rows if "_by_interval[" not in r[0] or r[0].startswith("on_time")]
+    rows = [r for r in table.rows if "_by_interval" not in r[0] or r[0].startswith("on_time")]
     return replace(table, rows=rows)
 
 
 def load_table(study: Study) -> Table:
     """With a day, servers, rates and loads are averages over it."""
     network, today = study.network, study.today
-    servers, loads = network.staffing(**today).mean(axis=1), network.loads(**today)
+    servers, loads = teams.servers_at(network, today).mean(axis=1), network.loads(**today)
     flows = network.traffic * today.get("demand", 1)
+    has_population = any(station.population for station in network.stations)
     rows = [
         [
             station.name,
             f"{round(count, 1):.7g}",
             f"{flow:.4g}",
             f"{load:.2f}",
-            _remark(station, flow, load),
+            _remark(station, flow, load, has_population),
         ]
         for station, count, flow, load in zip(network.stations, servers, flows, loads, strict=True)
     ]
     averaged = [f"Averaged over the day's {len(network.intervals)} intervals."] * bool(
         network.intervals
     )
+    averaged += [_OF_POPULATIONS] * has_population
+    averaged += [_OF_POOLS] * bool(network.pools)
     rate = f"arrivals {unit_of('rates', study.time_unit)}" if study.time_unit else "arrival rate"
     return Table(["station", "servers", rate, "load", ""], rows, [*averaged, *network.notes])
 
 
-def _remark(station: Any, flow: float, load: float) -> str:
+def _remark(station: Any, flow: float, load: float, has_population: bool) -> str:
+    if has_population and math.isclose(load, 1):
+        return "the bottleneck"
     if load >= 1:
-        keeps_all = station.capacity is None and station.patience is None
+        keeps_all = not (station.patience or station.join_chance)
+        keeps_all &= station.capacity is None or station.when_full == "block"
         return "overloaded" if keeps_all else "loses customers"
     return "nobody comes here" if flow == 0 else "nearly saturated" if load > 0.95 else ""

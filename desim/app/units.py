@@ -1,13 +1,14 @@
 """A study's unit of time: check that its columns agree on it, and print figures with it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from desim.app.measurement import Measurement
+from desim.app.teams import servers_at
 from desim.clock import Clock
 from desim.data.headers import unit_in
 from desim.data.observations import Observations
@@ -15,7 +16,7 @@ from desim.errors import InputError
 from desim.tables import Table
 
 _TIMES = ("wait", "time_in_system", "staff_time", "overtime", "after_hours")
-_RATES = ("throughput", "service_throughput", "rates")
+_RATES = ("throughput", "service_throughput", "served", "rates")
 _ABSURD_LOADS = (0.015, 5)
 
 
@@ -45,9 +46,11 @@ def size_question(
     network: Any, measurements: Sequence[Measurement], staffed: set[str], unit: str
 ) -> str:
     """A load that nobody would run at, at a station with today's staff, points to a wrong unit."""
-    loads, servers = network.loads(), network.staffing().mean(axis=1)
+    loads, servers = network.loads(), servers_at(network, {}).mean(axis=1)
     for each in measurements:
-        if not (each.names_no_unit and each.station in staffed and each.key != "patience"):
+        if not (
+            each.names_no_unit and each.station in staffed and each.key in ("arrivals", "service")
+        ):
             continue
         index = network.labels.index(each.station)
         load, (idle, swamped) = loads[index], _ABSURD_LOADS
@@ -66,7 +69,7 @@ def unit_of(output: str, time_unit: str | None) -> str:
     if time_unit is None or found is None:
         return ""
     name = found[1]
-    if name in _RATES:
+    if name.partition("_by_")[0] in _RATES:
         return f"per {time_unit.removesuffix('s')}"
     return time_unit if name.startswith(_TIMES) else ""
 
@@ -95,5 +98,7 @@ def duration_words(duration: float, time_unit: str | None) -> str:
     return Clock(time_unit).in_words(duration) if time_unit else f"{duration:.3g}"
 
 
-def within_words(wait_limit: float, time_unit: str | None) -> str:
+def within_words(wait_limit: float | Mapping[str, float], time_unit: str | None) -> str:
+    if isinstance(wait_limit, Mapping):
+        return "on time"
     return f"within {duration_words(wait_limit, time_unit)}" if wait_limit else "at once"

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from desim.arrays import BoolArray
 from desim.distributions import Distribution, Empirical, Exponential
 from models.network import routing as routes
 from models.network.customers.wiring import Wiring
@@ -42,6 +45,15 @@ class Blueprint:
     @cached_property
     def wiring(self) -> Wiring:
         return Wiring(self.layout)
+
+    @cached_property
+    def may_be_blocked(self) -> BoolArray:
+        """The places that customers may be unable to leave."""
+        paths, blocks = self.paths, np.array(self.wiring.blocks)
+        marks = np.asarray(paths.onward[:, blocks].any(axis=1))
+        for index in paths.returns.nonzero()[0].tolist():
+            marks[index] |= blocks[paths.home_of(index)]
+        return marks
 
     @cached_property
     def destinations(self) -> list[Empirical]:

@@ -43,7 +43,7 @@ class Day:
     def arrival_rates(self, place: Place) -> Array:
         """The rate at which customers come to it from outside, in each interval."""
         if isinstance(place.arrivals, Schedule):
-            return np.array(place.arrivals.values) * place.batch_size
+            return np.multiply(place.arrivals.values, place.batch_size)
         return np.full(self.intervals, place.arrival_rate)
 
 

@@ -83,7 +83,7 @@ def _closed(network: Blueprint, work: Array, servers: Array) -> tuple[Array, Arr
     demands = layout.by_station((visits * work).T).T
     rounds, present = closed_means(demands, servers.tolist(), sizes)
     count = visits * work * ratio(present, demands).repeat(layout.width, axis=1)
-    entries, stays = (np.bincount(ranks, each, layout.width) for each in (rounds, sizes))
+    entries, stays = np.array([rounds, sizes]) @ np.eye(layout.width)[ranks]
     return rounds @ visits, count.sum(axis=0), entries, stays
 
 
@@ -91,7 +91,7 @@ def _visit_times(
     station: Station, places: Sequence[Place], flows: Array, work: Array, servers: float
 ) -> Array:
     """Each class's mean time at a station of an open network, from the highest class down."""
-    load = flows @ work
+    load = float(flows @ work)
     if servers == math.inf or not load:
         return work
     like_mmc = queues.mmc(arrival_rate=load, service_rate=1, servers=int(servers))
@@ -149,7 +149,7 @@ def _obstacles(network: Blueprint, servers: Array) -> Iterator[str]:
                 "it is not a lone station of an open network"
             )
         if servers[index] > 1 and not _are_alike(places):
-            yield f"{has} several servers, and service times that are not one exponential law for all"
+            yield f"{has} several servers, and not one exponential service time for all"
         is_memoryless = all(isinstance(place.service, Exponential) for place in places)
         if station.preempt == "restart" or (station.preempt == "resample" and not is_memoryless):
             yield f'{has} preempt="{station.preempt}"'

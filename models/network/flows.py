@@ -34,7 +34,7 @@ class Flows:
     def __init__(self, layout: Layout, paths: Paths, servers: Array) -> None:
         self._layout, self._paths = layout, paths
         self.arrival_rates = np.array([place.arrival_rate for place in layout.places])
-        self.work = np.array([place.service.mean for place in layout.places])
+        self.work = np.array([place.service.mean for place in layout.places], float)
         self._usual_rounds = self._rounds(np.ones(len(layout.stations)), servers.clip(min=1))
 
     @cached_property

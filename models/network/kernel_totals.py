@@ -24,7 +24,7 @@ from models.network.totals import (
 )
 
 # A speed trick: numba checks a signed index for being negative, but not an unsigned one.
-INDEX = np.uint32
+INDEX: Any = np.uint32
 
 NODE = np.dtype(
     [(name, np.float64) for name in ("changed", "stretch", "wait_limit", "waited")]

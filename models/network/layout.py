@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from desim.errors import InputError, unknown_name
 from models.network.by_class import all_of, of_class
 from models.network.junctions import Fork, Junction, Shortest
 from models.network.names import checked_names, repeated
-from models.network.places import NO_STATION, NO_WORK, Place
+from models.network.places import NO_STATION, Place
 from models.network.pool import Pool
 from models.network.skills import Skill, skills_by_place
 from models.network.station import Station
@@ -67,7 +67,7 @@ class Layout:
 
     @cached_property
     def rules(self) -> list[tuple[str, str]]:
-        """Whatever goes beyond one class served in order of arrival, after the name of its owner."""
+        """Whatever goes beyond one class served in order, after the name of its owner."""
         found = [("The network", "classes")] * bool(self.classes)
         found += [(each.title, "branches") for each in self.junctions]
         for station in self.stations:
@@ -95,12 +95,16 @@ class Layout:
         found: Array = values[: self.visited].reshape(-1, self.width, *values.shape[1:]).sum(axis=1)
         return found
 
+    def anywhere(self, marks: BoolArray) -> BoolArray:
+        """Whether any of each station's places is marked, along the first axis."""
+        return np.asarray(self.by_station(marks.astype(float)) > 0)
+
     def within_reach(self, by_team: Array) -> Array:
-        """For each station, the sum over the teams that may serve there. Teams are the last axis."""
+        """For each station, the sum over the teams that may serve it, along the last axis."""
         return self._with_pools(by_team, self._members)
 
     def shared_out(self, by_team: Array) -> Array:
-        """The same, with each pool's amount split evenly among its stations, so that totals hold."""
+        """The same, with a pool's amount split evenly among its stations, so that totals hold."""
         return self._with_pools(by_team, self._members / self._members.sum(axis=1, keepdims=True))
 
     def _with_pools(self, by_team: Array, weights: Array) -> Array:
@@ -146,7 +150,7 @@ class Layout:
         for index, part in enumerate((*self.stations, *self.junctions)):
             given = {key: self._by_class(part, key) for key in _FIELDS if hasattr(part, key)}
             for rank, name in enumerate(self.classes or [None]):
-                fields = {key: of_class(given[key], name) for key in given}
+                fields: dict[str, Any] = {key: of_class(given[key], name) for key in given}
                 fields = {key: value for key, value in fields.items() if value is not None}
                 noun = part.title[:1].lower() + part.title[1:]
                 if not isinstance(part, Station):
@@ -157,7 +161,7 @@ class Layout:
                     noun if name is None else f'class "{name}" at {noun}',
                     index if isinstance(part, Station) else NO_STATION,
                     rank,
-                    **{"service": NO_WORK} | fields,
+                    **fields,
                 )
 
     def _branch(self, junction: Junction, station: str) -> int:
@@ -186,7 +190,6 @@ class Layout:
 def _listed(what: str, given: Any, *kinds: type) -> tuple[Any, ...]:
     if not isinstance(given, Sequence) or not all(isinstance(each, kinds) for each in given):
         some = "one or more " * (Station in kinds)
-        raise InputError(
-            f"{what} must be a list of {some}{' or '.join(kind.__name__ for kind in kinds)} objects."
-        )
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{what} must be a list of {some}{names} objects.")
     return tuple(given)

@@ -90,7 +90,8 @@ class Loads:
 
     def _capacity(self, setting: Setting) -> Array:
         servers = self._flows.strength(setting.staff.average)
-        return np.multiply(setting.speeds, servers, out=np.zeros_like(servers), where=servers > 0)
+        zeros = np.zeros_like(servers)
+        return np.asarray(np.multiply(setting.speeds, servers, out=zeros, where=servers > 0))
 
     def _as_average(self, flows: Array) -> Array:
         """By station, the flow of its average customers that would bring the same work."""
@@ -100,7 +101,7 @@ class Loads:
     def _weights(self) -> Array:
         means = self._flows.means.repeat(self._layout.width)
         work = self._flows.work[: len(means)]
-        return np.divide(work, means, out=np.ones_like(work), where=means > 0)
+        return np.asarray(np.divide(work, means, out=np.ones_like(work), where=means > 0))
 
     def _spread(self, flows: Array, setting: Setting) -> dict[int, tuple[float, int]]:
         if self._spreading is None:
@@ -120,7 +121,7 @@ class Loads:
     def _refuse_unattended(self, setting: Setting, day: Day | None) -> None:
         """Customers who are sure to find nobody, now or later, and will not give up."""
         layout, servers = self._layout, setting.staff.servers
-        ever, at_closing = servers.any(axis=0).tolist(), (servers[-1] > 0).tolist()
+        ever, at_closing = servers.max(axis=0).tolist(), servers[-1].tolist()
         for index, teams in self._patient:
             place = layout.places[index]
             station = layout.stations[place.station]
@@ -190,7 +191,7 @@ class Loads:
 
     @cached_property
     def _free_machines(self) -> list[tuple[int, Array]]:
-        """Never-starved stations that nothing holds back, and the flow that each service sends on."""
+        """Never-starved stations that nothing holds back, and the flow that a service sends on."""
         layout, flows, found = self._layout, self._flows, []
         blocking = [
             any(layout.stations[each // layout.width].blocks for each in place.branches or [index])
@@ -228,7 +229,7 @@ class Loads:
         for index, skills in enumerate(layout.skills):
             teams = [layout.teams[skill.team] for skill in skills]
             own[index] |= any(not isinstance(t.servers, int) or bool(t.breakdowns) for t in teams)
-        return layout.by_station(routes.reached_from(visits, np.logical_or(split, own))) > 0
+        return layout.anywhere(routes.reached_from(visits, np.logical_or(split, own)))
 
 
 def left_at_closing(station: str, day: Day, tense: str = "were") -> UnstableError:

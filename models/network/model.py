@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim import checks
-from desim.arrays import Array
+from desim.arrays import Array, BoolArray
 from desim.clock import Clock
 from desim.cycles import Cycles
 from desim.distributions import Exponential
@@ -21,9 +21,10 @@ from desim.schedule import Schedule
 from desim.signs import Sign, report
 from desim.streams import Streams
 from models.erlang import erlang_c_plan
-from models.network import counting, engines, settings, signs
+from models.network import counting, engines, notes, settings, signs
 from models.network import routing as routes
 from models.network.blueprint import Blueprint
+from models.network.certainty import certain_outputs
 from models.network.customers import running
 from models.network.customers.event_log import EventLog
 from models.network.customers.output_names import axes_of_split
@@ -34,6 +35,7 @@ from models.network.flows import Flows, Setting
 from models.network.junctions import Junction
 from models.network.layout import Layout
 from models.network.loads import Loads
+from models.network.outline import Outline, outline
 from models.network.paths import Paths
 from models.network.plan import NO_SOURCE
 from models.network.pool import Pool
@@ -268,7 +270,7 @@ class QueueNetwork:
 
     @cached_property
     def certain_outputs(self) -> dict[str, Any]:
-        return signs.certain_outputs(self._blueprint, self.output_names)
+        return certain_outputs(self._blueprint, self.output_names)
 
     @cached_property
     def _tail_signs(self) -> list[Sign]:
@@ -293,7 +295,7 @@ class QueueNetwork:
     def notes(self) -> tuple[str, ...]:
         network = self._blueprint
         if self._engine.follows_customers:
-            return tuple(signs.notes(network))
+            return tuple(notes.of_customers(network))
         if network.regenerating_source != NO_SOURCE:
             return ()
         return (
@@ -314,6 +316,24 @@ class QueueNetwork:
         if network.day is None:
             return self.traffic[:, np.newaxis]
         return network.layout.by_station(network.flows.by_interval(network.day))
+
+    @property
+    def day(self) -> Day | None:
+        """The intervals that its schedules share."""
+        return self._blueprint.day
+
+    @property
+    def closed_intervals(self) -> BoolArray:
+        """Where nobody can arrive, as [station, interval]."""
+        network = self._blueprint
+        if network.day is None:
+            return np.asarray(self.traffic[:, np.newaxis] == 0)
+        return ~network.layout.anywhere(~network.flows.closed_intervals(network.day))
+
+    @property
+    def outline(self) -> Outline:
+        """For drawing it."""
+        return outline(self._blueprint)
 
     def _stable(self, *given: Any, **named: Any) -> Setting:
         network = self._blueprint

@@ -18,6 +18,7 @@ from models.network.names import AT, station_and_class
 class Paths:
     """given: the routing, checked. It is a matrix unless it speaks of classes or junctions.
 
+    as_given: its shares among the places and then the joins.
     onward: shares as [place, place]. A fork's are those of its join, at which its tasks end.
     returns: each place's share who go back to the start of their population, and begin again.
     reached: the places to which anybody can come.
@@ -28,6 +29,7 @@ class Paths:
         self._layout, self._places = layout, layout.places
         self.in_forks: dict[int, int] = {}
         self.given, shares = _read(layout, routing)
+        self.as_given = shares
         starts = [i for i, place in enumerate(self._places) if place.arrival_rate]
         if not layout.rules:
             routes.check_exits(shares, [station.name for station in layout.stations])
@@ -71,10 +73,11 @@ class Paths:
         layout, found = self._layout, shares[: len(self._places)].copy()
         for index, place in enumerate(self._places):
             if place.forks:
-                found[index] = shares[self._join_of(index) * layout.width + place.rank]
+                found[index] = shares[self.join_of(index) * layout.width + place.rank]
         return found
 
-    def _join_of(self, fork: int) -> int:
+    def join_of(self, fork: int) -> int:
+        """Its number, counting the stations and junctions first."""
         layout = self._layout
         join = getattr(layout.junctions[fork // layout.width - len(layout.stations)], "join", "")
         return len(self._places) // layout.width + layout.joins.index(join)
@@ -104,12 +107,12 @@ class Paths:
 
     def _next(self, index: int, forks: tuple[int, ...]) -> Iterator[int]:
         layout, words = self._layout, self._places[index].words
-        own_join = self._join_of(forks[-1]) if forks else None
+        own_join = self.join_of(forks[-1]) if forks else None
         first_join = len(self._places) // layout.width
         if own_join is not None and routes.exit_shares(self._shares[[index]])[0]:
             raise InputError(
                 f"A task of {self._places[forks[-1]].words} can leave from {words} without coming "
-                f'to its join. Route the rest from there to "{layout.joins[own_join - first_join]}".'
+                f'to its join. Route the rest to "{layout.joins[own_join - first_join]}".'
             )
         for target in self._shares[index].nonzero()[0].tolist():
             if target < len(self._places):

@@ -1,7 +1,7 @@
 """Closed product-form networks: the values of mean-value analysis.
 
-They are found by Buzen's convolution, in logarithms. It gives the same means as the usual recursion,
-which loses all its digits at a station with many servers.
+They are found by Buzen's convolution, in logarithms. It gives the same means as the usual
+recursion, which loses all its digits at a station with many servers.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, IntArray
 from desim.errors import InputError
 
 _MOST_STATES = 5000
@@ -27,7 +27,7 @@ def closed_means(
             f"These populations have {states:,} combinations of sizes, and an exact solution takes "
             f"at most {_MOST_STATES:,}. Simulate them with desim.replicate."
         )
-    counts = np.indices([size + 1 for size in sizes])
+    counts = np.indices([size + 1 for size in sizes], np.int64)
     weights = [_weights(counts, own, c) for own, c in zip(demands.T, servers, strict=True)]
     nobody = np.where(counts.sum(axis=0) == 0, 0, -np.inf)
     before, after = [nobody], [nobody]
@@ -43,7 +43,7 @@ def closed_means(
     return np.exp(np.array(one_fewer) - whole[*sizes]), present
 
 
-def _weights(counts: Array, demands: Array, servers: float) -> Array:
+def _weights(counts: IntArray, demands: Array, servers: float) -> Array:
     """The logarithm of a station's weight, for each number of each population at it."""
     from scipy.special import gammaln, xlogy
 

@@ -91,7 +91,7 @@ def _checked_room(network: Blueprint, given: ArrayLike) -> Array:
             f"capacities needs one entry for each of the {len(finite)} stations with a capacity, "
             f"but its shape is {sizes.shape}."
         )
-    for index, size in zip(finite, sizes.tolist(), strict=True):
+    for index, size in zip(finite.tolist(), sizes.tolist(), strict=True):
         what = f"{network.stations[index].title}: capacity, which counts those in service,"
         found[index] = checks.whole(what, size)
     return found

@@ -143,7 +143,7 @@ class Station(Team):
         if self.preempt and self.discipline != "priority":
             yield 'preempt needs discipline="priority", which says who may interrupt whom.'
         if self.service_batch and self.preempt:
-            yield "a service batch may mix classes, so it has no priority to pre-empt or be pre-empted."
+            yield "a service batch may mix classes, so it has no one priority to pre-empt by."
         if self.service_batch and isinstance(self.service, Mapping):
             yield "a service batch may mix classes, so they need one service time for all."
         if self.blocks and self.capacity is None:
@@ -166,7 +166,7 @@ class Station(Team):
                 )
         if not self.is_never_starved:
             if self.capacity is not None and not self.blocks:
-                yield 'its population cannot be lost here. Give it when_full="block", or no capacity.'
+                yield 'its population cannot be lost here. Use when_full="block", or no capacity.'
         elif self.servers == math.inf or self.discipline == "sharing" or self.service_batch:
             yield (
                 "an infinite population feeds each free server with one customer, so it cannot "

@@ -320,14 +320,18 @@ class TestBatches:
         law = stationary(moves)
         waiting, busy = np.array(list(law.values())) @ np.array(list(law))
         together = ServiceBatch(least=least, most=most)
-        station = Station("oven", rate(1), servers=servers, arrivals=rate(2), service_batch=together)
+        station = Station(
+            "oven", rate(1), servers=servers, arrivals=rate(2), service_batch=together
+        )
         run = simulated(QueueNetwork([station]))
         assert_values(run, in_queue=waiting, utilization=busy / servers, in_system=waiting + 2)
 
     def test_the_longest_wait_to_fill(self):
         """With servers to spare, a batch opens with one and leaves at the third, or after 1."""
         together = ServiceBatch(least=3, most=3, longest_wait=1)
-        station = Station("van", fixed(2), servers=math.inf, arrivals=rate(1), service_batch=together)
+        station = Station(
+            "van", fixed(2), servers=math.inf, arrivals=rate(1), service_batch=together
+        )
         times = (np.arange(10_000) + 0.5) / 10_000
         waited = (np.exp(-times) * (1 + 2 * times)).mean()
         size = 1 + (1 - math.exp(-1)) + (1 - 2 * math.exp(-1))

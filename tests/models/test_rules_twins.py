@@ -15,6 +15,7 @@ from desim.errors import UnstableError
 from models import QueueNetwork, Station
 
 WARMUP, LENGTH = 12, 60
+MEANS, RATES = {"high": [0.8, 1.0, 0.7], "low": [1.2, 1.6, 0.9]}, {"high": 0.5, "low": 0.7}
 NEVER_IN, OUT = ["is lost", "baulks"], ["leaves", "gives up"]
 
 
@@ -37,7 +38,9 @@ def check_twins(seed):
     assert list(compiled.totals) == list(network.output_names)
     for part in ("totals", "divisors", "occupancy"):
         for name, rows in getattr(compiled, part).items():
-            np.testing.assert_allclose(getattr(simulated, part)[name], rows, 1e-9, 1e-9, err_msg=name)
+            np.testing.assert_allclose(
+                getattr(simulated, part)[name], rows, 1e-9, 1e-9, err_msg=name
+            )
     check_laws(network, compiled.means(), network.event_log(seed).to_pandas())
     return True
 
@@ -119,8 +122,6 @@ class TestAgainstCiw:
     """Three stations and two classes, in five mixes of the rules that both programs share."""
 
     ROUTING = np.array([[0, 0.6, 0.3], [0, 0, 0.5], [0, 0, 0]])
-    MEANS = {"high": [0.8, 1.0, 0.7], "low": [1.2, 1.6, 0.9]}
-    RATES = {"high": 0.5, "low": 0.7}
     SERVERS = (2, 2, 1)
     MIXES = (
         {"priority", "blocking"},
@@ -136,7 +137,7 @@ class TestAgainstCiw:
         stations = [
             Station(
                 name,
-                {c: Uniform(low=0, high=2 * own[i]) for c, own in self.MEANS.items()},
+                {c: Uniform(low=0, high=2 * own[i]) for c, own in MEANS.items()},
                 servers=self.SERVERS[i],
                 discipline=order,
                 preempt=preempt,
@@ -148,7 +149,7 @@ class TestAgainstCiw:
         size = 1.5 if "batches" in mix else 1
         stations[0] = replace(
             stations[0],
-            arrivals={c: mean(size / own) for c, own in self.RATES.items()},
+            arrivals={c: mean(size / own) for c, own in RATES.items()},
             batch=Empirical(values=[1, 2]) if "batches" in mix else Deterministic(value=1),
             join_chance=[1, 1, 0.7, 0.7, 0.4, 0] if "baulking" in mix else None,
         )
@@ -158,13 +159,13 @@ class TestAgainstCiw:
         return QueueNetwork(stations, routing, classes=["high", "low"], horizon=20_000)
 
     def theirs(self, mix):
-        laws, classes, size = ciw.dists, list(self.RATES), 1.5 if "batches" in mix else 1
+        laws, classes, size = ciw.dists, list(RATES), 1.5 if "batches" in mix else 1
         options = {
             "arrival_distributions": {
-                c: [laws.Exponential(own / size), None, None] for c, own in self.RATES.items()
+                c: [laws.Exponential(own / size), None, None] for c, own in RATES.items()
             },
             "service_distributions": {
-                c: [laws.Uniform(0, 2 * each) for each in own] for c, own in self.MEANS.items()
+                c: [laws.Uniform(0, 2 * each) for each in own] for c, own in MEANS.items()
             },
             "routing": {c: self.ROUTING.tolist() for c in classes},
             "number_of_servers": list(self.SERVERS),
@@ -187,7 +188,11 @@ class TestAgainstCiw:
             options["baulking_functions"] = dict.fromkeys(classes, rule)
         if "switching" in mix:
             stay = {"high": {"high": 1.0, "low": 0.0}, "low": {"high": 0.0, "low": 1.0}}
-            options["class_change_matrices"] = [stay | {"low": {"high": 0.5, "low": 0.5}}, stay, stay]
+            options["class_change_matrices"] = [
+                stay | {"low": {"high": 0.5, "low": 0.5}},
+                stay,
+                stay,
+            ]
         return ciw.create_network(**options)
 
     def ciw_figures(self, network, seed, warmup=100, length=2000):
@@ -198,7 +203,7 @@ class TestAgainstCiw:
         served, count = np.zeros((2, 3, 2))
         for record in simulation.get_all_records(only=["service", "renege"]):
             if warmup <= record.arrival_date < warmup + length:
-                place = record.node - 1, list(self.RATES).index(record.customer_class)
+                place = record.node - 1, list(RATES).index(record.customer_class)
                 served[place] += record.record_type == "service"
                 count[place] += record.exit_date - record.arrival_date
         return served / length, count / length
@@ -209,5 +214,8 @@ class TestAgainstCiw:
         theirs = np.array([self.ciw_figures(self.theirs(mix), seed) for seed in range(16)])
         for name, sample in zip(("served", "count"), theirs.swapaxes(0, 1), strict=True):
             own, other = ours[f"{name}_by_class"], desim.Estimate.from_sample(sample)
-            assert (abs(own.mean - other.mean) <= 4 * np.hypot(own.se, other.se)).all(), (own, other)
+            assert (abs(own.mean - other.mean) <= 4 * np.hypot(own.se, other.se)).all(), (
+                own,
+                other,
+            )
             assert (other.se < 0.05 * other.mean).all()

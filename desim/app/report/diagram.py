@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
+from desim.app.teams import servers_at
 from desim.plots import literal
 
 _FLOW, _OUTSIDE = "#55606c", "#1f77b4"
@@ -15,7 +16,8 @@ _MOST_LABELLED_FLOWS = 24
 
 
 def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> None:
-    size, routing = len(network.stations), np.asarray(network.routing)
+    names, routing, entries = network.outline
+    size = len(names)
     figure.set_layout_engine("none")
     ax = figure.add_axes((0, 0, 1, 1), xlim=(-1.75, 1.75), ylim=(-1.6, 1.6))
     ax.axis("off")
@@ -24,18 +26,17 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
     )
     outward = np.column_stack([np.cos(angles), np.sin(angles)])
     places = outward * [1.12, 1] * (size > 1)
-    servers = network.staffing(**settings)
+    servers, loads = servers_at(network, settings), network.loads(**settings)
     font = 10 if size <= 5 else 8 if size <= 12 else 6
 
     boxes = []
-    for station, place, counts, load in zip(
-        network.stations, places, servers, network.loads(**settings), strict=True
-    ):
-        name = "\n".join(
-            map(literal, textwrap.wrap(station.name, 14, max_lines=2, placeholder="…"))
-        )
-        detail = f"\n{_servers_in_words(counts)}\nload {load:.0%}" if size <= 12 else ""
-        fill = "#fbe0dc" if load > 0.9 else "#fdf1d6" if load > 0.75 else "#e6f1f9"
+    for i, place in enumerate(places):
+        name = "\n".join(map(literal, textwrap.wrap(names[i], 14, max_lines=2, placeholder="…")))
+        detail, fill = "", "white"  # a junction
+        if i < len(loads):
+            load, shared = loads[i], ", pooled" * bool(network.stations[i].pools)
+            detail = f"\n{_servers_in_words(servers[i])}{shared}\nload {load:.0%}" * (size <= 12)
+            fill = "#fbe0dc" if load > 0.9 else "#fdf1d6" if load > 0.75 else "#e6f1f9"
         style = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": _FLOW}
         boxes.append(
             ax.text(
@@ -59,9 +60,9 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
             )
         )
 
-    for i, (station, place, away) in enumerate(zip(network.stations, places, outward, strict=True)):
+    for i, (place, away) in enumerate(zip(places, outward, strict=True)):
         side = np.array([away[1], -away[0]])
-        if station.arrivals is not None:
+        if entries[i]:
             arrow(place + 0.58 * away - 0.2 * side, place, _OUTSIDE, patchB=patches[i])
         if routing[i].sum() < 1 - 1e-9:
             arrow(
@@ -75,9 +76,11 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
             middle = places[i] - 0.36 * outward[i]
         else:
             ends = {"patchA": patches[i], "patchB": patches[j], "connectionstyle": "arc3,rad=0.15"}
-            arrow(places[i], places[j], _FLOW, linewidth=0.6 + 1.6 * routing[i, j], **ends)
+            width = 0.6 + 1.6 * np.nan_to_num(routing[i, j], nan=0.5)
+            arrow(places[i], places[j], _FLOW, linewidth=width, **ends)
         if len(flows) <= _MOST_LABELLED_FLOWS:
             text = f"{'↺ ' * int(i == j)}{100 * routing[i, j]:.3g}%"
+            text = "if shortest" if np.isnan(routing[i, j]) else text
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
             ax.text(
                 middle[0],

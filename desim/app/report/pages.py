@@ -14,6 +14,7 @@ import numpy as np
 import desim
 from desim.app import goals
 from desim.app.report import curve, html
+from desim.app.report.splits import split_tables
 from desim.app.report.staffing import MOST_DRAWN_STATIONS, day_figures, staffing_sections
 from desim.app.report.wording import recommendation, setting_words
 from desim.app.report.words import Phrase, capitalized, limit_words
@@ -265,7 +266,7 @@ def _before_and_after(study: Study, result: Result) -> list[str]:
             f"{wait}, after",
         ]
         tables.append(Table(columns, rows, [note]))
-    return list(map(html.table, tables))
+    return list(map(html.table, [*tables, *split_tables(study, result)]))
 
 
 def _busy(outputs: Mapping[str, Estimate], station: int) -> str:

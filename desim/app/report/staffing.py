@@ -37,6 +37,8 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     )
     is_about_staff = not problem.variables.keys().isdisjoint(["servers", "staff", "roster"])
     limited = goals.stations_with_a_limit(network, problem)[: _MOST_CURVES * is_about_staff]
+    scenarios = _scenarios(study, result, limited)
+    limited = [index for index in limited if network.stations[index].has_servers]
     others = [start, *_erlang_c(study, result, start)] if limited else [start]
     side_by_side = [html.table(_side_by_side(study, index, [answer, *others])) for index in limited]
     curves = [
@@ -52,7 +54,7 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     return [
         html.section("The plans side by side", *side_by_side),
         html.section("What more or fewer staff would give", *curves),
-        html.section("If things change", *_scenarios(study, result, limited)),
+        html.section("If things change", *scenarios),
         html.section("The day", *day_figures(study, result.outputs, others)),
         html.section("The roster", *roster, download * bool(roster)),
     ]
@@ -70,7 +72,7 @@ def day_figures(
 
         target = goals.on_time_target(network, study.problem, index)
         network.plot_day(outputs, target, station=network.labels[index], figure=figure)
-        add_plans(figure.axes[1], others, index)
+        add_plans(figure.axes[1], others if network.stations[index].has_servers else (), index)
 
     caption = "Arrivals in each interval, the servers on duty, and the share of arrivals on time."
     shown = range(min(len(network.labels), MOST_DRAWN_STATIONS))

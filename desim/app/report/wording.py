@@ -1,6 +1,7 @@
 """A result in plain sentences, claiming no more than its intervals support."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,7 @@ def _period(network: Any) -> str:
     """What one run through the schedule is."""
     if not (network.intervals and network.time_unit):
         return "a day"
-    length = len(network.intervals) * plans.interval_length(network)
+    length = len(network.intervals) * network.day.every
     days = math.ceil(length * SECONDS_IN[network.time_unit] / SECONDS_IN["days"] - 1e-9)
     if days == 1:
         return "a day"
@@ -185,8 +186,9 @@ def _change(study: Study, result: Result) -> str:
     if study.network and list(problem.variables) == ["servers"]:
         return " and ".join(
             f"{'add' if new > old else 'remove'} {abs(new - old)} "
-            f"server{'s' * int(abs(new - old) > 1)} at {name.removeprefix('servers[')[:-1]}"
+            f"server{'s' * int(abs(new - old) > 1)} {_in_pool(study, 'at', team)} {team}"
             for name, old, new in changed
+            for team in [name.removeprefix("servers[")[:-1]]
         )
     return " and ".join(
         f"change {setting_words(study, name)} from {show_value(old)} to {show_value(new)}"
@@ -202,7 +204,16 @@ def setting_words(study: Study, row_name: str) -> str:
     per = (
         f" (per {study.time_unit.removesuffix('s')})" if name == "rates" and study.time_unit else ""
     )
-    kind = {"rates": "service rate at", "roster": "people on shift", "demand": "demand"}.get(
-        name, f"{name} at"
-    )
-    return f"{kind} {entry[:-1]}".strip() + per
+    kind = {
+        "rates": "service rate at",
+        "roster": "people on shift",
+        "demand": "demand",
+        "capacities": "capacity of",
+    }.get(name, f"{name} at")
+    return f"{_in_pool(study, kind, entry[:-1])} {entry[:-1]}".strip() + per
+
+
+def _in_pool(study: Study, words: str, name: str) -> str:
+    """Servers are at a station, but in a pool."""
+    is_pool = any(name == pool.name for pool in study.network.pools)
+    return re.sub("at$", "in", words) if is_pool else words

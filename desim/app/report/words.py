@@ -31,8 +31,23 @@ _OUTPUTS = {
     "staff": "the staff, added up over the intervals",
     "roster": "the number of people on the shifts",
     "rates": "the service rate",
+    "capacities": "the capacity",
+    "served": "the rate of completed services",
+    "baulked": "the share who turn away",
+    "blocked": "the share of time that servers are blocked",
+    "broken": "the share of time that servers are broken",
 }
-_SHARES = ("lost", "utilization", "late", "on_time", "abandoned", "delayed")
+_SHARES = (
+    "lost",
+    "utilization",
+    "late",
+    "on_time",
+    "abandoned",
+    "delayed",
+    "baulked",
+    "blocked",
+    "broken",
+)
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 
 
@@ -58,7 +73,7 @@ class Phrase:
             self.words = re.sub("^the ", "the total ", self.words)
         if study.network:
             self.unit = unit_of(output.name, study.time_unit)
-            self.is_share = output.name.removesuffix("_by_interval") in _SHARES and not summed
+            self.is_share = output.name.partition("_by_")[0] in _SHARES and not summed
 
     def number(self, value: float) -> str:
         return f"{100 * value:.4g}%" if self.is_share else f"{value:g} {self.unit}".strip()
@@ -79,13 +94,20 @@ class Phrase:
 
     @staticmethod
     def _in_words(study: Study, output: goals.Output) -> str:
-        name, network = output.name.removesuffix("_by_interval"), study.network
+        (name, *splits), network = output.name.split("_by_"), study.network
         place = f" at {output.entry}" if output.entry else ""
         percentile = re.fullmatch(r"(wait|time_in_system)_p(\d+)", name)
         if not network or not (name in _OUTPUTS or percentile):
             return f"the {output.name.replace('_', ' ')}{place}"
         words = _OUTPUTS.get(name) or _percentile_words(name)
-        limits = {s.wait_limit for s in network.stations if output.entry in (None, s.name)}
+        limits = {
+            limit
+            for s in network.stations
+            if output.entry in (None, s.name) or "class" in splits
+            for limit in (
+                s.wait_limit.values() if isinstance(s.wait_limit, dict) else [s.wait_limit]
+            )
+        }
         if name in ("late", "on_time") and len(limits) == 1:
             limit = limits.pop()
             longer = f" more than {duration_words(limit, study.time_unit)}" * (limit > 0)
@@ -94,11 +116,10 @@ class Phrase:
                 if name == "late"
                 else f"the share served {within_words(limit, study.time_unit)}"
             )
-        return (
-            words
-            + place * (len(network.stations) > 1)
-            + " in each interval" * (name != output.name)
-        )
+        if output.entry and set(splits) - {"interval"}:
+            return f"{words} ({output.entry})"
+        each = "".join(f" {'in' if k == 'interval' else 'for'} each {k}" for k in splits)
+        return words + place * (len(network.stations) > 1 or bool(network.pools)) + each
 
 
 def _percentile_words(name: str) -> str:

@@ -1,5 +1,6 @@
 """Which checks a network's data allow."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,10 @@ class DataChecks:
                 raise InputError('No station uses the [log]. Write arrivals = { source = "log" }.')
             return
         self._logged = network.labels.index(name)
-        self._observed = observed_figures(inputs.log, network.stations[self._logged].wait_limit)
+        limit = network.stations[self._logged].wait_limit
+        if isinstance(limit, Mapping):
+            raise InputError("A [log] has no classes, so its station needs one wait_limit for all.")
+        self._observed = observed_figures(inputs.log, limit)
         seen = staff_seen(inputs.log)
         if (
             seen

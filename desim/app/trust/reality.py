@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from desim.app import goals
+from desim.app.teams import mean_service
 from desim.app.trust.replay import Replay, Spread
 from desim.app.units import in_unit, within_words
 from desim.tables import Table
@@ -102,6 +103,8 @@ def check_plan(
 class _Words:
     def __init__(self, network: Any, index: int, unit: str | None) -> None:
         self._station, self._unit = network.stations[index], unit
+        limit = self._station.wait_limit
+        self._scale = (0 if isinstance(limit, dict) else limit) or mean_service(network, index) / 2
         self._place = goals.place(network, index)
         self._within = within_words(self._station.wait_limit, unit)
 
@@ -133,5 +136,6 @@ class _Words:
         if name != "wait_served":
             return abs(value - model.mean) > _MATERIAL_SHARE
         small, large = sorted([value, model.mean])
-        scale = self._station.wait_limit or self._station.service.mean / 2
-        return bool(large > _MATERIAL_RATIO * small and large - small > _MATERIAL_WAIT * scale)
+        return bool(
+            large > _MATERIAL_RATIO * small and large - small > _MATERIAL_WAIT * self._scale
+        )

@@ -56,6 +56,7 @@ class Replayer:
             each
             for each in measurements
             if each.key == "arrivals"
+            and each.station in network.labels
             and each.measured.is_uncertain
             and isinstance(each.measured.law, Schedule) == bool(network.intervals)
         ]
@@ -64,7 +65,7 @@ class Replayer:
     @property
     def stations(self) -> list[int]:
         """Those whose arrivals can be replayed."""
-        return [self._network.labels.index(each.station) for each in self._sources]
+        return [*{self._network.labels.index(each.station): None for each in self._sources}]
 
     def replay(self, settings: Settings, seed: int) -> Replay:
         key = repr((seed, {k: np.asarray(v).tolist() for k, v in settings.items()}))

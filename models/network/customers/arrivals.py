@@ -40,7 +40,7 @@ _NEVER = Arrivals(np.array([-1]), np.array([math.inf]), np.array([0]))
 def arrivals(
     layout: Layout, day: Day, days: int, demand: float, streams: Streams
 ) -> Iterator[Arrivals]:
-    """Blocks of arrivals in order, without end. If none come, each block has one that never does."""
+    """Blocks of arrivals in order, without end. If none come, each has one that never does."""
     rate = demand * sum(place.arrival_rate for place in layout.places)
     if not rate:
         yield from repeat(_NEVER)

@@ -125,7 +125,7 @@ class Reading:
             "staff": (np.multiply.outer(days, layout.shared_out(self._paid.T).T), days),
             "queue": (areas[..., columns.QUEUE], days * day.every),
             "utilization": (_per_server(_busy(areas), on_duty), days * day.every),
-            **_of_visits(_with_stand_in(visits, closed.all(axis=2))),
+            **_of_visits(_with_stand_in(visits, np.asarray(closed.all(axis=2)))),
         }
         named = {f"{name}_by_interval": ratio for name, ratio in found.items()}
         if layout.classes:

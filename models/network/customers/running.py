@@ -102,7 +102,7 @@ def _with_late_stayers(network: Blueprint, servers: Array) -> Array:
     traffic = layout.by_station(network.flows.by_interval(network.day))
     for index in staying:
         stations = [skill.place // layout.width for skill in network.wiring.skills[index]]
-        is_open = traffic[stations].any(axis=0)[network.staffing.intervals]
+        is_open = traffic[stations].sum(axis=0)[network.staffing.intervals] > 0
         kept = np.flatnonzero((servers[:, index] > 0) | is_open)
         if len(kept):
             latest = kept[kept.searchsorted(np.arange(len(servers)), side="right") - 1]

@@ -100,7 +100,7 @@ def finish(world: World, slot: int) -> bool:
 
 @step
 def depart(world: World, slot: int) -> int:
-    """Give up the room and the server. Returns the rank at which the customer arrives, if it does."""
+    """Give up the room and the server. Returns the rank at which the customer would move on."""
     customer = world.customers[slot]
     _vacate(world, slot)
     if sharing.applies(world, customer.station):

@@ -16,6 +16,7 @@ from models.network.customers.simpy_engine.site import Site
 class Held(NamedTuple):
     customer: Customer
     targets: Sequence[Room]
+    since: float
     released: simpy.Event
 
 
@@ -34,7 +35,7 @@ class Gate:
             self.ask()
         customer.team.set_blocked(customer, True)
         self._site.books.note("is blocked", customer)
-        self.line.append(Held(customer, targets, self._site.env.event()))
+        self.line.append(Held(customer, targets, self._site.env.now, self._site.env.event()))
         yield self.line[-1].released
 
     def ask(self) -> None:
@@ -42,7 +43,7 @@ class Gate:
             self._look.ask(UNBLOCKS)
 
     def _release(self) -> None:
-        for position, (customer, targets, released) in enumerate(self.line):
+        for position, (customer, targets, _, released) in enumerate(self.line):
             if any(room.has_room for room in targets):
                 del self.line[position]
                 customer.team.set_blocked(customer, False)

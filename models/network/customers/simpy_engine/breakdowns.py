@@ -39,7 +39,7 @@ class Unit:
         crew.site.books.note("breaks down" if self.is_down else "is repaired", None, crew.index)
         self._set_clock(REPAIR if self.is_down else UPTIME)
         crew.wake()
-        if self.is_down and self.customer and self.customer.blocked_since is None:
+        if self.is_down and self.customer and not self.customer.is_blocked:
             crew.suspend(self.customer)
 
     def _set_clock(self, reserve: int) -> None:

@@ -57,7 +57,7 @@ class Crew:
 
     @property
     def working(self) -> list[Customer]:
-        return [customer for customer in self.holders if customer.blocked_since is None]
+        return [customer for customer in self.holders if not customer.is_blocked]
 
     def receive(self, room: Room, customer: Customer) -> None:
         """A customer has been admitted to the station of which this is the own crew."""
@@ -120,7 +120,7 @@ class Crew:
 
     def set_blocked(self, customer: Customer, is_blocked: bool) -> None:
         self.pass_time()
-        customer.blocked_since = self.site.env.now if is_blocked else None
+        customer.is_blocked = is_blocked
         self.blocked += 1 if is_blocked else -1
 
     def change_staff(self, servers: float) -> None:
@@ -138,7 +138,7 @@ class Crew:
         self.wake()
 
     def wake(self) -> None:
-        """A simple team takes the first in line at once. Any other chooses later in this instant."""
+        """A simple team takes the first in line at once. Any other looks later in this instant."""
         if not self._is_simple:
             self.look.ask(self._kind)
             return
@@ -204,7 +204,7 @@ class Crew:
             self._areas.add((*self.count_held(), self.blocked, *self.count_broken()))
             for station, areas in self._at_stations.items():
                 here = [c for c in (*self.holders, *self.in_overtime) if c.station == station]
-                areas.add((len(here), sum(c.blocked_since is not None for c in here)))
+                areas.add((len(here), sum(c.is_blocked for c in here)))
 
     def settle(self) -> None:
         books = self.site.books

@@ -47,7 +47,7 @@ class Customer:
     due: float = 0.0
     alarm: Any = None  # rings when its patience or its service ends
     rider: "Customer | None" = None  # the next in its service batch
-    blocked_since: float | None = None
+    is_blocked: bool = False
     outcome: simpy.Event = field(init=False)  # whether it was served, or else gave up
 
     @property

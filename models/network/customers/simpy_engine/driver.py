@@ -67,29 +67,25 @@ def _run_on(network: Network, arrivals: Iterable[Arrival]) -> Ledger:
             break
         if env.now > plan.deadline:
             raise stalls.why_stopped(plan, _standstill(network))
-        since = (
-            gate.line[0].customer.blocked_since for gate in network.gates.values() if gate.line
-        )
-        if min(since, default=math.inf) < env.now - table.day.length:
+        lines = (gate.line for gate in network.gates.values() if gate.line)
+        if any(line[0].since < env.now - table.day.length for line in lines):
             stalls.refuse_deadlock(plan, _standstill(network))
         if day + 1 == table.warmup_days + table.days:
-            env.all_of(list(network.journeys)).callbacks.append(lambda _: gone.succeed())
+            env.all_of(list(network.journeys)).callbacks.append(gone.trigger)
     return network.books.ledger
 
 
 def _standstill(network: Network) -> stalls.Standstill:
     site = network.site
     blocked = [
-        stalls.Blocked(
-            c.station, c.team.index, [room.index for room in rooms], c.blocked_since or 0
-        )
+        stalls.Blocked(c.station, c.team.index, [room.index for room in rooms], since)
         for gate in network.gates.values()
-        for c, rooms, _ in gate.line
+        for c, rooms, since, _ in gate.line
     ]
     queued = [c for room in site.rooms for line in room.waiting.values() for c in line]
     set_aside = [c for room in site.rooms for line in room.suspended.values() for c in line]
     served = [c for crew in site.teams for c in (*crew.holders, *crew.in_overtime)]
-    working = [each for each in served if each.blocked_since is None]
+    working = [each for each in served if not each.is_blocked]
     sharing = [c for c in working if site.rooms[c.station].station.discipline == "sharing"]
     impatient = [each for each in queued if each.visit.patience < math.inf]
     return stalls.Standstill(

@@ -109,7 +109,9 @@ class Network:
             if wiring.blocks[ahead] or crew.index != customer.station:
                 targets = list(map(self._room_at, self.layout.places[ahead].branches or [ahead]))
             if wiring.blocks[ahead]:
-                yield from self.gates[wiring.gates[targets[0].index]].pass_through(customer, targets)
+                yield from self.gates[wiring.gates[targets[0].index]].pass_through(
+                    customer, targets
+                )
         self.books.note("leaves", customer)
         self.site.rooms[customer.station].vacate(customer)
         crew.release(customer)

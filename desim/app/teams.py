@@ -1,0 +1,54 @@
+"""A network's servers by team: each station's own, and then each pool's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.estimate import Estimate
+
+
+def teams(network: Any) -> list[Any]:
+    """In the order of the rows of `network.staffing()`."""
+    return [*network.stations, *network.pools]
+
+
+def staffed(network: Any) -> list[tuple[int, Any]]:
+    """Those with servers, after their rows. A station that pools serve has none."""
+    return [(index, team) for index, team in enumerate(teams(network)) if team.has_servers]
+
+
+def stations_of(network: Any, team: int) -> list[int]:
+    if team < len(network.stations):
+        return [team]
+    name = teams(network)[team].name
+    return [index for index, station in enumerate(network.stations) if name in station.pools]
+
+
+def servers_at(network: Any, settings: Mapping[str, Any]) -> Array:
+    """All who may serve at each station, as [station, interval]."""
+    staff = network.staffing(**settings)
+    found: Array = staff[: len(network.stations)].copy()
+    for pool in range(len(network.stations), len(staff)):
+        found[stations_of(network, pool)] += staff[pool]
+    return found
+
+
+def mean_service(network: Any, station: int) -> float:
+    """Over its mix of classes."""
+    service = network.stations[station].service
+    return float(
+        1 / network.defaults["rates"][station] if isinstance(service, Mapping) else service.mean
+    )
+
+
+def arrivals_at(network: Any, team: int, outputs: Mapping[str, Estimate]) -> Array:
+    """By interval, at all of the team's stations."""
+    return np.asarray(outputs["arrivals_by_interval"].mean[stations_of(network, team)].sum(axis=0))
+
+
+def levels_at(network: Any, team: int, outputs: Mapping[str, Estimate]) -> list[Estimate]:
+    """The share on time in each interval; none if the team works at several stations."""
+    [station, *others] = stations_of(network, team)
+    return list(outputs["on_time_by_interval"][station]) if outputs and not others else []
