@@ -16,6 +16,7 @@ Routing: TypeAlias = ArrayLike | Mapping[str, Any] | None
 
 LEAVE, RETURN = -1, -2
 _ROUNDING = 1e-9
+_FEW_OUTCOMES = 8
 
 
 def routing_matrix(routing: Routing, names: Sequence[str]) -> Array:
@@ -72,7 +73,7 @@ class Router:
     """
 
     def __init__(self, routing: Array, order: Sequence[int], returns: Array) -> None:
-        self._any_transfers = bool(routing.any())
+        self.any_transfers = bool(routing.any())
         leaving = exit_shares(np.column_stack([routing, returns]))
         shares = np.column_stack([leaving, returns, routing[:, order]])
         ends = shares.cumsum(axis=1)
@@ -80,28 +81,33 @@ class Router:
         origins, outcomes = shares.nonzero()
         self._ends = origins + (ends / ends[:, -1:])[origins, outcomes]
         self._targets = np.r_[LEAVE, RETURN, order][outcomes]
+        self._firsts = origins.searchsorted(np.arange(len(routing)))
+        self._widest = int(np.bincount(origins).max())
 
     def following(self, places: IntArray, draws: Array) -> IntArray:
         """The next place after each, or LEAVE or RETURN, from uniform draws."""
-        targets: IntArray = self._targets[
-            self._ends.searchsorted(places + draws.clip(min=1e-10))  # so as not to round to 0
-        ]
-        return targets
+        keys = places + draws.clip(min=1e-10)  # so as not to round to 0
+        if self._widest > _FEW_OUTCOMES:
+            return self._targets.take(self._ends.searchsorted(keys))
+        # A speed trick: stepping along short rows beats a binary search, whose branches are random.
+        found = self._firsts.take(places)
+        for _ in range(self._widest - 1):
+            found += self._ends.take(found) < keys
+        return self._targets.take(found)
 
     def routes(self, entries: IntArray, stream: Generator) -> tuple[IntArray, IntArray]:
         """With no junctions: the places visited, one customer after another, and how many each."""
         counts = np.ones(len(entries), np.int64)
-        if not self._any_transfers:
-            return entries, counts
         legs = [(np.arange(len(entries)), entries)]
         while len(legs[-1][0]):
-            customers, stations = legs[-1]
-            targets = self.following(stations, stream.random(len(stations)))
-            legs.append((customers[targets >= 0], targets[targets >= 0]))
-            counts[legs[-1][0]] += 1
+            customers, places = legs[-1]
+            targets = self.following(places, stream.random(len(places)))
+            going_on = np.flatnonzero(targets >= 0)
+            legs.append((customers.take(going_on), targets.take(going_on)))
+            counts[legs[-1][0]] = len(legs)
         visited, firsts = np.empty(counts.sum(), np.int64), counts.cumsum() - counts
-        for number, (customers, stations) in enumerate(legs):
-            visited[firsts[customers] + number] = stations
+        for number, (customers, places) in enumerate(legs):
+            visited[firsts.take(customers) + number] = places
         return visited, counts
 
 

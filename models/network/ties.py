@@ -6,6 +6,7 @@ gives their order. That also keeps rounding errors from adding up from one tie t
 """
 
 import heapq
+import math
 
 import simpy
 from simpy.core import SimTime
@@ -40,6 +41,12 @@ class RankedTimeout(simpy.Event):
         env.schedule(self, NORMAL + 1 + rank, delay)  # type: ignore[arg-type]
 
 
+class _Moment(simpy.Event):
+    def __init__(self, env: simpy.Environment, is_exact: bool) -> None:
+        self.env, self.callbacks, self._ok, self._value = env, [], True, None
+        self.is_exact = is_exact
+
+
 class TiedEnvironment(simpy.Environment):
     """An environment in which times that differ only by rounding are the same."""
 
@@ -47,27 +54,33 @@ class TiedEnvironment(simpy.Environment):
 
     def at(self, time: float, rank: int, *, is_exact: bool = False) -> simpy.Event:
         """An event at `time`. One that `is_exact` gives its time to any that it ties with."""
-        event = self.event()
-        vars(event).update(_ok=True, _value=None, is_exact=is_exact)
+        event = _Moment(self, is_exact)
         self._put(time, NORMAL + 1 + rank, event)
         return event
 
     def schedule(
         self, event: simpy.Event, priority: EventPriority = NORMAL, delay: SimTime = 0
     ) -> None:
-        self._put(self.now + delay, priority, event)
+        self._put(self._now + delay, priority, event)
 
     def step(self) -> None:
-        if self.edge < self.peek() < float("inf"):
-            self.edge, tied = self.peek() * (1 + TIE), []
-            while self.peek() <= self.edge:
-                tied.append(heapq.heappop(self._queue))
-            exact = [entry for entry in tied if getattr(entry[3], "is_exact", True)]
-            time = min(exact, key=lambda entry: entry[1])[0] if exact else tied[0][0]
-            for _, priority, number, event in tied:
-                heapq.heappush(self._queue, (time, priority, number, event))
+        queue = self._queue
+        if queue and self.edge < queue[0][0] < math.inf:
+            self.edge = queue[0][0] * (1 + TIE)
+            # In a heap, the second event is one of the next two.
+            if any(entry[0] <= self.edge for entry in queue[1:3]):
+                self._gather_ties()
         super().step()
 
+    def _gather_ties(self) -> None:
+        tied = []
+        while self.peek() <= self.edge:
+            tied.append(heapq.heappop(self._queue))
+        exact = [entry for entry in tied if getattr(entry[3], "is_exact", True)]
+        time = min(exact, key=lambda entry: entry[1])[0] if exact else tied[0][0]
+        for _, priority, number, event in tied:
+            heapq.heappush(self._queue, (time, priority, number, event))
+
     def _put(self, time: float, priority: int, event: simpy.Event) -> None:
-        time = self.now if time <= self.edge else time
-        heapq.heappush(self._queue, (time, EventPriority(priority), next(self._eid), event))
+        time = self._now if time <= self.edge else time
+        heapq.heappush(self._queue, (time, priority, next(self._eid), event))  # type: ignore[arg-type]

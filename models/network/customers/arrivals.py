@@ -107,9 +107,10 @@ def _poisson(rates: Array, day: Day, stream: Generator, size: int) -> Iterator[T
         points += reached
         reached = points[-1]
         days = np.floor(points / per_day)
-        times = np.interp(points - days * per_day, expected, edges)
+        points -= days * per_day
+        times = np.interp(points, expected, edges)
         if day.repeat:
-            yield np.zeros(size, np.int64), times + days * day.length
+            yield np.zeros(size, np.int64), np.add(times, days * day.length, out=times)
         else:
             yield days.astype(np.int64), times
 
@@ -147,7 +148,7 @@ def _cut(source: Iterator[Times], day: Day, span: float) -> Iterator[Times]:
 def _merged(blocks: Sequence[Times], places: IntArray) -> Arrivals:
     days, times = (np.concatenate(column) for column in zip(*blocks, strict=True))
     sources = np.arange(len(blocks)).repeat([len(own) for own, _ in blocks])
-    order = np.lexsort([times, days])
+    order = np.lexsort([times, days]) if days.any() else times.argsort(kind="stable")
     days, times, sources = days[order], times[order], sources[order]
     later = (times[1:] > times[:-1] * (1 + TIE)) | (days[1:] > days[:-1])
     if not later.all():

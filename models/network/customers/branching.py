@@ -1,4 +1,4 @@
-"""Draws routes that fork, offer a choice, or come back to their start.
+"""Draws routes, which may fork, offer a choice, or come back to their start.
 
 All customers take a step at a time. After a choice a customer may be at any of several places, and
 one draw moves it on from all of them, so that the ways soon meet again. Ways that have met share
@@ -26,6 +26,16 @@ class Ways(NamedTuple):
     firsts: IntArray
     places: IntArray
     onward: Any
+
+
+def straight_ways(entries: IntArray, router: Router, stream: Generator) -> Ways:
+    """With no junctions and no returns, a customer's rows simply follow each other."""
+    if not router.any_transfers:
+        return Ways(np.arange(len(entries)), entries, np.full(len(entries), ENDS, np.int32))
+    visited, counts = router.routes(entries, stream)
+    ends, onward = counts.cumsum(), np.ones(len(visited), np.int32)
+    onward[ends - 1] = ENDS
+    return Ways(ends - counts, visited, onward)
 
 
 def branching_ways(

@@ -14,7 +14,7 @@ import numpy as np
 from desim.arrays import Array, IntArray
 from desim.streams import Streams
 from models.network.customers.arrivals import Arrivals
-from models.network.customers.branching import ENDS, Ways, branching_ways
+from models.network.customers.branching import Ways, branching_ways, straight_ways
 from models.network.layout import Layout
 from models.network.paths import Paths
 
@@ -49,6 +49,7 @@ class Drawing:
 
     def __init__(self, layout: Layout, paths: Paths, stretch: Array, streams: Streams) -> None:
         self._layout, self._paths, self._stretch, self._streams = layout, paths, stretch, streams
+        self._all_give_up = all(place.patience for place in layout.places)
         self._needs_chance = bool(layout.junctions) or any(s.join_chance for s in layout.stations)
 
     def from_outside(self, blocks: Iterable[Arrivals]) -> Iterator[Itineraries]:
@@ -57,10 +58,7 @@ class Drawing:
             if layout.junctions:
                 ways = branching_ways(entries, layout.places, router, stream)
             else:
-                visited, counts = router.routes(entries, stream)
-                ends, onward = counts.cumsum(), np.ones(len(visited), np.int32)
-                onward[ends - 1] = ENDS
-                ways = Ways(ends - counts, visited, onward)
+                ways = straight_ways(entries, router, stream)
             yield Itineraries(days, times, ways.firsts, self._visits(ways, ""))
 
     def of_population(self, start: int) -> Iterator[Itineraries]:
@@ -76,13 +74,15 @@ class Drawing:
 
     def _visits(self, ways: Ways, own: str) -> Visits:
         layout, streams, size = self._layout, self._streams, len(ways.places)
-        work, patience = np.zeros(size), np.full(size, math.inf)
+        work = np.zeros(size) if layout.junctions else np.empty(size)
+        patience = np.empty(size) if self._all_give_up else np.full(size, math.inf)
         for index, rows, visits in _by_place(ways.places, len(layout.places)):
             place = layout.places[index]
             if place.branches:
                 continue
             drawn = place.service.sample(streams[f"service/{place.name}{own}"], visits)
-            work[rows] = drawn if layout.junctions else drawn * self._stretch[place.station]
+            stretch = 1 if layout.junctions else self._stretch[place.station]
+            work[rows] = drawn if stretch == 1 else drawn * stretch
             if place.patience is not None:
                 stream = streams[f"patience/{place.name}{own}"]
                 patience[rows] = place.patience.sample(stream, visits)

@@ -68,6 +68,8 @@ class Ledger(NamedTuple):
 
     def with_room_for(self, present: int) -> "Ledger":
         missing = max(present + 1 - self.occupancy.shape[1], 0)
+        if not missing:
+            return self
         return self._replace(occupancy=np.pad(self.occupancy, ((0, 0), (0, missing))))
 
 

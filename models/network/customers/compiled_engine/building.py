@@ -47,7 +47,7 @@ def empty_world(plan: CustomerPlan, block: Itineraries, reserves: Reserves) -> W
     slots["station"], slots["serial"] = [*fixed.owners, *numbers], [*fixed.serials, *numbers]
     slots["visit"], slots["event"] = -1, NO_EVENT
     calendar = np.zeros(len(slots), records.EVENT)
-    rules = None
+    ledger, rules = empty_ledger(plan), None
     if layout.rules:
         drawn = _reserves(reserves, nodes)
         draws = np.zeros(drawn["end"].max(initial=0))
@@ -63,7 +63,8 @@ def empty_world(plan: CustomerPlan, block: Itineraries, reserves: Reserves) -> W
         table.intervals,
         np.ascontiguousarray(table.servers.clip(max=UNLIMITED), np.int64),
         block,
-        empty_ledger(plan),
+        ledger,
+        ledger.visits.ravel(),
         rules,
     )
 
@@ -164,6 +165,10 @@ def _nodes(wiring: Wiring) -> Any:
         node["line"], node["blocks"] = 2 * index * layout.width, station.blocks
         node["discipline"] = DISCIPLINES.index(station.discipline)
         node["preempt"] = PREEMPTIONS.index(station.preempt)
+        has_more = station.pools or station.service_batch or station.breakdowns
+        node["only_orders"] = station.discipline in ("priority", "lifo") and not (
+            has_more or station.is_never_starved
+        )
         node["first_chance"] = chances
         node["end_chance"] = chances = chances + len(station.join_chance or ())
         if batch := station.service_batch:

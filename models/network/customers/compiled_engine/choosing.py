@@ -65,8 +65,6 @@ def start(world: World, slot: int, team: int) -> None:
         world.nodes[customer.station].serving += 1
     service.occupy(world, slot, team, skills[number].speed)
     units.take(world, slot)
-    customer.turn = state.tickets
-    state.tickets += 1
 
 
 @step

@@ -33,7 +33,9 @@ def ask(world: World, slot: int, kind: int) -> None:
 def wake(world: World, team: int) -> bool:
     """A server may be free. Returns whether the team will look later, or else must at once."""
     node = world.nodes[team]
-    if not node.is_simple:
+    # A speed trick: a station's own servers need no look while it has nobody for them.
+    may_find = node.waiting + node.suspended + node.end_source or team >= world.state[0].stations
+    if may_find and not node.is_simple:
         ask(world, node.serving_line, GATHERS if node.gathers else SERVES)
     return not node.is_simple
 

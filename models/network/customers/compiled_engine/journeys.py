@@ -46,16 +46,16 @@ def join(world: World, slot: int) -> int:
     if junctions.forks(world, slot):
         return GOES_ON
     state, customer, visits = world.state[0], world.customers[slot], world.block.visits
-    visit, totals = INDEX(customer.visit), world.ledger.visits
+    visit, totals = INDEX(customer.visit), world.totals
     customer.place, customer.work = visits.places[visit], visits.work[visit]
-    customer.joined, customer.row, customer.interval = state.now, state.row, state.interval
-    customer.station = world.places[customer.place].station
+    customer.joined, customer.station = state.now, world.places[customer.place].station
+    tallies.open_visit(world, customer)
     node = world.nodes[customer.station]
-    tallies.add_to_visit(totals, customer, columns.ARRIVED, 1)
+    tallies.add_to_visit(totals, customer.cell, columns.ARRIVED, 1)
     baulks = _baulks(world, slot)
     if baulks or node.present >= node.capacity:
-        tallies.add_to_visit(totals, customer, columns.BAULKED if baulks else columns.LOST, 1)
-        tallies.add_to_visit(totals, customer, columns.DELAYED, 1)
+        tallies.add_to_visit(totals, customer.cell, columns.BAULKED if baulks else columns.LOST, 1)
+        tallies.add_to_visit(totals, customer.cell, columns.DELAYED, 1)
         if baulks:
             return columns.STAYED_AWAY if customer.is_new else columns.GAVE_UP
         return columns.TURNED_AWAY if customer.is_new else columns.LOST_INSIDE
@@ -66,7 +66,7 @@ def join(world: World, slot: int) -> int:
     if sharing.applies(world, customer.station):
         service.end_wait(world, slot)
         sharing.join(world, slot)
-    elif node.is_simple and node.serving < node.usable:
+    elif node.serving < node.usable and (node.is_simple or _is_next(world, customer.station)):
         service.end_wait(world, slot)
         service.occupy(world, slot, customer.station, 1.0)
     else:
@@ -76,14 +76,14 @@ def join(world: World, slot: int) -> int:
 
 @step
 def give_up(world: World, slot: int) -> int:
-    state, customer, totals = world.state[0], world.customers[slot], world.ledger.visits
+    state, customer, totals = world.state[0], world.customers[slot], world.totals
     wait = state.now - customer.joined
     _vacate(world, slot)
     lines.remove(world.customers, slot)
     world.nodes[customer.station].waiting -= 1
-    tallies.add_to_visit(totals, customer, columns.ABANDONED, 1)
-    tallies.add_to_visit(totals, customer, columns.DELAYED, 1)
-    tallies.add_to_visit(totals, customer, columns.WAITED_IN_VAIN, wait)
+    tallies.add_to_visit(totals, customer.cell, columns.ABANDONED, 1)
+    tallies.add_to_visit(totals, customer.cell, columns.DELAYED, 1)
+    tallies.add_to_visit(totals, customer.cell, columns.WAITED_IN_VAIN, wait)
     tallies.observe(state, world.ledger.histograms, customer.row, customer.place, wait)
     return columns.GAVE_UP
 
@@ -112,10 +112,7 @@ def depart(world: World, slot: int) -> int:
 
 
 @step
-def move_on(world: World, slot: int, rank: int) -> int:
-    if world.customers[slot].onward > 0:
-        calendar.schedule(world, slot, world.state[0].now, rank)
-        return GOES_ON
+def end_route(world: World, slot: int) -> int:
     return GOES_ON if junctions.ends_task(world, slot) else columns.DEPARTED
 
 
@@ -156,6 +153,14 @@ def _vacate(world: World, slot: int) -> None:
     node.present -= 1
     customer.status = ELSEWHERE
     chores.offer_room(world, customer.station)
+
+
+@optional
+def _is_next(world: World, station: int) -> bool:
+    """A speed trick: whether the free server's look would be the next event, and find just one."""
+    node = world.nodes[station]
+    is_alone = not node.waiting + node.suspended
+    return bool(node.only_orders and is_alone and calendar.first_time(world) > world.state[0].edge)
 
 
 @optional

@@ -27,6 +27,9 @@ from models.network.customers.compiled_engine.world import NO_SLOT, World
 from models.network.ties import TIE
 
 FINISHED, PAUSED, STRANDED = range(3)
+# A bit for each kind of event that is not a customer's own.
+_OF_CUSTOMERS = ranks.JOINS, ranks.MOVES, ranks.SERVICE_ENDS, ranks.GIVES_UP, ranks.ARRIVES
+_CHORES = ~sum(1 << (kind >> ranks.KIND_BITS) for kind in _OF_CUSTOMERS)
 
 
 @kernel
@@ -84,15 +87,22 @@ def _take_turn(world: World, is_arrival_due: bool) -> None:
         if not slot:
             return
 
-    ending = GOES_ON
+    ending, joins = GOES_ON, False
     if kind == ranks.GIVES_UP:
         ending = journeys.give_up(world, slot)
-    elif kind == ranks.SERVICE_ENDS or kind == ranks.UNBLOCKS:
-        if kind == ranks.UNBLOCKS or journeys.finish(world, slot):
-            ending = journeys.move_on(world, slot, journeys.depart(world, slot))
-    elif kind == ranks.JOINS:
-        ending = journeys.move_on(world, slot, ranks.ARRIVES)
+    elif kind == ranks.SERVICE_ENDS or kind == ranks.UNBLOCKS or kind == ranks.JOINS:
+        if kind == ranks.SERVICE_ENDS and not journeys.finish(world, slot):
+            return
+        move = ranks.ARRIVES if kind == ranks.JOINS else journeys.depart(world, slot)
+        if world.customers[slot].onward <= 0:
+            ending = journeys.end_route(world, slot)
+        elif move == ranks.MOVES or calendar.first_time(world) > state.edge:
+            joins = True  # a speed trick: its move would be the very next event
+        else:
+            calendar.schedule(world, slot, state.now, move)
     else:
+        joins = True
+    if joins:
         ending = journeys.join(world, slot)
     if ending != GOES_ON:
         journeys.leave(world, slot, ending)
@@ -100,7 +110,7 @@ def _take_turn(world: World, is_arrival_due: bool) -> None:
 
 @optional
 def _is_chore(world: World, kind: int) -> bool:
-    return kind not in (ranks.JOINS, ranks.MOVES, ranks.SERVICE_ENDS, ranks.GIVES_UP, ranks.ARRIVES)
+    return bool(_CHORES >> (kind >> ranks.KIND_BITS) & 1)
 
 
 @optional

@@ -10,12 +10,12 @@ from models.network.ties import TIE
 
 @step
 def end_wait(world: World, slot: int) -> None:
-    state, customer, visits = world.state[0], world.customers[slot], world.ledger.visits
+    state, customer, cell = world.state[0], world.customers[slot], world.customers[slot].cell
     wait, limit = state.now - customer.joined, world.places[customer.place].wait_limit
-    tallies.add_to_visit(visits, customer, STARTED, 1)
-    tallies.add_to_visit(visits, customer, DELAYED, wait > 0)
-    tallies.add_to_visit(visits, customer, WAITED, wait)
-    tallies.add_to_visit(visits, customer, ON_TIME, wait <= limit + TIE * state.now)
+    tallies.add_to_visit(world.totals, cell, STARTED, 1)
+    tallies.add_to_visit(world.totals, cell, DELAYED, wait > 0)
+    tallies.add_to_visit(world.totals, cell, WAITED, wait)
+    tallies.add_to_visit(world.totals, cell, ON_TIME, wait <= limit + TIE * state.now)
     tallies.observe(state, world.ledger.histograms, customer.row, customer.place, wait)
 
 
@@ -35,11 +35,13 @@ def call(world: World, slot: int) -> None:
 
 @step
 def occupy(world: World, slot: int, team: int, speed: float) -> None:
-    customer, node = world.customers[slot], world.nodes[team]
+    state, customer, node = world.state[0], world.customers[slot], world.nodes[team]
+    customer.turn = state.tickets
+    state.tickets += 1
     customer.team, customer.speed, customer.status = team, speed, WORKING
     node.serving += 1
     lines.append(world.customers, node.serving_line, slot)
-    calendar.schedule(world, slot, world.state[0].now + customer.work / speed, SERVICE_ENDS)
+    calendar.schedule(world, slot, state.now + customer.work / speed, SERVICE_ENDS)
 
 
 @step
@@ -57,7 +59,7 @@ def look_for_work(world: World, team: int) -> None:
 @step
 def complete(world: World, slot: int) -> None:
     customer = world.customers[slot]
-    tallies.add_to_visit(world.ledger.visits, customer, COMPLETED, 1)
+    tallies.add_to_visit(world.totals, customer.cell, COMPLETED, 1)
     _credit_pool(world, slot)
     _stop_work(world, slot)
 

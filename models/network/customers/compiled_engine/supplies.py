@@ -62,7 +62,7 @@ class Supplies:
                 days, times = days[first:], times[first:]
             if first == last:
                 block = next(self._blocks[source])
-                firsts[-1] = block.firsts + size
+                firsts[-1] = np.add(block.firsts, size, out=block.firsts)
                 parts.append(block.visits)
                 size += len(block.visits.places)
                 days, times = (block.days, block.times) if source == 0 else (days, times)
@@ -71,8 +71,9 @@ class Supplies:
         if len(firsts) > 1:
             edges = np.cumsum([len(own) for own in firsts])
             world.rules.sources["next"], world.rules.sources["end"] = edges[:-1], edges[1:]
+        joined = np.concatenate(firsts) if len(firsts) > 1 else firsts[0]
         visits = Visits._make(map(np.concatenate, zip(*parts, strict=True)))
-        return world._replace(block=Itineraries(days, times, np.concatenate(firsts), visits))
+        return world._replace(block=Itineraries(days, times, joined, visits))
 
 
 def _with_more_room(world: World, extra: int) -> World:

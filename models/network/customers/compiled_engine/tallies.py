@@ -9,12 +9,21 @@ from models.network.customers import ledger as columns
 from models.network.customers.compiled_engine.world import World
 from models.network.kernel_totals import INDEX
 
+_VISIT_COLUMNS = len(columns.VISIT_COLUMNS)
 _bin_of = step(percentiles.bin_of)
 
 
 @step
-def add_to_visit(visits: Any, customer: Any, column: int, amount: float) -> None:
-    visits[customer.row, customer.place, customer.interval, column] += amount
+def open_visit(world: World, customer: Any) -> None:
+    """A speed trick: the customer keeps where its visit counts as one position in `totals`."""
+    state, shape = world.state[0], world.ledger.visits.shape
+    cell = (state.row * shape[1] + customer.place) * shape[2] + state.interval
+    customer.row, customer.cell = state.row, cell * _VISIT_COLUMNS
+
+
+@step
+def add_to_visit(totals: Any, cell: int, column: int, amount: float) -> None:
+    totals[INDEX(cell + column)] += amount
 
 
 @step
@@ -68,18 +77,24 @@ def settle(world: World) -> None:
     pass_network_time(state, world.ledger.occupancy)
     _settle_rules(world)
     for team in range(len(world.nodes)):
-        node = world.nodes[team]
-        pass_time(node, state.now)
-        for column in range(len(node.areas)):
-            areas[state.row, team, state.interval + state.closed, column] += node.areas[column]
-            node.areas[column] = 0
+        pass_time(world.nodes[team], state.now)
+        _move_areas(state, areas, world.nodes[team], team, 0, columns.BLOCKED)
+
+
+@step
+def _move_areas(state: Any, areas: Any, node: Any, team: int, first: int, end: int) -> None:
+    for column in range(first, end):
+        areas[state.row, team, INDEX(state.interval + state.closed), column] += node.areas[column]
+        node.areas[column] = 0
 
 
 @optional
 def _settle_rules(world: World) -> None:
     state, visits = world.state[0], world.ledger.visits
     for team in range(len(world.nodes)):
-        pass_idle_time(world.nodes[team], state.now)
+        node = world.nodes[team]
+        pass_idle_time(node, state.now)
+        _move_areas(state, world.ledger.areas, node, team, columns.BLOCKED, len(node.areas))
     for index in range(visits.shape[1]):
         place = world.places[index]
         if not state.closed:

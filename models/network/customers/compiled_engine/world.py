@@ -31,14 +31,14 @@ def _record(floats: str, integers: str, indexes: str, *others: Any) -> np.dtype[
 # A slot holds a customer or a task; or it heads a line, or carries the events of its `station`,
 # which then is a team, a source or a unit.
 #   before, after: its neighbours in a line. event: its place in the calendar.
-#   row, interval: where the present visit counts. entry_row, entry_class: where the stay does.
+#   row, cell: where the present visit counts. entry_row, entry_class: where the stay does.
 #   work: what is left, at speed 1. mark: when it was blocked, or ends in a sharing station's time.
 #   ticket, turn: the order in which it joined its line, and began its service.
 #   rider: the next in its service batch. parent: the customer whose task it is.
 CUSTOMER = _record(
     "entered joined work speed mark",
     "serial visit onward ticket turn",
-    "place station team row interval entry_row entry_class before after event status is_new "
+    "place station team row cell entry_row entry_class before after event status is_new "
     "in_overtime source unit rider parent tasks",
 )
 EVENT = _record("time", "rank", "slot")
@@ -46,12 +46,13 @@ EVENT = _record("time", "rank", "slot")
 #   usable: the servers on duty, less those under repair. serving: those that customers hold.
 #   line, serving_line, gate: the heads of its first queue, of those in service, and of those whom
 #       it blocks. alarm: the slot for pre-emption, or for a batch's longest wait.
+#   only_orders: it would be simple, but for priorities or serving the last first.
 #   virtual, pace, next_out: see `sharing`. Each `first_x` and `end_x` is a range in a table.
 NODE = _record(
     "changed idle_changed longest_wait virtual virtual_at pace",
     "servers usable capacity present waiting suspended serving in_overtime blocked broken "
     "blocked_and_broken least most",
-    "is_simple shift_end discipline preempt blocks gathers counts_working line "
+    "is_simple only_orders shift_end discipline preempt blocks gathers counts_working line "
     "serving_line gate alarm next_out picks first_skill end_skill first_unit end_unit "
     "first_source end_source first_chance end_chance",
     ("areas", np.float64, len(AREA_COLUMNS)),
@@ -96,6 +97,7 @@ class World(NamedTuple):
 
     calendar, tied: a heap of events, and room to set aside those that tie.
     ends, intervals, servers: the phases of the timetable.
+    totals: the ledger's visits, as one row.
     rules: None for a plain network, whose kernel is then compiled without its `optional` steps.
     """
 
@@ -110,4 +112,5 @@ class World(NamedTuple):
     servers: IntArray
     block: Itineraries
     ledger: Ledger
+    totals: Array
     rules: Any

@@ -1,7 +1,10 @@
 """Keeps the ledger, and the event log if one is asked for."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from operator import mul
 
+from desim.arrays import Array
 from desim.cycles.percentiles import bin_of
 from models.network.customers import ledger as columns
 from models.network.customers.event_log import Entry
@@ -11,19 +14,27 @@ from models.network.customers.simpy_engine.customer import Customer
 from models.network.ties import TIE, TiedEnvironment
 
 
-class Areas:
-    """The integrals over time of a few levels, since they were last taken."""
+class Spells:
+    """The time that some levels have spent at each of their combinations, since it was taken."""
 
-    def __init__(self, env: TiedEnvironment, size: int) -> None:
-        self._env, self._sums, self.changed = env, [0.0] * size, 0.0
+    def __init__(self) -> None:
+        self.changed = 0.0
+        self._times: defaultdict[tuple[float, ...], float] = defaultdict(float)
 
-    def add(self, levels: Sequence[float]) -> None:
-        span, self.changed = self._env.now - self.changed, self._env.now
-        self._sums = [total + span * level for total, level in zip(self._sums, levels, strict=True)]
+    def add(self, now: float, levels: tuple[float, ...]) -> None:
+        self._times[levels] += now - self.changed
+        self.changed = now
 
-    def take(self) -> list[float]:
-        taken, self._sums = self._sums, [0.0] * len(self._sums)
-        return taken
+    def take(self) -> Mapping[tuple[float, ...], float]:
+        times, self._times = self._times, defaultdict(float)
+        return times
+
+    def add_areas(self, totals: Array, columns: Sequence[int]) -> None:
+        """Take the times, and add each level's integral to its column."""
+        if times := self.take():
+            for column, levels in zip(columns, zip(*times, strict=True), strict=True):
+                if any(levels):
+                    totals[column] += sum(map(mul, levels, times.values()))
 
 
 class Books:
@@ -33,7 +44,7 @@ class Books:
         self._plan, self._env, self.ledger, self._log = plan, env, ledger, log
         self.day = self.row = self.interval = self.present = 0
         self.is_closed = False
-        self._changed = 0.0
+        self._occupancy = Spells()
 
     def enter(self, rank: int) -> None:
         self.ledger.journeys[self.row, rank, columns.ENTERED] += 1
@@ -87,13 +98,23 @@ class Books:
             place = customer.visit.place
             self._log.append(Entry(self.day, self._env.now, customer.number, place, team, event))
 
+    def note_with_riders(self, event: str, leader: Customer) -> None:
+        rider = None if self._log is None else leader
+        while rider:
+            self.note(event, rider, leader.team.index)
+            rider = rider.rider
+
     def pass_time(self) -> None:
-        """Call this before anyone enters or leaves, and before the row changes."""
-        if self.present >= self.ledger.occupancy.shape[1]:
-            self.ledger = self.ledger.with_room_for(2 * self.present)
+        """Call this before anyone enters or leaves."""
+        self._occupancy.add(self._env.now, (self.present,))
+
+    def settle(self) -> None:
+        self.pass_time()
+        times = self._occupancy.take()
         if not self.is_closed:
-            self.ledger.occupancy[self.row, self.present] += self._env.now - self._changed
-        self._changed = self._env.now
+            self.ledger = self.ledger.with_room_for(int(max(times)[0]))
+            for (present,), time in times.items():
+                self.ledger.occupancy[self.row, int(present)] += time
 
     def _observe(self, row: int, histogram: int, time: float) -> None:
         if bins := self._plan.bins:

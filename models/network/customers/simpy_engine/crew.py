@@ -6,7 +6,7 @@ from itertools import groupby
 from models.network.customers import ledger as columns
 from models.network.customers.ranks import GATHERS, SERVES, SERVICE_ENDS
 from models.network.customers.simpy_engine.alarms import Alarm
-from models.network.customers.simpy_engine.books import Areas
+from models.network.customers.simpy_engine.books import Spells
 from models.network.customers.simpy_engine.customer import Customer
 from models.network.customers.simpy_engine.room import Room
 from models.network.customers.simpy_engine.site import Site
@@ -41,11 +41,12 @@ class Crew:
             [(site.rooms[skill.place // site.plan.layout.width], skill.place) for skill in skills]
             for _, skills in groupby(wiring.skills[index], key=lambda skill: skill.level)
         ]
-        self._areas = Areas(site.env, len(_COLUMNS))
+        self._speeds = {skill.place: skill.speed for skill in wiring.skills[index]}
+        self._spells = Spells()
         # A station counts the pools' servers who are held there, and those who are blocked.
         is_pool = index >= len(site.rooms)
         rooms = {room.index for level in self._levels for room, _ in level if is_pool}
-        self._at_stations = {station: Areas(site.env, 2) for station in rooms}
+        self._at_stations = {station: Spells() for station in rooms}
 
     @property
     def usable(self) -> float:
@@ -69,15 +70,11 @@ class Crew:
 
     def start(self, customer: Customer, is_resumed: bool = False) -> None:
         self.pass_time()
-        skills = self.site.plan.layout.skills[customer.visit.place]
-        customer.speed = next(skill.speed for skill in skills if skill.team == self.index)
+        customer.speed = self._speeds[self.site.plan.wiring.lines[customer.visit.place]]
         customer.team, customer.turn = self, next(self.site.tickets)
         self.holders.append(customer)
         self.end_at(customer, self.site.env.now + customer.work / customer.speed)
-        rider: Customer | None = customer
-        while rider:
-            self.site.books.note("resumes" if is_resumed else "starts", rider, self.index)
-            rider = rider.rider
+        self.site.books.note_with_riders("resumes" if is_resumed else "starts", customer)
 
     def end_at(self, customer: Customer, time: float) -> None:
         customer.alarm = Alarm(self.site.env, customer.serial, lambda: self.finish(customer))
@@ -105,16 +102,13 @@ class Crew:
 
     def let_go(self, customer: Customer) -> None:
         self.pass_time()
-        (self.holders if customer in self.holders else self.in_overtime).remove(customer)
+        (self.in_overtime if customer in self.in_overtime else self.holders).remove(customer)
         customer.team = None
 
     def suspend(self, customer: Customer) -> None:
         customer.alarm.cancel()
         customer.work = (customer.due - self.site.env.now) * customer.speed
-        rider: Customer | None = customer
-        while rider:
-            self.site.books.note("is interrupted", rider, self.index)
-            rider = rider.rider
+        self.site.books.note_with_riders("is interrupted", customer)
         self.let_go(customer)
         self.site.rooms[customer.station].set_aside(customer)
 
@@ -200,16 +194,17 @@ class Crew:
 
     def pass_time(self) -> None:
         """Call this before anything about its servers changes."""
-        if self._areas.changed < self.site.env.now:
-            self._areas.add((*self.count_held(), self.blocked, *self.count_broken()))
-            for station, areas in self._at_stations.items():
+        now = self.site.env.now
+        if self._spells.changed < now:
+            self._spells.add(now, (*self.count_held(), self.blocked, *self.count_broken()))
+            for station, spells in self._at_stations.items():
                 here = [c for c in (*self.holders, *self.in_overtime) if c.station == station]
-                areas.add((len(here), sum(c.is_blocked for c in here)))
+                spells.add(now, (len(here), sum(c.is_blocked for c in here)))
 
     def settle(self) -> None:
         books = self.site.books
         self.pass_time()
         areas = books.ledger.areas[books.row, :, books.interval + books.is_closed]
-        areas[self.index, _COLUMNS] += self._areas.take()
-        for station, own in self._at_stations.items():
-            areas[station, [columns.HELD, columns.BLOCKED]] += own.take()
+        self._spells.add_areas(areas[self.index], _COLUMNS)
+        for station, spells in self._at_stations.items():
+            spells.add_areas(areas[station], (columns.HELD, columns.BLOCKED))

@@ -167,8 +167,7 @@ class Network:
 
     def settle(self) -> None:
         """Move the areas into the ledger, before the row or the interval changes."""
-        self.books.pass_time()
-        for part in (*self.site.rooms, *self.site.teams):
+        for part in (self.books, *self.site.rooms, *self.site.teams):
             part.settle()
 
     def _task(self, task: Customer) -> ProcessGenerator:

@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 from models.network.customers import ledger as columns
 from models.network.customers.ranks import BATCH_DUE, GATHERS, GIVES_UP, SERVES, TRY_BITS
 from models.network.customers.simpy_engine.alarms import Alarm
-from models.network.customers.simpy_engine.books import Areas
+from models.network.customers.simpy_engine.books import Spells
 from models.network.customers.simpy_engine.customer import Customer
 from models.network.customers.simpy_engine.site import Site
+
+_COLUMNS = [columns.PRESENT, columns.QUEUE, columns.SQRT, columns.SQUARE]
 
 
 class Room:
@@ -18,7 +20,7 @@ class Room:
     def __init__(self, site: Site, index: int, pick: Callable[[], float] | None) -> None:
         layout, wiring = site.plan.layout, site.plan.wiring
         self.site, self.index, self._pick = site, index, pick
-        self.station, self.capacity = layout.stations[index], site.plan.capacities[index]
+        self.station, self.capacity = layout.stations[index], float(site.plan.capacities[index])
         self.places = layout.places_at(index)
         self.waiting: dict[int, deque[Customer]] = {wiring.lines[p]: deque() for p in self.places}
         self.suspended: dict[int, deque[Customer]] = {line: deque() for line in self.waiting}
@@ -26,12 +28,12 @@ class Room:
         self.on_offer: list[Callable[[], object]] = []
         self.on_room: list[Callable[[], object]] = []
         self._lines, self._by_class = wiring.lines, [0] * layout.width
-        self._areas = Areas(site.env, 4 + layout.width)
+        self._spells, self._class_spells = Spells(), Spells() if layout.classes else None
         self._batch_due = Alarm(site.env, wiring.order[index], lambda: self.offer(self.places[0]))
 
     @property
     def has_room(self) -> bool:
-        return bool(self.present < self.capacity)
+        return self.present < self.capacity
 
     def baulks(self, customer: Customer) -> bool:
         if not (chances := self.station.join_chance):
@@ -103,18 +105,11 @@ class Room:
     def settle(self) -> None:
         books = self.site.books
         self._pass_time()
-        present, queue, root, square, *by_class = self._areas.take()
         areas = books.ledger.areas[books.row, self.index, books.interval + books.is_closed]
-        areas[[columns.PRESENT, columns.QUEUE, columns.SQRT, columns.SQUARE]] += (
-            present,
-            queue,
-            root,
-            square,
-        )
-        if not books.is_closed:
-            books.ledger.visits[books.row, self.places, books.interval, columns.OF_CLASS] += (
-                by_class
-            )
+        self._spells.add_areas(areas, _COLUMNS)
+        if self._class_spells:
+            visits = books.ledger.visits[books.row, :, books.interval, columns.OF_CLASS]
+            self._class_spells.add_areas(visits.copy() if books.is_closed else visits, self.places)
 
     def _give_up(self, customer: Customer) -> None:
         self._end_wait(customer, is_served=False)
@@ -136,6 +131,8 @@ class Room:
         self._by_class[customer.visit.place - self.places.start] += change
 
     def _pass_time(self) -> None:
-        if self._areas.changed < self.site.env.now:
-            present = self.present
-            self._areas.add((present, self.queued, math.sqrt(present), present**2, *self._by_class))
+        now, present = self.site.env.now, self.present
+        if self._spells.changed < now:
+            self._spells.add(now, (present, self.queued, math.sqrt(present), present * present))
+            if self._class_spells:
+                self._class_spells.add(now, tuple(self._by_class))
