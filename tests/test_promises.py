@@ -106,7 +106,7 @@ def sample_objects():
         optimizers.race(problem, ["g1"], budget=5, seeds=1),
         optimizers.Prior({}, (0, 1)),
         load_study("hopper"),
-        *(front, front.points[0]),
+        *(front, front.points[0], network.event_log(1)),
     ]
     return {type(each).__name__: each for each in found}
 

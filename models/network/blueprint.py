@@ -47,6 +47,11 @@ class Blueprint:
         return Wiring(self.layout)
 
     @cached_property
+    def closed_intervals(self) -> BoolArray:
+        """Where nobody can arrive, as [place, interval]. With no day there is one interval."""
+        return self.flows.closed_intervals(self.day or Day(1, self.horizon, repeat=True))
+
+    @cached_property
     def may_be_blocked(self) -> BoolArray:
         """The places that customers may be unable to leave."""
         paths, blocks = self.paths, np.array(self.wiring.blocks)

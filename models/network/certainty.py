@@ -40,7 +40,7 @@ def certain_outputs(network: Blueprint, names: Sequence[str]) -> dict[str, Value
         "in_queue": by_station["wait"].all(),
     }
     if network.day:
-        closed = network.flows.closed_intervals(network.day)[: layout.visited]
+        closed = network.closed_intervals[: layout.visited]
         closed = closed.reshape(len(layout.stations), layout.width, -1).swapaxes(1, 2)
         for name, marks in (by_class | {"arrivals": by_class["count"]}).items():
             found[f"{name}_by_interval_by_class"] = own = closed | marks[:, np.newaxis]

@@ -101,15 +101,17 @@ class Layout:
 
     def within_reach(self, by_team: Array) -> Array:
         """For each station, the sum over the teams that may serve it, along the last axis."""
-        return self._with_pools(by_team, self._members)
+        return self._with_pools(by_team, self._members) if self.pools else by_team
 
     def shared_out(self, by_team: Array) -> Array:
         """The same, with a pool's amount split evenly among its stations, so that totals hold."""
+        if not self.pools:
+            return by_team
         return self._with_pools(by_team, self._members / self._members.sum(axis=1, keepdims=True))
 
     def _with_pools(self, by_team: Array, weights: Array) -> Array:
         own, pooled = np.split(by_team, [len(self.stations)], axis=-1)
-        return own + pooled @ weights if self.pools else by_team
+        return own + pooled @ weights
 
     @cached_property
     def _members(self) -> Array:

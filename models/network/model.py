@@ -325,10 +325,7 @@ class QueueNetwork:
     @property
     def closed_intervals(self) -> BoolArray:
         """Where nobody can arrive, as [station, interval]."""
-        network = self._blueprint
-        if network.day is None:
-            return np.asarray(self.traffic[:, np.newaxis] == 0)
-        return ~network.layout.anywhere(~network.flows.closed_intervals(network.day))
+        return ~self._blueprint.layout.anywhere(~self._blueprint.closed_intervals)
 
     @property
     def outline(self) -> Outline:

@@ -11,7 +11,7 @@ from models.network.blueprint import Blueprint
 def of_customers(network: Blueprint) -> Iterator[str]:
     layout = network.layout
     if network.day:
-        closed = network.flows.closed_intervals(network.day)
+        closed = network.closed_intervals
         if (closed[network.paths.reached] if layout.rules else closed).any():
             yield "In an interval with no arrivals nobody is late, so on_time is 1."
     if late := [name for rank, name in enumerate(layout.classes) if rank not in layout.entering]:

@@ -88,12 +88,12 @@ class Router:
         """The next place after each, or LEAVE or RETURN, from uniform draws."""
         keys = places + draws.clip(min=1e-10)  # so as not to round to 0
         if self._widest > _FEW_OUTCOMES:
-            return self._targets.take(self._ends.searchsorted(keys))
+            return np.asarray(self._targets.take(self._ends.searchsorted(keys)))
         # A speed trick: stepping along short rows beats a binary search, whose branches are random.
         found = self._firsts.take(places)
         for _ in range(self._widest - 1):
             found += self._ends.take(found) < keys
-        return self._targets.take(found)
+        return np.asarray(self._targets.take(found))
 
     def routes(self, entries: IntArray, stream: Generator) -> tuple[IntArray, IntArray]:
         """With no junctions: the places visited, one customer after another, and how many each."""

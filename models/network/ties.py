@@ -83,4 +83,4 @@ class TiedEnvironment(simpy.Environment):
 
     def _put(self, time: float, priority: int, event: simpy.Event) -> None:
         time = self._now if time <= self.edge else time
-        heapq.heappush(self._queue, (time, priority, next(self._eid), event))  # type: ignore[arg-type]
+        heapq.heappush(self._queue, (time, priority, next(self._eid), event))  # type: ignore[misc]

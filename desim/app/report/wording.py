@@ -75,7 +75,7 @@ def _decision(
 def _staffing_decision(study: Study, result: Result, change: str, before: str) -> str:
     """Where the aim is the least staff, the cost is known exactly. Otherwise this is empty."""
     problem, network = result.problem, study.network
-    counted = {"servers", "staff", "roster", "staff_time", "staff_cost"}
+    counted = {"servers", "staff", "roster", "staff_time", "staff_time_by_pool", "staff_cost"}
     if (
         not network
         or problem.sign < 0

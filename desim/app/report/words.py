@@ -65,7 +65,7 @@ class Phrase:
             return
         if summed and summed[2]:
             hour = SECONDS_IN["hours"] / SECONDS_IN[study.time_unit or "days"]
-            if output.name == "staff_time" and np.isclose(float(summed[2]), hour):
+            if output.name.startswith("staff_time") and np.isclose(float(summed[2]), hour):
                 self.words, self.unit = "the staff time", "staff-hours"
             return
         self.words = self._in_words(study, output)

@@ -67,10 +67,12 @@ class Ledger(NamedTuple):
     histograms: Array
 
     def with_room_for(self, present: int) -> "Ledger":
-        missing = max(present + 1 - self.occupancy.shape[1], 0)
-        if not missing:
+        rows, size = self.occupancy.shape
+        if present < size:
             return self
-        return self._replace(occupancy=np.pad(self.occupancy, ((0, 0), (0, missing))))
+        return self._replace(
+            occupancy=np.hstack([self.occupancy, np.zeros((rows, present + 1 - size))])
+        )
 
 
 def empty_ledger(plan: CustomerPlan) -> Ledger:

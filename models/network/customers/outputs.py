@@ -3,6 +3,7 @@
 Each is a total and what it is divided by, so that pooling runs pools their counts.
 """
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -116,10 +117,10 @@ class Reading:
     def _by_interval(self) -> Ratios:
         day, days, layout = self._network.day, self._days, self._layout
         assert day is not None
-        closed = self._network.flows.closed_intervals(day)[: layout.visited]
+        closed = self._network.closed_intervals[: layout.visited]
         closed = closed.reshape(self._count, layout.width, -1).swapaxes(1, 2)
         visits, areas = self._visits.sum(axis=3), self._areas[:, : self._count, :-1]
-        on_duty = layout.within_reach(self._network.staffing.by_interval(self._staff.servers).T).T
+        on_duty = layout.within_reach(self._on_duty.T).T
         found = {
             "arrivals": (visits[..., columns.ARRIVED], days),
             "staff": (np.multiply.outer(days, layout.shared_out(self._paid.T).T), days),
@@ -133,11 +134,14 @@ class Reading:
             named |= {f"{name}_by_interval_by_class": by_class[name] for name in by_class}
         return named
 
-    @property
-    def _paid(self) -> Array:
+    @cached_property
+    def _on_duty(self) -> Array:
         """As [team, interval]."""
-        staff = self._network.staffing.by_interval(self._staff.servers)
-        return np.where(np.isinf(staff), 0, staff)
+        return self._network.staffing.by_interval(self._staff.servers)
+
+    @cached_property
+    def _paid(self) -> Array:
+        return np.where(np.isinf(self._on_duty), 0, self._on_duty)
 
     @property
     def _never_visited(self) -> BoolArray:

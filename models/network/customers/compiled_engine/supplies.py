@@ -53,7 +53,7 @@ class Supplies:
         firsts, start, size = [], 0, 0
         for source, ((first, last), end) in enumerate(zip(unused, self._ends, strict=True)):
             present, coming = (start <= before) & (before < end), old.firsts[first:last]
-            oldest = int(before.min(where=present, initial=coming.min(initial=end)))
+            oldest = int(before.min(where=present, initial=coming.min() if len(coming) else end))
             held[present] += size - oldest
             firsts.append(coming + (size - oldest))
             parts.append(Visits._make(column[oldest:end] for column in old.visits))
@@ -82,7 +82,8 @@ def _with_more_room(world: World, extra: int) -> World:
     calendar = np.zeros(len(customers), records.EVENT)
     customers[:first], calendar[:first] = world.customers, world.calendar
     added = customers[first:]
-    added["after"] = np.r_[first + 1 : first + extra, state["free"]]
+    added["after"] = np.arange(first + 1, first + extra + 1)
+    added["after"][-1] = state["free"]
     added["event"], added["visit"] = NO_EVENT, -1
     state["free"], state["spare"] = first, state["spare"] + extra
     return world._replace(
