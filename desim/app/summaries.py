@@ -206,7 +206,7 @@ def load_table(study: Study) -> Table:
 
 
 def _remark(station: Any, flow: float, load: float, has_population: bool) -> str:
-    if has_population and math.isclose(load, 1):
+    if has_population and math.isclose(load, 1, abs_tol=0.025):
         return "the bottleneck"
     if load >= 1:
         keeps_all = not (station.patience or station.join_chance)

@@ -55,21 +55,17 @@ def _certain_by_class(network: Blueprint) -> dict[str, BoolArray]:
     layout = network.layout
     shape = len(layout.stations), layout.width
     unvisited = (network.flows.by_place[: layout.visited] == 0).reshape(shape)
-    inflow = layout.by_station(network.flows.by_place @ network.paths.visits)
+    flows, places = network.flows, layout.places
+    has_others = flows.arrival_rates + flows.by_place @ network.paths.visits > 0
+    is_fed = np.array([place.population == math.inf for place in places]) & ~has_others
 
     def each_station(marks: Sequence[object]) -> BoolArray:
         return np.array([[bool(mark)] for mark in marks])
 
-    no_wait = unvisited | each_station(
-        [
-            (
-                (s.servers == math.inf or s.discipline == "sharing")
-                and not (s.capacity or s.join_chance or s.service_batch)
-            )
-            or (s.is_never_starved and not inflow[i] and not s.arrival_rate and layout.width == 1)
-            for i, s in enumerate(layout.stations)
-        ]
-    )
+    serves_all = [s.servers == math.inf or s.discipline == "sharing" for s in layout.stations]
+    holds_back = [s.capacity or s.join_chance or s.service_batch for s in layout.stations]
+    no_wait = unvisited | (each_station(serves_all) & ~each_station(holds_back))
+    no_wait |= is_fed[: layout.visited].reshape(shape)
     patient = np.reshape([p.patience is None for p in layout.places[: layout.visited]], shape)
     return dict.fromkeys(_OF_WAITING, no_wait) | {
         "count": unvisited,

@@ -14,6 +14,8 @@ from models.network.layout import Layout
 from models.network.paths import Paths
 from models.network.staffing import Staff
 
+_LEAST_LEFT = 0.01  # of a station, for a population: others cannot take quite all of it
+
 
 class Setting(NamedTuple):
     """A network's settings, checked and with defaults filled in. `speeds` are service rates."""
@@ -58,7 +60,9 @@ class Flows:
         """`by_place` at a setting."""
         flows = self._from_outside * setting.demand
         if self._layout.sources:
-            rounds = self._rounds(self.stretch(setting.speeds), setting.staff.average)
+            rounds = self._rounds(
+                self.stretch(setting.speeds), setting.staff.average, setting.demand
+            )
             flows += rounds @ self.per_round
         return flows
 
@@ -134,30 +138,32 @@ class Flows:
         together = [s.service_batch.most if s.service_batch else 1 for s in layout.stations]
         return own * together, pooled * together
 
-    def _rounds(self, stretch: Array, servers: Array) -> Array:
-        """The rate at which each population begins again. An infinite one has only its own
-        station and those that block to hold it back."""
-        layout = self._layout
+    def _rounds(self, stretch: Array, servers: Array, demand: float = 1.0) -> Array:
+        """The rate at which each population begins again.
+
+        Finite ones get what arrivals leave of each station, and infinite ones the rest. Only its
+        own station, and those that block, hold an infinite one back.
+        """
+        layout, strength = self._layout, self.strength(servers)
         if not layout.sources:
             return np.zeros(0)
+        sizes = np.array([layout.places[start].population for start in layout.sources])
+        homes = np.equal.outer(np.array(layout.sources) // layout.width, range(len(strength)))
+        holds = np.isfinite(sizes)[:, np.newaxis] | homes | [s.blocks for s in layout.stations]
         work = layout.by_station((self.per_round * self.work).T).T * stretch
-        starts = [layout.places[start] for start in layout.sources]
-        holds = np.array(
-            [
-                [
-                    p.population < math.inf or s.blocks or i == p.station
-                    for i, s in enumerate(layout.stations)
-                ]
-                for p in starts
-            ]
-        )
-        shares = ratio(work * holds, self.strength(servers))
+        shares = ratio(work * holds, strength)
         rounds = np.minimum(
-            [place.population for place in starts] / work.sum(axis=1),
-            ratio(np.ones(len(starts)), shares.max(axis=1)),
+            sizes / work.sum(axis=1), ratio(np.ones(len(sizes)), shares.max(axis=1))
         )
-        together = (rounds[:, np.newaxis] * np.where(np.isinf(shares), 0, shares)).sum(axis=0)
-        return np.asarray(rounds / (together * (shares > 0)).max(axis=1).clip(min=1))
+        shares[np.isinf(shares)] = 0  # at a station with no servers, which has stopped it already
+        taken = ratio(
+            layout.by_station(self._from_outside * self.work) * stretch * demand, strength
+        )
+        for own in (np.isfinite(sizes), np.isinf(sizes)):
+            excess = rounds[own] @ shares[own] / (1 - taken).clip(min=_LEAST_LEFT)
+            rounds[own] /= (excess * (shares[own] > 0)).max(axis=1).clip(min=1)
+            taken = taken + rounds[own] @ shares[own]
+        return np.asarray(rounds)
 
 
 def ratio(work: Array, capacity: Array) -> Array:

@@ -21,9 +21,8 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
     figure.set_layout_engine("none")
     ax = figure.add_axes((0, 0, 1, 1), xlim=(-1.75, 1.75), ylim=(-1.6, 1.6))
     ax.axis("off")
-    angles = (
-        np.pi / 2 - 2 * np.pi * np.arange(size) / size + (np.pi / size if size in (2, 4) else 0)
-    )
+    turns = _along_the_flow(routing, entries) if network.junctions else np.arange(size)
+    angles = np.pi / 2 - 2 * np.pi * turns / size + (np.pi / size if size in (2, 4) else 0)
     outward = np.column_stack([np.cos(angles), np.sin(angles)])
     places = outward * [1.12, 1] * (size > 1)
     servers, loads = servers_at(network, settings), network.loads(**settings)
@@ -34,7 +33,7 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
         name = "\n".join(map(literal, textwrap.wrap(names[i], 14, max_lines=2, placeholder="…")))
         detail, fill = "", "white"  # a junction
         if i < len(loads):
-            load, shared = loads[i], ", pooled" * bool(network.stations[i].pools)
+            load, shared = loads[i], "\nfrom pools" * bool(network.stations[i].pools)
             detail = f"\n{_servers_in_words(servers[i])}{shared}\nload {load:.0%}" * (size <= 12)
             fill = "#fbe0dc" if load > 0.9 else "#fdf1d6" if load > 0.75 else "#e6f1f9"
         style = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": _FLOW}
@@ -92,6 +91,14 @@ def draw_network(figure: Figure, network: Any, settings: Mapping[str, Any]) -> N
                 color=_FLOW,
                 bbox=backing,
             )
+
+
+def _along_the_flow(routing: Any, entries: Any) -> Any:
+    """Each node's turn on the circle. Junctions are listed apart, so the listing will not do."""
+    order = entries.nonzero()[0].tolist() or [0]
+    for node in order:
+        order += [each for each in routing[node].nonzero()[0].tolist() if each not in order]
+    return np.argsort([*order, *(each for each in range(len(routing)) if each not in order)])
 
 
 def _servers_in_words(counts: Any) -> str:

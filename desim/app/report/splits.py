@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from desim.app.report.words import share
 from desim.app.study import Study
 from desim.estimate import Estimate
 from desim.tables import Table
@@ -73,4 +72,5 @@ def _uses(
 def _cell(outputs: Mapping[str, Estimate], name: str, entry: tuple[int, int]) -> Any:
     if not outputs:
         return None
-    return share(outputs[name][entry]) if name.startswith("on_time") else outputs[name][entry]
+    value = outputs[name][entry]
+    return f"{value.mean:.1%} ± {value.half_width:.1%}" if name.startswith("on_time") else value

@@ -168,7 +168,9 @@ def _limits(study: Study, result: Result, status: str) -> str:
         if not entries:
             continue
         words, phrase = limit_words(study, constraint.text, number)
-        named = f": {', '.join(entries)}" * (len(entries) <= _MOST_NAMED_CHANGES)
+        named = f": {('; ' if ',' in entries[0] else ', ').join(entries)}" * (
+            len(entries) <= _MOST_NAMED_CHANGES
+        )
         where = f" (in {len(entries)} of {len(verdicts)}{named})" * (len(verdicts) > 1)
         clauses.append(words + " holds" * (phrase.words is None) + where)
     return ", and that ".join(clauses)

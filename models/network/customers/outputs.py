@@ -123,7 +123,7 @@ class Reading:
         on_duty = layout.within_reach(self._on_duty.T).T
         found = {
             "arrivals": (visits[..., columns.ARRIVED], days),
-            "staff": (np.multiply.outer(days, layout.shared_out(self._paid.T).T), days),
+            "staff": (np.multiply.outer(days, layout.within_reach(self._paid.T).T), days),
             "queue": (areas[..., columns.QUEUE], days * day.every),
             "utilization": (_per_server(_busy(areas), on_duty), days * day.every),
             **_of_visits(_with_stand_in(visits, np.asarray(closed.all(axis=2)))),

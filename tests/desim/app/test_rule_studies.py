@@ -74,6 +74,7 @@ service = { distribution = "exponential", mean = 4 }
 
 [[network.stations]]
 name = "lab"
+wait_limit = 20
 service = { distribution = "deterministic", value = 10 }
 service_batch = { least = 2, most = 4, longest_wait = 15 }
 
@@ -119,7 +120,7 @@ def test_a_study_describes_what_python_does(tmp_path):
                 "right", mean(6), pools=["nurses"], join_chance=[1, 1, 1, 0.5, 0], wait_limit=10
             ),
             Station("scan", mean(4), discipline="sharing"),
-            Station("lab", Deterministic(value=10), service_batch=together),
+            Station("lab", Deterministic(value=10), wait_limit=20, service_batch=together),
         ],
         {
             "urgent at left": {"tests": 1},
