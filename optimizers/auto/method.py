@@ -11,6 +11,7 @@ from desim.arrays import Array
 from optimizers.auto.knockout import knockout
 from optimizers.auto.local import SPENT, local_search, refine_reals
 from optimizers.auto.neighbourhood import all_points
+from optimizers.auto.proving import with_proof
 from optimizers.auto.starts import first_look, scouted
 from optimizers.auto.surrogate.effort import suits_surrogate
 from optimizers.auto.surrogate.search import GuidedSearch
@@ -47,7 +48,10 @@ class Auto:
             _for_few_settings(evaluator) or _for_many_limits(evaluator, x) or _for_any(evaluator)
         )
         evaluator.notes.append(f"Strategy: {strategy.what}, because {strategy.why}.")
-        return (yield from strategy.search(evaluator, x))
+        search = strategy.search(evaluator, x)
+        return (
+            yield from with_proof(evaluator, search, x) if evaluator.space.whole.all() else search
+        )
 
 
 def _for_few_settings(evaluator: Evaluator) -> _Strategy | None:

@@ -166,6 +166,28 @@ class TestDeadlock:
         problem = Problem(network, room, start={"capacities": [2, 2]}, minimize="sum(capacities)")
         assert sum(solve(problem, budget=200, seed=1).x["capacities"]) == 7
 
+    def test_also_from_settings_that_deadlock_in_some_runs_only(self):
+        """Less room is always quicker, up to where most runs deadlock."""
+        first = {"arrivals": Exponential(mean=2.2), **BLOCKS}
+        network = two(first, BLOCKS, {"a": {"b": 1}, "b": {"a": 0.25}})
+        room, start = {"capacities": Integer(1, 15, size=2)}, {"capacities": [4, 4]}
+        problem = Problem(network, room, start=start, minimize="time_in_system")
+
+        def deadlocks(settings):
+            failures = 0
+            for seed in range(100):
+                try:
+                    network(Streams(seed), **settings)
+                except UnstableError:
+                    failures += 1
+            return failures
+
+        assert deadlocks(start) > 40
+        for seed in range(3):
+            result = solve(problem, budget=400, seed=seed)
+            assert "may still fail" in result.message
+            assert deadlocks(result.x) <= 12
+
 
 def two(first=None, second=None, routing=None, **options):
     """A network in which a leads to b."""

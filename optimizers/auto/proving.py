@@ -1,0 +1,73 @@
+"""Where a setting can fail in one run and not in the next, as by a deadlock, prove the answer.
+
+A search takes a few clean runs to mean that a setting is stable, and so ends on the edge, at one
+that was lucky. It is therefore cut short, and the best settings must each pass many runs.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.intervals import unseen_chance
+from optimizers.evaluator import Evaluator, all_finite
+from optimizers.method import Search
+
+_SHARE = 0.4  # of the budget
+_LEVEL = 0.95
+_TO_PASS = 0.4  # of that share: the clean runs that a setting needs
+
+
+def with_proof(evaluator: Evaluator, search: Search, x: Array) -> Search:
+    reason = None
+    try:
+        while not (evaluator.remaining <= _SHARE * evaluator.budget and _is_fickle(evaluator)):
+            yield (x := next(search))
+    except StopIteration as end:
+        reason = end.value
+    if not _is_fickle(evaluator):
+        return reason
+    needed = int(_TO_PASS * min(_SHARE * evaluator.budget, evaluator.remaining))
+    proved = _first_to_pass(evaluator, [x, *_never_failed(evaluator)], needed) if needed else None
+    opening = "Some settings failed in some runs and not in others"
+    if proved is None:
+        return f"{opening}, and none was shown to be free of that."
+    yield proved
+    runs = len(evaluator.observed(proved).objective)
+    return (
+        f"{opening}, so this is the best that passed all of its {runs:,}. "
+        f"It may still fail in up to {unseen_chance(runs, _LEVEL):.0%}."
+    )
+
+
+def _is_fickle(evaluator: Evaluator) -> bool:
+    samples = evaluator.samples()
+    passed = np.isfinite(samples.objective)
+    failed = {point.tobytes() for point in samples.points[~passed]}
+    return bool(failed) and any(point.tobytes() in failed for point in samples.points[passed])
+
+
+def _never_failed(evaluator: Evaluator) -> list[Array]:
+    """Those that seem to meet the limits, from the best down."""
+    points = np.unique(evaluator.samples().points, axis=0)
+    means = np.array([evaluator.observed(point).responses.mean(axis=0) for point in points])
+    kept = np.flatnonzero(all_finite(means) & (means[:, 1:] <= 0).all(axis=1))
+    return list(points[kept[means[kept, 0].argsort(kind="stable")]])
+
+
+def _first_to_pass(evaluator: Evaluator, points: list[Array], needed: int) -> Array | None:
+    """Each meets the seeds that felled the others first, so that most fail at once."""
+    seeds, felled = list(evaluator.fresh(needed)), Counter[int]()
+    for point in points:
+        if not evaluator.observed(point).stable.all():
+            continue
+        for passed, seed in enumerate(sorted(seeds, key=lambda seed: -felled[seed])):
+            if not evaluator.remaining:
+                return point if passed >= len(felled) > 0 else None
+            if not evaluator.evaluate(point, [seed]).stable.all():
+                felled[seed] += 1
+                break
+        else:
+            if (evaluator.observed(point).excess.mean(axis=0) <= 0).all():
+                return point
+    return None
