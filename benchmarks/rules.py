@@ -92,9 +92,9 @@ def speed() -> None:
 
 
 def compiling() -> None:
-    rows, folder = [], os.path.dirname(__file__)
+    rows = []
     calls = {
-        "with rules": "import rules; rules.three_stations('compiled', 10)()",
+        "with rules": "import desim.app; desim.app.load_study('two-skills').model(desim.Streams(1))",
         "plain": "import desim.app; desim.app.load_study('call-centre').model(desim.Streams(1))",
     }
     for name, call in calls.items():
@@ -102,9 +102,7 @@ def compiling() -> None:
             seconds, environment = [], os.environ | {"NUMBA_CACHE_DIR": empty}
             for _ in range(2):
                 began = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, "-c", call], env=environment, cwd=folder, check=True
-                )
+                subprocess.run([sys.executable, "-c", call], env=environment, check=True)
                 seconds.append(time.perf_counter() - began)
         rows.append([name, *seconds])
     show("A process's first call, in seconds", ["network", "compiling", "from the cache"], rows)

@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 import desim
 from desim.app import bundled, curves, data_commands, effort, flags, goals, summaries
-from desim.app.output import Destinations, csv_text, progress_bar, remark, show
+from desim.app.output import Destinations, progress_bar, remark, show
 from desim.app.report import pages
 from desim.app.roster import roster_records
 from desim.app.study import Study, load_study
@@ -22,6 +22,7 @@ from desim.app.trust.review import Review, joined, review
 from desim.app.trust.uncertainty import FEWEST_RESAMPLES, USUAL_RESAMPLES
 from desim.app.units import with_units
 from desim.errors import InputError, JournalError, ModelError, SimulationWarning
+from desim.spreadsheets import csv_text
 from desim.tables import Table, printable
 from optimizers import Front, Result
 
@@ -99,9 +100,14 @@ def simulate(
     model_version: flags.ModelVersion = None,
     resamples: flags.Resamples = None,
     checks: flags.Checks = None,
+    events: Annotated[
+        Path | None, Option(help="Write one run's events as CSV; - for stdout.")
+    ] = None,
 ) -> None:
     """Estimate every output at today's settings."""
-    study, to = _load(study_name), Destinations(json, csv, report, checks)
+    study, to = _load(study_name), Destinations(json, csv, report, checks, events=events)
+    if events and not study.network:
+        raise InputError("--events cannot apply, as the study is not of a network. Leave it out.")
     to.check([*study.files, journal])
     count = _resamples(study, resamples, to)
     with _running(
@@ -125,6 +131,8 @@ def simulate(
         run.records,
         lambda: pages.run_page(study, run, command, seen),
         seen.to_json,
+        str,  # there is no roster
+        lambda: study.network.event_log(run.seed, **run.settings).to_csv(),
         headline=seen.doubts,
     )
 

@@ -1,8 +1,5 @@
 """What a command writes: to the terminal, and to the files that it was asked for."""
 
-import csv
-import io
-import math
 import os
 import shutil
 import sys
@@ -18,6 +15,7 @@ from rich.progress import Progress
 from desim.console import for_console
 from desim.errors import InputError
 from desim.files import write_atomically
+from desim.spreadsheets import csv_text
 from desim.tables import Table, printable
 
 _STANDARD_OUTPUT = Path("-")
@@ -32,6 +30,7 @@ class Destinations:
     report: Path | None
     checks: Path | None = None
     roster: Path | None = None
+    events: Path | None = None
 
     @property
     def shows_table(self) -> bool:
@@ -56,7 +55,10 @@ class Destinations:
         *others: Callable[[], str],
         headline: Sequence[str] = (),
     ) -> None:
-        """`others` make the report, the checks and the roster. The `headline` has warnings."""
+        """`others` make the report, the checks, the roster and the events, in that order.
+
+        The `headline` has warnings.
+        """
         for warning in headline:
             print(
                 for_console(printable(f"Warning: {warning}")),
@@ -102,19 +104,3 @@ def progress_bar(task: str, total: int | None) -> Iterator[Callable[[int], None]
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         row = bar.add_task(task, total=total)
         yield lambda calls: bar.update(row, completed=calls)
-
-
-def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
-    columns = list({name: None for record in records for name in record})
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_inert, columns))
-    writer.writerows([_inert(record.get(name)) for name in columns] for record in records)
-    return text.getvalue()
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text such as =1+1, so such text gets an apostrophe."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{cell}"
-    return None if isinstance(cell, float) and math.isnan(cell) else cell

@@ -25,6 +25,8 @@ def resolve(
     demand: float | None = None,
     capacities: ArrayLike | None = None,
 ) -> Setting:
+    if demand is not None and demand != 1 and not network.flows.arrival_rates.any():
+        raise InputError("The setting demand multiplies arrivals from outside, and there are none.")
     return Setting(
         network.flows.own_rates if rates is None else _checked_rates(network, rates),
         network.staffing.resolve(servers, staff, roster),

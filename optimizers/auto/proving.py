@@ -22,7 +22,8 @@ def with_proof(evaluator: Evaluator, search: Search, x: Array) -> Search:
     reason = None
     try:
         while not (evaluator.remaining <= _SHARE * evaluator.budget and _is_fickle(evaluator)):
-            yield (x := next(search))
+            yield (step := next(search))
+            x = step[0] if isinstance(step, tuple) else step
     except StopIteration as end:
         reason = end.value
     if not _is_fickle(evaluator):

@@ -365,6 +365,10 @@ class TestSettings:
         with pytest.raises(InputError, match=message):
             two(None, second).check(capacities=given)
 
+    def test_demand_does_not_apply_to_a_population(self):
+        with pytest.raises(InputError, match="there are none"):
+            two({"arrivals": None, "population": 3}).check(demand=2)
+
     def test_rates_rescale_all_classes(self):
         network = by_class({"service": {"x": ONE, "y": fixed(3)}}, routing={})
         assert network.defaults["rates"][0] == 0.5

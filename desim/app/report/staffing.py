@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from desim.app import goals, plans
-from desim.app.output import csv_text
 from desim.app.plans import Plan
 from desim.app.report import html
 from desim.app.report.words import capitalized, share
@@ -16,6 +15,7 @@ from desim.app.study import Study
 from desim.app.units import in_unit, within_words
 from desim.clock import SECONDS_IN
 from desim.estimate import Estimate
+from desim.spreadsheets import csv_text
 from desim.tables import Table
 from optimizers import Result
 

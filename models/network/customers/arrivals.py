@@ -23,6 +23,7 @@ from models.network.ties import TIE
 
 _UNIT_GAP = Exponential(mean=1)
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
+_LARGEST_WITH_RULES = 32768  # faster, but it changes the draws, which plain networks keep
 _BLOCKS_A_RUN = 8  # at least, since what is drawn past the run's end is wasted
 
 Times = tuple[IntArray, Array]
@@ -44,7 +45,8 @@ def arrivals(
     rate = demand * sum(place.arrival_rate for place in layout.places)
     if not rate:
         yield from repeat(_NEVER)
-    size = np.clip(rate * days * day.length / _BLOCKS_A_RUN, _SMALLEST_BLOCK, _LARGEST_BLOCK)
+    largest = _LARGEST_WITH_RULES if layout.rules else _LARGEST_BLOCK
+    size = np.clip(rate * days * day.length / _BLOCKS_A_RUN, _SMALLEST_BLOCK, largest)
     span = float(size / rate / math.sqrt(2))  # irrational, so that no block ends within a tie
     sources = {
         index: _in_batches(_source(place, day, demand, streams, span), place, streams)

@@ -1,11 +1,10 @@
 """Everything that happened in one run, in order."""
 
-import csv
-import io
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from desim.files import FilePath, write_atomically
+from desim.spreadsheets import csv_text
 from desim.tables import Table, Tabular
 from models.network.layout import Layout
 
@@ -51,13 +50,10 @@ class EventLog(Tabular):
         return frame.astype({"customer": "Int64"})  # a breakdown has none
 
     def to_csv(self, path: FilePath | None = None) -> str:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, self.columns, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.records())
+        text = csv_text(self.records())
         if path is not None:
-            write_atomically(path, text.getvalue())
-        return text.getvalue()
+            write_atomically(path, text)
+        return text
 
     def _record(self, entry: Entry) -> dict[str, Any]:
         layout, place, team = self._layout, entry.place, entry.team

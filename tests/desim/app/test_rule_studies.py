@@ -147,8 +147,12 @@ def test_every_command_takes_it(tmp_path, command):
     arguments = [command, str(written(tmp_path, EVERYTHING))]
     arguments += ["--report", str(tmp_path / "report.html")] * (command != "check")
     arguments += ["--roster", str(tmp_path / "roster.csv")] * (command == "optimize")
+    arguments += ["--events", str(tmp_path / "events.csv")] * (command == "simulate")
     outcome = CliRunner().invoke(cli.app, arguments)
     assert outcome.exit_code == 0, outcome.output
+    if command == "simulate":
+        log = load_study(tmp_path / "study.toml").model.event_log(seed=1)
+        assert (tmp_path / "events.csv").read_bytes().decode() == log.to_csv()
     if command == "optimize":
         page = (tmp_path / "report.html").read_text()
         assert "urgent at left" in page

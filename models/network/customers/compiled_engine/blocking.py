@@ -4,7 +4,7 @@ from typing import Any
 
 from models.compiling import optional, step
 from models.network.customers.branching import ENDS, RETURNS_HOME
-from models.network.customers.compiled_engine import chores, lines, tallies, units
+from models.network.customers.compiled_engine import calendar, lines, tallies, units
 from models.network.customers.compiled_engine.world import BLOCKED, NO_SLOT, WORKING, World
 from models.network.customers.ranks import UNBLOCKS
 
@@ -21,7 +21,7 @@ def holds(world: World, slot: int) -> bool:
     if _has_room(world, slot):
         if not lines.first(world.customers, target.gate):
             return False
-        chores.ask(world, target.gate, UNBLOCKS)  # those who were blocked earlier go first
+        calendar.ask(world, target.gate, UNBLOCKS)  # those who were blocked earlier go first
     customer.mark = world.state[0].now
     lines.append(world.customers, target.gate, slot)
     _count(world, slot, 1)
@@ -48,7 +48,7 @@ def next_to_move(world: World, gate: int) -> Any:
     lines.remove(world.customers, slot)
     _count(world, slot, -1)
     if lines.first(world.customers, gate):
-        chores.ask(world, gate, UNBLOCKS)
+        calendar.ask(world, gate, UNBLOCKS)
     return slot
 
 

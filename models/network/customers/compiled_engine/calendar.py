@@ -25,6 +25,19 @@ def schedule(world: World, slot: int, time: float, kind: int) -> None:
 
 
 @step
+def ask(world: World, slot: int, kind: int) -> None:
+    """Set an event for later in this instant. Of two asked of one slot, the earlier holds."""
+    state, place = world.state[0], world.customers[slot].event
+    rank = kind + world.customers[slot].serial
+    if place == NO_EVENT:
+        place = state.events
+        state.events += 1
+    elif world.calendar[place].rank <= rank:
+        return
+    _rise(world, place, state.now, rank, slot)
+
+
+@step
 def cancel(world: World, slot: int) -> None:
     """Take out the customer's event, if there is one, and fill its place with the heap's last."""
     state, calendar, customer = world.state[0], world.calendar, world.customers[slot]

@@ -5,7 +5,7 @@ from typing import Any
 from models.compiling import step
 from models.network.customers.compiled_engine import (
     batches,
-    chores,
+    calendar,
     lines,
     reserves,
     service,
@@ -74,10 +74,10 @@ def follow_up(world: World, index: int) -> None:
     for number in range(team.first_skill, team.end_skill):
         station = world.nodes[world.places[world.rules.skills[number].place].station]
         if station.preempt and station.waiting + station.suspended:
-            chores.ask(world, station.alarm, PREEMPTS)
+            calendar.ask(world, station.alarm, PREEMPTS)
         for each in range(station.first_source, station.end_source):
             if team.serving < team.usable and world.rules.sources[each].size == UNLIMITED:
-                chores.ask(world, world.rules.sources[each].slot, FEEDS)
+                calendar.ask(world, world.rules.sources[each].slot, FEEDS)
 
 
 @step

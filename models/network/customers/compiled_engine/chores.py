@@ -4,9 +4,9 @@ Whatever might let a customer begin or move only asks for a look. The ranks then
 of an instant one order, and no rule has to call another.
 """
 
-from models.compiling import optional, step
+from models.compiling import optional
 from models.network.customers.compiled_engine import calendar, lines
-from models.network.customers.compiled_engine.world import NO_EVENT, UNLIMITED, World
+from models.network.customers.compiled_engine.world import UNLIMITED, World
 from models.network.customers.ranks import (
     FEEDS,
     GATHERS,
@@ -18,17 +18,6 @@ from models.network.customers.ranks import (
 )
 
 
-@step
-def ask(world: World, slot: int, kind: int) -> None:
-    """Of two looks that are asked of one slot, the earlier stands."""
-    chore = world.customers[slot]
-    if chore.event != NO_EVENT:
-        if world.calendar[chore.event].rank <= kind + chore.serial:
-            return
-        calendar.cancel(world, slot)
-    calendar.schedule(world, slot, world.state[0].now, kind)
-
-
 @optional
 def wake(world: World, team: int) -> bool:
     """A server may be free. Returns whether the team will look later, or else must at once."""
@@ -36,7 +25,7 @@ def wake(world: World, team: int) -> bool:
     # A speed trick: a station's own servers need no look while it has nobody for them.
     may_find = node.waiting + node.suspended + node.end_source or team >= world.state[0].stations
     if may_find and not node.is_simple:
-        ask(world, node.serving_line, GATHERS if node.gathers else SERVES)
+        calendar.ask(world, node.serving_line, GATHERS if node.gathers else SERVES)
     return not node.is_simple
 
 
@@ -51,9 +40,9 @@ def offer(world: World, index: int) -> None:
         team = world.nodes[world.rules.skills[number].team]
         if team.serving < team.usable:
             turn = (number - place.first_skill) << TRY_BITS
-            ask(world, team.serving_line, (GATHERS if station.most else SERVES) + turn)
+            calendar.ask(world, team.serving_line, (GATHERS if station.most else SERVES) + turn)
     if station.preempt:
-        ask(world, station.alarm, PREEMPTS)
+        calendar.ask(world, station.alarm, PREEMPTS)
 
 
 @optional
@@ -63,8 +52,8 @@ def offer_room(world: World, station: int) -> None:
     if node.capacity == UNLIMITED:
         return
     if node.blocks and lines.first(world.customers, node.gate):
-        ask(world, node.gate, UNBLOCKS)
+        calendar.ask(world, node.gate, UNBLOCKS)
     for number in range(node.first_source, node.end_source):
         source = world.rules.sources[number]
         if source.owed:
-            ask(world, source.slot, FEEDS if source.size == UNLIMITED else RETURNS)
+            calendar.ask(world, source.slot, FEEDS if source.size == UNLIMITED else RETURNS)

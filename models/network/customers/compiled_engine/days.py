@@ -1,6 +1,6 @@
 """The passing of phases and days."""
 
-from models.compiling import step
+from models.compiling import inlined, step
 from models.network.customers.compiled_engine import (
     blocking,
     breakdowns,
@@ -46,7 +46,7 @@ def start_afresh(world: World) -> None:
     state.unfinished = state.day < state.days
 
 
-@step
+@inlined
 def _begin_phase(world: World) -> None:
     state, rows = world.state[0], len(world.ledger.journeys) - 1
     counted = state.day - state.warmup_days

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from models.by_reference import by_reference
-from models.compiling import announce, kernel, optional, step
+from models.compiling import announce, inlined, kernel, optional, step
 from models.network.customers import ranks
 from models.network.customers.compiled_engine import (
     batches,
@@ -71,7 +71,7 @@ def _open_instant(world: World, earliest: float, arrival: float) -> None:
     calendar.gather_ties(world)
 
 
-@step
+@inlined
 def _take_turn(world: World, is_arrival_due: bool) -> None:
     """The event or the arrival that comes first in this instant, and all that its customer does."""
     state, first = world.state[0], world.calendar[0]
@@ -133,7 +133,7 @@ def _do_chore(world: World, slot: int, kind: int) -> Any:
     return NO_SLOT
 
 
-@step
+@inlined
 def _change_hands(world: World, slot: int, kind: int) -> None:
     """A server may lose a customer, and may take one."""
     owner = team = world.customers[slot].station

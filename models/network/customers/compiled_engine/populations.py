@@ -1,7 +1,7 @@
 """Customers who begin again when they leave, and servers who never lack work."""
 
 from models.compiling import optional, step
-from models.network.customers.compiled_engine import chores
+from models.network.customers.compiled_engine import calendar
 from models.network.customers.compiled_engine.world import UNLIMITED, World
 from models.network.customers.ranks import RETURNS
 
@@ -12,7 +12,7 @@ def open_all(world: World) -> None:
         source = world.rules.sources[index]
         source.owed = source.size
         if source.size < UNLIMITED:
-            chores.ask(world, source.slot, RETURNS)
+            calendar.ask(world, source.slot, RETURNS)
 
 
 @optional
@@ -22,7 +22,7 @@ def take_back(world: World, slot: int) -> None:
         source = world.rules.sources[customer.source - 1]
         if source.size < UNLIMITED:
             source.owed += 1
-            chores.ask(world, source.slot, RETURNS)
+            calendar.ask(world, source.slot, RETURNS)
         customer.source = 0
 
 
@@ -37,7 +37,7 @@ def next_round(world: World, index: int) -> int:
     if source.size < UNLIMITED:
         source.owed -= 1
         if source.owed:
-            chores.ask(world, source.slot, RETURNS)
+            calendar.ask(world, source.slot, RETURNS)
     else:
         has_server = False
         for number in range(place.first_skill, place.end_skill):
