@@ -93,11 +93,8 @@ def speed() -> None:
 
 def compiling() -> None:
     rows = []
-    calls = {
-        "with rules": "import desim.app; desim.app.load_study('two-skills').model(desim.Streams(1))",
-        "plain": "import desim.app; desim.app.load_study('call-centre').model(desim.Streams(1))",
-    }
-    for name, call in calls.items():
+    for name, study in (("with rules", "two-skills"), ("plain", "call-centre")):
+        call = f"import desim.app; desim.app.load_study('{study}').model(desim.Streams(1))"
         with tempfile.TemporaryDirectory() as empty:
             seconds, environment = [], os.environ | {"NUMBA_CACHE_DIR": empty}
             for _ in range(2):

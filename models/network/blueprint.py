@@ -12,13 +12,13 @@ from models.network import routing as routes
 from models.network.customers.wiring import Wiring
 from models.network.day import Day
 from models.network.flows import Flows
-from models.network.layout import Layout
 from models.network.loads import Loads
-from models.network.paths import Paths
 from models.network.plan import ANY_SOURCE, NO_SOURCE
 from models.network.run_length import RunLength
 from models.network.staffing import Staffing
 from models.network.station import Station
+from models.network.structure.layout import Layout
+from models.network.structure.paths import Paths
 from models.network.ties import may_tie
 
 

@@ -14,8 +14,8 @@ from desim.streams import Streams
 from models.network import signs
 from models.network.blueprint import Blueprint
 from models.network.flows import Setting
-from models.network.places import Place
 from models.network.plan import NO_SOURCE, Plan
+from models.network.structure.places import Place
 from models.regeneration import Engine, run_batches, run_cycles
 
 

@@ -10,8 +10,8 @@ from desim.arrays import Array
 from desim.clock import Clock
 from desim.errors import InputError
 from desim.schedule import Schedule
-from models.network.layout import Layout
-from models.network.places import Place
+from models.network.structure.layout import Layout
+from models.network.structure.places import Place
 
 
 @dataclass(frozen=True)

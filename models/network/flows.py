@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from desim.arrays import Array, BoolArray
 from models.network import routing as routes
 from models.network.day import Day
-from models.network.layout import Layout
-from models.network.paths import Paths
 from models.network.staffing import Staff
+from models.network.structure.layout import Layout
+from models.network.structure.paths import Paths
 
 _LEAST_LEFT = 0.01  # of a station, for a population: others cannot take quite all of it
 

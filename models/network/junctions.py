@@ -9,8 +9,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
 from desim.errors import InputError, unknown_name
-from models.network.by_class import ArrivalLaws, Laws, check_source
-from models.network.names import checked_names
+from models.network.structure.by_class import ArrivalLaws, Laws, check_source
+from models.network.structure.names import checked_names
 
 COUNTINGS = ("present", "waiting")
 

@@ -11,10 +11,10 @@ from desim.errors import UnstableError
 from models.network import routing as routes
 from models.network.day import Day
 from models.network.flows import Flows, Setting, ratio
-from models.network.layout import Layout
-from models.network.paths import Paths
 from models.network.spreading import Spreading
 from models.network.staffing import Staffing
+from models.network.structure.layout import Layout
+from models.network.structure.paths import Paths
 from models.regeneration import STABILITY_MARGIN
 
 _ROUNDING = 1e-13

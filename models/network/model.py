@@ -29,20 +29,20 @@ from models.network.customers import running
 from models.network.customers.event_log import EventLog
 from models.network.customers.output_names import axes_of_split
 from models.network.day import Day, shared_day
-from models.network.exact import exact_outputs
-from models.network.exact_classes import exact_by_class
+from models.network.exact.by_class import exact_by_class
+from models.network.exact.plain import exact_outputs
 from models.network.flows import Flows, Setting
 from models.network.junctions import Junction
-from models.network.layout import Layout
 from models.network.loads import Loads
-from models.network.outline import Outline, outline
-from models.network.paths import Paths
 from models.network.plan import NO_SOURCE
 from models.network.pool import Pool
-from models.network.refusals import refuse_unclear
 from models.network.run_length import RunLength
 from models.network.staffing import Staffing
 from models.network.station import Station
+from models.network.structure.layout import Layout
+from models.network.structure.outline import Outline, outline
+from models.network.structure.paths import Paths
+from models.network.structure.refusals import refuse_unclear
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from models.network import routing as routes
 from models.network.blueprint import Blueprint
 
 
@@ -27,28 +26,30 @@ def of_customers(network: Blueprint) -> Iterator[str]:
             )
     if looped := _may_deadlock(network):
         yield (
-            f"Customers can block each other round {', '.join(looped)}. Unless they are too few to "
-            "fill that loop, it will deadlock some day, and these figures hold only until then."
+            f"Customers can block each other round {', '.join(looped[:10])}. Unless they are too "
+            "few to fill that loop, it will deadlock some day, and these figures hold only until "
+            "then."
         )
 
 
 def _may_deadlock(network: Blueprint) -> list[str]:
     """The blocking stations that may come to wait for themselves: by routes, or a shared pool."""
     layout, paths = network.layout, network.paths
-    blocking = [index for index, station in enumerate(layout.stations) if station.blocks]
-    waits_for = np.zeros((len(layout.stations),) * 2, bool)
+    if not network.may_be_blocked.any():
+        return []
+    from scipy.sparse.csgraph import connected_components
+
+    held_for = np.zeros((len(layout.stations),) * 2, bool)
     for index in np.flatnonzero(network.may_be_blocked[: layout.visited]).tolist():
         ahead = paths.onward[index].nonzero()[0].tolist()
-        ahead += (
-            [home] if paths.returns[index] and (home := paths.home_of(index)) is not None else []
-        )
+        ahead += [paths.home_of(index)] if paths.returns[index] else []
         targets = [b // layout.width for i in ahead for b in layout.places[i].branches or [i]]
-        own = layout.stations[index // layout.width]
-        for station, other in enumerate(layout.stations):
-            if other is own or set(other.pools) & set(own.pools):
-                waits_for[station, [each for each in targets if each in blocking]] = True
-    return [
-        f'"{layout.stations[index].name}"'
-        for index in blocking
-        if routes.reached_from(waits_for * 1.0, waits_for[index])[index]
-    ]
+        held_for[index // layout.width, targets] = True
+    held_for &= [station.blocks for station in layout.stations]
+    waits_for = held_for.copy()
+    for pool in layout.pools:
+        served = [pool.name in station.pools for station in layout.stations]
+        waits_for[served] |= held_for[served].any(axis=0)
+    _, loops = connected_components(waits_for, connection="strong")
+    is_looped = (np.bincount(loops)[loops] > 1) | waits_for.diagonal()
+    return [f'"{layout.stations[index].name}"' for index in np.flatnonzero(is_looped)]

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from desim.arrays import Array, IntArray
 from desim.distributions import Distribution, Empirical
 from desim.streams import Streams
-from models.network.places import Place
+from models.network.structure.places import Place
 
 ANY_SOURCE, NO_SOURCE = -1, -2
 

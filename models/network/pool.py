@@ -8,8 +8,8 @@ from desim import checks
 from desim.errors import InputError
 from desim.schedule import Schedule
 from models.network.breakdowns import Breakdowns
-from models.network.names import checked_names
 from models.network.shift import Shift
+from models.network.structure.names import checked_names
 from models.network.team import Team
 
 

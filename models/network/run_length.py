@@ -10,8 +10,8 @@ from desim.distributions import Distribution, Exponential
 from desim.streams import Streams
 from models.network.day import Day
 from models.network.flows import Flows, Setting, ratio
-from models.network.layout import Layout
 from models.network.loads import Loads
+from models.network.structure.layout import Layout
 
 _CUSTOMERS_A_CALL = 10_000
 _STAYS_A_CALL = 500

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array
-from models.network.layout import Layout
+from models.network.structure.layout import Layout
 
 _REMEMBERED = 64
 

@@ -10,11 +10,11 @@ from desim.distributions import Distribution, Exponential, as_non_negative
 from desim.errors import InputError, unknown_name
 from desim.schedule import Schedule
 from models.network.breakdowns import Breakdowns
-from models.network.by_class import ArrivalLaws, Laws, all_of, check_source, each_checked
-from models.network.names import checked_names
-from models.network.places import arrival_rate_of
 from models.network.service_batch import ServiceBatch
 from models.network.shift import Shift
+from models.network.structure.by_class import ArrivalLaws, Laws, all_of, check_source, each_checked
+from models.network.structure.names import checked_names
+from models.network.structure.places import arrival_rate_of
 from models.network.team import Team
 
 DISCIPLINES = ("fifo", "lifo", "random", "priority", "sharing")

@@ -17,8 +17,8 @@ from desim.errors import InputError
 from desim.schedule import LoggedArrivals, Schedule
 from desim.streams import Streams
 from models.network.day import Day
-from models.network.layout import Layout
-from models.network.places import Place
+from models.network.structure.layout import Layout
+from models.network.structure.places import Place
 from models.network.ties import TIE
 
 _UNIT_GAP = Exponential(mean=1)

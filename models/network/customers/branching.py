@@ -13,8 +13,8 @@ from numpy.random import Generator
 
 from desim.arrays import IntArray
 from desim.errors import InputError
-from models.network.places import Place
 from models.network.routing import RETURN, Router
+from models.network.structure.places import Place
 
 ENDS, RETURNS_HOME = 0, -1
 _MOST_ROWS = 50_000_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from desim.files import FilePath, write_atomically
 from desim.spreadsheets import csv_text
 from desim.tables import Table, Tabular
-from models.network.layout import Layout
+from models.network.structure.layout import Layout
 
 _SHOWN = 20
 

@@ -15,8 +15,8 @@ from desim.arrays import Array, IntArray
 from desim.streams import Streams
 from models.network.customers.arrivals import Arrivals
 from models.network.customers.branching import Ways, branching_ways, straight_ways
-from models.network.layout import Layout
-from models.network.paths import Paths
+from models.network.structure.layout import Layout
+from models.network.structure.paths import Paths
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 256, 4096
 

@@ -10,7 +10,7 @@ from models.network.customers.itineraries import Itineraries
 from models.network.customers.reserves import Reserves
 from models.network.customers.wiring import Wiring
 from models.network.day import Day
-from models.network.layout import Layout
+from models.network.structure.layout import Layout
 
 
 @dataclass(frozen=True)

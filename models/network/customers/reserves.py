@@ -11,7 +11,7 @@ from desim.arrays import Array
 from desim.distributions import Distribution, Empirical, Exponential, Uniform, scaled
 from desim.errors import InputError
 from desim.streams import Streams
-from models.network.layout import Layout
+from models.network.structure.layout import Layout
 
 FIRST_UPTIME, UPTIME, REPAIR = range(3)  # a server's reserves, counted from its first
 _MOST_BREAKABLE = 10_000

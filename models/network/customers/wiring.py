@@ -1,8 +1,8 @@
 """What both engines need to know of a network, whatever its settings."""
 
-from models.network.layout import Layout
-from models.network.skills import Skill
 from models.network.station import Station
+from models.network.structure.layout import Layout
+from models.network.structure.skills import Skill
 from models.network.team import Team
 
 

@@ -8,7 +8,7 @@ import simpy
 
 from models.network.customers.branching import RETURNS_HOME
 from models.network.customers.itineraries import Itineraries
-from models.network.layout import Layout
+from models.network.structure.layout import Layout
 
 
 @dataclass(eq=False, slots=True)

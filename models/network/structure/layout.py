@@ -9,13 +9,13 @@ import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
 from desim.errors import InputError, unknown_name
-from models.network.by_class import all_of, of_class
 from models.network.junctions import Fork, Junction, Shortest
-from models.network.names import checked_names, repeated
-from models.network.places import NO_STATION, Place
 from models.network.pool import Pool
-from models.network.skills import Skill, skills_by_place
 from models.network.station import Station
+from models.network.structure.by_class import all_of, of_class
+from models.network.structure.names import checked_names, repeated
+from models.network.structure.places import NO_STATION, Place
+from models.network.structure.skills import Skill, skills_by_place
 from models.network.team import Team
 
 MOST_PLACES = 4000  # routing between them is a full matrix

@@ -8,10 +8,10 @@ import numpy as np
 from desim.errors import InputError
 from models.network import routing as routes
 from models.network.day import Day
-from models.network.layout import Layout
-from models.network.paths import Paths
-from models.network.places import NO_WORK
 from models.network.station import Station
+from models.network.structure.layout import Layout
+from models.network.structure.paths import Paths
+from models.network.structure.places import NO_WORK
 
 
 def refuse_unclear(layout: Layout, paths: Paths, day: Day | None) -> None:

@@ -5,9 +5,9 @@ from itertools import product
 from typing import NamedTuple
 
 from desim.errors import InputError, unknown_name
-from models.network.names import AT, station_and_class
 from models.network.pool import Pool
 from models.network.station import Station
+from models.network.structure.names import AT, station_and_class
 
 
 class Skill(NamedTuple):

@@ -11,11 +11,11 @@ from desim.outputs import Outputs
 from models import queues
 from models.network import routing as routes
 from models.network.blueprint import Blueprint
-from models.network.exact import no_formula
+from models.network.exact.closed import closed_means
+from models.network.exact.plain import no_formula
 from models.network.flows import Setting, ratio
-from models.network.places import Place
-from models.network.product_form import closed_means
 from models.network.station import Station
+from models.network.structure.places import Place
 
 _UNSOLVED = ("capacity", "patience", "batch", "join_chance", "breakdowns", "service_batch", "pools")
 

@@ -11,8 +11,8 @@ from desim import checks
 from desim.arrays import Array, BoolArray
 from desim.errors import InputError
 from models.network import routing as routes
-from models.network.layout import Layout
-from models.network.names import AT, station_and_class
+from models.network.structure.layout import Layout
+from models.network.structure.names import AT, station_and_class
 
 
 class Paths:

@@ -15,7 +15,7 @@ from desim.errors import InputError
 from desim.outputs import Outputs
 from models import queues
 from models.erlang import ErlangA, erlang_a
-from models.network.places import Place
+from models.network.structure.places import Place
 
 
 def exact_outputs(

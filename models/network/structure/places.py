@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from desim.distributions import Deterministic, Distribution
 from desim.schedule import Schedule
-from models.network.by_class import ArrivalLaws, Laws, of_class
+from models.network.structure.by_class import ArrivalLaws, Laws, of_class
 
 NO_STATION = -1
 NO_WORK = Deterministic(value=0)

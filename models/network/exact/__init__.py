@@ -1,0 +1,1 @@
+"""Steady-state values of networks, where a formula holds."""
