@@ -149,6 +149,17 @@ class TestDeadlock:
         with pytest.raises(UnstableError, match='Deadlock.*"b"'):
             network(Streams(1))
 
+    @ENGINES
+    def test_after_closing_only_the_last_staff_could_have_helped(self, engine):
+        stations = [
+            Station("a", fixed(1), arrivals=fixed(100), batch=fixed(3), pools=["all"]),
+            Station("b", fixed(1), pools=["all"], **BLOCKS),
+        ]
+        pool = Pool("all", servers=Schedule([3, 1], 0.25, repeat=False), prefers=["a"])
+        network = QueueNetwork(stations, {"a": {"b": 1}}, pools=[pool], engine=engine)
+        with pytest.raises(UnstableError, match="Deadlock at time 1 of day 1"):
+            network(Streams(1))
+
     def test_a_long_block_is_no_deadlock(self):
         stations = [Station("a", ONE, population=math.inf), Station("b", fixed(400), **BLOCKS)]
         network = QueueNetwork(stations, {"a": {"b": 1}}, horizon=800, warmup=800)

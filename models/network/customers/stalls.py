@@ -82,7 +82,8 @@ def why_stopped(plan: CustomerPlan, still: Standstill) -> UnstableError:
 
 def _stuck(plan: CustomerPlan, still: Standstill) -> set[int]:
     """The full stations from which nobody can ever leave."""
-    layout, most = plan.layout, plan.timetable.servers.max(axis=0)
+    layout, table = plan.layout, plan.timetable
+    most = table.servers.max(axis=0) if table.day.repeat else table.servers[-1]  # who are to come
     queued = Counter[int]()
     for place, count in still.waiting.items():
         queued[place // layout.width] += count
