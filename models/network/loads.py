@@ -1,12 +1,10 @@
 """How hard each station is pressed, and whether its servers can ever keep up."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 
 from desim.arrays import Array, BoolArray
-from desim.distributions import Exponential
 from desim.errors import UnstableError
 from models.network import routing as routes
 from models.network.day import Day
@@ -15,6 +13,7 @@ from models.network.spreading import Spreading
 from models.network.staffing import Staffing
 from models.network.structure.layout import Layout
 from models.network.structure.paths import Paths
+from models.network.sure_flows import SureFlows
 from models.regeneration import STABILITY_MARGIN
 
 _ROUNDING = 1e-13
@@ -23,6 +22,7 @@ _ROUNDING = 1e-13
 class Loads:
     def __init__(self, layout: Layout, paths: Paths, flows: Flows) -> None:
         self._layout, self._paths, self._flows = layout, paths, flows
+        self._sure = SureFlows(layout, paths, flows)
         self._choices = [index for index, place in enumerate(layout.places) if place.chooses]
         self._spreading = Spreading(layout) if layout.pools or self._choices else None
 
@@ -40,7 +40,7 @@ class Loads:
     @cached_property
     def sure(self) -> Array:
         """The flow from outside that a station must serve, however many are lost elsewhere."""
-        return self._as_average(self._sure_from_outside)
+        return self._as_average(self._sure.from_outside)
 
     @cached_property
     def most_load(self) -> Array:
@@ -55,7 +55,7 @@ class Loads:
             return
         sure, capacity = self.sure * setting.demand, self._capacity(setting)
         if self._layout.rules:
-            flows = self._sure_from_outside * setting.demand + self._sure_from_machines(setting)
+            flows = self._sure.from_outside * setting.demand + self._sure.from_machines(capacity)
             self._refuse_overloaded_groups(flows, setting)
             sure = self._as_average(flows)
         if (sure < capacity * (1 - 2 * STABILITY_MARGIN)).all():
@@ -152,66 +152,6 @@ class Loads:
             for index, skills in enumerate(self._layout.skills)
             if self._layout.places[index].patience is None and self._flows.by_place[index]
         ]
-
-    @cached_property
-    def _keeps(self) -> tuple[BoolArray, BoolArray]:
-        """Whether each place serves all who come from another, and all who come from outside."""
-        layout = self._layout
-        inside, outside = np.ones((2, len(layout.places)), bool)
-        for index, place in enumerate(layout.places):
-            if place.branches:
-                branches = list(place.branches)
-                inside[index], outside[index] = inside[branches].all(), outside[branches].all()
-                continue
-            station = layout.stations[place.station]
-            # Work that is drawn afresh at each interruption may take far less than its mean.
-            resampled = station.preempt == "resample" and not isinstance(place.service, Exponential)
-            holds = not (place.patience or station.join_chance or (resampled and place.rank))
-            inside[index] = holds and (station.capacity is None or station.blocks)
-            outside[index] = holds and station.capacity is None
-        return inside, outside
-
-    @cached_property
-    def _sure_visits(self) -> Array:
-        """After a choice, only what follows every one of its stations is sure."""
-        visits = self._paths.visits.copy()
-        for index in self._choices:
-            visits[index] = visits[list(self._layout.places[index].branches)].min(axis=0)
-        return np.asarray(visits * self._keeps[0])
-
-    @cached_property
-    def _sure_from_outside(self) -> Array:
-        return routes.traffic_rates(self._sure_visits, self._flows.arrival_rates * self._keeps[1])
-
-    def _sure_from_machines(self, setting: Setting) -> Array:
-        capacity, flows = self._capacity(setting), np.zeros(len(self._layout.places))
-        for station, following in self._free_machines:
-            flows += capacity[station] * following
-        return flows
-
-    @cached_property
-    def _free_machines(self) -> list[tuple[int, Array]]:
-        """Never-starved stations that nothing holds back, and the flow that a service sends on."""
-        layout, flows, found = self._layout, self._flows, []
-        blocking = [
-            any(layout.stations[each // layout.width].blocks for each in place.branches or [index])
-            for index, place in enumerate(layout.places)
-        ]
-        for start in layout.sources:
-            place = layout.places[start]
-            own = list(layout.places_at(place.station))
-            is_alone = not (flows.arrival_rates + flows.by_place @ self._paths.visits)[own].any()
-            is_alone &= sum(layout.places[each].population > 0 for each in own) == 1
-            is_free = not self._paths.onward[start, blocking].any()
-            if (
-                place.population == math.inf
-                and is_alone
-                and is_free
-                and layout.teams[place.station].has_servers
-            ):
-                sent = routes.traffic_rates(self._sure_visits, self._sure_visits[start])
-                found.append((place.station, sent))
-        return found
 
     @cached_property
     def _by_chance(self) -> BoolArray:
