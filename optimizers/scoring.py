@@ -78,6 +78,10 @@ class Scorer:
         varies = (alone != alone[0]).any(axis=0) & np.isfinite(together).all(axis=0)
         return np.where(varies, together, alone)
 
+    @property
+    def saw_failure(self) -> bool:
+        return bool(self._failures)
+
     def outputs_seen(self) -> dict[str, Array]:
         """Recent values of the outputs that the problem names."""
         names = {name for outputs in self._recent for name in outputs}

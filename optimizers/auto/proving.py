@@ -42,10 +42,12 @@ def with_proof(evaluator: Evaluator, search: Search, x: Array) -> Search:
 
 
 def _is_fickle(evaluator: Evaluator) -> bool:
+    if not evaluator.scorer.saw_failure:  # this is asked at every step, and `samples` copies all
+        return False
     samples = evaluator.samples()
     passed = np.isfinite(samples.objective)
     failed = {point.tobytes() for point in samples.points[~passed]}
-    return bool(failed) and any(point.tobytes() in failed for point in samples.points[passed])
+    return any(point.tobytes() in failed for point in samples.points[passed])
 
 
 def _never_failed(evaluator: Evaluator) -> list[Array]:
