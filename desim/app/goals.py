@@ -12,7 +12,7 @@ from optimizers import Problem, Result
 
 MOST_STATIONS = 8  # that get a check or a wider interval of their own
 _OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
-_SEVERAL_LABELS = re.compile(r"""\s*(\w+_by_class)\s*\[((?:\s*["'][^"']+["']\s*,?)+)\]\s*""")
+_SEVERAL_LABELS = re.compile(r"""\s*(\w+_by_class)\s*\[((?:\s*+["'][^"']+["']\s*+,?)+)\]\s*""")
 _LIMIT = re.compile(r"(.*?)(<=|>=|==)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*")
 
 

@@ -49,8 +49,9 @@ def entries_of(network: Any, index: int) -> tuple[str, slice]:
 
 def closed_entries(network: Any) -> BoolArray:
     """The entries of `staff` in which nobody comes, for teams whose last staff stay late."""
+    nobody_comes = network.closed_intervals
     closed = [
-        network.closed_intervals[teams.stations_of(network, index)].all(axis=0) & team.stays_late
+        nobody_comes[teams.stations_of(network, index)].all(axis=0) & team.stays_late
         for index, team in teams.staffed(network)
         if isinstance(team.servers, Schedule)
     ]
@@ -60,8 +61,9 @@ def closed_entries(network: Any) -> BoolArray:
 def staff_range(network: Any, today: ArrayLike, demand: float) -> tuple[Array, Array]:
     """Bounds around each interval's load, and today's staff. A search takes its first steps in
     proportion to them, so one wide range for all would be far too coarse for a large centre."""
+    flows = network.traffic_by_interval * demand
     ranges = [
-        sum(_staff_for(network, station, demand) for station in teams.stations_of(network, index))
+        sum(_staff_for(network, each, flows[each]) for each in teams.stations_of(network, index))
         * np.array([[index < len(network.stations)], [1]])  # other pools may do a pool's work
         for index, team in teams.staffed(network)
         if isinstance(team.servers, Schedule)
@@ -71,11 +73,11 @@ def staff_range(network: Any, today: ArrayLike, demand: float) -> tuple[Array, A
     return (np.minimum(low, now), np.maximum(high, now)) if now.shape == low.shape else (low, high)
 
 
-def _staff_for(network: Any, index: int, demand: float) -> Array:
+def _staff_for(network: Any, index: int, flows: Array) -> Array:
     """The fewest and the most that a station might need in each interval."""
     station, service = network.stations[index], teams.mean_service(network, index)
     every, repeat = network.day.every, network.day.repeat
-    loads = network.traffic_by_interval[index] * demand * service / station.availability
+    loads = flows * service / station.availability
     lagged = _lagged(loads, every / max(service, 1e-9), repeat)
     least, most = np.minimum(loads, lagged), np.maximum(loads, lagged)
     # Fewer will do where customers leave, or can wait for the next interval.

@@ -227,11 +227,13 @@ class Study:
                     {name: self.network.defaults[name] for name in variables} | self._starts
                 )
         if self.network and list(variables) == ["staff"] and not self._starts:
-            with suppress(InputError, KeyError):  # Erlang C may have no plan
+            with suppress(InputError):
                 plan = erlang_c_settings(self.network, self.problem, demand)
-                found = starting_at({"staff": np.clip(plan["staff"], *variables["staff"].bounds())})
-                self.starts_today = False
-                return found
+                if "staff" in plan:
+                    staff = np.clip(plan["staff"], *variables["staff"].bounds())
+                    found = starting_at({"staff": staff})
+                    self.starts_today = False
+                    return found
         self.starts_today = variables.keys() == self._starts.keys()
         with place("optimize"):
             return starting_at(self._starts)

@@ -210,6 +210,6 @@ def _remark(station: Any, flow: float, load: float, has_population: bool) -> str
         return "the bottleneck"
     if load >= 1:
         keeps_all = not (station.patience or station.join_chance)
-        keeps_all &= station.capacity is None or station.when_full == "block"
+        keeps_all &= station.capacity is None or station.blocks
         return "overloaded" if keeps_all else "loses customers"
     return "nobody comes here" if flow == 0 else "nearly saturated" if load > 0.95 else ""

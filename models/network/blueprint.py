@@ -54,7 +54,7 @@ class Blueprint:
     @cached_property
     def may_be_blocked(self) -> BoolArray:
         """The places that customers may be unable to leave."""
-        paths, blocks = self.paths, np.array(self.wiring.blocks)
+        paths, blocks = self.paths, np.array(self.layout.blocks)
         marks = np.asarray(paths.onward[:, blocks].any(axis=1))
         for index in paths.returns.nonzero()[0].tolist():
             marks[index] |= blocks[paths.home_of(index)]

@@ -93,10 +93,10 @@ def _certain_by_team(network: Blueprint) -> dict[str, BoolArray]:
 
 
 def _takes_from_outside(network: Blueprint, station: int) -> bool:
-    places = network.layout.places
+    layout = network.layout
     return any(
-        place.arrival_rate and station in (places[i].station for i in (index, *place.branches))
-        for index, place in enumerate(places)
+        place.arrival_rate and station in layout.stations_behind(index)
+        for index, place in enumerate(layout.places)
     )
 
 

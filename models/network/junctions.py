@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from desim.errors import InputError, unknown_name
 from models.network.structure.by_class import ArrivalLaws, Laws, check_source
-from models.network.structure.names import checked_names
+from models.network.structure.names import check_name, checked_names
 
 COUNTINGS = ("present", "waiting")
 
@@ -84,8 +84,7 @@ Junction: TypeAlias = Shortest | Fork
 
 
 def _check(junction: Junction, branches: str) -> None:
-    if not isinstance(junction.name, str) or not junction.name:
-        raise InputError(f"A junction's name must be some text, not {junction.name!r}.")
+    check_name("junction", junction.name)
     own, checked = f"{junction.title}:", vars(junction)
     checked[branches] = checked_names(f"{own} {branches}", checked[branches])
     if len(junction.branches) < 2:

@@ -127,7 +127,7 @@ class Loads:
             station = layout.stations[place.station]
             if not any(ever[team] for team in teams):
                 raise UnstableError(
-                    f"{place.words[0].upper()}{place.words[1:]} has no servers"
+                    f"{place.title} has no servers"
                     f"{' in any interval' * bool(day)}, so its customers would wait for ever. Add "
                     "staff, or give it a patience."
                 )

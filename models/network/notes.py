@@ -43,7 +43,7 @@ def _may_deadlock(network: Blueprint) -> list[str]:
     for index in np.flatnonzero(network.may_be_blocked[: layout.visited]).tolist():
         ahead = paths.onward[index].nonzero()[0].tolist()
         ahead += [paths.home_of(index)] if paths.returns[index] else []
-        targets = [b // layout.width for i in ahead for b in layout.places[i].branches or [i]]
+        targets = [station for place in ahead for station in layout.stations_behind(place)]
         held_for[index // layout.width, targets] = True
     held_for &= [station.blocks for station in layout.stations]
     waits_for = held_for.copy()

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from desim import checks
 from desim.errors import InputError
+from models.network.structure.names import check_name
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,7 @@ class Shift:
     people: int = 1
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise InputError(f"A shift's name must be some text, not {self.name!r}.")
+        check_name("shift", self.name)
         own = f'Shift "{self.name}":'
         checked = vars(self)
         if not isinstance(self.start, str):

@@ -61,16 +61,12 @@ class SureFlows:
     def _free_machines(self) -> list[tuple[int, Array]]:
         """Never-starved stations that nothing holds back, and the flow that a service sends on."""
         layout, flows, found = self._layout, self._flows, []
-        blocking = [
-            any(layout.stations[each // layout.width].blocks for each in place.branches or [index])
-            for index, place in enumerate(layout.places)
-        ]
         for start in layout.sources:
             place = layout.places[start]
             own = list(layout.places_at(place.station))
             is_alone = not (flows.arrival_rates + flows.by_place @ self._paths.visits)[own].any()
             is_alone &= sum(layout.places[each].population > 0 for each in own) == 1
-            is_free = not self._paths.onward[start, blocking].any()
+            is_free = not self._paths.onward[start, layout.blocks].any()
             if (
                 place.population == math.inf
                 and is_alone

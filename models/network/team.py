@@ -11,6 +11,7 @@ from desim.schedule import Schedule
 from desim.shifts.resource import SHIFT_ENDS
 from models.network.breakdowns import Breakdowns
 from models.network.shift import Shift
+from models.network.structure.names import check_name
 
 
 class Team:
@@ -54,8 +55,7 @@ class Team:
         return self.breakdowns.availability if self.breakdowns else 1.0
 
     def _check_team(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise InputError(f"A {self.noun}'s name must be some text, not {self.name!r}.")
+        check_name(self.noun, self.name)
         own = f"{self.title}:"
         vars(self)["servers"] = self._checked_servers(own)
         if self.stays_late and not self.is_scheduled:

@@ -73,9 +73,9 @@ def why_stopped(plan: CustomerPlan, still: Standstill) -> UnstableError:
             f"{station.title}: its service batch never filled. Lower its least, or give it a "
             "longest_wait."
         )
-    words = layout.places[longest].words
+    title = layout.places[longest].title
     return UnstableError(
-        f"{words[0].upper()}{words[1:]} is unstable: its queue grew so long, or moved so slowly, "
+        f"{title} is unstable: its queue grew so long, or moved so slowly, "
         "that the run could not follow its customers to the end. Raise its rate or add servers."
     )
 

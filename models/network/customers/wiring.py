@@ -11,8 +11,8 @@ class Wiring:
         share one line, unless priorities or skills tell them apart.
     skills: for each team, the lines that it serves, from the first that it turns to.
     is_simple: for each team, whether a freed server just takes the first of its one line.
+    only_orders: for each team, whether it is simple but for priorities or serving the last first.
     gathers: for each team, whether it serves batches anywhere.
-    blocks: for each place, whether it holds back those who find it full.
     gates: for each station, the station that keeps the line of those blocked by it. Those among
         which customers choose share one, as a customer waits for whichever has room first.
     sources: the places at which populations start, as they go in a tie.
@@ -29,14 +29,11 @@ class Wiring:
                 self.skills[skill.team].append(skill)
         for own in self.skills:
             own.sort(key=lambda skill: (skill.level, self.order[skill.place // width]))
-        self.is_simple = list(map(_is_simple, layout.teams))
+        self.is_simple = [_has_no_rule_but(team, "fifo") for team in layout.teams]
+        self.only_orders = [_has_no_rule_but(team, "priority", "lifo") for team in layout.teams]
         self.gathers = [
             any(stations[skill.place // width].service_batch for skill in own)
             for own in self.skills
-        ]
-        self.blocks = [
-            any(stations[each // width].blocks for each in place.branches or [index])
-            for index, place in enumerate(layout.places)
         ]
         self.gates = list(range(len(stations)))
         for place in layout.places:
@@ -47,9 +44,9 @@ class Wiring:
         self.sources = [index for index in layout.in_order if layout.places[index].population]
 
 
-def _is_simple(team: Team) -> bool:
+def _has_no_rule_but(team: Team, *disciplines: str) -> bool:
     return isinstance(team, Station) and not (
-        team.discipline != "fifo"
+        team.discipline not in disciplines
         or team.pools
         or team.service_batch
         or team.breakdowns

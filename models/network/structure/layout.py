@@ -90,6 +90,18 @@ class Layout:
     def places_at(self, station: int) -> range:
         return range(station * self.width, (station + 1) * self.width)
 
+    def stations_behind(self, place: int) -> list[int]:
+        """A place's own station, or all those that a junction leads to."""
+        return [each // self.width for each in self.places[place].branches or [place]]
+
+    @cached_property
+    def blocks(self) -> list[bool]:
+        """For each place, whether it holds back those who find it full."""
+        return [
+            any(self.stations[station].blocks for station in self.stations_behind(place))
+            for place in range(len(self.places))
+        ]
+
     def by_station(self, values: Array) -> Array:
         """Sum what is given by place, along the first axis, over each station's classes."""
         found: Array = values[: self.visited].reshape(-1, self.width, *values.shape[1:]).sum(axis=1)
@@ -158,6 +170,8 @@ class Layout:
                 if not isinstance(part, Station):
                     fields["branches"] = tuple(self._branch(part, b) + rank for b in part.branches)
                     fields["forks"] = isinstance(part, Fork)
+                if isinstance(part, Shortest):
+                    fields["counts_waiting"] = part.counting == "waiting"
                 yield Place(
                     part.name if name is None else f"{part.name}/{name}",
                     noun if name is None else f'class "{name}" at {noun}',

@@ -8,6 +8,11 @@ from desim.errors import InputError, unknown_name
 AT = " at "
 
 
+def check_name(noun: str, given: Any) -> None:
+    if not isinstance(given, str) or not given:
+        raise InputError(f"A {noun}'s name must be some text, not {given!r}.")
+
+
 def checked_names(what: str, given: Any) -> tuple[str, ...]:
     is_list = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
     names = tuple(given) if is_list else ()

@@ -17,6 +17,7 @@ class Place:
 
     station: its index, or NO_STATION at a junction. rank: its class's index; 0 is the highest.
     branches: at a junction, the places that it leads to. forks: whether it leads to all of them.
+    counts_waiting: whether a choice among them goes by those who wait, and not by all present.
     """
 
     name: str
@@ -32,6 +33,12 @@ class Place:
     capacity: int | None = None
     branches: tuple[int, ...] = ()
     forks: bool = False
+    counts_waiting: bool = False
+
+    @property
+    def title(self) -> str:
+        """Its `words`, as an error opens with them."""
+        return self.words[0].upper() + self.words[1:]
 
     @property
     def chooses(self) -> bool:

@@ -155,6 +155,7 @@ def _nodes(wiring: Wiring) -> Any:
     layout = wiring.layout
     nodes = np.zeros(len(layout.teams), records.NODE)
     nodes["is_simple"], nodes["gathers"] = wiring.is_simple, wiring.gathers
+    nodes["only_orders"] = wiring.only_orders
     nodes["shift_end"] = [SHIFT_ENDS.index(team.shift_end) for team in layout.teams]
     nodes["counts_working"] = [
         bool(team.breakdowns and team.breakdowns.clock == "working") for team in layout.teams
@@ -165,10 +166,6 @@ def _nodes(wiring: Wiring) -> Any:
         node["line"], node["blocks"] = 2 * index * layout.width, station.blocks
         node["discipline"] = DISCIPLINES.index(station.discipline)
         node["preempt"] = PREEMPTIONS.index(station.preempt)
-        has_more = station.pools or station.service_batch or station.breakdowns
-        node["only_orders"] = station.discipline in ("priority", "lifo") and not (
-            has_more or station.is_never_starved
-        )
         node["first_chance"] = chances
         node["end_chance"] = chances = chances + len(station.join_chance or ())
         if batch := station.service_batch:
@@ -180,13 +177,11 @@ def _nodes(wiring: Wiring) -> Any:
 def _places(wiring: Wiring, nodes: Any) -> Any:
     layout, described = wiring.layout, wiring.layout.places
     places = np.zeros(len(described), records.PLACE)
-    stations = [described[(p.branches or [i])[0]].station for i, p in enumerate(described)]
+    stations = [layout.stations_behind(place)[0] for place in range(len(described))]
     places["station"], places["gate"] = stations, nodes["gate"][stations]
     places["line"][: layout.visited] = 2 * np.array(wiring.lines)
-    places["blocks"] = wiring.blocks
+    places["blocks"] = layout.blocks
     places["branches"] = [len(place.branches) for place in described]
-    for name in ("wait_limit", "rank", "forks"):
+    for name in ("wait_limit", "rank", "forks", "counts_waiting"):
         places[name] = [getattr(place, name) for place in described]
-    by_waiting = [getattr(each, "counting", "") == "waiting" for each in layout.junctions]
-    places["counts_waiting"][layout.visited :] = np.repeat(by_waiting, layout.width)
     return places

@@ -38,7 +38,7 @@ def simulate(plan: CustomerPlan, chances: Chances) -> Ledger:
 
 
 def _standstill(plan: CustomerPlan, world: World) -> stalls.Standstill:
-    customers, places = world.customers, plan.layout.places
+    customers = world.customers
     status, has_event = customers["status"], customers["event"] != records.NO_EVENT
     blocked = []
     for customer in customers[status == records.BLOCKED]:
@@ -46,7 +46,7 @@ def _standstill(plan: CustomerPlan, world: World) -> stalls.Standstill:
             target = plan.wiring.sources[customer["source"] - 1]
         else:
             target = world.block.visits.places[customer["visit"]]
-        targets = [places[each].station for each in places[target].branches or [target]]
+        targets = plan.layout.stations_behind(target)
         station, team, since = customer[["station", "team", "mark"]].tolist()
         blocked.append(stalls.Blocked(station, team, targets, since))
     is_shared = world.nodes["discipline"].take(customers["station"], mode="clip") == records.SHARING

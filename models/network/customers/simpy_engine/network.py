@@ -106,9 +106,9 @@ class Network:
         """Give up the server, once the next station allows. Returns the rank of the move."""
         crew, wiring, targets = customer.team, self.site.plan.wiring, []
         if (ahead := customer.next_place) is not None:
-            if wiring.blocks[ahead] or crew.index != customer.station:
-                targets = list(map(self._room_at, self.layout.places[ahead].branches or [ahead]))
-            if wiring.blocks[ahead]:
+            if self.layout.blocks[ahead] or crew.index != customer.station:
+                targets = [self.site.rooms[each] for each in self.layout.stations_behind(ahead)]
+            if self.layout.blocks[ahead]:
                 yield from self.gates[wiring.gates[targets[0].index]].pass_through(
                     customer, targets
                 )
@@ -130,13 +130,11 @@ class Network:
         self.books.note("joins", customer)
 
     def shortest(self, visit: Visit) -> Visit:
-        junction = self.layout.junctions[visit.place // self.layout.width - len(self.site.rooms)]
-
         def length(option: Visit) -> float:
             room = self._room_at(option.place)
             if not room.has_room:
                 return float("inf")
-            if getattr(junction, "counting", "") == "waiting":
+            if self.layout.places[visit.place].counts_waiting:
                 return room.queued + sum(map(len, room.suspended.values()))
             return room.present
 
