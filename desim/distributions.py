@@ -8,7 +8,9 @@ changes, and do not depend on the size of the blocks in which they are taken.
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -45,17 +47,40 @@ class Distribution(ABC):
             raise InputError(
                 f'sampler() needs one stream, such as streams["arrivals"], not {stream!r}.'
             )
-        return chain.from_iterable(self._blocks(stream)).__next__
-
-    def _blocks(self, stream: Generator) -> Iterator[list[float]]:
-        size = 64
-        while True:
-            yield self.sample(stream, size).tolist()
-            size = min(2 * size, _LARGEST_BLOCK)
+        return chain.from_iterable(Blocks(self, stream)).__next__
 
     def _set(self, **values: object) -> None:
         """Store checked or derived values on a frozen instance."""
         self.__dict__.update(values)
+
+
+class Blocks:
+    """A sampler's draws, in growing blocks. Compiled code can take over in the middle of one."""
+
+    def __init__(self, law: Distribution, stream: Generator) -> None:
+        self.law, self.stream, self.size = law, stream, 64
+        self._current: Iterator[float] = iter(())
+        self._waiting: Array = np.empty(0)
+
+    def __iter__(self) -> "Blocks":
+        return self
+
+    def __next__(self) -> Iterator[float]:
+        values, self._waiting = self._waiting, np.empty(0)
+        self._current = iter((values if len(values) else self.draw()).tolist())
+        return self._current
+
+    def draw(self) -> Array:
+        size, self.size = self.size, min(2 * self.size, _LARGEST_BLOCK)
+        return self.law.sample(self.stream, size)
+
+    def unread(self) -> Array:
+        return np.concatenate([list(copy(self._current)), self._waiting])
+
+    def go_on_with(self, values: Array) -> None:
+        """These come next, in place of the unread ones."""
+        deque(self._current, maxlen=0)
+        self._waiting = values
 
 
 @dataclass(frozen=True, init=False)

@@ -30,9 +30,7 @@ class Streams:
         if name not in self._generators:
             if not isinstance(name, str):
                 raise InputError(f'A stream is named by text, such as "arrivals", not {name!r}.')
-            key = f"{self.seed}:{self.replication}:{name}".encode()
-            bits = np.random.SFC64(_HashedSeed(key))  # type: ignore[arg-type]
-            self._generators[name] = np.random.Generator(bits)
+            self._generators[name] = open_stream(self.seed, self.replication, name)
         return self._generators[name]
 
     @property
@@ -42,6 +40,11 @@ class Streams:
 
     def __repr__(self) -> str:
         return f"Streams(seed={self.seed}, replication={self.replication})"
+
+
+def open_stream(seed: int, replication: int, name: str) -> np.random.Generator:
+    key = f"{seed}:{replication}:{name}".encode()
+    return np.random.Generator(np.random.SFC64(_HashedSeed(key)))  # type: ignore[arg-type]
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from desim import checks
 from desim.arrays import Array, Value, unwrap
+from desim.compiler.takeover import step_while
 from desim.cycles import Cycles
 from desim.cycles.log import CycleLog
 from desim.doubts import steadiness
@@ -149,8 +150,7 @@ class Recorder:
         end = self.env.now + checks.positive("horizon", horizon)
         self.env.run(until=end)
         cycles = self._cycles
-        while self._cycles == cycles and self.env.peek() < end + horizon:
-            self.env.step()
+        step_while(self.env, lambda: self._cycles == cycles and self.env.peek() < end + horizon)
         if self._cycles == cycles:
             self.env.run(until=end + horizon)
 

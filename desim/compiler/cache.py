@@ -1,0 +1,47 @@
+"""Machine code on disk, in a folder for this version of the compiler and this processor."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+_DIGEST_SIZE = 32
+_SECONDS_KEPT = 30 * 86400
+
+
+class Cache:
+    """It keeps nothing where it cannot write, and ignores a file that has been damaged."""
+
+    def __init__(self, version: str | None) -> None:
+        root = Path(os.environ.get("DESIM_CACHE") or platformdirs.user_cache_path("desim"))
+        self._folder = root / f"compiled-{version}" if version else None
+
+    def read(self, name: str) -> bytes | None:
+        if self._folder is None:
+            return None
+        try:
+            stored = (self._folder / name).read_bytes()
+        except OSError:
+            return None
+        digest, contents = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+        return contents if hashlib.sha256(contents).digest() == digest else None
+
+    def write(self, name: str, contents: bytes) -> None:
+        if self._folder is None:
+            return
+        with suppress(OSError):
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=self._folder, delete=False) as file:
+                file.write(hashlib.sha256(contents).digest() + contents)
+            os.replace(file.name, self._folder / name)  # workers may write the same at once
+
+    def remove_old_versions(self) -> None:
+        for folder in self._folder.parent.glob("compiled-*") if self._folder else ():
+            with suppress(OSError):
+                if time.time() - folder.stat().st_mtime > _SECONDS_KEPT:
+                    shutil.rmtree(folder)

@@ -1,0 +1,126 @@
+"""All the dialect's functions as pieces of LLVM's language, from which modules are put together."""
+
+import ast
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass
+from types import FunctionType, ModuleType
+from typing import Any
+
+from desim.compiler.dialect import treatment
+from desim.compiler.dialect.translating import Translation, llvm_type, parameters_of
+
+PREFIX = "desim."
+_INTRINSICS = """
+declare double @llvm.fabs.f64(double)
+declare double @llvm.floor.f64(double)
+declare double @llvm.rint.f64(double)
+declare double @llvm.sqrt.f64(double)
+"""
+
+
+@dataclass
+class Piece:
+    """One function. `definition` is empty for one from C."""
+
+    declaration: str
+    definition: str
+    calls: list[str]
+    symbols: list[str]
+    is_inlined: bool
+    can_fail: bool
+
+
+def functions_of(modules: Iterable[ModuleType]) -> dict[str, FunctionType]:
+    """The functions that these modules define, whose names must differ. Private ones are Python's."""
+    found: dict[str, FunctionType] = {}
+    for module in modules:
+        for name, function in vars(module).items():
+            is_own = isinstance(function, FunctionType) and function.__module__ == module.__name__
+            if is_own and name[0] != "_" and not treatment(function).is_declared:
+                if found.setdefault(name, function) is not function:
+                    raise SyntaxError(f"The runtime has two functions called {name}.")
+    return found
+
+
+def pieces_of(modules: list[ModuleType]) -> dict[str, Piece]:
+    functions = functions_of(modules)
+    trees = {
+        node.name: node
+        for module in modules
+        for node in ast.parse(inspect.getsource(module)).body
+        if isinstance(node, ast.FunctionDef)
+        and functions.get(node.name) is getattr(module, node.name)
+    }
+    failing = _those_that_can_fail(functions, trees)
+    return {name: _piece(each, trees[name], failing) for name, each in functions.items()}
+
+
+def module_text(
+    pieces: dict[str, Piece], needed: Iterable[str], symbols: Iterable[str] = (), *, defines: bool
+) -> str:
+    """What code that calls the `needed` functions must have beside it.
+
+    defines: this is the runtime itself. Elsewhere only inlined functions have their bodies.
+    """
+    waiting, texts, named = list(needed), dict[str, str](), set(symbols)
+    while waiting:
+        name = waiting.pop()
+        if name in texts:
+            continue
+        piece = pieces[name]
+        has_body = piece.definition and (defines or piece.is_inlined)
+        texts[name] = piece.definition if has_body else piece.declaration
+        if has_body:
+            waiting += piece.calls
+            named.update(piece.symbols)
+    externals = [f'@"{name}" = external global i8' for name in sorted(named)]
+    return "\n".join([_INTRINSICS, *externals, *(texts[name] for name in sorted(texts))])
+
+
+def _those_that_can_fail(
+    functions: dict[str, FunctionType], trees: dict[str, ast.FunctionDef]
+) -> set[str]:
+    callees, failing = {}, set()
+    for name, function in functions.items():
+        marks = treatment(function)
+        nodes = [] if marks.assembly or marks.library else list(ast.walk(trees[name]))
+        calls = [n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+        attempts = [each.args[0] for each in calls if ast.unparse(each.func) == "attempt"]
+        callees[name] = {ast.unparse(each.func) for each in calls if each not in attempts}
+        if marks.can_fail or any(isinstance(node, ast.Raise) for node in nodes):
+            failing.add(name)
+    while more := {name for name in callees.keys() - failing if callees[name] & failing}:
+        failing |= more
+    return failing
+
+
+def _piece(function: FunctionType, tree: ast.FunctionDef, failing: set[str]) -> Piece:
+    marks, own = treatment(function), function.__name__
+    listed = ", ".join(f"{llvm_type(kind)} %{n}" for n, kind in parameters_of(function).items())
+    head = f"{llvm_type(function.__annotations__['return'])} @{PREFIX}{own}({listed}) nounwind"
+    head += " cold noinline" * marks.is_rare
+    piece = Piece(f"declare {head}", "", [], [], marks.is_inlined, own in failing)
+    if marks.library:
+        return piece
+
+    def resolve(callee: Any) -> tuple[str, bool]:
+        name = getattr(callee, "__name__", callee)
+        piece.calls.append(name)
+        return PREFIX + name, name in failing
+
+    lines, texts = [marks.assembly or ""], {}
+    if not marks.assembly:
+        translation = Translation(function, tree, resolve)
+        lines, texts = translation.lines, translation.texts
+        piece.symbols = sorted(translation.symbols)
+    head = f"internal {head} alwaysinline" if marks.is_inlined else head
+    constants = [_text_constant(name, text) for name, text in texts.items()]
+    piece.definition = "\n".join([*constants, f"define {head} {{", *lines, "}"])
+    return piece
+
+
+def _text_constant(name: str, text: str) -> str:
+    encoded = text.encode() + b"\0"
+    escaped = "".join(f"\\{byte:02x}" for byte in encoded)
+    return f'@"{name}" = private constant [{len(encoded)} x i8] c"{escaped}"'

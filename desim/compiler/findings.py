@@ -1,0 +1,47 @@
+"""What happened to the runs of one call, and how to tell the user why one was left to SimPy."""
+
+import linecache
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from desim.errors import OWN_PACKAGES
+from desim.execution.ownership import is_installed
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+
+    @property
+    def is_users(self) -> bool:
+        is_generated = self.file.startswith(("<string>", "<frozen"))
+        return not (is_generated or self.file.startswith(OWN_PACKAGES) or is_installed(self.file))
+
+    def __str__(self) -> str:
+        source = linecache.getline(self.file, self.line).strip()
+        return f"{self.file}, line {self.line}" + (f":\n    {source}" if source else "")
+
+
+class Refusal(NamedTuple):
+    """reason: completes "This line ...". trail: from the innermost function outward."""
+
+    reason: str
+    trail: tuple[Place, ...] = ()
+
+    def __str__(self) -> str:
+        places = [each for each in self.trail if each.is_users] or self.trail[-1:]
+        if not places:
+            return f"It {self.reason}."
+        return f"{places[0]}\nThis line {self.reason}."
+
+
+@dataclass
+class Findings:
+    """runs: how many there were in machine code. compilations: the functions that those used."""
+
+    runs: int = 0
+    events: int = 0
+    python_calls: int = 0
+    seconds_compiling: float = 0.0
+    compilations: set[str] = field(default_factory=set)
+    refusal: Refusal | None = None

@@ -1,0 +1,65 @@
+"""Make the changes that a run has listed, to the objects that Python had before it."""
+
+from collections import deque
+from itertools import chain
+from types import CellType
+from typing import Any
+
+from desim.compiler.dialect import WORD
+from desim.compiler.host import randomness
+from desim.compiler.host.adoption import move_iterator
+from desim.compiler.host.classes import defined
+from desim.compiler.resumed import Resumed, write_cell
+
+
+def apply(changes: list[Any]) -> None:
+    """They are objects and their new contents, by turns. No method of the model's is called."""
+    dicts, iterators = [], []
+    for thing, contents in zip(changes[::2], changes[1::2], strict=True):
+        if type(thing) is CellType:
+            write_cell(thing, contents)
+        elif type(contents) is dict:
+            _set_attributes(thing, contents)
+        elif isinstance(thing, dict):
+            dicts.append((thing, contents))
+        elif isinstance(thing, list):
+            list.__setitem__(thing, slice(None), contents)
+        elif isinstance(thing, deque):
+            deque.clear(thing)
+            deque.extend(thing, contents)
+        elif type(thing) is Resumed:
+            thing.function, thing.pause, thing.saved = contents
+        elif type(thing) is chain and (blocks := randomness.blocks_behind(thing)):
+            block, unread = contents
+            blocks.go_on_with(block[len(block) - unread // WORD :])
+        else:
+            iterators.append((thing, contents))
+    for thing, contents in dicts:  # by now their keys can be hashed
+        _set_entries(thing, contents[::2], contents[1::2])
+    for thing, position in iterators:
+        move_iterator(thing, position)
+
+
+def _set_attributes(thing: Any, attributes: dict[str, Any]) -> None:
+    kind = type(thing)
+    if not hasattr(kind, "__slots__") and not isinstance(thing, BaseException | dict):
+        if attributes:
+            thing.__dict__.update(attributes)
+        return
+    for name, value in attributes.items():
+        slot = defined(kind, name)[1]
+        if hasattr(slot, "__objclass__") and hasattr(slot, "__set__"):
+            slot.__set__(thing, value)
+        else:
+            thing.__dict__[name] = value
+
+
+def _set_entries(thing: dict[Any, Any], keys: list[Any], values: list[Any]) -> None:
+    """The caller of `env.run` may be looping over this dict, so it is emptied only if need be."""
+    pairs = zip(dict.keys(thing), keys, strict=False)
+    is_kept = all(
+        a is b or (type(a) is type(b) and type(a) in (int, float) and a == b) for a, b in pairs
+    )
+    if not is_kept or dict.__len__(thing) > len(keys):
+        dict.clear(thing)
+    dict.update(thing, zip(keys, values, strict=True))

@@ -1,0 +1,212 @@
+"""Describe a class for the runtime: its kind, its role, and the word for each attribute."""
+
+import builtins
+import dis
+import itertools
+import logging
+import operator
+import random
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from types import (
+    BuiltinFunctionType,
+    CellType,
+    CodeType,
+    FunctionType,
+    GeneratorType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
+from typing import Any, NamedTuple
+
+import numpy as np
+import simpy
+from simpy.resources import base
+
+from desim.compiler.host import trust
+from desim.compiler.resumed import Cursor, Resumed
+from desim.compiler.runtime import layout
+from desim.compiler.runtime.raising import SIMPLE_EXCEPTIONS
+
+_HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
+_MOST_FROM_EXAMPLE = 200
+TWISTER = vars(random)["_random"].Random
+_BASES = {
+    tuple: (layout.TUPLE, layout.Sequence), list: (layout.LIST, layout.List),
+    deque: (layout.DEQUE, layout.List), dict: (layout.DICT, layout.Dict),
+}  # fmt: skip
+_KNOWN_BASES = {*_BASES, defaultdict, object, TWISTER, GeneratorExit, *SIMPLE_EXCEPTIONS}
+# The first that fits. The record's fields are those that twins reach without asking.
+_ROLES = (
+    (simpy.Process, layout.PROCESS, layout.Process),
+    (simpy.events.Condition, layout.CONDITION, layout.Condition),
+    (simpy.Timeout, layout.EVENT, layout.Timeout),
+    (simpy.resources.resource.Release, layout.GET, layout.Release),
+    (base.Put, layout.PUT, layout.Request),
+    (base.Get, layout.GET, layout.Claim),
+    (simpy.Event, layout.EVENT, layout.Event),
+    (simpy.events.ConditionValue, 0, layout.Outcome),
+    (base.BaseResource, layout.RESOURCE, layout.Resource),
+    (simpy.Environment, layout.ENVIRONMENT, layout.Environment),
+    (BaseException, layout.EXCEPTION, layout.Error),
+)
+# Twins take these for granted in any subclass; the next only in one that is plain.
+_NEVER_REPLACED = ("_resume", "triggered", "schedule", "peek", "__setattr__")
+MACHINERY = {
+    layout.ENVIRONMENT: ("step",),
+    layout.RESOURCE: ("_trigger_put", "_trigger_get"),
+    layout.PUT: ("succeed", "cancel"),
+}
+ADOPTED = (
+    type, ModuleType, FunctionType, MethodType, BuiltinFunctionType, GeneratorType, Resumed, range,
+    slice, partial, operator.itemgetter, operator.attrgetter, itertools.count, itertools.cycle,
+    itertools.chain, type(iter([])), type(iter(())), type(iter(range(0))), *trust.SOURCES,
+)  # fmt: skip
+# For each class's name, the attributes that runs have given it from outside its own methods.
+LEARNED: defaultdict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+
+
+class Template(NamedTuple):
+    """A code object among a function's constants."""
+
+    code: CodeType
+
+
+class Description(NamedTuple):
+    """As in a `Shape`."""
+
+    kind: int
+    base: int
+    record: type[layout.Object] = layout.Object
+    role: int = 0
+    is_plain: bool = False
+    sets_itself: bool = False
+    declared: int = 0
+    arrival: int = layout.AS_IT_IS
+    names: tuple[str | None, ...] = ()
+
+
+def _simple(
+    kind: int, record: type[layout.Object] = layout.Object, arrival: int = 0
+) -> Description:
+    return Description(kind, kind, record, arrival=arrival)
+
+
+def describe(kind: type, example: Any) -> Description:
+    """example: an instance, or None."""
+    if kind in _BASES:
+        return _simple(*_BASES[kind])
+    if kind in (str, np.str_):
+        return _simple(layout.TEXT, layout.Text)
+    if kind is CellType:
+        return _simple(layout.CELL, layout.Cell)
+    if kind is Cursor:
+        return _instance(kind, None, layout.CURSOR, layout.Cursor, 0)._replace(kind=layout.CURSOR)
+    if kind in (set, np.ndarray):
+        return _simple(layout.FOREIGN if kind is set else layout.ARRAY, arrival=layout.PROTECTED)
+    if trust.is_value(kind) or issubclass(kind, logging.Logger):
+        return _simple(layout.FOREIGN)
+    if issubclass(kind, ADOPTED) or kind is Template or not _is_ordinary(kind):
+        return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
+    for builtin, (storage, record) in _BASES.items():
+        if issubclass(kind, builtin):
+            return _instance(kind, example, storage, record, 0)
+    role, own = next(
+        ((r, own) for c, r, own in _ROLES if issubclass(kind, c)), (0, layout.Instance)
+    )
+    return _instance(kind, example, layout.INSTANCE, own, role)
+
+
+def _is_ordinary(kind: type) -> bool:
+    """Whether it is written in Python, on bases that the runtime knows, with no hidden ways."""
+    for each in kind.__mro__:
+        is_pythons = each.__flags__ & (_HEAP_TYPE | _IMMUTABLE_TYPE) == _HEAP_TYPE
+        is_pythons = is_pythons and not isinstance(vars(each).get("__new__"), BuiltinFunctionType)
+        if each in _KNOWN_BASES or each.__name__ == "Generic":
+            continue
+        has_hidden_ways = "__getattribute__" in vars(each) or "__del__" in vars(each)
+        if not is_pythons or has_hidden_ways or trust.is_foreign_library(each):
+            return False
+    if issubclass(kind, simpy.Event | simpy.Environment):
+        return all(_is_simpys(kind, name) for name in _NEVER_REPLACED)
+    return True
+
+
+def _instance(
+    kind: type, example: Any, storage: int, record: type[layout.Object], role: int
+) -> Description:
+    names: list[str | None] = [
+        name if named == "Value" and not name.startswith("hidden_") else None
+        for name, (_, named) in record.fields.items()
+    ]
+    slots = [] if storage == layout.TUPLE else list(_slots(kind))
+    has_dict = bool(kind.__dictoffset__) and storage != layout.TUPLE
+    wanted = dict.fromkeys(slots)
+    if has_dict:
+        wanted |= dict.fromkeys(_assigned(kind))
+        wanted |= dict.fromkeys(list(getattr(example, "__dict__", ()))[:_MOST_FROM_EXAMPLE])
+        wanted |= LEARNED.get((kind.__module__, kind.__qualname__), {})
+    fixed = [name for name in names if name]
+    if any(_is_intercepted(kind, name) and name not in slots for name in fixed) or len(slots) > 50:
+        return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
+    names += [n for n in wanted if n not in fixed and (n in slots or not _is_intercepted(kind, n))]
+    is_plain = all(_is_simpys(kind, n) and n not in names for n in MACHINERY.get(role, ()))
+    return Description(
+        layout.INSTANCE, storage, record, role, is_plain,
+        sets_itself=isinstance(defined(kind, "__setattr__")[1], FunctionType),
+        declared=has_dict + sum(1 << names.index(name) for name in slots),
+        arrival=layout.PROTECTED if issubclass(kind, TWISTER) else layout.AS_IT_IS,
+        names=tuple(names),
+    )  # fmt: skip
+
+
+def defined(kind: type, name: str) -> tuple[type | None, Any]:
+    """The class that defines this name for `kind`, and what it has under it."""
+    for each in kind.__mro__:
+        if name in each.__dict__:
+            return each, each.__dict__[name]
+    return None, None
+
+
+def _is_simpys(kind: type, name: str) -> bool:
+    owner, member = defined(kind, name)
+    function = getattr(member, "fget", member)
+    return owner in (None, object) or getattr(function, "__module__", "").startswith("simpy.")
+
+
+def _is_intercepted(kind: type, name: str) -> bool:
+    return hasattr(type(defined(kind, name)[1]), "__set__")
+
+
+def _slots(kind: type) -> Iterator[str]:
+    if issubclass(kind, BaseException):
+        yield from ("args", "__cause__")
+    for each in kind.__mro__:
+        if "__slots__" in vars(each) or each is defaultdict:
+            for name, member in vars(each).items():
+                if type(member) is MemberDescriptorType and defined(kind, name)[1] is member:
+                    yield name
+
+
+def _assigned(kind: type) -> Iterator[str]:
+    """The attributes that its methods give to `self`, with those of `__init__` first."""
+    own = [vars(each) for each in reversed(kind.__mro__) if each.__module__ != builtins.__name__]
+    for member in (
+        *(names.get("__init__") for names in own),
+        *(m for n in own for m in n.values()),
+    ):
+        if type(member) is FunctionType:
+            yield from _assigned_in(member.__code__)
+    yield from getattr(kind, "__dataclass_fields__", ())
+
+
+@lru_cache(maxsize=8192)
+def _assigned_in(code: CodeType) -> tuple[str, ...]:
+    found, first = [], code.co_varnames[:1]
+    for before, step in itertools.pairwise(dis.get_instructions(code)):
+        owner = before.argval if isinstance(before.argval, tuple) else (before.argval,)
+        if step.opname == "STORE_ATTR" and owner[-1:] == first:
+            found.append(step.argval)
+    return tuple(found)

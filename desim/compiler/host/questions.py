@@ -1,0 +1,193 @@
+"""What the runtime asks of Python during a run. Each answer is a word, or None."""
+
+import re
+from _ctypes import PyObj_FromPtr
+from collections import deque
+from types import FunctionType
+from typing import Any
+
+from desim.compiler.dialect import Unsupported
+from desim.compiler.host import randomness, trust
+from desim.compiler.host.adoption import Adoption
+from desim.compiler.host.classes import LEARNED, MACHINERY, Template, defined
+from desim.compiler.host.functions import Functions
+from desim.compiler.host.members import Members
+from desim.compiler.host.shapes import Shapes
+from desim.compiler.host.undoing import Undo
+from desim.compiler.library import helpers
+from desim.compiler.linking import native
+from desim.compiler.resumed import Resumed
+from desim.compiler.runtime import layout
+from desim.compiler.runtime.layout import Class, Code, Object, Shape, Value
+from desim.compiler.steps import NOTHING
+
+# Fields that may fail for one value and not for another of the same kind.
+_UNSTEADY = re.compile(r"%[^a-zA-Z]*[c*]|c}|c$|[\[.][^{}]*}(?<![feg%ds]})|{[^{}]*[{\[]")
+
+
+def python_object_at(address: int) -> Any:
+    return PyObj_FromPtr(address)
+
+
+class Host:
+    """Each method takes one of Python's objects and a word."""
+
+    def __init__(self) -> None:
+        self.shapes, self.undo = Shapes(), Undo()
+        self.functions = Functions(self.shapes)
+        self.members = Members(self.shapes, self.functions)
+        self.adoption = Adoption(self.shapes, self.functions, self.undo)
+
+    def poll(self, _: None, __: int) -> None:
+        """Python sees to signals and other threads whenever it runs any code."""
+
+    def refuse(self, reason: str, _: int) -> None:
+        raise Unsupported(reason)
+
+    def uncallable(self, callee: Any, _: int) -> None:
+        raise Unsupported(
+            trust.complaint(callee if hasattr(callee, "__qualname__") else type(callee), "calls")
+        )
+
+    def is_steady(self, template: str, _: int) -> int:
+        return not _UNSTEADY.search(template)
+
+    # Classes and names
+
+    def name(self, name: str, _: int) -> int:
+        if not isinstance(name, str):
+            raise Unsupported("uses an object with an attribute whose name is no text")
+        return layout.name_entry(name)
+
+    def shape_of(self, kind: type, example: int) -> int:
+        return self.shapes.of_instances(kind, python_object_at(example))
+
+    def super_shape(self, after: type, owners: int) -> int:
+        if not issubclass(self.shapes.subjects[owners].source, after):
+            raise Unsupported("calls super() for an object of another class")
+        return self.shapes.of_super(after, Shape(owners))
+
+    def member(self, name: str, shape: int) -> None:
+        self.members.fill_in(Shape(shape), name)
+
+    def own_cell(self, name: str, kind: int) -> None:
+        self.members.give_own_cell(python_object_at(Class(kind).origin), Class(kind).shape, name)
+
+    def learn(self, name: str, address: int) -> None:
+        """An instance has an attribute that its shape has no word for. The next run's will."""
+        shape, kind = Shape(address), self.shapes.subjects[address].source
+        if name in MACHINERY.get(shape.role, ()):
+            shape.is_plain = False
+        if shape.role in (layout.ENVIRONMENT, layout.PROCESS) and name in ("schedule", "_resume"):
+            raise Unsupported(f"replaces SimPy's {name}")
+        learned = LEARNED[kind.__module__, kind.__qualname__]
+        if not callable(defined(kind, name)[1]) and len(learned) < 32:
+            learned[name] = None
+
+    # Bringing objects in
+
+    def adopt(self, thing: Any, holders: int) -> int:
+        return self.adoption.adopt(thing, holders)
+
+    def protect(self, thing: Any, _: int) -> None:
+        self.undo.protect(thing)
+
+    def contents(self, queue: deque[Any], made: int) -> int:
+        layout.List(made).hidden_limit = layout.immediate(queue.maxlen) or layout.NONE
+        return _handed_over(list(deque.__iter__(queue)))
+
+    def refill(self, sampler: Any, made: int) -> None:
+        blocks = randomness.blocks_behind(sampler)
+        assert blocks is not None
+        randomness.load(layout.Sampler(made), blocks.draw())
+
+    # Calls
+
+    def link(self, _: None, code: int) -> None:
+        self.functions.link(Code(code))
+        native.bring(id(None), False)  # which fills its constants
+
+    def template(self, template: Template, parent: int) -> int:
+        code = self.functions.code(template.code, self.functions.origins[Code(parent).number].names)
+        native.bring(id(None), False)
+        return code
+
+    def fallback(self, original: Any, _: int) -> int:
+        """For the calls that a twin declines."""
+        found = self.functions.second_best(original)
+        if found is None and isinstance(original, type) and original.__module__ != "builtins":
+            shape = self.shapes.of_kind(layout.CLASS, original, Class)
+            found = Class(native.wrap(shape, id(original), 0))
+            self._prepare_instances(original, found)
+        if found is None:
+            raise Unsupported(f"calls {original.__qualname__} in a way that does not compile")
+        native.bring(id(None), False)
+        return found
+
+    def prepare(self, kind: type, made: int) -> None:
+        """A class is called for the first time."""
+        if maker := self.functions.best(kind):
+            Class(made).maker = maker
+        else:
+            self._prepare_instances(kind, Class(made))
+        native.bring(id(None), False)
+
+    def _prepare_instances(self, kind: type, made: Class) -> None:
+        shape = Shape(native.shape_of(id(kind), id(None)))
+        is_unusual = type(kind).__call__ is not type.__call__ or shape.arrival != layout.AS_IT_IS
+        is_unusual |= bool(getattr(kind, "__abstractmethods__", ()))
+        if is_unusual or shape.kind not in (layout.INSTANCE, layout.DICT, layout.DEQUE):
+            raise Unsupported(trust.complaint(kind, "makes a"))
+        if shape.base != layout.TUPLE and not isinstance(kind.__new__, FunctionType):
+            made.instances = shape
+            return
+        maker = layout.Bound(native.wrap(layout.BOUNDS, 0, 0))
+        maker.function, maker.receiver = Value(native.bring(id(helpers.constructed), False)), made
+        made.maker = maker
+
+    # Giving objects out
+
+    def lent_copy(self, items: Any, address: int) -> int:
+        shape = Object(address).shape
+        kind = python_object_at(shape.type)
+        if shape.base == layout.TUPLE:
+            return _handed_over(tuple.__new__(kind, items))
+        if shape.kind == layout.DEQUE:
+            return _handed_over(deque(items, _limit(address)))
+        if shape.kind == layout.DICT:
+            return _handed_over(dict(zip(items[::2], items[1::2], strict=True)))
+        if shape.kind == layout.OPAQUE:
+            raise Unsupported(trust.complaint(kind))
+        raise Unsupported(
+            f"gives a {kind.__name__} to a function or an operator that runs in Python. Those take "
+            "only numbers, texts, arrays and collections of them"
+        )
+
+    def shell(self, kind: Any, address: int) -> int:
+        """An empty object of this class."""
+        shape = Object(address).shape
+        if shape.kind == layout.FRAME:
+            return _handed_over(Resumed())
+        if shape.kind == layout.SUPER:
+            raise Unsupported("keeps the result of super() across a yield")
+        maker = next(each for each in kind.__mro__ if not isinstance(each.__new__, FunctionType))
+        made = maker.__new__(kind)
+        if shape.base == layout.DEQUE:
+            deque.__init__(made, (), _limit(address))
+        return _handed_over(made)
+
+    def definition(self, parts: tuple[Any, ...], function: int) -> int:
+        defaults, cells, keyword_defaults = (None if each is NOTHING else each for each in parts)
+        code, names = self.functions.origins[layout.Function(function).code.number]
+        made = FunctionType(code, names, None, defaults, cells)
+        made.__kwdefaults__ = keyword_defaults
+        return _handed_over(made)
+
+
+def _handed_over(thing: Any) -> int:
+    return native.borrow(id(thing))
+
+
+def _limit(queue: int) -> int | None:
+    limit = layout.List(queue).hidden_limit
+    return limit - layout.INT_ZERO if limit >= layout.INT_ZERO else None

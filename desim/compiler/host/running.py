@@ -1,0 +1,157 @@
+"""Run an environment's events in machine code, and leave it as SimPy would have, or untouched."""
+
+import inspect
+import itertools
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import simpy
+
+from desim.compiler import printing
+from desim.compiler.dialect import FAILED, Unsupported
+from desim.compiler.findings import Findings, Place, Refusal
+from desim.compiler.host import changes
+from desim.compiler.host.questions import Host, python_object_at
+from desim.compiler.library import helpers
+from desim.compiler.linking import linker, native
+from desim.compiler.reading import VERSIONS
+from desim.compiler.runtime import layout
+from desim.compiler.runtime.layout import TRAIL, M, Value
+
+_ONE_AT_A_TIME = threading.Lock()  # the runtime has one state
+_DEEPEST = 300
+_SIMPY_VERSION = "4.1."
+# What twins take for granted, without calling it.
+_ASSUMED = {
+    simpy.Environment: ("step", "schedule"),
+    simpy.Event: ("__init__", "succeed"),
+    simpy.Timeout: ("__init__",),
+    simpy.Process: ("__init__", "_resume"),
+    simpy.events.Condition: ("__init__", "_check", "_build_value"),
+    simpy.resources.base.Put: ("__init__", "cancel"),
+    simpy.resources.resource.Release: ("__init__",),
+}
+
+
+def advance(
+    env: simpy.Environment, stop: Any, goes_on: Callable[[], bool] | None, findings: Findings
+) -> Refusal | None:
+    """Take events until the next is `stop`, or `goes_on` says no. Either may be None."""
+    if reason := _unsuitable():
+        return Refusal(reason)
+    with _ONE_AT_A_TIME:
+        seconds, host, has_ended = linker().seconds, Host(), False
+        try:
+            _begin(host, env)
+            booked = M.booked
+            if native.run_events(_brought(stop), _brought(goes_on)) == FAILED:
+                raise Unsupported("ends in an exception that nothing handles")
+            writing = _results(host, env)
+            has_ended = True
+            writing()
+            findings.events += M.booked - booked
+            findings.python_calls += M.python_calls
+            findings.compilations |= host.functions.used
+        except (Unsupported, Exception) as error:
+            if has_ended:
+                raise
+            return Refusal(_reason(error), tuple(_trail(host)))
+        finally:
+            if not has_ended:
+                host.undo.restore()
+            native.end_run()
+            host.shapes.release()
+            findings.seconds_compiling += linker().seconds - seconds
+            printing.release(is_printed=has_ended)
+    return None
+
+
+def _unsuitable() -> str | None:
+    is_usual = sys.maxsize > 2**32 and not sysconfig.get_config_var("Py_GIL_DISABLED")
+    if sys.version_info[:2] not in VERSIONS or sys.implementation.name != "cpython" or not is_usual:
+        return "runs in a Python that the compiler does not know. Use CPython 3.11 to 3.13"
+    if not simpy.__version__.startswith(_SIMPY_VERSION):
+        return f"runs in SimPy {simpy.__version__}, but the compiler knows {_SIMPY_VERSION}x"
+    for kind, names in _ASSUMED.items():
+        for name in names:
+            if not vars(kind)[name].__globals__["__name__"].startswith("simpy."):
+                return f"runs with SimPy's own {kind.__name__}.{name} replaced. Use a subclass"
+    return None
+
+
+def _begin(host: Host, env: Any) -> None:
+    for name in layout.State.fields:
+        if name != "first_block":
+            setattr(M, name, 0)
+    M.host, M.is_quiet = id(host), printing.is_discarded()
+    M.depth = min(_DEEPEST, sys.getrecursionlimit() - _depth() - 50)
+    native.begin_run()
+    M.library = host.functions.namespace(vars(helpers))
+    M.pending, M.env = _brought(simpy.events.PENDING), layout.Environment(_brought(env))
+    if M.env.shape.role != layout.ENVIRONMENT or {"schedule", "peek"} & vars(env).keys():
+        raise Unsupported("runs an Environment that schedules events in its own way")
+    if type(env.now) not in (int, float, np.float64, np.int64):
+        raise Unsupported("has a clock that is no plain number")
+    M.now, M.booked = float(env.now), next(env._eid)
+    for due, priority, number, event in env._queue:
+        brought = layout.Event(_brought(event))
+        if brought.shape.role < layout.EVENT:
+            raise Unsupported(
+                f"has an event of the class {type(event).__name__}, which does not compile"
+            )
+        native.book_again(brought, priority, number, native.bring(id(due), False))
+
+
+def _depth() -> int:
+    frame, depth = inspect.currentframe(), 0
+    while frame:
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def _brought(thing: Any) -> Value:
+    return Value(0 if thing is None else native.keep(native.bring(id(thing), False)))
+
+
+def _results(host: Host, env: Any) -> Callable[[], None]:
+    """Make all that is new. Returns a function that changes what is old, and cannot give up."""
+    listed: list[Any] = []
+    M.changes = id(listed)
+    native.begin_giving()
+    calendar = python_object_at(native.give(native.bookings(M.env)))
+    variables = [
+        (each.owner, each.name, python_object_at(native.give(each.cell.value)))
+        for each in list(host.members.variables.values())
+        if each.cell.value != each.at_first
+    ]
+    native.give_all()
+
+    def write() -> None:
+        changes.apply(listed)
+        env._queue[:], env._eid = sorted(calendar, key=lambda e: e[:3]), itertools.count(M.booked)
+        for owner, name, value in variables:
+            owner.update({name: value}) if isinstance(owner, dict) else setattr(owner, name, value)
+        for generator in host.adoption.generators:
+            generator.close()
+
+    return write
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, Unsupported):
+        return str(error)
+    return f"raises {type(error).__name__} in machine code ({error})"
+
+
+def _trail(host: Host) -> list[Place]:
+    """From the innermost function outward."""
+    places = []
+    for index in range(0, TRAIL.count, 2):
+        code = host.functions.origins[TRAIL.words[index]].code
+        line = code.co_firstlineno + max(TRAIL.words[index + 1] - 1, 0)
+        places.append(Place(code.co_filename, line))
+    return places

@@ -1,0 +1,125 @@
+"""Which of Python's own classes and functions machine code may leave to Python.
+
+Python sees only copies of the run's lists, and none of its objects. So a function is trusted if it
+reads nothing but its arguments, and changes nothing but arrays, sets and random generators, whose
+state is saved first.
+"""
+
+import cmath
+import datetime
+import enum
+import math
+import operator
+import random
+import statistics
+import sys
+import threading
+from decimal import Decimal
+from fractions import Fraction
+from types import BuiltinFunctionType, EllipsisType, NoneType, NotImplementedType, UnionType
+from typing import Any
+
+import numpy as np
+
+from desim import distributions, streams
+from desim.execution.ownership import is_ours
+
+# Objects of these classes never change.
+_VALUES = (
+    int, float, complex, bytes, frozenset, NoneType, EllipsisType, NotImplementedType, UnionType,
+    Fraction, Decimal, datetime.date, datetime.time, datetime.timedelta, np.dtype,
+)  # fmt: skip
+_OWNERS = (*_VALUES, bool, str, set, range, slice, np.ndarray, np.ufunc)
+SOURCES = (np.random.Generator, np.random.RandomState)
+_FUNCTIONS = (
+    abs, ascii, bin, chr, divmod, hex, issubclass, oct, ord, pow, round, threading.get_ident,
+    np.random.default_rng, np.random.RandomState, random.Random, streams.open_stream,
+    vars(random)["_random"].Random.seed,
+)  # fmt: skip
+_BY_ID = {id(each) for each in _FUNCTIONS}
+_OPERATORS = ("add", "sub", "mul", "truediv", "neg", "lt", "le", "eq", "ne", "gt", "ge", "index")
+_BY_ID |= {id(getattr(operator, name)) for name in _OPERATORS}
+_MODULES = (math, cmath, statistics, np, np.linalg)
+# They use files, or change what is not saved.
+_UNSAFE = (
+    "load", "save", "set_", "seterr", "setbuf", "setflags", "setfield", "from", "genfrom", "tofile",
+    "dump", "resize", "spawn", "info", "show", "test", "memmap", "nditer", "ctypes", "flat",
+    "bit_generator", "printoptions", "errstate", "vectorize", "data",
+)  # fmt: skip
+_SAFE_ALL_THE_SAME = ("flatten", "flatnonzero", "fromhex", "from_bytes", "fromisoformat")
+_LIBRARIES = {
+    "pandas": "Collect a list inside the process, and build the frame after env.run()",
+    "scipy": "Draw from a numpy Generator or from one of desim's distributions",
+    "matplotlib": "Collect a list inside the process, and plot it after env.run()",
+    "numpy": "Do this before or after env.run()",
+    "io": "Collect a list inside the process, and write it after env.run()",
+    "_io": "Collect a list inside the process, and write it after env.run()",
+    "_csv": "Collect a list inside the process, and write it after env.run()",
+    "logging": "Use a logger's debug, info or warning",
+    "time": "Time the run from outside it",
+    "tqdm": "Leave out the progress bar",
+}
+
+
+def is_value(kind: type) -> bool:
+    if issubclass(kind, distributions.Distribution):
+        return is_ours(kind)
+    if issubclass(kind, np.generic):
+        return not issubclass(kind, np.void | np.object_)
+    return kind in (*_VALUES, bool, datetime.datetime) or issubclass(kind, enum.Enum | np.dtype)
+
+
+def owns_trusted_members(kind: type) -> bool:
+    """Whether the methods that this very class defines may be left to Python."""
+    if issubclass(kind, enum.Enum):
+        return kind.__module__ == enum.__name__
+    return kind in (*_OWNERS, *SOURCES) or is_value(kind)
+
+
+def is_safe_name(name: str) -> bool:
+    return not name.startswith(_UNSAFE) or name in _SAFE_ALL_THE_SAME
+
+
+def is_trusted(callee: Any) -> bool:
+    if id(callee) in _BY_ID:
+        return True
+    if isinstance(callee, type):
+        return is_value(callee) or callee in (str, set, range, slice)
+    name = getattr(callee, "__name__", "")
+    if not isinstance(name, str) or not is_safe_name(name):
+        return False
+    if isinstance(callee, np.ufunc):
+        return "vectorized" not in name
+    if any(vars(module).get(name) is callee for module in _MODULES):
+        return True
+    owner = _owner(callee)
+    return owner is not None and owns_trusted_members(owner)
+
+
+def _owner(method: Any) -> type | None:
+    """The class that defines it."""
+    owner = getattr(method, "__objclass__", None)
+    if owner is None and not isinstance(method, BuiltinFunctionType):
+        module = sys.modules.get(getattr(method, "__module__", None) or "")
+        first = getattr(method, "__qualname__", "").partition(".")[0]
+        owner = vars(module).get(first) if module else None
+        owner = owner or next((each for each in SOURCES if each.__name__ == first), None)
+    return owner if isinstance(owner, type) else None
+
+
+def is_foreign_library(thing: Any) -> bool:
+    """Whether it belongs to a library that is known not to compile."""
+    return _package(thing) in _LIBRARIES
+
+
+def complaint(thing: Any, verb: str = "uses") -> str:
+    """About a class or a function."""
+    package, name = _package(thing), getattr(thing, "__qualname__", type(thing).__name__)
+    advice = _LIBRARIES.get(package, "Do this before or after env.run()")
+    named = name if package in ("builtins", "__main__", "") else f"{package}'s {name}"
+    return f"{verb} {named}, which does not compile. {advice}"
+
+
+def _package(thing: Any) -> str:
+    owner = getattr(thing, "__objclass__", thing)
+    return str(getattr(owner, "__module__", None) or "").partition(".")[0]

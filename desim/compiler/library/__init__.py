@@ -1,0 +1,41 @@
+"""Built-in functions and methods, written in ordinary Python so that they compile as a model does.
+
+They take the cases that the runtime's twins leave. Python itself never calls them, but it may go
+on with one of the generators, so those use nothing of the runtime's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from desim.compiler.dialect import Routine
+from desim.compiler.runtime import attributes, comparing, foreign, lists, raising, texts
+
+# By the original's id. The original is kept, so that the id stays its own.
+REPLACEMENTS: dict[int, tuple[Any, Any]] = {}
+
+# The runtime's functions take the program's values, whatever their annotations say.
+by_python: Any = foreign.by_python
+refuse: Any = raising.refuse
+items_of: Any = lists.items_of
+repeated: Any = lists.repeated
+limit_of: Any = lists.limit_of
+set_limit: Any = lists.set_limit
+compare_sequences: Any = comparing.compare_sequences
+is_quiet: Any = texts.is_quiet
+unspoken_text: Any = texts.unspoken_text
+is_data: Any = attributes.is_data
+method_named: Any = attributes.method_named
+viewed_attribute: Any = attributes.viewed_attribute
+viewed_names: Any = attributes.viewed_names
+set_viewed_attribute: Any = attributes.set_viewed_attribute
+
+UNSET: Any = object()
+
+
+def replaces(*originals: Any) -> Callable[[Routine], Routine]:
+    def register(function: Routine) -> Routine:
+        for original in originals:
+            REPLACEMENTS[id(original)] = original, function
+        return function
+
+    return register

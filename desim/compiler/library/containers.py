@@ -1,0 +1,302 @@
+"""The rest of the methods of lists, tuples, deques and dicts."""
+
+import collections
+import operator
+from collections import defaultdict, deque
+from typing import Any
+
+from desim.compiler import operators
+from desim.compiler.library import (
+    UNSET,
+    by_python,
+    compare_sequences,
+    items_of,
+    limit_of,
+    method_named,
+    refuse,
+    repeated,
+    replaces,
+    set_limit,
+)
+
+_FEW = 24
+
+
+def _failing(method: Any, kind: Any) -> Any:
+    """For what a twin has declined. Python raises the exception, on a stand-in of like kind."""
+
+    def fail(self: Any, *given: Any) -> Any:
+        by_python(method, kind([UNSET is self] * min(len(self), 1)), *given)
+        refuse(f"uses a {kind.__name__} in a way that does not compile")
+
+    return fail
+
+
+def _not_found(method: Any, kind: Any) -> Any:
+    def fail(self: Any, item: Any, *limits: Any) -> Any:
+        if limits:
+            refuse("gives index() a start. Take a slice first")
+        by_python(method, kind(), None if method is list.remove else item)
+
+    return fail
+
+
+for _kind in (list, tuple, deque):
+    for _name in {"pop", "popleft", "__getitem__", "__setitem__", "__delitem__"} & set(vars(_kind)):
+        replaces(vars(_kind)[_name])(_failing(vars(_kind)[_name], _kind))
+    for _name in {"remove", "index"} & set(vars(_kind)):
+        replaces(vars(_kind)[_name])(_not_found(vars(_kind)[_name], _kind))
+_NO_ITEM = {kind: _failing(vars(kind)["__getitem__"], kind) for kind in (list, tuple)}
+_NOT_SET, _NOT_DELETED = _failing(list.__setitem__, list), _failing(list.__delitem__, list)
+
+
+def _places(part: slice, length: int) -> range:
+    return range(*by_python(slice.indices, part, length))
+
+
+@replaces(list.__getitem__)
+def _list_slice(self: Any, part: Any) -> Any:
+    if not isinstance(part, slice):
+        return _NO_ITEM[list](self, part)
+    return [list.__getitem__(self, index) for index in _places(part, list.__len__(self))]
+
+
+@replaces(tuple.__getitem__)
+def _tuple_slice(self: Any, part: Any) -> Any:
+    return tuple(items_of(self)[part]) if isinstance(part, slice) else _NO_ITEM[tuple](self, part)
+
+
+def _refill(self: Any, items: Any) -> None:
+    list.clear(self)
+    list.extend(self, items)
+
+
+@replaces(list.__setitem__)
+def _set_slice(self: Any, part: Any, source: Any) -> None:
+    if not isinstance(part, slice):
+        _NOT_SET(self, part, None)
+    added, items = list(source), items_of(self)
+    start, stop, step = by_python(slice.indices, part, len(items))
+    if step != 1:
+        refuse("assigns to a slice with a step")
+    _refill(self, items[:start] + added + items[max(start, stop) :])
+
+
+@replaces(list.__delitem__)
+def _delete_slice(self: Any, part: Any) -> None:
+    if not isinstance(part, slice):
+        _NOT_DELETED(self, part)
+    _set_slice(self, part, ())
+
+
+@replaces(list.__init__)
+def _initialize_list(self: Any, source: Any = ()) -> None:
+    _refill(self, source)
+
+
+@replaces(list.copy)
+def _copy(self: Any) -> Any:
+    return items_of(self)
+
+
+@replaces(list.count, tuple.count, deque.count)
+def _count(self: Any, wanted: Any) -> int:
+    return len([item for item in items_of(self) if wanted in (item,)])
+
+
+@replaces(list.reverse, deque.reverse)
+def _reverse(self: Any) -> None:
+    _refill(self, list(reversed(items_of(self))))
+
+
+@replaces(list.__add__)
+def _add_lists(self: Any, other: Any) -> Any:
+    return [*items_of(self), *items_of(other)] if isinstance(other, list) else NotImplemented
+
+
+@replaces(tuple.__add__)
+def _add_tuples(self: Any, other: Any) -> Any:
+    return (*items_of(self), *items_of(other)) if isinstance(other, tuple) else NotImplemented
+
+
+@replaces(list.__iadd__, deque.__iadd__)
+def _add_in_place(self: Any, other: Any) -> Any:
+    if hasattr(other, "ndim"):
+        refuse("adds an array to a list in place. Use extend()")
+    list.extend(self, other)
+    return self
+
+
+@replaces(list.__mul__, list.__rmul__)
+def _repeat_list(self: Any, times: Any) -> Any:
+    return repeated(self, operator.index(times)) if hasattr(times, "bit_count") else NotImplemented
+
+
+@replaces(tuple.__mul__, tuple.__rmul__)
+def _repeat_tuple(self: Any, times: Any) -> Any:
+    return tuple(_repeat_list(self, times)) if hasattr(times, "bit_count") else NotImplemented
+
+
+def _comparison(kind: type, relation: int) -> Any:
+    return lambda a, b: compare_sequences(a, b, relation) if isinstance(b, kind) else NotImplemented
+
+
+for _kind in (list, tuple, deque):
+    for _relation in range(operators.LESS, operators.AT_LEAST + 1):
+        replaces(vars(_kind)[operators.METHODS[_relation]])(_comparison(_kind, _relation))
+
+
+@replaces(list.sort)
+def _sort(self: Any, *, key: Any = None, reverse: Any = False) -> None:
+    items = items_of(self)
+    if reverse:
+        items.reverse()
+    keys = items if key is None else [key(item) for item in items]
+    order = _in_order(keys, 0, len(keys))
+    # Any stable sort gives Python's result, provided that `<` is a true order.
+    for index, place in enumerate(order):
+        is_nan = isinstance(keys[place], float) and keys[place] != keys[place]
+        if is_nan or (index and keys[place] < keys[order[index - 1]]):
+            refuse("sorts things that have no consistent order, such as NaN")
+    _refill(self, [items[place] for place in (reversed(order) if reverse else order)])
+
+
+def _in_order(keys: list[Any], start: int, stop: int) -> list[int]:
+    order: list[int] = []
+    if stop - start <= _FEW:
+        for place in range(start, stop):
+            index = len(order)
+            while index and keys[place] < keys[order[index - 1]]:
+                index -= 1
+            order.insert(index, place)
+        return order
+    middle = (start + stop) // 2
+    left, right = _in_order(keys, start, middle), _in_order(keys, middle, stop)
+    while left and right:
+        order.append(right.pop(0) if keys[right[0]] < keys[left[0]] else left.pop(0))
+    return order + left + right
+
+
+@replaces(deque.__init__)
+def _initialize_deque(self: Any, iterable: Any = (), maxlen: Any = None) -> None:
+    set_limit(self, maxlen)
+    _refill(self, iterable)
+
+
+@replaces(deque.copy)
+def _copy_deque(self: Any) -> Any:
+    return type(self)(self, limit_of(self))
+
+
+@replaces(deque.extendleft)
+def _extend_left(self: Any, source: Any) -> None:
+    for item in list(source):
+        deque.appendleft(self, item)
+
+
+@replaces(deque.rotate)
+def _rotate(self: Any, n: int = 1) -> None:
+    items = items_of(self)
+    cut = -n % len(items) if items else 0
+    _refill(self, items[cut:] + items[:cut])
+
+
+@replaces(dict.__getitem__)
+def _missing(self: Any, key: Any) -> Any:
+    if method := method_named(self, "__missing__"):
+        return method(self, key)
+    raise KeyError(key)
+
+
+@replaces(dict.pop, dict.__delitem__)
+def _no_key(self: Any, key: Any) -> None:
+    raise KeyError(key)
+
+
+@replaces(dict.__init__, dict.update)
+def _update(self: Any, source: Any = (), /, **named: Any) -> None:
+    if hasattr(source, "keys"):
+        source = [(key, source[key]) for key in source.keys()]  # noqa: SIM118
+    for key, value in source:
+        dict.__setitem__(self, key, value)
+    for key, value in named.items():
+        dict.__setitem__(self, key, value)
+
+
+@replaces(dict.setdefault)
+def _set_default(self: Any, key: Any, default: Any = None) -> Any:
+    value = dict.get(self, key, UNSET)
+    if value is not UNSET:
+        return value
+    dict.__setitem__(self, key, default)
+    return default
+
+
+@replaces(dict.copy)
+def _copy_dict(self: Any) -> Any:
+    return dict(dict.items(self))
+
+
+@replaces(dict.popitem)
+def _pop_item(self: Any) -> Any:
+    if not self:
+        by_python(dict.popitem, {})
+    key = list(dict.keys(self))[-1]
+    return key, dict.pop(self, key)
+
+
+@replaces(vars(dict)["fromkeys"])
+def _from_keys(kind: Any, keys: Any, value: Any = None) -> Any:
+    made = kind()
+    for key in keys:
+        made[key] = value
+    return made
+
+
+@replaces(dict.__or__)
+def _union(self: Any, other: Any) -> Any:
+    return {**self, **other} if isinstance(other, dict) else NotImplemented
+
+
+@replaces(dict.__ior__)
+def _union_in_place(self: Any, other: Any) -> Any:
+    _update(self, other)
+    return self
+
+
+@replaces(dict.__eq__)
+def _equal_dicts(self: Any, other: Any) -> Any:
+    if not isinstance(other, dict):
+        return NotImplemented
+    is_shared = (dict.get(other, key, UNSET) in (value,) for key, value in dict.items(self))
+    return len(self) == len(other) and all(is_shared)
+
+
+@replaces(dict.__ne__)
+def _unequal_dicts(self: Any, other: Any) -> Any:
+    return not _equal_dicts(self, other) if isinstance(other, dict) else NotImplemented
+
+
+@replaces(defaultdict.__init__)
+def _initialize_defaults(self: Any, factory: Any = None, /, *given: Any, **named: Any) -> None:
+    self.default_factory = factory
+    _update(self, *given, **named)
+
+
+@replaces(defaultdict.__missing__)
+def _default(self: Any, key: Any) -> Any:
+    if self.default_factory is None:
+        raise KeyError(key)
+    value = self[key] = self.default_factory()
+    return value
+
+
+@replaces(vars(collections)["_count_elements"])
+def _count_elements(counts: Any, source: Any) -> None:
+    for item in source:
+        counts[item] = counts.get(item, 0) + 1
+
+
+@replaces(set)
+def _set(source: Any = ()) -> Any:
+    return by_python(set, source if isinstance(source, set | frozenset) else list(source))

@@ -1,0 +1,503 @@
+"""Read a function's bytecode, and write it as steps. This is all that knows Python's versions.
+
+Bytecode is read, and not source, because dataclasses, notebooks and workers have no source files.
+The reader follows the interpreter's stack, which holds operands here in place of values. What it
+does not know becomes a step that gives up, which costs nothing unless it is reached.
+"""
+
+import dis
+import inspect
+import sys
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+from desim.compiler import operators
+from desim.compiler.steps import (
+    FUNCTION,
+    GLOBALS,
+    NOTHING,
+    SENT,
+    THROWN,
+    Constant,
+    Name,
+    Operand,
+    Register,
+    Routine,
+    Step,
+)
+
+VERSIONS = ((3, 11), (3, 12), (3, 13))
+_VERSION = sys.version_info[:2]
+_NULL, _NONE = Constant(NOTHING), Constant(None)
+_HANDLED = Register("handled")  # the exception that an `except` block is dealing with
+_NO_EFFECT = {"NOP", "RESUME", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS"}
+# Instructions that are one operation on so many operands, and that push its result.
+_SIMPLE = {
+    "BINARY_SUBSCR": ("get_item", 2), "GET_ITER": ("iterate", 1), "TO_BOOL": ("truth", 1),
+    "GET_YIELD_FROM_ITER": ("delegation", 1), "UNARY_NOT": ("falsity", 1),
+    "UNARY_NEGATIVE": ("negative", 1), "UNARY_INVERT": ("inverted", 1),
+    "UNARY_POSITIVE": ("positive", 1), "INTRINSIC_UNARY_POSITIVE": ("positive", 1),
+    "LIST_TO_TUPLE": ("as_tuple", 1), "INTRINSIC_LIST_TO_TUPLE": ("as_tuple", 1),
+    "INTRINSIC_STOPITERATION_ERROR": ("copy", 1), "FORMAT_WITH_SPEC": ("formatted", 2),
+}  # fmt: skip
+# Those whose argument counts their operands, in groups of this size.
+_BUILDERS = {
+    "BUILD_TUPLE": ("build_tuple", 1), "BUILD_LIST": ("build_list", 1),
+    "BUILD_SET": ("build_set", 1), "BUILD_MAP": ("build_dict", 2),
+    "BUILD_STRING": ("build_text", 1), "BUILD_SLICE": ("build_slice", 1),
+}  # fmt: skip
+# Those that call a method of a collection further down the stack, with so many operands.
+_ADDERS = {
+    "LIST_APPEND": ("append", 1), "LIST_EXTEND": ("extend", 1), "SET_ADD": ("add", 1),
+    "SET_UPDATE": ("update", 1), "MAP_ADD": ("__setitem__", 2), "DICT_UPDATE": ("update", 1),
+}  # fmt: skip
+_CONVERSIONS = (None, str, repr, ascii)
+_FUNCTION_PARTS = {8: "with_closure", 4: None, 2: "with_keyword_defaults", 1: "with_defaults"}
+_UNKNOWN = {
+    "DELETE_ATTR": "deletes an attribute. Set it to None instead",
+    "DELETE_GLOBAL": "deletes a global. Set it to None instead",
+    "LOAD_BUILD_CLASS": "defines a class. Define it before env.run()",
+    "IMPORT_NAME": "imports a module. Move the import to the top of the file",
+    "MATCH": "matches a pattern that is no constant. Use if and elif",
+}
+
+
+@lru_cache(maxsize=4096)
+def routine_of(code: CodeType) -> Routine:
+    return _Reader(code).routine
+
+
+class _Reader:
+    """Each method in capitals reads the instruction of that name."""
+
+    def __init__(self, code: CodeType) -> None:
+        self._code = code
+        self._instructions = list(dis.get_instructions(code))
+        self._places = {each.offset: place for place, each in enumerate(self._instructions)}
+        self._guards = dis.Bytecode(code).exception_entries  # type: ignore[attr-defined]
+        self._first_free = len({*code.co_varnames, *code.co_cellvars})
+        count = code.co_argcount + code.co_kwonlyargcount
+        count += sum(bool(code.co_flags & f) for f in (inspect.CO_VARARGS, inspect.CO_VARKEYWORDS))
+        is_generator = bool(code.co_flags & inspect.CO_GENERATOR)
+        self.routine = Routine(code, tuple(map(_variable, range(count))), is_generator)
+        self._block_at: dict[int, int] = {}
+        self._landings: dict[tuple[Any, ...], int] = {}
+        self._waiting: list[tuple[int, list[Operand]]] = []
+        self._supers: set[Operand] = set()
+        self._keywords: Operand | None = None
+        self._stack: list[Operand] = []
+        self._results, self._line, self._handler = 0, code.co_firstlineno, None
+        self._steps = self.routine.blocks[self._new_block()]
+        for register in (*map(_variable, range(count, self._first_free)), _HANDLED):
+            self._copy(register, _NULL)
+        self._jump(0)
+        while self._waiting:
+            self._read_block(*self._waiting.pop())
+
+    def _read_block(self, offset: int, stack: list[Operand]) -> None:
+        self._steps, self._stack = self.routine.blocks[self._block_at[offset]], stack
+        for instruction in self._instructions[self._places[offset] :]:
+            if instruction.is_jump_target and instruction.offset != offset:
+                self._jump(instruction.offset)
+                return
+            self._line = getattr(instruction.positions, "lineno", None) or self._line
+            self._offset = instruction.offset
+            self._handler = self._landing()
+            self._read(instruction.opname, instruction)
+            if self._steps and self._steps[-1].operation in ("jump", "return"):
+                return
+
+    def _read(self, name: str, instruction: dis.Instruction) -> None:
+        number = instruction.arg or 0
+        name = instruction.argrepr if name == "CALL_INTRINSIC_1" else name
+        if name in _SIMPLE:
+            self._push(_SIMPLE[name][0], *self._take(_SIMPLE[name][1]))
+        elif name in _BUILDERS:
+            self._push(_BUILDERS[name][0], *self._take(_BUILDERS[name][1] * number))
+        elif name in _ADDERS:
+            added = self._take(_ADDERS[name][1])
+            self._do("call_plainly", *self._method(self._stack[-number], _ADDERS[name][0]), *added)
+        elif "JUMP" in name:
+            self._read_jump(name, instruction.argval)
+        elif hasattr(self, name):
+            getattr(self, name)(number, instruction.argval)
+        elif name not in _NO_EFFECT:
+            reason = _UNKNOWN.get(name) or _UNKNOWN.get(name.partition("_")[0])
+            self._fail("refuse", Constant(reason or "uses syntax that does not compile"))
+
+    def _read_jump(self, name: str, target: int) -> None:
+        if "_IF_" not in name:
+            if name == "JUMP_BACKWARD":
+                self._do("tick")
+            self._jump(target)
+            return
+        if target <= self._offset:
+            self._do("tick")
+        value = self._stack[-1] if name.endswith("OR_POP") else self._stack.pop()
+        test = self._do("identical", value, _NONE) if "NONE" in name else self._do("truth", value)
+        self._jump_if(test, "FALSE" not in name and "NOT_NONE" not in name, target, self._stack)
+        self._take(name.endswith("OR_POP"))
+
+    # Variables
+
+    def LOAD_CONST(self, _: int, value: Any) -> None:
+        self._stack.append(Constant(value))
+
+    def LOAD_FAST(self, index: int, _: Any) -> None:
+        is_checked = _VERSION == (3, 11)  # later versions say which loads may find nothing
+        self._push("bound" if is_checked else "copy", self._local(index))
+
+    def LOAD_FAST_CHECK(self, index: int, _: Any) -> None:
+        self._push("bound", self._local(index))
+
+    def LOAD_FAST_AND_CLEAR(self, index: int, _: Any) -> None:
+        self._push("copy", _variable(index))
+        self._copy(_variable(index), _NULL)
+
+    def LOAD_FAST_LOAD_FAST(self, both: int, _: Any) -> None:
+        self.LOAD_FAST(both >> 4, _)
+        self.LOAD_FAST(both & 15, _)
+
+    def STORE_FAST(self, index: int, _: Any) -> None:
+        self._copy(_variable(index), self._stack.pop())
+
+    def STORE_FAST_LOAD_FAST(self, both: int, _: Any) -> None:
+        self.STORE_FAST(both >> 4, _)
+        self.LOAD_FAST(both & 15, _)
+
+    def STORE_FAST_STORE_FAST(self, both: int, _: Any) -> None:
+        self.STORE_FAST(both >> 4, _)
+        self.STORE_FAST(both & 15, _)
+
+    def DELETE_FAST(self, index: int, _: Any) -> None:
+        self._do("bound", _variable(index))
+        self._copy(_variable(index), _NULL)
+
+    def MAKE_CELL(self, index: int, _: Any) -> None:
+        self._copy(_variable(index), self._do("new_cell", _variable(index)))
+
+    def LOAD_CLOSURE(self, index: int, _: Any) -> None:
+        self._push("copy", self._local(index))
+
+    def LOAD_DEREF(self, index: int, _: Any) -> None:
+        self._push("read_cell", self._local(index))
+
+    def STORE_DEREF(self, index: int, _: Any) -> None:
+        self._do("write_cell", self._local(index), self._stack.pop())
+
+    def DELETE_DEREF(self, index: int, _: Any) -> None:
+        self._do("read_cell", self._local(index))
+        self._do("write_cell", self._local(index), _NULL)
+
+    def LOAD_GLOBAL(self, flags: int, name: str) -> None:
+        value = self._do("get_global", GLOBALS, Name(name))
+        if name == "super":
+            self._supers.add(value)
+        self._stack += _plain_callee(value) if flags & 1 else [value]
+
+    def STORE_GLOBAL(self, _: int, name: str) -> None:
+        self._do("set_global", GLOBALS, Name(name), self._stack.pop())
+
+    # The stack
+
+    def POP_TOP(self, *_: Any) -> None:
+        self._stack.pop()
+
+    def PUSH_NULL(self, *_: Any) -> None:
+        self._stack.append(_NULL)
+
+    def COPY(self, depth: int, _: Any) -> None:
+        self._stack.append(self._stack[-depth])
+
+    def SWAP(self, depth: int, _: Any) -> None:
+        self._stack[-1], self._stack[-depth] = self._stack[-depth], self._stack[-1]
+
+    # Operators, attributes and items
+
+    def BINARY_OP(self, *_: Any) -> None:
+        sign = self._instructions[self._places[self._offset]].argrepr
+        self._push("operate", *self._take(2), operators.SIGNS.index(sign))
+
+    def COMPARE_OP(self, flags: int, sign: str) -> None:
+        self._push("compare", *self._take(2), operators.SIGNS.index(sign))
+        if _VERSION >= (3, 13) and flags & 16:
+            self._push("truth", self._stack.pop())
+
+    def IS_OP(self, is_negated: int, _: Any) -> None:
+        self._push_test("identical", is_negated)
+
+    def CONTAINS_OP(self, is_negated: int, _: Any) -> None:
+        self._push_test("is_in", is_negated)
+
+    def LOAD_ATTR(self, flags: int, name: str) -> None:
+        if _VERSION > (3, 11) and flags & 1:
+            self.LOAD_METHOD(flags, name)
+        else:
+            self._push("get_attribute", self._stack.pop(), Name(name))
+
+    def LOAD_METHOD(self, _: int, name: str) -> None:
+        self._stack += self._method(self._stack.pop(), name)
+
+    def LOAD_SUPER_ATTR(self, flags: int, name: str) -> None:
+        callee, *arguments = self._take(3)
+        self._push("call_plainly", callee, _NULL, *arguments)
+        self.LOAD_ATTR(flags, name)
+
+    def STORE_ATTR(self, _: int, name: str) -> None:
+        value, owner = self._take(2)
+        self._do("set_attribute", owner, Name(name), value)
+
+    def STORE_SUBSCR(self, *_: Any) -> None:
+        value, owner, key = self._take(3)
+        self._do("set_item", owner, key, value)
+
+    def DELETE_SUBSCR(self, *_: Any) -> None:
+        self._do("delete_item", *self._take(2))
+
+    def BINARY_SLICE(self, *_: Any) -> None:
+        self._push("build_slice", *self._take(2))
+        self._push("get_item", *self._take(2))
+
+    def STORE_SLICE(self, *_: Any) -> None:
+        self._push("build_slice", *self._take(2))
+        self.STORE_SUBSCR()
+
+    def BUILD_CONST_KEY_MAP(self, count: int, _: Any) -> None:
+        *values, keys = self._take(count + 1)
+        assert isinstance(keys, Constant)
+        pairs = zip(map(Constant, keys.value), values, strict=True)
+        self._push("build_dict", *(each for pair in pairs for each in pair))
+
+    def DICT_MERGE(self, depth: int, _: Any) -> None:
+        more = self._stack.pop()
+        self._do("merge_keywords", self._stack[-depth], more)
+
+    def UNPACK_SEQUENCE(self, count: int, _: Any) -> None:
+        self._spread(self._do("unpacked", self._stack.pop(), count), count)
+
+    def UNPACK_EX(self, counts: int, _: Any) -> None:
+        after, before = divmod(counts, 256)
+        parts = self._do("starred", self._stack.pop(), Constant(before), Constant(after))
+        self._spread(parts, before + 1 + after)
+
+    def FORMAT_VALUE(self, flags: int, _: Any) -> None:
+        spec = self._stack.pop() if flags & 4 else Constant("")
+        if flags & 3:
+            self.CONVERT_VALUE(flags & 3, _)
+        self._push("formatted", self._stack.pop(), spec)
+
+    def FORMAT_SIMPLE(self, *_: Any) -> None:
+        self._push("formatted", self._stack.pop(), Constant(""))
+
+    def CONVERT_VALUE(self, kind: int, _: Any) -> None:
+        self._push("call_plainly", Constant(_CONVERSIONS[kind]), _NULL, self._stack.pop())
+
+    # Calls and functions
+
+    def KW_NAMES(self, index: int, _: Any) -> None:
+        self._keywords = Constant(self._code.co_consts[index])
+
+    def CALL_KW(self, count: int, _: Any) -> None:
+        self._keywords = self._stack.pop()
+        self.CALL(count, _)
+
+    def CALL(self, count: int, _: Any) -> None:
+        arguments, (callee, receiver) = self._take(count), self._take_callee()
+        keywords, self._keywords = self._keywords, None
+        if callee in self._supers and not arguments and "__class__" in self._code.co_freevars:
+            self.LOAD_DEREF(self._first_free + self._code.co_freevars.index("__class__"), _)
+            is_cell = self._code.co_varnames[0] in self._code.co_cellvars
+            (self.LOAD_DEREF if is_cell else self.LOAD_FAST)(0, _)
+            arguments = self._take(2)
+        if keywords is None:
+            self._push("call_plainly", callee, receiver, *arguments)
+        else:
+            self._push("call_by_keywords", callee, keywords, receiver, *arguments)
+
+    def CALL_FUNCTION_EX(self, flags: int, _: Any) -> None:
+        keywords = self._stack.pop() if flags & 1 else _NULL
+        arguments = self._stack.pop()
+        self._push("call_unpacking", self._take_callee()[0], arguments, keywords)
+
+    def MAKE_FUNCTION(self, flags: int, _: Any) -> None:
+        self._push("new_function", self._stack.pop(), FUNCTION)
+        for flag in _FUNCTION_PARTS:
+            if flags & flag:
+                self.SET_FUNCTION_ATTRIBUTE(flag, _)
+
+    def SET_FUNCTION_ATTRIBUTE(self, flag: int, _: Any) -> None:
+        part, function = self._take(2)
+        operation = _FUNCTION_PARTS[flag]
+        self._stack.append(self._do(operation, function, part) if operation else function)
+
+    def RETURN_VALUE(self, *_: Any) -> None:
+        self._end("return", self._stack.pop())
+
+    def RETURN_CONST(self, _: int, value: Any) -> None:
+        self._end("return", Constant(value))
+
+    # Loops and generators
+
+    def FOR_ITER(self, _: int, end: int) -> None:
+        item = self._do("advance", self._stack[-1])
+        left = self._stack[:-1] if _VERSION == (3, 11) else [*self._stack, _NONE]
+        self._jump_if(self._do("is_nothing", item), True, end, left)
+        self._stack.append(item)
+
+    def END_FOR(self, *_: Any) -> None:
+        self._take(2 if _VERSION == (3, 12) else 1)
+
+    def RETURN_GENERATOR(self, *_: Any) -> None:
+        if not self.routine.is_generator:
+            self._fail("refuse", Constant("starts an async function. Use a generator"))
+        self._stack.append(_NONE)
+
+    def YIELD_VALUE(self, *_: Any) -> None:
+        self._pause(self._stack.pop())
+        self._do("raise_any", THROWN)
+        self._push("copy", SENT)
+
+    def SEND(self, _: int, end: int) -> None:
+        """All of `yield from`. The instructions that follow this one are never read."""
+        inner, first = self._take(2)
+        self._copy(SENT, first)
+        self._copy(THROWN, _NULL)
+        again = self._new_block()
+        self._end("jump", to=(again,))
+        self._steps = self.routine.blocks[again]
+        value = self._do("delegate", inner, SENT, THROWN)
+        left = [value] if _VERSION == (3, 11) else [inner, value]
+        self._jump_if(self._do("has_ended", inner), True, end, [*self._stack, *left])
+        self._pause(value)
+        self._end("jump", to=(again,))
+
+    def END_SEND(self, *_: Any) -> None:
+        del self._stack[-2]
+
+    # Exceptions
+
+    def BEFORE_WITH(self, *_: Any) -> None:
+        manager = self._stack.pop()
+        self._push("special_method", manager, Name("__exit__"))
+        self._push("entered", manager)
+
+    def WITH_EXCEPT_START(self, *_: Any) -> None:
+        error = self._stack[-1]
+        self._push("call_plainly", self._stack[-4], self._do("class_of", error), error, _NONE)
+
+    def PUSH_EXC_INFO(self, *_: Any) -> None:
+        self._stack.insert(-1, self._do("copy", _HANDLED))
+        self._copy(_HANDLED, self._stack[-1])
+
+    def POP_EXCEPT(self, *_: Any) -> None:
+        self._copy(_HANDLED, self._stack.pop())
+
+    def CHECK_EXC_MATCH(self, *_: Any) -> None:
+        classes = self._stack.pop()
+        self._push("is_instance", self._stack[-1], classes)
+
+    def LOAD_ASSERTION_ERROR(self, *_: Any) -> None:
+        self._stack.append(Constant(AssertionError))
+
+    def RERAISE(self, *_: Any) -> None:
+        self._fail("raise_value", self._stack.pop(), _NULL)
+
+    def RAISE_VARARGS(self, count: int, _: Any) -> None:
+        error, cause, *_ = (*(self._take(count) or [self._do("bound", _HANDLED)]), _NULL)
+        self._fail("raise_value", error, cause)
+
+    # Writing steps
+
+    def _take(self, count: int) -> list[Operand]:
+        return [self._stack.pop() for _ in range(count)][::-1]
+
+    def _take_callee(self) -> tuple[Operand, Operand]:
+        first, second = self._take(2)
+        return (second, first) if first is _NULL else (first, second)
+
+    def _do(self, operation: str, *operands: Operand) -> Register:
+        self._results += 1
+        result = Register(f"r{self._results}")
+        self._steps.append(Step(operation, operands, result, self._line, (), self._handler))
+        return result
+
+    def _push(self, operation: str, *operands: Operand) -> None:
+        self._stack.append(self._do(operation, *operands))
+
+    def _push_test(self, operation: str, is_negated: int) -> None:
+        result = self._do(operation, *self._take(2))
+        self._stack.append(self._do("falsity", result) if is_negated else result)
+
+    def _copy(self, target: Register, source: Operand) -> None:
+        self._steps.append(Step("copy", (source,), target))
+
+    def _local(self, index: int) -> Register:
+        if index < self._first_free:
+            return _variable(index)
+        return self._do("free_cell", FUNCTION, index - self._first_free)
+
+    def _method(self, owner: Operand, name: str) -> list[Operand]:
+        return [self._do("get_method", owner, Name(name)), self._do("receiver")]
+
+    def _spread(self, parts: Register, count: int) -> None:
+        for index in reversed(range(count)):
+            self._push("part", parts, index)
+
+    def _end(self, operation: str, *operands: Operand, to: tuple[int, ...] = ()) -> None:
+        handler = self._handler if operation == "yield" else None
+        self._steps.append(Step(operation, operands, None, self._line, to, handler))
+
+    def _fail(self, operation: str, *operands: Operand) -> None:
+        self._end("return", self._do(operation, *operands))
+
+    def _pause(self, value: Operand) -> None:
+        after = self._new_block()
+        self._end("yield", value, to=(after,))
+        self._steps = self.routine.blocks[after]
+
+    def _new_block(self) -> int:
+        self.routine.blocks.append([])
+        return len(self.routine.blocks) - 1
+
+    def _jump(self, offset: int, stack: list[Operand] | None = None) -> None:
+        """Where paths join, each depth of the stack has a register of its own."""
+        stack = self._stack if stack is None else stack
+        joined = [each if each is _NULL else Register(f"s{i}") for i, each in enumerate(stack)]
+        moves = [(a, self._do("copy", b)) for a, b in zip(joined, stack, strict=True) if a != b]
+        for target, source in moves:
+            self._copy(Register(target), source)
+        if offset not in self._block_at:
+            self._block_at[offset] = self._new_block()
+            self._waiting.append((offset, list(joined)))
+        self._end("jump", to=(self._block_at[offset],))
+
+    def _jump_if(self, test: Register, wanted: bool, offset: int, stack: list[Operand]) -> None:
+        taken, onward = self._new_block(), self._new_block()
+        self._end("branch", test, to=(taken, onward) if wanted else (onward, taken))
+        self._steps = self.routine.blocks[taken]
+        self._jump(offset, stack)
+        self._steps = self.routine.blocks[onward]
+
+    def _landing(self) -> Any:
+        """The block that leads from an exception in this instruction to its handler, if any."""
+        guard = next((g for g in self._guards if g.start <= self._offset < g.end), None)
+        if guard is None:
+            return None
+        kept = self._stack[: guard.depth]
+        key = (guard.target, *map(repr, kept))
+        if key not in self._landings:
+            self._landings[key] = self._new_block()
+            steps, self._steps = self._steps, self.routine.blocks[self._landings[key]]
+            self._handler = None
+            self._jump(guard.target, [*kept, *[_NONE] * guard.lasti, self._do("caught")])
+            self._steps = steps
+        return self._landings[key]
+
+
+def _variable(index: int) -> Register:
+    return Register(f"v{index}")
+
+
+def _plain_callee(function: Operand) -> list[Operand]:
+    return [function, _NULL] if _VERSION >= (3, 13) else [_NULL, function]

@@ -1,0 +1,206 @@
+"""The calendar, in SimPy's order: by time, then by priority, then by when an event was booked.
+
+Most events are due at once, so those wait in two plain queues, and only the rest in a heap.
+"""
+
+import simpy
+
+from desim.compiler.dialect import WORD, Unsupported, inlined, rare
+from desim.compiler.operators import ADD
+from desim.compiler.runtime.arithmetic import operate
+from desim.compiler.runtime.heap import enlarge, new_trailed
+from desim.compiler.runtime.iterating import as_tuple
+from desim.compiler.runtime.layout import (
+    EVENT,
+    LATER,
+    NONE,
+    NORMAL_NOW,
+    ONE,
+    TUPLES,
+    URGENT_NOW,
+    ZERO,
+    Booking,
+    Event,
+    List,
+    M,
+    Pile,
+    Value,
+)
+from desim.compiler.runtime.lists import append, new_list
+from desim.compiler.runtime.primitives import memmove
+from desim.compiler.runtime.twins import twin
+from desim.compiler.runtime.values import (
+    INFINITY,
+    box_float,
+    box_int,
+    int_of,
+    is_int,
+    number_kind,
+    real_of,
+    role_of,
+)
+
+URGENT, NORMAL = 0, 1
+_PRIORITY_SHIFT = 56
+_SIZE = len(Booking.fields)
+
+
+@inlined
+def booking_at(pile: Pile, word: int) -> Booking:
+    return Booking(pile.words + WORD * word)
+
+
+@inlined
+def write(booking: Booking, time: float, order: int, event: Event, due: Value) -> None:
+    booking.time, booking.order, booking.event, booking.due = time, order, event, due
+
+
+@inlined
+def precedes(a: Booking, time: float, order: int) -> int:
+    return (a.time < time) | ((a.time == time) & (a.order < order))
+
+
+@inlined
+def next_order(priority: int) -> int:
+    M.booked += 1
+    return (priority << _PRIORITY_SHIFT) + M.booked - 1
+
+
+@inlined
+def book_now(event: Event, priority: int) -> None:
+    queue_up(event, priority, M.env._now)
+
+
+@inlined
+def queue_up(event: Event, priority: int, due: Value) -> None:
+    queue = URGENT_NOW if priority == URGENT else NORMAL_NOW
+    if queue.count == queue.room:
+        make_queue_room(queue)
+    write(booking_at(queue, queue.count), M.now, next_order(priority), event, due)
+    queue.count += _SIZE
+
+
+@rare
+def make_queue_room(queue: Pile) -> None:
+    if 2 * queue.taken <= queue.count:
+        enlarge(queue)
+    queue.count -= queue.taken
+    memmove(queue.words, queue.words + WORD * queue.taken, WORD * queue.count)
+    queue.taken = 0
+
+
+@inlined
+def book(event: Event, priority: int, delay: Value) -> None:
+    due = operate(M.env._now, delay, ADD)
+    if not number_kind(due) or not real_of(due) >= M.now:
+        raise Unsupported("books an event at a time that is no plain number, or is in the past")
+    if real_of(due) == M.now and priority in (URGENT, NORMAL):
+        queue_up(event, priority, due)
+    else:
+        book_later(event, next_order(priority), due)
+
+
+def book_later(event: Event, order: int, due: Value) -> None:
+    if LATER.count == LATER.room:
+        enlarge(LATER)
+    time, hole = real_of(due), LATER.count // _SIZE
+    LATER.count += _SIZE
+    while hole:
+        parent = booking_at(LATER, _SIZE * ((hole - 1) >> 1))
+        if precedes(parent, time, order):
+            break
+        write(booking_at(LATER, _SIZE * hole), parent.time, parent.order, parent.event, parent.due)
+        hole = (hole - 1) >> 1
+    write(booking_at(LATER, _SIZE * hole), time, order, event, due)
+
+
+def book_again(event: Event, priority: int, number: int, due: Value) -> None:
+    """For the host: one that SimPy had booked."""
+    if not number_kind(due) or not real_of(due) >= M.now or not -64 < priority < 64:
+        raise Unsupported("has booked an event at a time that is no plain number")
+    book_later(event, (priority << _PRIORITY_SHIFT) + number, due)
+
+
+@inlined
+def next_pile() -> Pile:
+    """The one that holds the next event, or 0."""
+    queue = URGENT_NOW if URGENT_NOW.count else NORMAL_NOW
+    if not queue.count:
+        return LATER if LATER.count else Pile(0)
+    first = booking_at(queue, queue.taken)
+    is_later_first = LATER.count and precedes(booking_at(LATER, 0), first.time, first.order)
+    return LATER if is_later_first else queue
+
+
+@inlined
+def take_next(pile: Pile) -> Event:
+    """Move the clock to it."""
+    first = booking_at(pile, pile.taken)
+    event = first.event
+    M.env._now, M.now = first.due, first.time
+    if pile == LATER:
+        close_gap()
+    else:
+        pile.taken += _SIZE
+        if pile.taken == pile.count:
+            pile.taken, pile.count = 0, 0
+    return event
+
+
+def close_gap() -> None:
+    LATER.count -= _SIZE
+    count, last = LATER.count, booking_at(LATER, LATER.count)
+    time, order, hole, child = last.time, last.order, 0, _SIZE
+    while child < count:
+        left = booking_at(LATER, child)
+        # The last booking still lies just past the end, so a right child can always be read.
+        child += _SIZE * precedes(booking_at(LATER, child + _SIZE), left.time, left.order)
+        chosen = booking_at(LATER, child)
+        if not precedes(chosen, time, order):
+            break
+        write(booking_at(LATER, hole), chosen.time, chosen.order, chosen.event, chosen.due)
+        hole, child = child, 2 * child + _SIZE
+    write(booking_at(LATER, hole), time, order, last.event, last.due)
+
+
+@twin(simpy.Environment.schedule)
+def schedule(self: Value, event: Value, priority: Value = ONE, delay: Value = ZERO) -> Value:
+    if role_of(event) < EVENT or not is_int(priority) or not -64 < int_of(priority) < 64:
+        raise Unsupported("schedules something that is no SimPy event")
+    check_environment(self)
+    book(Event(event), int_of(priority), delay)
+    return NONE
+
+
+@inlined
+def check_environment(env: Value) -> None:
+    if env != M.env:
+        raise Unsupported("uses a second simpy.Environment")
+
+
+@twin(simpy.Environment.peek)
+def peek(self: Value) -> Value:
+    check_environment(self)
+    pile = next_pile()
+    return booking_at(pile, pile.taken).due if pile else box_float(INFINITY)
+
+
+@twin()
+def bookings(env: Value) -> Value:
+    """The entries of SimPy's `_queue`, in a tuple, so that nothing can be added there in vain."""
+    check_environment(env)
+    found = new_list()
+    list_bookings(LATER, found)
+    list_bookings(URGENT_NOW, found)
+    list_bookings(NORMAL_NOW, found)
+    return as_tuple(found)
+
+
+def list_bookings(pile: Pile, found: List) -> None:
+    for index in range(pile.taken // _SIZE, pile.count // _SIZE):
+        booking, entry = booking_at(pile, _SIZE * index), new_trailed(TUPLES, 4)
+        priority = booking.order >> _PRIORITY_SHIFT
+        entry.items[0], entry.items[1] = booking.due, box_int(priority)
+        entry.items[2] = box_int(booking.order - (priority << _PRIORITY_SHIFT))
+        entry.items[3] = booking.event
+        append(found, entry)

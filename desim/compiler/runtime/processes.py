@@ -1,0 +1,199 @@
+"""Twins of SimPy's processes, and the loop that takes one event after another."""
+
+import simpy
+
+from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined, python_object
+from desim.compiler.runtime.attributes import bound, get_attribute, helper
+from desim.compiler.runtime.calendar import (
+    NORMAL,
+    URGENT,
+    book_now,
+    booking_at,
+    next_pile,
+    take_next,
+)
+from desim.compiler.runtime.calls import call, call_method
+from desim.compiler.runtime.collecting import collect
+from desim.compiler.runtime.comparing import is_true
+from desim.compiler.runtime.events import (
+    add_callback,
+    build_value,
+    check,
+    drop_callback,
+    is_triggered,
+    new_event,
+)
+from desim.compiler.runtime.frames import delegate
+from desim.compiler.runtime.heap import tick
+from desim.compiler.runtime.incoming import shape_of
+from desim.compiler.runtime.layout import (
+    ENDED,
+    EVENT,
+    FRAME,
+    INLINE,
+    LIST,
+    MISSING,
+    NONE,
+    PAUSE_SHIFT,
+    PROCESS,
+    PUT,
+    RESOURCE,
+    TRUE,
+    Condition,
+    Event,
+    Frame,
+    List,
+    M,
+    Object,
+    Process,
+    Resource,
+    Value,
+    Values,
+    name_entry,
+)
+from desim.compiler.runtime.raising import caught
+from desim.compiler.runtime.resources import wake_queue
+from desim.compiler.runtime.twins import twin
+from desim.compiler.runtime.values import (
+    PYTHON_NONE,
+    box_bool,
+    call1,
+    kind_of,
+    number_kind,
+    role_of,
+)
+
+_PROCESS = python_object("Process", simpy.Process)
+_INITIALIZE = python_object("Initialize", simpy.events.Initialize)
+_RETHROWN, _STEP, _INTERRUPTED = map(name_entry, ("rethrown", "step", "process"))
+
+
+@twin(simpy.Process)
+def start(env: Value, generator: Value) -> Value:
+    if env != M.env or kind_of(generator) != FRAME:
+        return MISSING
+    if not M.processes:
+        M.processes, M.starts = shape_of(_PROCESS, PYTHON_NONE), shape_of(_INITIALIZE, PYTHON_NONE)
+    process, first = Process(new_event(M.processes)), new_event(M.starts)
+    first._value, first._ok, first.hidden_first = NONE, TRUE, process
+    process._generator, process._target = generator, first
+    book_now(first, URGENT)
+    return process
+
+
+@twin(simpy.Process._resume)
+def resume(self: Value, event: Value) -> Value:
+    process = Process(self)
+    if kind_of(process._generator) != FRAME:
+        raise Unsupported("has a process that is no generator")
+    frame = Frame(process._generator)
+    M.env._active_proc = process
+    target = send(frame, Event(event))
+    while frame.state != ENDED:
+        if role_of(target) < EVENT:
+            raise Unsupported("yields something that is no SimPy event")
+        if Event(target).callbacks != NONE:
+            add_callback(Event(target), process)
+            process._target, M.env._active_proc = target, NONE
+            return NONE
+        tick()
+        target = send(frame, Event(target))
+    process._ok, process._value = box_bool(target != MISSING), target if target else caught()
+    process._target, M.env._active_proc = NONE, NONE
+    book_now(process, NORMAL)
+    return NONE
+
+
+@inlined
+def send(frame: Frame, event: Event) -> Value:
+    """What the generator yields or returns, or `MISSING` if it fails."""
+    thrown = MISSING
+    if event._ok != TRUE and not is_true(bound(event._ok)):
+        event._defused = TRUE
+        thrown = call1(helper(_RETHROWN), event._value)
+    elif event._value != NONE and not frame.state >> PAUSE_SHIFT:
+        raise Unsupported("sends a value to a generator that has not begun")
+    result = Value(attempt(delegate(frame, event._value, thrown)))
+    if result != FAILED:
+        return result
+    if not M.exception:
+        raise Failure
+    return MISSING
+
+
+@twin(simpy.events.Interruption._interrupt)
+def interrupt(self: Value, event: Value) -> Value:
+    process = Process(get_attribute(self, _INTERRUPTED))
+    if role_of(process) != PROCESS or role_of(process._target) < EVENT:
+        return MISSING
+    if is_triggered(process):
+        return NONE
+    if not drop_callback(Event(process._target), process):
+        return MISSING
+    return resume(process, self)
+
+
+@inlined
+def call_back(event: Event, target: Value) -> None:
+    role = Object(target).shape.role
+    if role == PROCESS:
+        resume(target, event)
+    elif role == RESOURCE:
+        wake_queue(Resource(target), event, event.shape.role != PUT)
+    elif target == event:
+        build_value(Condition(event))
+    else:
+        check(Condition(target), event)
+
+
+@inlined
+def happen(event: Event) -> None:
+    callbacks = event.callbacks
+    event.callbacks = NONE
+    if callbacks != INLINE:
+        call_each(callbacks, event)
+    else:
+        target, second = event.hidden_first, event.hidden_second
+        event.hidden_first, event.hidden_second = MISSING, MISSING
+        while target:
+            call_back(event, target)
+            target, second = second, MISSING
+    if event._ok != TRUE and not event._defused:
+        raise Unsupported("ends in an exception that nothing handles")
+
+
+def call_each(callbacks: Value, event: Event) -> None:
+    if kind_of(callbacks) != LIST:
+        raise Unsupported("has an event that was booked twice")
+    index = 0
+    while index < List(callbacks).length:
+        call1(List(callbacks).items[index], event)
+        index += 1
+
+
+@twin(simpy.Environment.step)
+def step(self: Value) -> Value:
+    pile = next_pile()
+    if self != M.env or not pile or M.env._active_proc != NONE:
+        raise Unsupported("steps an environment from inside a process")
+    happen(take_next(pile))
+    return NONE
+
+
+def run_events(stop: Value, goes_on: Value) -> None:
+    """Until the next is the event `stop`, or the function `goes_on` says no. Either may be 0."""
+    if not number_kind(M.env._now):
+        raise Unsupported("has a clock that is no plain number")
+    while True:
+        pile = next_pile()
+        if not pile or booking_at(pile, pile.taken).event == stop:
+            return
+        if goes_on and not is_true(call(goes_on, Values(0), 0)):
+            return
+        if M.env.shape.is_plain:
+            happen(take_next(pile))
+        else:
+            call_method(M.env, _STEP, MISSING)
+        if M.allocated > M.allowance:
+            collect()
+        tick()

@@ -1,0 +1,102 @@
+"""A function as blocks of simple steps on registers: what `reading` makes of its bytecode.
+
+Each operation is a function of that name in the runtime, and one in `resumed`.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import CodeType
+from typing import Any, NamedTuple, TypeAlias
+
+
+class Register(str):
+    """A variable, or an intermediate result."""
+
+
+class Name(str):
+    """The name of an attribute or a global."""
+
+
+class Constant(NamedTuple):
+    value: Any
+
+
+class _Nothing:
+    """What an unbound variable holds, and what a plain call has in place of `self`."""
+
+    def __reduce__(self) -> str:
+        return "NOTHING"
+
+
+NOTHING = _Nothing()
+# A plain int is a count or a code, and no value of the program's.
+Operand: TypeAlias = Register | Name | Constant | int
+# These are set on entering the function, and again on each return from a yield.
+FUNCTION, GLOBALS, SENT, THROWN = map(Register, ("function", "globals", "sent", "thrown"))
+_GIVEN = {FUNCTION, GLOBALS, SENT, THROWN}
+
+
+class Step(NamedTuple):
+    """The last of a block is a "jump", a "branch", a "yield" or a "return".
+
+    to: the blocks that may follow. handler: the block that an exception leads to.
+    """
+
+    operation: str
+    operands: tuple[Operand, ...] = ()
+    result: Register | None = None
+    line: int = 0
+    to: tuple[int, ...] = ()
+    handler: int | None = None
+
+
+class Pause(NamedTuple):
+    """Where a generator can rest: at its start, or at a yield.
+
+    is_guarded: it is inside a `try` or a `with`, so Python would run code on dropping it.
+    """
+
+    block: int
+    saved: tuple[Register, ...]
+    is_guarded: bool
+
+
+@dataclass(eq=False)
+class Routine:
+    """It starts at block 0."""
+
+    code: CodeType
+    parameters: tuple[Register, ...]
+    is_generator: bool
+    blocks: list[list[Step]] = field(default_factory=list)
+
+    @cached_property
+    def pauses(self) -> list[Pause]:
+        live = self._live_registers()
+        yields = [block[-1] for block in self.blocks if block[-1].operation == "yield"]
+        return [Pause(0, self.parameters, False)] + [
+            Pause(step.to[0], tuple(sorted(live[step.to[0]] - _GIVEN)), step.handler is not None)
+            for step in yields
+        ]
+
+    @cached_property
+    def pause_at(self) -> dict[int, int]:
+        """For each block that follows a pause, that pause's number."""
+        return {pause.block: number for number, pause in enumerate(self.pauses)}
+
+    def _live_registers(self) -> list[set[Register]]:
+        """For each block, the registers that may be read before they are next written."""
+        live: list[set[Register]] = [set() for _ in self.blocks]
+        has_changed = True
+        while has_changed:
+            has_changed = False
+            for number, block in reversed(list(enumerate(self.blocks))):
+                needed = set[Register]().union(*(live[each] for each in block[-1].to))
+                for step in reversed(block):
+                    needed -= {step.result}
+                    needed.update(each for each in step.operands if isinstance(each, Register))
+                    if step.handler is not None:
+                        needed |= live[step.handler]
+                has_changed |= needed != live[number]
+                live[number] = needed
+        return live
