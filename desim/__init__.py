@@ -2,6 +2,7 @@
 
 from desim.adapting.adapt import adapt
 from desim.comparison import compare, sweep
+from desim.compiler.model import compiled
 from desim.cycles import Cycles
 from desim.data.fitting import fit
 from desim.distributions import (
@@ -54,6 +55,7 @@ __all__ = [
     "arrivals",
     "batch_means",
     "compare",
+    "compiled",
     "find_warmup",
     "fit",
     "mser5",

@@ -1,7 +1,7 @@
 """What happened to the runs of one call, and how to tell the user why one was left to SimPy."""
 
 import linecache
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from desim.errors import OWN_PACKAGES
@@ -37,11 +37,15 @@ class Refusal(NamedTuple):
 
 @dataclass
 class Findings:
-    """runs: how many there were in machine code. compilations: the functions that those used."""
+    """runs: how many were made in machine code. difference: what a check against SimPy found.
+
+    is_in_simpy: a check has left SimPy's own generators under way, so it makes any further runs.
+    """
 
     runs: int = 0
     events: int = 0
     python_calls: int = 0
     seconds_compiling: float = 0.0
-    compilations: set[str] = field(default_factory=set)
+    is_in_simpy: bool = False
+    difference: str | None = None
     refusal: Refusal | None = None

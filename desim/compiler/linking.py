@@ -50,10 +50,13 @@ class Linker:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         self._machine = _target_machine()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly(""), _target_machine(), use_lmm=True
+        )
         self.cache = Cache(_version())
         self._told: set[str] = set()
         self._loaded: set[str] = set()
+        self._checked: set[str] = set()
         self._compilations: dict[int, tuple[CodeType, Compilation]] = {}
         self._pieces = self._load_runtime()
         self.seconds = time.perf_counter() - began
@@ -72,6 +75,17 @@ class Linker:
             self._compilations[id(code)] = code, self._compile(code)
             self.seconds += time.perf_counter() - began
         return self._compilations[id(code)][1]
+
+    def unchecked(self, digests: set[str]) -> set[str]:
+        """Those compilations that have never been checked against SimPy."""
+        unknown = digests - self._checked
+        self._checked |= {each for each in unknown if self.cache.read(f"{each}.checked")}
+        return digests - self._checked
+
+    def note_checked(self, digests: set[str]) -> None:
+        self._checked |= digests
+        for digest in digests:
+            self.cache.write(f"{digest}.checked", b"yes")
 
     def _compile(self, code: CodeType) -> Compilation:
         routine = routine_of(code)
@@ -154,7 +168,9 @@ native = _Native()
 def _target_machine() -> Any:
     triple = llvm.get_process_triple() + "-elf" * (sys.platform == "win32")
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=1, jit=True)
+    return target.create_target_machine(
+        llvm.get_host_cpu_name(), _features(), opt=1, reloc="pic", codemodel="small"
+    )
 
 
 def _features() -> str:

@@ -64,7 +64,7 @@ def _run(self: simpy.Environment, until: Any = None) -> Any:
 
 def _advance(env: simpy.Environment, stop: Any, goes_on: Callable[[], bool] | None) -> None:
     findings = _findings.get()
-    if findings is None or findings.refusal:
+    if findings is None or findings.refusal or findings.is_in_simpy:
         return
     from desim.compiler.host.running import advance
 

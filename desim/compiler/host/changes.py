@@ -1,9 +1,9 @@
 """Make the changes that a run has listed, to the objects that Python had before it."""
 
 from collections import deque
-from itertools import chain
+from itertools import chain, count
 from types import CellType
-from typing import Any
+from typing import Any, NamedTuple
 
 from desim.compiler.dialect import WORD
 from desim.compiler.host import randomness
@@ -12,10 +12,37 @@ from desim.compiler.host.classes import defined
 from desim.compiler.resumed import Resumed, write_cell
 
 
-def apply(changes: list[Any]) -> None:
-    """They are objects and their new contents, by turns. No method of the model's is called."""
+class Results(NamedTuple):
+    """old, new: objects with their contents. The new are those that only a host can fill.
+
+    variables: each changed global or attribute of a class, as its owner, name and value.
+    generators: Python's own, for which others now stand.
+    """
+
+    old: list[tuple[Any, Any]]
+    new: list[tuple[Any, Any]]
+    variables: list[tuple[Any, str, Any]]
+    calendar: list[Any]
+    booked: int
+    generators: list[Any]
+
+
+def write_back(results: Results, env: Any) -> None:
+    fill([*results.old, *results.new])
+    env._queue[:], env._eid = results.calendar, count(results.booked)
+    for owner, name, value in results.variables:
+        if isinstance(owner, dict):
+            owner[name] = value
+        else:
+            setattr(owner, name, value)
+    for generator in results.generators:
+        generator.close()
+
+
+def fill(changes: list[tuple[Any, Any]]) -> None:
+    """No method of the model's is called, but for the hashing of keys."""
     dicts, iterators = [], []
-    for thing, contents in zip(changes[::2], changes[1::2], strict=True):
+    for thing, contents in changes:
         if type(thing) is CellType:
             write_cell(thing, contents)
         elif type(contents) is dict:

@@ -3,6 +3,7 @@
 import ctypes
 import inspect
 import struct
+import sys
 from functools import cache
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from desim.compiler.runtime import calls, layout
 from desim.compiler.runtime.layout import Code, Function, Shape, Value
 from desim.compiler.runtime.twins import TWINS
 
+# desim's own tests check what these compile to.
+_TESTED = {"desim", "simpy", *sys.stdlib_module_names}
 _CODE = struct.Struct("8q")
 
 
@@ -26,7 +29,7 @@ class Origin(NamedTuple):
 
 
 class Functions:
-    """origins: what each `Code` was made from, by its number. used: the compilations that ran."""
+    """origins: what each `Code` was made from, by its number. used: the model's compilations."""
 
     def __init__(self, shapes: Shapes) -> None:
         self._shapes = shapes
@@ -92,7 +95,8 @@ class Functions:
         constants = tuple(Template(c) if type(c) is CodeType else c for c in compilation.constants)
         code.constants = layout.Sequence(native.bring_empty(id(constants), False))
         code.entry = compilation.entry
-        self.used.add(compilation.digest)
+        if self.origins[code.number].names.get("__name__", "").partition(".")[0] not in _TESTED:
+            self.used.add(compilation.digest)
 
     def resume_of(self, code: Code) -> int:
         if code.entry == _unlinked():

@@ -59,7 +59,7 @@ class Members:
         else:
             hint, member = self._of_instance(subject, name)
         entry.member = Value(native.keep(member))
-        if not entry.place:
+        if not entry.place and not subject.after:  # `super` binds to its owner, and not itself
             entry.place = hint
 
     def give_own_cell(self, kind: type, shape: Shape, name: str) -> None:

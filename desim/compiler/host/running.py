@@ -1,7 +1,6 @@
 """Run an environment's events in machine code, and leave it as SimPy would have, or untouched."""
 
 import inspect
-import itertools
 import sys
 import sysconfig
 import threading
@@ -14,7 +13,7 @@ import simpy
 from desim.compiler import printing
 from desim.compiler.dialect import FAILED, Unsupported
 from desim.compiler.findings import Findings, Place, Refusal
-from desim.compiler.host import changes
+from desim.compiler.host import changes, checking
 from desim.compiler.host.questions import Host, python_object_at
 from desim.compiler.library import helpers
 from desim.compiler.linking import linker, native
@@ -44,29 +43,37 @@ def advance(
     if reason := _unsuitable():
         return Refusal(reason)
     with _ONE_AT_A_TIME:
-        seconds, host, has_ended = linker().seconds, Host(), False
+        seconds, host, is_kept = linker().seconds, Host(), False
         try:
-            _begin(host, env)
-            booked = M.booked
-            if native.run_events(_brought(stop), _brought(goes_on)) == FAILED:
-                raise Unsupported("ends in an exception that nothing handles")
-            writing = _results(host, env)
-            has_ended = True
-            writing()
-            findings.events += M.booked - booked
+            try:
+                booked = _begin(host, env)
+                if native.run_events(_brought(stop), _brought(goes_on)) == FAILED:
+                    raise Unsupported("ends in an exception that nothing handles")
+                results = _results(host)
+            except (Unsupported, Exception) as error:
+                return Refusal(_reason(error), tuple(_trail(host)))
+            findings.events += results.booked - booked
             findings.python_calls += M.python_calls
-            findings.compilations |= host.functions.used
-        except (Unsupported, Exception) as error:
-            if has_ended:
-                raise
-            return Refusal(_reason(error), tuple(_trail(host)))
+            unchecked = linker().unchecked(host.functions.used)
+            is_kept = not unchecked
+            if is_kept:
+                changes.write_back(results, env)
+                return None
+            changes.fill(results.new)
+            states = host.undo.states()
         finally:
-            if not has_ended:
+            if not is_kept:
                 host.undo.restore()
             native.end_run()
             host.shapes.release()
             findings.seconds_compiling += linker().seconds - seconds
-            printing.release(is_printed=has_ended)
+            printing.release(is_printed=is_kept)
+    while env._queue and env._queue[0][-1] is not stop and (goes_on is None or goes_on()):
+        env.step()
+    findings.is_in_simpy = True
+    findings.difference = checking.difference(results, states, env)
+    if not findings.difference:
+        linker().note_checked(unchecked)
     return None
 
 
@@ -83,7 +90,8 @@ def _unsuitable() -> str | None:
     return None
 
 
-def _begin(host: Host, env: Any) -> None:
+def _begin(host: Host, env: Any) -> int:
+    """Returns how many events have been booked so far."""
     for name in layout.State.fields:
         if name != "first_block":
             setattr(M, name, 0)
@@ -104,6 +112,7 @@ def _begin(host: Host, env: Any) -> None:
                 f"has an event of the class {type(event).__name__}, which does not compile"
             )
         native.book_again(brought, priority, number, native.bring(id(due), False))
+    return M.booked
 
 
 def _depth() -> int:
@@ -117,10 +126,11 @@ def _brought(thing: Any) -> Value:
     return Value(0 if thing is None else native.keep(native.bring(id(thing), False)))
 
 
-def _results(host: Host, env: Any) -> Callable[[], None]:
-    """Make all that is new. Returns a function that changes what is old, and cannot give up."""
-    listed: list[Any] = []
-    M.changes = id(listed)
+def _results(host: Host) -> changes.Results:
+    """It makes all that is new, and changes nothing that is old."""
+    old: list[Any] = []
+    new: list[Any] = []
+    M.old_objects, M.new_objects = id(old), id(new)
     native.begin_giving()
     calendar = python_object_at(native.give(native.bookings(M.env)))
     variables = [
@@ -129,16 +139,14 @@ def _results(host: Host, env: Any) -> Callable[[], None]:
         if each.cell.value != each.at_first
     ]
     native.give_all()
-
-    def write() -> None:
-        changes.apply(listed)
-        env._queue[:], env._eid = sorted(calendar, key=lambda e: e[:3]), itertools.count(M.booked)
-        for owner, name, value in variables:
-            owner.update({name: value}) if isinstance(owner, dict) else setattr(owner, name, value)
-        for generator in host.adoption.generators:
-            generator.close()
-
-    return write
+    return changes.Results(
+        list(zip(old[::2], old[1::2], strict=True)),
+        list(zip(new[::2], new[1::2], strict=True)),
+        variables,
+        sorted(calendar, key=lambda entry: entry[:3]),
+        M.booked,
+        host.adoption.generators,
+    )
 
 
 def _reason(error: BaseException) -> str:

@@ -1,7 +1,5 @@
 """Arrays, sets and random generators are changed where they lie, so their state is saved first."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,40 +12,52 @@ from desim.distributions import Blocks
 
 class Undo:
     def __init__(self) -> None:
-        self._steps: list[Callable[[], object]] = []
+        self._saved: list[tuple[Any, Any]] = []
 
     def protect(self, thing: Any) -> None:
-        self._steps.append(self._restorer(thing))
+        if isinstance(thing, np.ndarray) and thing.dtype.hasobject:
+            raise Unsupported("uses an array of objects. Use a list")
+        if isinstance(thing, TWISTER) and not randomness.twisters_are_readable():
+            raise Unsupported("draws from `random` in a version of Python that is not known")
+        if isinstance(thing, Blocks):
+            self.protect(thing.stream)
+        if not isinstance(thing, np.ndarray) or thing.flags.writeable:
+            self._saved.append((thing, state_of(thing)))
+
+    def states(self) -> list[tuple[Any, Any]]:
+        """As they are now."""
+        return [(thing, state_of(thing)) for thing, _ in self._saved]
 
     def restore(self) -> None:
         """Last first, since two arrays may share memory that changed between their turns."""
-        while self._steps:
-            self._steps.pop()()
-
-    def _restorer(self, thing: Any) -> Callable[[], object]:
-        if isinstance(thing, np.ndarray):
-            if thing.dtype.hasobject:
-                raise Unsupported("uses an array of objects. Use a list")
-            return partial(np.copyto, thing, thing.copy()) if thing.flags.writeable else _nothing
-        if isinstance(thing, set):
-            return partial(_refill, thing, thing.copy())
-        if isinstance(thing, Blocks):
-            self.protect(thing.stream)
-            return partial(setattr, thing, "size", thing.size)
-        if isinstance(thing, np.random.Generator):
-            return partial(setattr, thing.bit_generator, "state", thing.bit_generator.state)
-        if isinstance(thing, np.random.RandomState):
-            return partial(thing.set_state, thing.get_state(legacy=False))
-        if not randomness.twisters_are_readable():
-            raise Unsupported("draws from `random` in a version of Python that is not known")
-        return partial(TWISTER.setstate, thing, TWISTER.getstate(thing))
+        while self._saved:
+            _set_state(*self._saved.pop())
 
 
-def _nothing() -> None:
-    pass
+def state_of(thing: Any) -> Any:
+    if isinstance(thing, np.ndarray | set):
+        return thing.copy()
+    if isinstance(thing, Blocks):
+        return thing.size
+    if isinstance(thing, np.random.Generator):
+        return thing.bit_generator.state
+    if isinstance(thing, np.random.RandomState):
+        return thing.get_state(legacy=False)
+    return TWISTER.getstate(thing)
 
 
-def _refill(members: set[Any], saved: set[Any]) -> None:
-    if members != saved:
-        members.clear()
-        members.update(saved)
+def _set_state(thing: Any, state: Any) -> None:
+    if isinstance(thing, np.ndarray):
+        np.copyto(thing, state)
+    elif isinstance(thing, set):
+        if thing != state:
+            thing.clear()
+            thing.update(state)
+    elif isinstance(thing, Blocks):
+        thing.size = state
+    elif isinstance(thing, np.random.Generator):
+        thing.bit_generator.state = state
+    elif isinstance(thing, np.random.RandomState):
+        thing.set_state(state)
+    else:
+        TWISTER.setstate(thing, state)

@@ -355,7 +355,8 @@ class State(Record):
     block: int
     line: int
     host: int
-    changes: int
+    old_objects: int
+    new_objects: int
     library: Shape
     is_quiet: int
     python_calls: int

@@ -274,31 +274,34 @@ def give_contents(made: Object, is_new: bool) -> None:
     if shape.base == LIST and is_new:
         python_list(Sequence(made), thing, True, 0)
     elif shape.base in (LIST, DEQUE):
-        change(thing, python_list(Sequence(made), hold(PyList_New(0)), True, 0))
+        change(is_new, thing, python_list(Sequence(made), hold(PyList_New(0)), True, 0))
     elif shape.base == DICT:
         give_entries(Dict(made), thing, is_new)
     elif shape.kind == CELL:
-        change(thing, give(Cell(made).value))
+        change(is_new, thing, give(Cell(made).value))
     elif shape.kind == SAMPLER:
         change(
-            thing, give(pair(Sampler(made).block, box_int(Sampler(made).end - Sampler(made).at)))
+            is_new,
+            thing,
+            give(pair(Sampler(made).block, box_int(Sampler(made).end - Sampler(made).at))),
         )
     elif shape.kind == FRAME:
-        change(thing, give(paused_state(Frame(made))))
+        change(is_new, thing, give(paused_state(Frame(made))))
     elif shape.kind == CURSOR:
         count_position(Cursor(made))
         if PyObject(thing).type != shape.type:  # it stands for one of Python's own iterators
-            change(thing, give(Cursor(made).position))
+            change(is_new, thing, give(Cursor(made).position))
             return
     if shape.kind in (INSTANCE, CURSOR):
-        give_attributes(Instance(made), thing, is_new and not Instance(made).extra)
+        give_attributes(Instance(made), thing, is_new)
 
 
 def give_entries(holder: Dict, thing: int, is_new: bool) -> None:
+    is_direct = is_new
     for index in range(holder.used):
-        is_new = is_new and kind_of(entry_at(holder, index)[1]) in (0, TEXT)
-    if not is_new:
-        change(thing, python_pairs(holder, True, 0))
+        is_direct = is_direct and kind_of(entry_at(holder, index)[1]) in (0, TEXT)
+    if not is_direct:
+        change(is_new, thing, python_pairs(holder, True, 0))
         return
     for index in range(holder.used):
         entry = entry_at(holder, index)
@@ -310,11 +313,12 @@ def give_attributes(made: Instance, thing: int, is_new: bool) -> None:
     shape = made.shape
     if shape.role >= EVENT and Event(made).callbacks == INLINE:
         callback_list(Event(made))
-    attributes = 0 if is_new else hold(PyDict_New())
+    is_direct = is_new and not made.extra
+    attributes = 0 if is_direct else hold(PyDict_New())
     for index in range(3, shape.size):
         name, value = PyTuple_GetItem(shape.names, index), Values(made)[index]
         if name != PYTHON_NONE and below(UNREAD, value):
-            if is_new:
+            if is_direct:
                 succeeded(PyObject_GenericSetAttr(thing, name, give(value)))
             else:
                 succeeded(PyDict_SetItem(attributes, name, give(value)))
@@ -322,8 +326,8 @@ def give_attributes(made: Instance, thing: int, is_new: bool) -> None:
         entry = entry_at(made.extra, index)
         if below(UNREAD, entry[2]):
             succeeded(PyDict_SetItem(attributes, name_text(int_of(entry[1])), give(entry[2])))
-    if not is_new:
-        change(thing, attributes)
+    if not is_direct:
+        change(is_new, thing, attributes)
 
 
 def paused_state(frame: Frame) -> Value:
@@ -345,6 +349,7 @@ def count_position(cursor: Cursor) -> None:
         cursor.position = box_int(passed)
 
 
-def change(thing: int, contents: int) -> None:
-    succeeded(PyList_Append(M.changes, thing))
-    succeeded(PyList_Append(M.changes, contents))
+def change(is_new: bool, thing: int, contents: int) -> None:
+    changes = M.new_objects if is_new else M.old_objects
+    succeeded(PyList_Append(changes, thing))
+    succeeded(PyList_Append(changes, contents))
