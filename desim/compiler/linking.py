@@ -9,6 +9,7 @@ import hashlib
 import importlib
 import json
 import pkgutil
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -31,6 +32,9 @@ from desim.compiler.reading import routine_of
 from desim.compiler.runtime.twins import TWINS
 
 _MOST_REMEMBERED = 4096
+_SYMBOL = re.compile(r'@"?([\w.]+)')
+# LLVM's newer linker allows short, direct calls. Elsewhere, the older one is the better tried.
+_HAS_JIT_LINK = sys.platform == "linux"
 
 
 class Compilation(NamedTuple):
@@ -50,21 +54,17 @@ class Linker:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         self._machine = _target_machine()
-        self._engine = llvm.create_mcjit_compiler(
-            llvm.parse_assembly(""), _target_machine(), use_lmm=True
-        )
+        self._jit = llvm.create_lljit_compiler(_target_machine(), use_jit_link=_HAS_JIT_LINK)
         self.cache = Cache(_version())
-        self._told: set[str] = set()
-        self._loaded: set[str] = set()
+        self._libraries: dict[str, Any] = {}
         self._checked: set[str] = set()
         self._compilations: dict[int, tuple[CodeType, Compilation]] = {}
-        self._pieces = self._load_runtime()
+        self.pieces = self._load_runtime()
         self.seconds = time.perf_counter() - began
 
-    def address(self, function: Callable[..., Any], *, as_twin: bool = False) -> int:
+    def address(self, name: str, *, as_twin: bool = False) -> int:
         """Of a function of the runtime's."""
-        name = f"{PREFIX}{function.__name__}{'.entry' * as_twin}"
-        return self._address(name)
+        return int(self._libraries["runtime"][f"{PREFIX}{name}{'.entry' * as_twin}"])
 
     def compilation(self, code: CodeType) -> Compilation:
         # Equal code objects may differ in their lines, so they are told apart by identity.
@@ -89,13 +89,13 @@ class Linker:
 
     def _compile(self, code: CodeType) -> Compilation:
         routine = routine_of(code)
-        text, constants = lower(routine, self._pieces)
+        text, constants = lower(routine, self.pieces)
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]
-        name = f"{SELF}.{digest}"
-        if digest not in self._loaded:
-            self._load(digest, lambda: text.replace(SELF, name))
-        resume = self._address(f"{name}.resume") if routine.is_generator else 0
-        return Compilation(digest, self._address(name), resume, constants)
+        names = [SELF, *[f"{SELF}.resume"] * routine.is_generator]
+        if digest not in self._libraries:
+            self._load(digest, lambda: text, names, set(_SYMBOL.findall(text)))
+        entry, resume, *_ = *(self._libraries[digest][name] for name in names), 0
+        return Compilation(digest, entry, resume, constants)
 
     def _load_runtime(self) -> dict[str, Piece]:
         names = (each.name for each in pkgutil.iter_modules(runtime.__path__))
@@ -113,38 +113,38 @@ class Linker:
             )
             self.cache.remove_old_versions()
         twins: set[FunctionType] = {function for _, function in TWINS.values()}
-        entries = sorted(map(twin_entry, twins))
-        self._load(
-            "runtime", lambda: "\n".join([module_text(pieces, pieces, defines=True), *entries])
-        )
+        names = [PREFIX + name for name, each in pieces.items() if each.is_exported]
+        names += [f"{PREFIX}{each.__name__}.entry" for each in twins]
+
+        def text() -> str:
+            entries = sorted(map(twin_entry, twins))
+            return "\n".join([module_text(pieces, pieces, defines=True), *entries])
+
+        self._load("runtime", text, names, set(SYMBOLS))
+        for name in names:
+            SYMBOLS[name] = self._libraries["runtime"][name]
         return pieces
 
-    def _load(self, name: str, text: Callable[[], str]) -> None:
+    def _load(self, name: str, text: Callable[[], str], exports: list[str], uses: set[str]) -> None:
         code = self.cache.read(name)
         if code is None:
-            code = self._machine_code(text())
+            code = self._machine_code(text(), level=2 if name == "runtime" else 1)
             self.cache.write(name, code)
-        for symbol in SYMBOLS.keys() - self._told:
-            llvm.add_symbol(symbol, SYMBOLS[symbol])
-            self._told.add(symbol)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
-        self._loaded.add(name)
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        for symbol in uses & SYMBOLS.keys():
+            builder.import_symbol(symbol, SYMBOLS[symbol])
+        for symbol in exports:
+            builder.export_symbol(symbol)
+        self._libraries[name] = builder.link(self._jit, name)
 
-    def _machine_code(self, text: str) -> bytes:
+    def _machine_code(self, text: str, level: int) -> bytes:
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = self._machine.triple, str(self._machine.target_data)
             module.verify()
-            options = llvm.create_pipeline_tuning_options(speed_level=1)
+            options = llvm.create_pipeline_tuning_options(speed_level=level)
             builder = llvm.create_pass_builder(self._machine, options)
             builder.getModulePassManager().run(module, builder)
             return bytes(self._machine.emit_object(module))
-
-    def _address(self, name: str) -> int:
-        address: int = self._engine.get_function_address(name)
-        if not address:
-            raise LookupError(f"There is no machine code for {name}.")
-        return address
 
 
 @cache
@@ -156,8 +156,8 @@ class _Native:
     """Calls the runtime's functions from Python. An error that one leaves pending is raised."""
 
     def __getattr__(self, name: str) -> Callable[..., int]:
-        address = linker()._address(PREFIX + name)
-        count = linker()._pieces[name].declaration.count("%")
+        address = linker().address(name)
+        count = linker().pieces[name].declaration.count("%")
         vars(self)[name] = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * count)(address)
         return vars(self)[name]  # type: ignore[no-any-return]
 
@@ -168,9 +168,8 @@ native = _Native()
 def _target_machine() -> Any:
     triple = llvm.get_process_triple() + "-elf" * (sys.platform == "win32")
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(
-        llvm.get_host_cpu_name(), _features(), opt=1, reloc="pic", codemodel="small"
-    )
+    model = {"reloc": "pic", "codemodel": "small"} if _HAS_JIT_LINK else {"jit": True}
+    return target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=1, **model)
 
 
 def _features() -> str:

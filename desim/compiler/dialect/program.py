@@ -30,6 +30,10 @@ class Piece:
     is_inlined: bool
     can_fail: bool
 
+    @property
+    def is_exported(self) -> bool:
+        return bool(self.definition) and not self.is_inlined
+
 
 def functions_of(modules: Iterable[ModuleType]) -> dict[str, FunctionType]:
     """The functions that these modules define, whose names must differ. Private ones are Python's."""

@@ -5,7 +5,6 @@ import dis
 import itertools
 import logging
 import operator
-import random
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from functools import lru_cache, partial
@@ -26,13 +25,13 @@ import simpy
 from simpy.resources import base
 
 from desim.compiler.host import trust
+from desim.compiler.host.trust import TWISTER
 from desim.compiler.resumed import Cursor, Resumed
 from desim.compiler.runtime import layout
 from desim.compiler.runtime.raising import SIMPLE_EXCEPTIONS
 
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
 _MOST_FROM_EXAMPLE = 200
-TWISTER = vars(random)["_random"].Random
 _BASES = {
     tuple: (layout.TUPLE, layout.Sequence), list: (layout.LIST, layout.List),
     deque: (layout.DEQUE, layout.List), dict: (layout.DICT, layout.Dict),

@@ -121,12 +121,12 @@ def _new_code(entry: int, names: int, parameters: tuple[str, ...], *counts: int)
 
 @cache
 def _unlinked() -> int:
-    return linker().address(calls.link_and_enter)
+    return linker().address(calls.link_and_enter.__name__)
 
 
 @cache
 def _signature(twin: FunctionType) -> tuple[int, tuple[str, ...], Any, int]:
-    entry, defaults = linker().address(twin, as_twin=True), twin.__defaults__ or ()
+    entry, defaults = linker().address(twin.__name__, as_twin=True), twin.__defaults__ or ()
     if takes_any(twin):
         return entry, (), (), layout.IS_TWIN | layout.TAKES_ANY
     names = twin.__code__.co_varnames[: twin.__code__.co_argcount]

@@ -128,7 +128,7 @@ class Members:
         if subject.kind in _LEFT_TO_PYTHON and (owner is None or trust.owns_trusted_members(owner)):
             return 0, _read_by_python(kind, name, is_dunder and owner is None)
         if owner is None:
-            if subject.kind in (layout.FUNCTION, layout.BOUND, layout.FRAME) and not is_dunder:
+            if subject.kind in (layout.FUNCTION, layout.BOUND) and not is_dunder:
                 raise Unsupported("reads an attribute of a function")
             return 0, ABSENT
         if not hasattr(type(found), "__get__"):

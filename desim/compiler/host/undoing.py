@@ -6,7 +6,7 @@ import numpy as np
 
 from desim.compiler.dialect import Unsupported
 from desim.compiler.host import randomness
-from desim.compiler.host.classes import TWISTER
+from desim.compiler.host.trust import TWISTER
 from desim.distributions import Blocks
 
 

@@ -19,7 +19,7 @@ from desim.compiler.resumed import each, unpack, unpack_starred
 
 __all__ = ["each", "fill_in", "format_object", "unpack", "unpack_starred"]
 
-_UNARY = {operator.neg: "__neg__", operator.pos: "__pos__", operator.invert: "__invert__"}
+_UNARY = ((operator.neg, "__neg__"), (operator.pos, "__pos__"), (operator.invert, "__invert__"))
 
 
 def list_of(source: Any) -> list[Any]:
@@ -60,7 +60,7 @@ def _rows(array: Any, count: int) -> Iterator[Any]:
 
 
 def unary(function: Any, operand: Any) -> Any:
-    for known, name in _UNARY.items():
+    for known, name in _UNARY:
         if known is function and (method := method_named(operand, name)):
             return method(operand)
     return by_python(function, operand)

@@ -41,6 +41,9 @@ def _conversion(options: Any) -> Any:
         return _unchanged if options.ndim == 1 else None
     if type(options) not in (list, tuple) or not options:
         return None
+    if not is_data(options[0]):
+        are_objects = not any(is_data(each) or method_named(each, "__len__") for each in options)
+        return _unchanged if are_objects else None
     first = type(options[0])
     for option in options:
         if type(option) is not first:
@@ -48,10 +51,7 @@ def _conversion(options: Any) -> Any:
     if first is int or first is float:
         is_small = first is float or -1e14 < min(options) <= max(options) < 1e14
         return None if not is_small else np.int64 if first is int else np.float64
-    if first is str:
-        return np.str_
-    is_object = not is_data(options[0]) and not method_named(options[0], "__len__")
-    return _unchanged if is_object else None
+    return np.str_ if first is str else None
 
 
 def _unchanged(option: Any) -> Any:

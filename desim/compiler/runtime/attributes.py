@@ -357,7 +357,8 @@ def named_attribute(owner: Value, name: Value, default: Value = MISSING) -> Valu
     if not default:
         return get_attribute(owner, entry_named(name))
     shape = shape_for(owner)
-    if kind_of(member_of(shape, entry_named(name))) == PROPERTY or special(owner, _GETATTR):
+    is_computed = kind_of(member_of(shape, entry_named(name))) == PROPERTY
+    if is_computed or (kind_of(owner) == INSTANCE and special(owner, _GETATTR)):
         return MISSING  # these may raise AttributeError
     found = find_attribute(owner, entry_named(name))
     return found if found else default

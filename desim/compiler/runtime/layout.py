@@ -399,6 +399,7 @@ def name_entry(name: str) -> Linked:
     if name not in ENTRY_OF:
         if len(NAMES) == _MOST_NAMES:
             raise Unsupported(f"has more than {_MOST_NAMES:,} names of attributes. Use a dict")
+        name = str(name)  # and no subclass
         symbol = f"name.{name.encode('utf-8', 'surrogatepass').hex()}"
         ENTRY_OF[name] = linked(symbol, FIRST_ENTRY + ENTRY_SIZE * len(NAMES))
         NAMES.append(name)

@@ -48,6 +48,7 @@ from desim.compiler.runtime.layout import (
     OUTGOING,
     OWNERS,
     PAUSE_SHIFT,
+    PROTECTED,
     RANGE,
     SAMPLER,
     SLICE,
@@ -156,7 +157,7 @@ def numpy_scalar(kind: int, bits: int) -> int:
 
 def copy_on_loan(made: Object, depth: int) -> int:
     kind = made.shape.kind
-    if kind in (FOREIGN, ARRAY, SOURCE, CLASS, TRUSTED):
+    if kind in (FOREIGN, ARRAY, SOURCE, CLASS, TRUSTED) or made.shape.arrival == PROTECTED:
         return made.origin
     if kind == TUPLE:
         return python_tuple(Sequence(made), False, depth)

@@ -1,0 +1,106 @@
+"""Run a script both in SimPy and in machine code, and describe all that it leaves behind."""
+
+import contextlib
+import io
+import linecache
+import random
+import warnings
+from collections import deque
+from types import ModuleType
+from unittest import mock
+
+import numpy as np
+import simpy
+
+import desim
+from desim.compiler.linking import Linker
+
+HEADER = """
+import bisect, collections, copy, dataclasses, datetime, enum, fractions, functools, heapq
+import itertools, logging, math, operator, random, statistics, typing
+import numpy as np, simpy, desim
+from collections import Counter, defaultdict, deque, namedtuple
+"""
+
+
+@contextlib.contextmanager
+def unchecked():
+    """Otherwise SimPy would make the first run of new code, and there would be nothing to test."""
+    with mock.patch.object(Linker, "unchecked", lambda *_: set()):
+        yield
+
+
+def script(source):
+    """A model that runs this source, and returns its global `result`."""
+    name, text = f"/models/script_{abs(hash(source))}.py", HEADER + source
+    linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
+    code = compile(text, name, "exec")
+
+    def run():
+        random.seed(1)
+        np.random.seed(2)  # noqa: NPY002
+        module = ModuleType("script")
+        exec(code, vars(module))
+        return module.result
+
+    return run
+
+
+def outcome(model):
+    """What it returns or raises, what it prints, and the final state of the global generators."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        try:
+            result = model()
+        except desim.InputError:
+            raise
+        except Exception as error:
+            result = "raised", error
+    state = np.random.get_state(legacy=False)  # noqa: NPY002
+    return picture(result), printed.getvalue(), hash(random.getstate()[1]), random._inst.gauss_next, picture(state)
+
+
+def both_ways(source, strict=True):
+    model = script(source)
+    with unchecked(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return outcome(desim.compiled(model, strict=strict)), outcome(model)
+
+
+def picture(value, seen=None):
+    """Plain data that is equal only for values of the same classes, contents and sharing."""
+    seen = {} if seen is None else seen
+    kind = type(value).__name__
+    if isinstance(value, np.ndarray):
+        return kind, str(value.dtype), value.shape, value.tobytes()
+    if isinstance(value, tuple):
+        return kind, [picture(each, seen) for each in value]
+    if isinstance(value, np.random.Generator):
+        return picture(value.bit_generator.state, seen)
+    if isinstance(value, np.random.RandomState):
+        return picture(value.get_state(legacy=False), seen)
+    if isinstance(value, random.Random):
+        return hash(value.getstate()[1]), value.gauss_next
+    is_model = type(value).__module__.startswith(("script", "simpy")) and not hasattr(value, "_name_")
+    if not is_model and not isinstance(value, list | deque | dict | BaseException):
+        return kind, repr(value)
+    if id(value) in seen:
+        return "as", seen[id(value)][0]
+    seen[id(value)] = len(seen), value
+    return kind, [picture(each, seen) for each in _parts(value)]
+
+
+def _parts(value):
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, list | deque):
+        return [*value, getattr(value, "maxlen", None)]
+    if isinstance(value, BaseException):
+        return value.args
+    if isinstance(value, simpy.Environment):
+        return [value.now, [(time, priority, event) for time, priority, _, event in sorted(value._queue)]]
+    attributes = {name: getattr(value, name, "unset") for name in getattr(value, "__slots__", ())}
+    attributes |= getattr(value, "__dict__", {})
+    if isinstance(value, simpy.Event):
+        callbacks = value.callbacks and [each.__name__ for each in value.callbacks]
+        attributes |= {"callbacks": callbacks, "_generator": None}
+    return sorted((name, each) for name, each in attributes.items() if not callable(each))
