@@ -233,6 +233,8 @@ class _Reader:
     def LOAD_ATTR(self, flags: int, name: str) -> None:
         if _VERSION > (3, 11) and flags & 1:
             self.LOAD_METHOD(flags, name)
+        elif name == "now":
+            self._push("get_now", self._stack.pop())
         else:
             self._push("get_attribute", self._stack.pop(), Name(name))
 
@@ -310,7 +312,9 @@ class _Reader:
             is_cell = self._code.co_varnames[0] in self._code.co_cellvars
             (self.LOAD_DEREF if is_cell else self.LOAD_FAST)(0, _)
             arguments = self._take(2)
-        if keywords is None:
+        if [receiver, *arguments] == [_NONE] * 3:
+            self._push("exited", callee)
+        elif keywords is None:
             self._push("call_plainly", callee, receiver, *arguments)
         else:
             self._push("call_by_keywords", callee, keywords, receiver, *arguments)
@@ -340,7 +344,9 @@ class _Reader:
     # Loops and generators
 
     def FOR_ITER(self, _: int, end: int) -> None:
-        item = self._do("advance", self._stack[-1])
+        following = self._instructions[self._places[self._offset] + 1]
+        is_unpacked = following.opname == "UNPACK_SEQUENCE"
+        item = self._do("advance_to_unpack" if is_unpacked else "advance", self._stack[-1])
         left = self._stack[:-1] if _VERSION == (3, 11) else [*self._stack, _NONE]
         self._jump_if(self._do("is_nothing", item), True, end, left)
         self._stack.append(item)
@@ -379,7 +385,7 @@ class _Reader:
 
     def BEFORE_WITH(self, *_: Any) -> None:
         manager = self._stack.pop()
-        self._push("special_method", manager, Name("__exit__"))
+        self._push("exit_of", manager)
         self._push("entered", manager)
 
     def WITH_EXCEPT_START(self, *_: Any) -> None:

@@ -246,6 +246,7 @@ def _setting(attribute: str) -> Callable[[Any, Any], Any]:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "advance": lambda iterator: next(iterator, NOTHING),
+    "advance_to_unpack": lambda iterator: next(iterator, NOTHING),
     "as_tuple": tuple,
     "bound": _bound,
     "build_dict": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),
@@ -265,6 +266,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "delegation": _delegation,
     "delete_item": operator.delitem,
     "entered": lambda manager: type(manager).__enter__(manager),
+    "exit_of": lambda manager: type(manager).__exit__.__get__(manager),
+    "exited": lambda method: method(None, None, None),
     "falsity": operator.not_,
     "formatted": format,
     "free_cell": lambda function, index: function.__closure__[index],
@@ -272,6 +275,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "get_global": _get_global,
     "get_item": operator.getitem,
     "get_method": lambda owner, name: getattr(owner, str(name)),
+    "get_now": lambda owner: owner.now,
     "has_ended": lambda inner: inner.gi_frame is None,
     "identical": operator.is_,
     "inverted": operator.invert,
@@ -294,7 +298,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "set_attribute": lambda owner, name, value: setattr(owner, str(name), value),
     "set_global": lambda function, name, value: function.__globals__.update({str(name): value}),
     "set_item": operator.setitem,
-    "special_method": lambda owner, name: getattr(type(owner), name).__get__(owner),
     "starred": unpack_starred,
     "tick": lambda: None,
     "truth": bool,

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import simpy
 
 from desim.compiler.findings import Findings, Place
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _findings: ContextVar[Findings | None] = ContextVar("findings", default=None)
 _PATCHING = threading.Lock()
@@ -39,6 +41,12 @@ def step_while(env: simpy.Environment, goes_on: Callable[[], bool]) -> None:
     _advance(env, None, goes_on)
     while goes_on():
         env.step()
+
+
+def compiled_as(plainly: Function, function: Function) -> Function:
+    """Where `function` has a speed trick that only Python can follow, `plainly` is compiled."""
+    vars(function)["plainly"] = plainly
+    return function
 
 
 _SIMPYS_RUN = simpy.Environment.run

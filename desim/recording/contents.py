@@ -6,6 +6,7 @@ from typing import Any
 
 import simpy
 
+from desim.compiler.takeover import compiled_as
 from desim.recording.hooks import on_assignment
 from desim.recording.meters import Level
 
@@ -54,7 +55,13 @@ def _hook_operations(store: Any, kind: Any, level: Level) -> None:
                 level.set(env._now, count)
             return proceed
 
-        return operate
+        def plainly(event: Any) -> Any:
+            proceed = operation(store, event)
+            if (count := len(vars(store)["items"])) != level.value:
+                level.set(env._now, count)
+            return proceed
+
+        return compiled_as(plainly, operate)
 
     for name in {"_do_put", "_do_get"} - state.keys():
         if getattr(kind, name).__module__ == simpy.Store.__module__:
@@ -75,6 +82,12 @@ def _after_any_use(store: Any, look: Callable[[], None]) -> None:
         look()
         # Two references are accounted for: the store's own, and this call's.
         return "items" not in state or sys.getrefcount(state["items"]) > 2
+
+    def is_always_due() -> bool:
+        look()
+        return True
+
+    compiled_as(is_always_due, is_still_due)
 
     def used(name: str = "") -> None:
         env._desim_checks.add(is_still_due)

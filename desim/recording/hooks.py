@@ -4,7 +4,7 @@ Models do not keep to `request`, `put` and `get`. They write `_capacity`, sort a
 or replace a list outright, so it is the lists and the attributes themselves that are observed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, cast
 
@@ -52,8 +52,13 @@ def _with_reporting(kind: type) -> type:
 
 
 def newcomers(after: Any, before: Any) -> list[Any]:
-    known = set(map(id, before))
-    return [each for each in after if id(each) not in known]
+    known = dict.fromkeys(map(identity, before))
+    return [each for each in after if identity(each) not in known]
+
+
+def identity(request: Any) -> Hashable:
+    """A model may put anything in a queue. An event is its own key, since `id` does not compile."""
+    return request if isinstance(request, simpy.Event) else id(request)
 
 
 def swap_list(resource: Any, attribute: str, reporting: Callable[[Any], type]) -> None:

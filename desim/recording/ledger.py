@@ -13,7 +13,7 @@ import simpy
 from desim.errors import InputError
 from desim.recording.book import Addition
 from desim.recording.groups import Group
-from desim.recording.hooks import newcomers, reporting_kind, swap_list
+from desim.recording.hooks import identity, newcomers, reporting_kind, swap_list
 from desim.recording.meters import Level
 from desim.recording.options import Options
 
@@ -56,7 +56,7 @@ class Ledger:
         self._resource, self._env, self._options = resource, resource._env, options
         self._everyone, self._classes, self._on_break = everyone, classes, on_break
         self._has_servers = isinstance(resource, simpy.Resource)
-        self._visits: dict[int, Visit] = {}
+        self._visits: dict[Hashable, Visit] = {}
         self._moved: dict[Visit, None] = {}
         self._instant = self._env.now
         self._fault: ValueError | None = None
@@ -80,7 +80,7 @@ class Ledger:
             self._count(visit, now)
             if visit.queued or visit.holds or self._is_suspended(visit):
                 continue
-            del self._visits[id(visit.request)]
+            del self._visits[identity(visit.request)]
             process = getattr(visit.request, "proc", None)
             if not visit.has_begun:
                 for group in visit.groups or ():
@@ -109,9 +109,9 @@ class Ledger:
             except ValueError as error:  # SimPy would swallow it, if this is a release
                 self._fault = self._fault or error
             self._instant = now
-        visit = self._visits.get(id(request))
+        visit = self._visits.get(identity(request))
         if visit is None:
-            visit = self._visits[id(request)] = Visit(request, now, now)
+            visit = self._visits[identity(request)] = Visit(request, now, now)
         self._moved[visit] = None
         return visit
 
@@ -121,7 +121,7 @@ class Ledger:
             raise self._fault
 
     def _in_users(self, request: Any, is_in: bool) -> None:
-        is_known = id(request) in self._visits
+        is_known = identity(request) in self._visits
         visit, resource = self._visit(request), self._resource
         if not is_known and getattr(request, "usage_since", 0) is not None:
             visit.arrived, visit.has_waited, visit.has_begun = None, True, True

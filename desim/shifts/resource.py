@@ -45,7 +45,7 @@ class ScheduledResource(simpy.PriorityResource):
         self._timetable = Timetable.of(schedule)
         self._overtime: dict[Any, float] = {}  # each with the time at which it began
         self._work: dict[Any, _Work] = {}
-        self._paused: set[Any] = set()  # those who have lost time to a handover
+        self._paused: dict[Any, None] = {}  # those who have lost time to a handover
         self._suspended_at: dict[Any, float] = {}
         self._is_asleep = False
         super().__init__(env, 1)
@@ -82,7 +82,7 @@ class ScheduledResource(simpy.PriorityResource):
                 'With shift_end="handover" a service can be suspended, which env.timeout() would '
                 "not notice. Time it with `yield resource.work(request, duration)`."
             )
-        self._paused.discard(request)
+        self._paused.pop(request, None)
         if self._overtime.pop(request, None) is None and request in self.users:
             self._recall_one()
         super()._do_get(event)
@@ -140,7 +140,7 @@ class ScheduledResource(simpy.PriorityResource):
         self.users.append(request)
         self.suspended.remove(request)
         if self._env.now > self._suspended_at.pop(request):
-            self._paused.add(request)
+            self._paused[request] = None
 
 
 class _ShiftChange(simpy.Event):

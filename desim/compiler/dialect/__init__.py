@@ -111,7 +111,7 @@ class Treatment:
     """How a function is translated, if not as an ordinary one."""
 
     is_inlined: bool = False
-    is_rare: bool = False
+    attributes: str = ""
     is_declared: bool = False
     library: Any = None
     assembly: str | None = None
@@ -138,8 +138,13 @@ def inlined(function: Routine) -> Routine:
 
 
 def rare(function: Routine) -> Routine:
-    """Keep it out of its callers' way."""
-    return _marking(is_rare=True)(function)
+    """Lay out its callers as if it were never called."""
+    return _marking(attributes=" cold noinline")(function)
+
+
+def apart(function: Routine) -> Routine:
+    """Never copy it into a caller, whose quick path would then have to save more registers."""
+    return _marking(attributes=" noinline")(function)
 
 
 def declared(function: Routine) -> Routine:

@@ -103,7 +103,7 @@ def _piece(function: FunctionType, tree: ast.FunctionDef, failing: set[str]) -> 
     marks, own = treatment(function), function.__name__
     listed = ", ".join(f"{llvm_type(kind)} %{n}" for n, kind in parameters_of(function).items())
     head = f"{llvm_type(function.__annotations__['return'])} @{PREFIX}{own}({listed}) nounwind"
-    head += " cold noinline" * marks.is_rare
+    head += marks.attributes
     piece = Piece(f"declare {head}", "", [], [], marks.is_inlined, own in failing)
     if marks.library:
         return piece

@@ -41,6 +41,7 @@ _KNOWN_BASES = {*_BASES, defaultdict, object, TWISTER, GeneratorExit, *SIMPLE_EX
 _ROLES = (
     (simpy.Process, layout.PROCESS, layout.Process),
     (simpy.events.Condition, layout.CONDITION, layout.Condition),
+    (simpy.events.Interruption, layout.EVENT, layout.Interruption),
     (simpy.Timeout, layout.EVENT, layout.Timeout),
     (simpy.resources.resource.Release, layout.GET, layout.Release),
     (base.Put, layout.PUT, layout.Request),
@@ -52,12 +53,15 @@ _ROLES = (
     (BaseException, layout.EXCEPTION, layout.Error),
 )
 # Twins take these for granted in any subclass; the next only in one that is plain.
-_NEVER_REPLACED = ("_resume", "triggered", "schedule", "peek", "__setattr__")
+_NEVER_REPLACED = ("_resume", "triggered", "schedule", "peek", "now", "__setattr__")
 MACHINERY = {
     layout.ENVIRONMENT: ("step",),
     layout.RESOURCE: ("_trigger_put", "_trigger_get"),
     layout.PUT: ("succeed", "cancel"),
+    layout.GET: ("succeed",),
 }
+RULES = {"_do_put", "_do_get", "capacity", "release"}
+_BY_RULE = {simpy.Resource: layout.SERVERS, simpy.Store: layout.SHELF, simpy.Container: layout.TANK}
 ADOPTED = (
     type, ModuleType, FunctionType, MethodType, BuiltinFunctionType, GeneratorType, Resumed, range,
     slice, partial, operator.itemgetter, operator.attrgetter, itertools.count, itertools.cycle,
@@ -80,7 +84,7 @@ class Description(NamedTuple):
     base: int
     record: type[layout.Object] = layout.Object
     role: int = 0
-    is_plain: bool = False
+    is_plain: int = 0
     sets_itself: bool = False
     declared: int = 0
     arrival: int = layout.AS_IT_IS
@@ -145,13 +149,15 @@ def _instance(
     wanted = dict.fromkeys(slots)
     if has_dict:
         wanted |= dict.fromkeys(_assigned(kind))
-        wanted |= dict.fromkeys(list(getattr(example, "__dict__", ()))[:_MOST_FROM_EXAMPLE])
+        wanted |= dict.fromkeys(_own_names(example)[:_MOST_FROM_EXAMPLE])
         wanted |= LEARNED.get((kind.__module__, kind.__qualname__), {})
     fixed = [name for name in names if name]
     if any(_is_intercepted(kind, name) and name not in slots for name in fixed) or len(slots) > 50:
         return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
     names += [n for n in wanted if n not in fixed and (n in slots or not _is_intercepted(kind, n))]
-    is_plain = all(_is_simpys(kind, n) and n not in names for n in MACHINERY.get(role, ()))
+    is_plain = int(all(_is_simpys(kind, n) and n not in names for n in MACHINERY.get(role, ())))
+    if is_plain and role == layout.RESOURCE and not RULES.intersection(names):
+        is_plain = _rule(kind)
     return Description(
         layout.INSTANCE, storage, record, role, is_plain,
         sets_itself=isinstance(defined(kind, "__setattr__")[1], FunctionType),
@@ -159,6 +165,20 @@ def _instance(
         arrival=layout.PROTECTED if issubclass(kind, TWISTER) else layout.AS_IT_IS,
         names=tuple(names),
     )  # fmt: skip
+
+
+def _own_names(example: Any) -> list[str]:
+    """One that hides a method gets no word, so that other instances find the method quickly."""
+    attributes = getattr(example, "__dict__", {}).items()
+    return [k for k, v in attributes if not (callable(v) and hasattr(type(example), k))]
+
+
+def _rule(kind: type) -> int:
+    for own, rule in _BY_RULE.items():
+        if issubclass(kind, own) and all(_is_simpys(kind, name) for name in RULES):
+            is_same = all(defined(kind, name)[0] is own for name in ("_do_put", "_do_get"))
+            return rule if is_same else layout.ANY_RULE
+    return layout.ANY_RULE
 
 
 def defined(kind: type, name: str) -> tuple[type | None, Any]:
@@ -171,7 +191,7 @@ def defined(kind: type, name: str) -> tuple[type | None, Any]:
 
 def _is_simpys(kind: type, name: str) -> bool:
     owner, member = defined(kind, name)
-    function = getattr(member, "fget", member)
+    function = getattr(member, "fget", None) or getattr(member, "cls", member)
     return owner in (None, object) or getattr(function, "__module__", "").startswith("simpy.")
 
 

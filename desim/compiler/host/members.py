@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from simpy.core import BoundClass
 
-from desim.compiler.dialect import Unsupported
+from desim.compiler.dialect import WORD, Unsupported
 from desim.compiler.host import trust
 from desim.compiler.host.functions import Functions, trusted
 from desim.compiler.host.shapes import Shapes, Subject
@@ -29,6 +29,7 @@ from desim.compiler.steps import NOTHING
 
 _METHODS = (FunctionType, MethodDescriptorType, WrapperDescriptorType)
 _FIELD = type(collections.namedtuple("Example", "field").field)  # type: ignore[attr-defined]
+_RETURNS_ATTRIBUTE = (lambda self: self.attribute).__code__.co_code
 _GETTERS = {"__class__": type, "__dict__": vars}
 _READ_ONLY = helpers.refusing("sets an attribute that cannot be set")
 _PRIVATE = helpers.refusing("uses the environment's private counter")
@@ -143,7 +144,11 @@ class Members:
         if type(found) is ClassMethodDescriptorType:
             return layout.SHARED_CELL, self._class_method(found, subject.source)
         if type(found) is property and found.fget:
-            return 0, _property(found.fget, found.fset or _READ_ONLY)
+            made = _property(found.fget, found.fset or _READ_ONLY)
+            names = subject.description.names if subject.description else ()
+            is_alias = (source := _only_returned(found.fget)) and source in names
+            made.place = WORD * names.index(source) if is_alias else 0
+            return layout.ALIAS if is_alias else 0, made
         if type(found) is cached_property:
             return 0, _property(helpers.caching(name, found.func), NOTHING)
         if type(found) is _FIELD:
@@ -161,6 +166,13 @@ class Members:
         cell = _cell(None)
         cell.value = bound
         return cell
+
+
+def _only_returned(getter: Any) -> str | None:
+    """The attribute of `self` that it returns, if it does nothing else."""
+    code = getattr(getter, "__code__", None)
+    is_simple = code and code.co_code == _RETURNS_ATTRIBUTE and code.co_argcount == 1
+    return code.co_names[0] if code and is_simple else None
 
 
 def _read_by_python(kind: type, name: str, is_absent: bool) -> Value:

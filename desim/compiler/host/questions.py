@@ -9,7 +9,7 @@ from typing import Any
 from desim.compiler.dialect import Unsupported
 from desim.compiler.host import randomness, trust
 from desim.compiler.host.adoption import Adoption
-from desim.compiler.host.classes import LEARNED, MACHINERY, Template, defined
+from desim.compiler.host.classes import LEARNED, MACHINERY, RULES, Template, defined
 from desim.compiler.host.functions import Functions
 from desim.compiler.host.members import Members
 from desim.compiler.host.shapes import Shapes
@@ -69,6 +69,7 @@ class Host:
 
     def member(self, name: str, shape: int) -> None:
         self.members.fill_in(Shape(shape), name)
+        native.fill_incoming()
 
     def own_cell(self, name: str, kind: int) -> None:
         self.members.give_own_cell(python_object_at(Class(kind).origin), Class(kind).shape, name)
@@ -77,11 +78,13 @@ class Host:
         """An instance has an attribute that its shape has no word for. The next run's will."""
         shape, kind = Shape(address), self.shapes.subjects[address].source
         if name in MACHINERY.get(shape.role, ()):
-            shape.is_plain = False
+            shape.is_plain = 0
+        if name in RULES:
+            shape.is_plain = min(shape.is_plain, layout.ANY_RULE)
         if shape.role in (layout.ENVIRONMENT, layout.PROCESS) and name in ("schedule", "_resume"):
             raise Unsupported(f"replaces SimPy's {name}")
         learned = LEARNED[kind.__module__, kind.__qualname__]
-        if not callable(defined(kind, name)[1]) and len(learned) < 32:
+        if not hasattr(type(defined(kind, name)[1]), "__get__") and len(learned) < 32:
             learned[name] = None
 
     # Bringing objects in
@@ -105,11 +108,11 @@ class Host:
 
     def link(self, _: None, code: int) -> None:
         self.functions.link(Code(code))
-        native.bring(id(None), False)  # which fills its constants
+        native.fill_incoming()
 
     def template(self, template: Template, parent: int) -> int:
         code = self.functions.code(template.code, self.functions.origins[Code(parent).number].names)
-        native.bring(id(None), False)
+        native.fill_incoming()
         return code
 
     def fallback(self, original: Any, _: int) -> int:
@@ -121,7 +124,7 @@ class Host:
             self._prepare_instances(original, found)
         if found is None:
             raise Unsupported(f"calls {original.__qualname__} in a way that does not compile")
-        native.bring(id(None), False)
+        native.fill_incoming()
         return found
 
     def prepare(self, kind: type, made: int) -> None:
@@ -130,7 +133,7 @@ class Host:
             Class(made).maker = maker
         else:
             self._prepare_instances(kind, Class(made))
-        native.bring(id(None), False)
+        native.fill_incoming()
 
     def _prepare_instances(self, kind: type, made: Class) -> None:
         shape = Shape(native.shape_of(id(kind), id(None)))

@@ -75,7 +75,6 @@ def no_attribute(owner: Any, name: str) -> Any:
 
 
 def rethrown(error: BaseException) -> BaseException:
-    """SimPy throws each process a copy."""
     copy = type(error)(*error.args)
     copy.__cause__ = error
     return copy

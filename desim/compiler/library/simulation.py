@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import simpy
 from simpy.core import BoundClass
 
-from desim.compiler.library import by_python, is_data, method_named, refuse, replaces
+from desim.compiler.library import by_python, is_data, method_named, refuse, replaces, unspoken_text
 
 _ALMOST_ONE = 1e-10
 
@@ -13,6 +14,12 @@ _ALMOST_ONE = 1e-10
 @replaces(BoundClass.bind_early)
 def _bind_late(instance: Any) -> None:
     """It only saves Python some time."""
+
+
+@replaces(simpy.Event.__repr__)
+def _event_text(event: Any) -> Any:
+    """It shows an address, which only Python's own object has."""
+    return unspoken_text()
 
 
 def _choose(source: Any, a: Any, size: Any, replace: Any, p: Any) -> Any:

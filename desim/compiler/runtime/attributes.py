@@ -5,7 +5,7 @@ A shape's table starts empty, and the host fills in each name when it is first a
 
 import numpy as np
 
-from desim.compiler.dialect import Unsupported, inlined, python_object, rare
+from desim.compiler.dialect import Unsupported, apart, inlined, python_object, rare
 from desim.compiler.runtime.declarations import callback_list
 from desim.compiler.runtime.dicts import entry_at, look_up, store
 from desim.compiler.runtime.heap import allocate, let_go, new_bound, succeeded
@@ -23,6 +23,7 @@ from desim.compiler.runtime.incoming import (
 )
 from desim.compiler.runtime.layout import (
     ABSENT,
+    ALIAS,
     ARRAY,
     BOUND,
     BOUNDS,
@@ -96,7 +97,7 @@ _MEMBER, _OWN_CELL, _SUPER_SHAPE = (
 CALLBACKS, _GETATTR, _SETATTR = map(name_entry, ("callbacks", "__getattr__", "__setattr__"))
 _BOOL_TYPE, _NONE_TYPE = python_object("bool", bool), python_object("NoneType", type(None))
 _NUMPY_BOOL_TYPE = python_object("bool_", np.bool_)
-_NO_ATTRIBUTE = name_entry("no_attribute")
+_NO_ATTRIBUTE, _NOW = map(name_entry, ("no_attribute", "now"))
 
 
 @inlined
@@ -118,13 +119,6 @@ def special(owner: Value, name: int) -> Value:
     if Entry(shape + name).place != METHOD:
         raise Unsupported("uses an operator that this class has in an unusual form")
     return member
-
-
-def special_method(owner: Value, name: int) -> Value:
-    method = special(owner, name)
-    if not method:
-        raise Unsupported("uses `with` on something that does not compile")
-    return new_bound(method, owner)
 
 
 @inlined
@@ -186,6 +180,22 @@ def other_attribute(owner: Value, name: int) -> Value:
         entry = Entry(Object(owner).shape + name)
         if entry.place in (SHARED_CELL, OWN_CELL) and Cell(entry.member).value:
             return Cell(entry.member).value
+        if entry.place == ALIAS and below(UNREAD, Values(owner + Property(entry.member).place)[0]):
+            return Values(owner + Property(entry.member).place)[0]
+    return computed_attribute(owner, name)
+
+
+@inlined
+def get_now(owner: Value) -> Value:
+    return M.env._now if owner == M.env else other_now(owner)
+
+
+def other_now(owner: Value) -> Value:
+    return get_attribute(owner, _NOW)
+
+
+@apart
+def computed_attribute(owner: Value, name: int) -> Value:
     found = find_attribute(owner, name)
     return found if found else call2(helper(_NO_ATTRIBUTE), owner, bring(name_text(name), False))
 
@@ -200,8 +210,15 @@ def get_method(owner: Value, name: int) -> Value:
 
 
 def other_method(owner: Value, name: int) -> Value:
-    if kind_of(owner) == INSTANCE and Entry(Object(owner).shape + name).place == IN_EXTRA:
-        return unbind(other_attribute(owner, name))
+    if is_object(owner):
+        entry = Entry(Object(owner).shape + name)
+        if entry.place == OWN_CELL and Cell(entry.member).value:
+            return unbind(Cell(entry.member).value)
+    return uncommon_method(owner, name)
+
+
+@apart
+def uncommon_method(owner: Value, name: int) -> Value:
     if kind_of(owner) == SUPER and is_method(member_of(Object(owner).shape, name)):
         M.receiver = Cell(owner).value
         return Entry(Object(owner).shape + name).member

@@ -1,7 +1,7 @@
 """Calls: of functions, with any arguments that Python allows, and of classes."""
 
 from desim.compiler.dialect import WORD, Unsupported, inlined, python_object, rare, scratch
-from desim.compiler.runtime.attributes import bound, get_method, helper, special, type_of
+from desim.compiler.runtime.attributes import get_method, helper, special, type_of
 from desim.compiler.runtime.dicts import entry_at, look_up, new_dict, store
 from desim.compiler.runtime.foreign import in_python
 from desim.compiler.runtime.heap import new_object, new_trailed
@@ -61,7 +61,7 @@ from desim.compiler.runtime.values import (
 _LINK, _FALLBACK, _PREPARE, _TEMPLATE, _UNCALLABLE = (
     python_object(name, name) for name in ("link", "fallback", "prepare", "template", "uncallable")
 )
-_INIT, _CALL, _ENTER = map(name_entry, ("__init__", "__call__", "__enter__"))
+_INIT, _CALL = map(name_entry, ("__init__", "__call__"))
 _LIST_OF = name_entry("list_of")
 
 
@@ -126,9 +126,14 @@ def merge_keywords(named: Value, more: Value) -> Value:
 def call_with(callee: Value, arguments: Values, count: int, keywords: Value) -> Value:
     """keywords: the names of the last arguments, or `MISSING`."""
     kind = kind_of(callee)
+    if kind == CLASS and Class(callee).maker:
+        callee = Class(callee).maker
+        kind = kind_of(callee)
     if count >= MOST_ARGUMENTS:
         raise Unsupported("makes a call with too many arguments. Pass a list")
     if kind == FUNCTION:
+        if not keywords and Function(callee).least <= count <= Function(callee).most:
+            return jump_to(Function(callee).code.entry, callee, arguments, count)
         return call_function(Function(callee), arguments, count, keywords)
     if kind == BOUND:
         return call_on(Bound(callee).function, Bound(callee).receiver, arguments, count, keywords)
@@ -154,8 +159,6 @@ def call_on(callee: Value, first: Value, arguments: Values, count: int, keywords
 
 def call_function(function: Function, arguments: Values, count: int, keywords: Value) -> Value:
     code, every = function.code, Values(scratch(MOST_ARGUMENTS))
-    if not keywords and function.least <= count <= function.most:
-        return jump_to(code.entry, function, arguments, count)
     total = -1 if code.takes & TAKES_ANY else assign(function, arguments, count, keywords, every)
     if total >= 0:
         return jump_to(code.entry, function, every, total)
@@ -272,11 +275,6 @@ def new_named_tuple(kind: Value, items: Value) -> Value:
 @twin(object.__init__)
 def initialize_nothing(self: Value) -> Value:
     return NONE
-
-
-def entered(manager: Value) -> Value:
-    method = special(manager, _ENTER)
-    return call1(bound(method), manager)
 
 
 @twin(callable)

@@ -22,6 +22,7 @@ from desim.compiler.runtime.layout import (
     INCOMING,
     LARGE,
     LATER,
+    NONE,
     NORMAL_NOW,
     OUTGOING,
     OWNERS,
@@ -41,10 +42,11 @@ from desim.compiler.runtime.layout import (
     Value,
     Values,
 )
+from desim.compiler.runtime.lists import pair
 from desim.compiler.runtime.primitives import Py_DecRef, PyMem_RawFree, memset
 from desim.compiler.runtime.values import is_object
 
-_LEAST_ALLOWANCE = 3 << 16  # bytes, which stay in the processor's second cache
+_LEAST_ALLOWANCE = 3 << 17  # bytes, which stay in the processor's second cache
 _MARK = 1  # in the lowest bit of an object's shape, while the collector runs
 
 
@@ -56,6 +58,7 @@ def begin_run() -> None:
     M.allowance = _LEAST_ALLOWANCE
     M.brought, M.shapes, M.supers = Dict(keep(new_dict())), Dict(keep(new_dict())), new_dict()
     keep(M.supers)
+    M.brief_pair = Sequence(keep(pair(NONE, NONE)))
 
 
 def end_run() -> None:

@@ -1,6 +1,6 @@
 """Random draws, made on the state of Python's and numpy's own generators.
 
-The `random` module's distributions are compiled from its bytecode, on top of the two methods here.
+The `random` module's distributions are compiled from its bytecode, but for the most used.
 A Generator's are numpy's C functions. Those of a RandomState are not exported, and so are written
 out; numpy has promised never to change them.
 """
@@ -11,7 +11,16 @@ import random
 
 import numpy as np
 
-from desim.compiler.dialect import WORD, Halves, Ints, external, inlined, python_object, scratch
+from desim.compiler.dialect import (
+    WORD,
+    Halves,
+    Ints,
+    apart,
+    external,
+    inlined,
+    python_object,
+    scratch,
+)
 from desim.compiler.runtime.layout import (
     INSTANCE,
     MISSING,
@@ -21,12 +30,14 @@ from desim.compiler.runtime.layout import (
     SAMPLER,
     SOURCE,
     ZERO,
+    Instance,
     Object,
     Sampler,
     Source,
     Value,
     immediate,
 )
+from desim.compiler.runtime.mathematics import bit_length
 from desim.compiler.runtime.primitives import (
     bits_of,
     draw_from,
@@ -48,8 +59,11 @@ from desim.compiler.runtime.values import (
     int_of,
     is_finite,
     is_int,
+    is_object,
+    is_plain_number,
     kind_of,
     number_kind,
+    plain_real,
     real_of,
     tidied,
     whole_of,
@@ -57,23 +71,29 @@ from desim.compiler.runtime.values import (
 
 numpy = external(ctypes.CDLL(np.random._generator.__file__))  # type: ignore[attr-defined]
 Generator, RandomState = np.random.Generator, np.random.RandomState
-_REFILL = python_object("refill", "refill")
+_REFILL, _RANDOM = python_object("refill", "refill"), python_object("Random", random.Random)
 REAL_ZERO, REAL_ONE = Value(immediate(0.0) or 0), Value(immediate(1.0) or 0)
 # The Mersenne Twister of Matsumoto and Nishimura. Its position comes just before its words.
 _WORDS, _MIDDLE, _TWIST = 624, 397, 0x9908B0DF
 TWISTER_AT = 16
 
 
-def twisted(state: Halves) -> int:
+@apart
+def twist_all(state: Halves) -> None:
     words = Halves(state + 4)
+    for index in range(_WORDS - _MIDDLE):
+        twist(words, index, index + 1, index + _MIDDLE)
+    for index in range(_WORDS - _MIDDLE, _WORDS - 1):
+        twist(words, index, index + 1, index + _MIDDLE - _WORDS)
+    twist(words, _WORDS - 1, 0, _MIDDLE - 1)
+    state[0] = 0
+
+
+@inlined
+def twisted(state: Halves) -> int:
     if state[0] >= _WORDS:
-        for index in range(_WORDS - _MIDDLE):
-            twist(words, index, index + 1, index + _MIDDLE)
-        for index in range(_WORDS - _MIDDLE, _WORDS - 1):
-            twist(words, index, index + 1, index + _MIDDLE - _WORDS)
-        twist(words, _WORDS - 1, 0, _MIDDLE - 1)
-        state[0] = 0
-    y = words[state[0]]
+        twist_all(state)
+    y = state[state[0] + 1]
     state[0] += 1
     y ^= y >> 11
     y ^= y << 7 & 0x9D2C5680
@@ -96,9 +116,38 @@ def is_twister(value: Value) -> bool:
 def twister_random(self: Value) -> Value:
     if not is_twister(self):
         return MISSING
-    state = Halves(Object(self).origin + TWISTER_AT)
+    return box_float(twister_draw(self))
+
+
+@inlined
+def twister_draw(twister: Value) -> float:
+    state = Halves(Object(twister).origin + TWISTER_AT)
     high = twisted(state) >> 5
-    return box_float(float(high << 26 | twisted(state) >> 6) / 9007199254740992.0)
+    return float(high << 26 | twisted(state) >> 6) / 9007199254740992.0
+
+
+@inlined
+def is_plain_twister(value: Value) -> bool:
+    """Whether nothing has replaced the methods that the others call."""
+    return is_object(value) and Object(value).shape.type == _RANDOM and not Instance(value).extra
+
+
+@twin(random.Random.expovariate)
+def expovariate(self: Value, lambd: Value) -> Value:
+    if not is_plain_twister(self) or not is_plain_number(lambd) or plain_real(lambd) == 0.0:
+        return MISSING
+    return box_float(-log(1.0 - twister_draw(self)) / plain_real(lambd))
+
+
+@twin(random.Random.randint)
+def randint(self: Value, a: Value, b: Value) -> Value:
+    if not is_plain_twister(self) or not is_int(a) or not is_int(b) or not 0 <= b - a < 1 << 31:
+        return MISSING
+    shift = 32 - int_of(bit_length(box_int(b - a + 1)))
+    while True:
+        drawn = twisted(Halves(Object(self).origin + TWISTER_AT)) >> shift
+        if drawn <= b - a:
+            return Value(a + drawn)
 
 
 @twin(random.Random.getrandbits)

@@ -52,7 +52,7 @@ from desim.compiler.runtime.values import (
 RESUME, _CHECK, _BUILD_VALUE, TRIGGER_PUT, TRIGGER_GET = map(
     name_entry, ("_resume", "_check", "_build_value", "_trigger_put", "_trigger_get")
 )
-_FAIL = name_entry("fail")
+_FAIL, _DELIVER = map(name_entry, ("fail", "_interrupt"))
 _TIMEOUT, _EVENT, _CONDITION, _OUTCOME = (
     python_object(kind.__name__, kind)
     for kind in (simpy.Timeout, simpy.Event, simpy.events.Condition, simpy.events.ConditionValue)
@@ -85,6 +85,8 @@ def callback_name(event: Event, target: Value) -> int:
     role = Object(target).shape.role
     if role == RESOURCE:
         return TRIGGER_GET if event.shape.role == PUT else TRIGGER_PUT
+    if role == EVENT:
+        return _DELIVER
     return RESUME if role == PROCESS else _BUILD_VALUE if target == event else _CHECK
 
 

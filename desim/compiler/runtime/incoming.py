@@ -4,6 +4,8 @@ An object is first made empty and filled later, so that long chains need no recu
 attributes are read only when the program asks for them.
 """
 
+from types import MethodType
+
 import numpy as np
 
 from desim.compiler.dialect import WORD, Ints, Unsupported, python_object, scratch
@@ -69,9 +71,12 @@ from desim.compiler.runtime.primitives import (
     PyList_GetItem,
     PyList_Size,
     PyLong_AsLongLongAndOverflow,
+    PyMethod_Function,
+    PyMethod_Self,
     PyObject,
     PyObject_GenericGetAttr,
     PyObject_GenericGetDict,
+    PyObject_GetAttr,
     PyTuple_GetItem,
     PyTuple_Size,
 )
@@ -101,6 +106,7 @@ _SHAPE_OF, _ADOPT, _PROTECT, _NAME, _CONTENTS, _LEARN = (
     python_object(name, name)
     for name in ("shape_of", "adopt", "protect", "name", "contents", "learn")
 )
+_METHOD_TYPE = python_object("method", MethodType)
 _VARS = python_object("vars", vars)
 HAS_DICT = 1  # the lowest bit of `declared`
 
@@ -108,10 +114,14 @@ HAS_DICT = 1  # the lowest bit of `declared`
 def bring(thing: int, is_fresh: bool) -> Value:
     """is_fresh: Python has just made it, so there is nothing to protect or to write back to."""
     value = bring_empty(thing, is_fresh)
-    while INCOMING.count:
-        source, is_new = pop(INCOMING), pop(INCOMING)
-        fill(Object(pop(INCOMING)), source, is_new != 0)
+    fill_incoming()
     return value
+
+
+def fill_incoming() -> None:
+    while INCOMING.count:
+        thing, is_fresh = pop(INCOMING), pop(INCOMING)
+        fill(Object(pop(INCOMING)), thing, is_fresh != 0)
 
 
 def bring_empty(thing: int, is_fresh: bool) -> Value:
@@ -220,12 +230,23 @@ def note_attributes(made: Instance, thing: int) -> None:
     attributes = hold(PyObject_GenericGetDict(thing, 0))
     found[0] = 0
     while PyDict_Next(attributes, found, found + WORD, found + 2 * WORD):
-        set_own(made, entry_for(found[1]), UNREAD)
+        if not is_bound_early(thing, found[1], found[2]):
+            set_own(made, entry_for(found[1]), UNREAD)
     if PyObject(attributes).references > 2:  # something else holds this very dict
         if look_up(M.brought, box_int(attributes)):
             raise Unsupported("uses an object whose __dict__ is shared")
         remember(attributes, attributes_of(made))
     let_go(held)
+
+
+def is_bound_early(owner: int, name: int, value: int) -> bool:
+    """Whether it only repeats what the class has, as SimPy's `timeout` does to save time."""
+    if PyObject(value).type != _METHOD_TYPE or PyMethod_Self(value) != owner:
+        return False
+    from_class = PyObject_GetAttr(PyObject(owner).type, name)
+    PyErr_Clear()
+    Py_DecRef(from_class)
+    return from_class == PyMethod_Function(value)
 
 
 @twin(vars)

@@ -135,34 +135,62 @@ def advance(iterator: Value) -> Value:
     """Its next item, or `MISSING`."""
     if is_object(iterator) and Object(iterator).shape == CURSORS:
         cursor = Cursor(iterator)
+        if cursor.mode == box_int(ITEMS) and cursor.number == NONE:
+            source, index = Sequence(cursor.source), int_of(cursor.position)
+            if index < source.length:
+                cursor.position = box_int(index + 1)
+                return source.items[index]
+    return advance_otherwise(iterator, False)
+
+
+@inlined
+def advance_to_unpack(iterator: Value) -> Value:
+    """A speed trick: a pair that is taken apart at once can be the same tuple every time."""
+    if is_object(iterator) and Object(iterator).shape == CURSORS:
+        cursor = Cursor(iterator)
         if cursor.mode == box_int(ITEMS):
             source, index = Sequence(cursor.source), int_of(cursor.position)
             if index < source.length:
                 cursor.position = box_int(index + 1)
-                return numbered(cursor, source.items[index])
-    return advance_otherwise(iterator)
+                return numbered(cursor, source.items[index], True)
+    return advance_otherwise(iterator, True)
 
 
 @inlined
-def numbered(cursor: Cursor, item: Value) -> Value:
+def numbered(cursor: Cursor, item: Value, is_brief: bool) -> Value:
     number = cursor.number
     if number == NONE:
         return item
     cursor.number = Value(number + 1)
-    return pair(number, item)
+    return paired(number, item, is_brief)
 
 
-def advance_otherwise(iterator: Value) -> Value:
+@inlined
+def paired(first: Value, second: Value, is_brief: bool) -> Value:
+    if not is_brief:
+        return pair(first, second)
+    brief = M.brief_pair
+    items = brief.items
+    items[0], items[1] = first, second
+    return brief
+
+
+def advance_otherwise(iterator: Value, is_brief: bool) -> Value:
     kind = kind_of(iterator)
-    if kind == CURSOR:
-        cursor = Cursor(iterator)
-        item = next_number(cursor) if cursor.mode == box_int(NUMBERS) else next_item(cursor)
-        if item:
-            return numbered(cursor, item)
-        cursor.mode, cursor.source = box_int(SPENT), NONE
-        return MISSING
-    if kind == FRAME:
-        return next_from(Frame(iterator))
+    if kind != CURSOR:
+        return next_from(Frame(iterator)) if kind == FRAME else next_by_method(iterator)
+    cursor = Cursor(iterator)
+    if cursor.mode == box_int(NUMBERS):
+        item = next_number(cursor)
+    else:
+        item = next_item(cursor, is_brief and cursor.number == NONE)
+    if item:
+        return numbered(cursor, item, is_brief)
+    cursor.mode, cursor.source = box_int(SPENT), NONE
+    return MISSING
+
+
+def next_by_method(iterator: Value) -> Value:
     if not special(iterator, _NEXT):
         raise Unsupported("takes an item from something that is no iterator")
     item = Value(attempt(call1(special(iterator, _NEXT), iterator)))
@@ -185,10 +213,10 @@ def next_number(cursor: Cursor) -> Value:
     return number
 
 
-def next_item(cursor: Cursor) -> Value:
+def next_item(cursor: Cursor, is_brief: bool) -> Value:
     mode, index, source = int_of(cursor.mode), int_of(cursor.position), Sequence(cursor.source)
     if KEYS <= mode <= PAIRS:
-        return next_entry(cursor, Dict(source), mode)
+        return next_entry(cursor, Dict(source), mode, is_brief)
     if mode == QUEUED:
         is_moved = cursor.hidden_mark not in (0, source.items)
         if is_moved or cursor.stop != box_int(source.length):
@@ -197,17 +225,19 @@ def next_item(cursor: Cursor) -> Value:
     if mode == SPENT or not source.length or (mode != RING and index >= source.length):
         return MISSING
     cursor.position = box_int(index + 1)
-    return source.items[index % source.length]
+    return source.items[index % source.length if mode == RING else index]
 
 
-def next_entry(cursor: Cursor, source: Dict, mode: int) -> Value:
+def next_entry(cursor: Cursor, source: Dict, mode: int, is_brief: bool) -> Value:
     if cursor.stop != box_int(source.count) or cursor.hidden_mark not in (0, source.used):
         raise Unsupported("changes a dict while it loops over it")
     for index in range(int_of(cursor.position), source.used):
         entry = entry_at(source, index)
         if entry[1]:
             cursor.position = box_int(index + 1)
-            return pair(entry[1], entry[2]) if mode == PAIRS else entry[1 + (mode == VALUES)]
+            if mode == PAIRS:
+                return paired(entry[1], entry[2], is_brief)
+            return entry[1 if mode == KEYS else 2]
     return MISSING
 
 

@@ -56,6 +56,8 @@ def immediate(value: Any) -> Value | None:
 ) = range(1, 29)  # fmt: skip
 # The roles of instances.
 EXCEPTION, ENVIRONMENT, RESOURCE, EVENT, PROCESS, CONDITION, PUT, GET = range(1, 9)
+# What a resource's `is_plain` may be: how its puts and gets are served.
+ANY_RULE, SERVERS, SHELF, TANK = range(1, 5)
 # How one of Python's objects is brought in.
 AS_IT_IS, PROTECTED, ADOPTED = range(3)
 
@@ -92,7 +94,7 @@ class Entry(Record):
 
 
 # Hints. A shape's instances have no word for these names.
-IN_EXTRA, METHOD, SHARED_CELL, OWN_CELL, FROM_OBJECT = range(-1, -6, -1)
+IN_EXTRA, METHOD, SHARED_CELL, OWN_CELL, FROM_OBJECT, ALIAS = range(-1, -7, -1)
 ABSENT = UNREAD
 
 
@@ -117,8 +119,11 @@ class Bound(Object):
 
 
 class Property(Object):
+    """place: for a getter that only returns an attribute, that attribute's offset."""
+
     getter: Value
     setter: Value
+    place: int
 
 
 class Class(Object):
@@ -283,6 +288,10 @@ class Process(Event):
     _target: Value
 
 
+class Interruption(Event):
+    process: Value
+
+
 class Condition(Event):
     _evaluate: Value
     _events: Value
@@ -372,7 +381,16 @@ class State(Record):
     conditions: Shape
     outcomes: Shape
     requests: Shape
+    ranked_requests: Shape
     releases: Shape
+    store_puts: Shape
+    store_gets: Shape
+    tank_puts: Shape
+    tank_gets: Shape
+    interruptions: Shape
+    interrupts: Shape
+    leaving: Value
+    brief_pair: Sequence
 
 
 def zeros(size: int) -> int:

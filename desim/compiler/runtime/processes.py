@@ -3,7 +3,7 @@
 import simpy
 
 from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined, python_object
-from desim.compiler.runtime.attributes import bound, get_attribute, helper
+from desim.compiler.runtime.attributes import bound, helper, set_attribute
 from desim.compiler.runtime.calendar import (
     NORMAL,
     URGENT,
@@ -24,11 +24,12 @@ from desim.compiler.runtime.events import (
     new_event,
 )
 from desim.compiler.runtime.frames import delegate
-from desim.compiler.runtime.heap import tick
+from desim.compiler.runtime.heap import new_object, new_trailed, tick
 from desim.compiler.runtime.incoming import shape_of
 from desim.compiler.runtime.layout import (
     ENDED,
     EVENT,
+    FALSE,
     FRAME,
     INLINE,
     LIST,
@@ -39,9 +40,12 @@ from desim.compiler.runtime.layout import (
     PUT,
     RESOURCE,
     TRUE,
+    TUPLES,
     Condition,
+    Error,
     Event,
     Frame,
+    Interruption,
     List,
     M,
     Object,
@@ -51,13 +55,14 @@ from desim.compiler.runtime.layout import (
     Values,
     name_entry,
 )
-from desim.compiler.runtime.raising import caught
+from desim.compiler.runtime.raising import CAUSE, caught
 from desim.compiler.runtime.resources import wake_queue
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     PYTHON_NONE,
     box_bool,
     call1,
+    is_object,
     kind_of,
     number_kind,
     role_of,
@@ -65,7 +70,9 @@ from desim.compiler.runtime.values import (
 
 _PROCESS = python_object("Process", simpy.Process)
 _INITIALIZE = python_object("Initialize", simpy.events.Initialize)
-_RETHROWN, _STEP, _INTERRUPTED = map(name_entry, ("rethrown", "step", "process"))
+_INTERRUPTION = python_object("Interruption", simpy.events.Interruption)
+_INTERRUPT = python_object("Interrupt", simpy.Interrupt)
+_RETHROWN, _STEP = map(name_entry, ("rethrown", "step"))
 
 
 @twin(simpy.Process)
@@ -110,7 +117,7 @@ def send(frame: Frame, event: Event) -> Value:
     thrown = MISSING
     if event._ok != TRUE and not is_true(bound(event._ok)):
         event._defused = TRUE
-        thrown = call1(helper(_RETHROWN), event._value)
+        thrown = rethrown(event._value)
     elif event._value != NONE and not frame.state >> PAUSE_SHIFT:
         raise Unsupported("sends a value to a generator that has not begun")
     result = Value(attempt(delegate(frame, event._value, thrown)))
@@ -121,9 +128,41 @@ def send(frame: Frame, event: Event) -> Value:
     return MISSING
 
 
+@twin(simpy.Process.interrupt)
+def interrupt(self: Value, cause: Value = NONE) -> Value:
+    process = Process(self)
+    if process.env != M.env or is_triggered(process) or process == M.env._active_proc:
+        return MISSING
+    if not M.interruptions:
+        M.interruptions = shape_of(_INTERRUPTION, PYTHON_NONE)
+    made, reason = Interruption(new_event(M.interruptions)), new_trailed(TUPLES, 1)
+    reason.items[0] = cause
+    made._value, made._ok, made._defused = new_interrupt(reason), FALSE, TRUE
+    made.process, made.hidden_first = process, made
+    book_now(made, URGENT)
+    return NONE
+
+
+def new_interrupt(arguments: Value) -> Value:
+    if not M.interrupts:
+        M.interrupts = shape_of(_INTERRUPT, PYTHON_NONE)
+    made = Error(new_object(M.interrupts))
+    made.args = arguments
+    return made
+
+
+def rethrown(error: Value) -> Value:
+    """SimPy throws each process a copy."""
+    if not is_object(error) or Object(error).shape != M.interrupts:
+        return call1(helper(_RETHROWN), error)
+    copy = new_interrupt(Error(error).args)
+    set_attribute(copy, CAUSE, error)
+    return copy
+
+
 @twin(simpy.events.Interruption._interrupt)
-def interrupt(self: Value, event: Value) -> Value:
-    process = Process(get_attribute(self, _INTERRUPTED))
+def deliver(self: Value, event: Value) -> Value:
+    process = Process(Interruption(self).process)
     if role_of(process) != PROCESS or role_of(process._target) < EVENT:
         return MISSING
     if is_triggered(process):
@@ -140,6 +179,9 @@ def call_back(event: Event, target: Value) -> None:
         resume(target, event)
     elif role == RESOURCE:
         wake_queue(Resource(target), event, event.shape.role != PUT)
+    elif role == EVENT:
+        if not deliver(event, event):
+            raise Unsupported("interrupts a process that waits for nothing")
     elif target == event:
         build_value(Condition(event))
     else:

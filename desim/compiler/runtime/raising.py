@@ -28,7 +28,7 @@ from desim.compiler.runtime.texts import spelled
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import UNSUPPORTED, ask, kind_of, role_of
 
-_CAUSE = name_entry("__cause__")
+CAUSE = name_entry("__cause__")
 _REFUSE = python_object("refuse", "refuse")
 # Python's exceptions that keep nothing but their arguments, or little that a model would read.
 SIMPLE_EXCEPTIONS = (
@@ -45,7 +45,7 @@ def raise_value(error: Value, cause: Value) -> Value:
     if role_of(error) != EXCEPTION:
         raise Unsupported("raises something that is no everyday exception")
     if cause:
-        set_attribute(error, _CAUSE, cause)
+        set_attribute(error, CAUSE, cause)
     M.exception = error
     raise Failure
 

@@ -1,32 +1,33 @@
-"""Twins of SimPy's resources. A queue or a method that the model has replaced is duly called."""
+"""Twins of how SimPy's resources work through their queues.
+
+A queue or a method that the model has replaced is duly called. `is_plain` says which of SimPy's own
+rules a shape's resources follow, if any, and those are applied without a call.
+"""
 
 import simpy
 from simpy.resources import base
 
-from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined, python_object
-from desim.compiler.operators import LESS
-from desim.compiler.runtime.attributes import get_attribute
+from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined
+from desim.compiler.operators import ADD, AT_LEAST, IN_PLACE, LESS, SUBTRACT
+from desim.compiler.runtime.arithmetic import operate
+from desim.compiler.runtime.attributes import get_attribute, set_attribute
 from desim.compiler.runtime.calls import call_method
 from desim.compiler.runtime.comparing import compare, is_true
-from desim.compiler.runtime.events import (
-    TRIGGER_GET,
-    TRIGGER_PUT,
-    add_callback,
-    is_triggered,
-    new_event,
-    trigger,
-)
-from desim.compiler.runtime.incoming import shape_of
+from desim.compiler.runtime.events import TRIGGER_GET, TRIGGER_PUT, is_triggered, trigger
 from desim.compiler.runtime.items import get_item, length_of
 from desim.compiler.runtime.layout import (
     EVENT,
+    FALSE,
     GET,
-    INLINE,
-    LIST,
+    LISTS,
     MISSING,
     NONE,
     PUT,
-    RESOURCE,
+    SERVERS,
+    SHELF,
+    TANK,
+    TRUE,
+    TUPLE,
     Claim,
     Event,
     List,
@@ -39,58 +40,53 @@ from desim.compiler.runtime.layout import (
     Value,
     name_entry,
 )
-from desim.compiler.runtime.lists import append, is_list, position_of, take
+from desim.compiler.runtime.lists import append, is_list, position_of, put, take
 from desim.compiler.runtime.twins import twin
-from desim.compiler.runtime.values import PYTHON_NONE, box_int, int_of, is_object, kind_of, role_of
-
-_DO_PUT, _DO_GET, _APPEND, _POP, _REMOVE, _RELEASE, _CAPACITY = map(
-    name_entry, ("_do_put", "_do_get", "append", "pop", "remove", "release", "capacity")
+from desim.compiler.runtime.values import (
+    box_int,
+    int_of,
+    is_object,
+    kind_of,
+    number_kind,
+    real_of,
+    role_of,
 )
-_REQUEST_TYPE = python_object("Request", simpy.resources.resource.Request)
-_RELEASE_TYPE = python_object("Release", simpy.resources.resource.Release)
-_GENERATOR_EXIT = python_object("GeneratorExit", GeneratorExit)
+
+_DO_PUT, _DO_GET, _APPEND, _POP, _REMOVE, _CAPACITY, _KEY, _MAXLEN = map(
+    name_entry, ("_do_put", "_do_get", "append", "pop", "remove", "capacity", "key", "maxlen")
+)
+_ITEMS, _LEVEL = map(name_entry, ("items", "_level"))
+ITEM, AMOUNT = map(name_entry, ("item", "amount"))
 
 
 @inlined
 def append_to(queue: Value, item: Value) -> None:
-    if kind_of(queue) == LIST:
+    if is_plain_list(queue):
         append(List(queue), item)
     else:
         call_method(queue, _APPEND, item)
 
 
 @inlined
+def is_plain_list(value: Value) -> bool:
+    return is_object(value) and Object(value).shape == LISTS
+
+
+@inlined
 def size_of(queue: Value) -> int:
-    return Sequence(queue).length if is_list(queue) else int_of(length_of(queue))
-
-
-@inlined
-def is_ours(resource: Value) -> bool:
-    return role_of(resource) == RESOURCE and Resource(resource)._env == M.env
-
-
-@inlined
-def join(claim: Claim, resource: Resource, is_put: bool) -> None:
-    claim.resource, claim.proc, claim.hidden_first = resource, M.env._active_proc, MISSING
-    append_to(resource.put_queue if is_put else resource.get_queue, claim)
-    add_callback(claim, resource)
-    wake_queue(resource, NONE, is_put)
+    is_quick = is_plain_list(queue) or is_list(queue)
+    return Sequence(queue).length if is_quick else int_of(length_of(queue))
 
 
 @inlined
 def wake_queue(resource: Resource, event: Value, is_put: bool) -> None:
     if not resource.shape.is_plain:
         call_method(resource, TRIGGER_PUT if is_put else TRIGGER_GET, event)
-    elif size_of(resource.put_queue if is_put else resource.get_queue):
-        serve(resource, is_put)
-
-
-@inlined
-def serve(resource: Resource, is_put: bool) -> None:
-    if is_put:
+    elif not is_put:
+        if size_of(resource.get_queue):
+            trigger_get(resource, NONE)
+    elif size_of(resource.put_queue):
         trigger_put(resource, NONE)
-    else:
-        trigger_get(resource, NONE)
 
 
 @twin(base.BaseResource._trigger_put)
@@ -111,7 +107,9 @@ def try_each(resource: Resource, is_put: bool) -> Value:
         claim = Sequence(queue).items[index] if is_list(queue) else get_item(queue, box_int(index))
         if role_of(claim) < EVENT:
             raise Unsupported("has put something that is no request in a resource's queue")
-        proceeds = call_method(resource, _DO_PUT if is_put else _DO_GET, claim)
+        proceeds = by_own_rule(resource, Claim(claim), is_put)
+        if not proceeds:
+            proceeds = call_method(resource, _DO_PUT if is_put else _DO_GET, claim)
         if is_triggered(Event(claim)):
             remove_at(resource.put_queue if is_put else resource.get_queue, index, claim)
         else:
@@ -123,7 +121,7 @@ def try_each(resource: Resource, is_put: bool) -> Value:
 
 @inlined
 def remove_at(queue: Value, index: int, claim: Value) -> None:
-    if kind_of(queue) == LIST and index < List(queue).length:
+    if is_plain_list(queue) and index < List(queue).length:
         removed = take(List(queue), index)
     else:
         removed = call_method(queue, _POP, box_int(index))
@@ -131,93 +129,119 @@ def remove_at(queue: Value, index: int, claim: Value) -> None:
         raise Unsupported("changes a resource's queue while SimPy works through it")
 
 
-@twin(base.Put.__init__)
-def initialize_put(self: Value, resource: Value) -> Value:
-    return initialize_claim(self, resource, PUT)
-
-
-@twin(base.Get.__init__)
-def initialize_get(self: Value, resource: Value) -> Value:
-    return initialize_claim(self, resource, GET)
+@inlined
+def by_own_rule(resource: Resource, claim: Claim, is_put: bool) -> Value:
+    """What `_do_put` or `_do_get` would give, or `MISSING`."""
+    rule = resource.shape.is_plain
+    if claim.shape.role != (PUT if is_put else GET) or not claim.shape.is_plain:
+        return MISSING
+    if is_triggered(claim):
+        return MISSING
+    if rule == SERVERS:
+        return seat(resource, claim, resource._capacity) if is_put else unseat(resource, claim)
+    if rule == SHELF:
+        return use_shelf(resource, claim, is_put)
+    return use_tank(resource, claim, is_put) if rule == TANK else MISSING
 
 
 @inlined
-def initialize_claim(claim: Value, resource: Value, role: int) -> Value:
-    if role_of(claim) != role or not is_ours(resource):
-        return MISSING
-    Event(claim).env, Event(claim).callbacks = M.env, INLINE
-    join(Claim(claim), Resource(resource), role == PUT)
+def seat(resource: Resource, request: Claim, capacity: Value) -> Value:
+    if is_true(compare(box_int(size_of(resource.users)), capacity, LESS)):
+        append_to(resource.users, request)
+        Request(request).usage_since = M.env._now
+        trigger(request, NONE)
     return NONE
-
-
-@twin(simpy.resources.resource.Request)
-def request(resource: Value) -> Value:
-    if not is_ours(resource):
-        return MISSING
-    if not M.requests:
-        M.requests = shape_of(_REQUEST_TYPE, PYTHON_NONE)
-    made = Claim(new_event(M.requests))
-    join(made, Resource(resource), True)
-    return made
-
-
-@twin(simpy.resources.resource.Release)
-def release(resource: Value, request: Value) -> Value:
-    if not is_ours(resource):
-        return MISSING
-    if not M.releases:
-        M.releases = shape_of(_RELEASE_TYPE, PYTHON_NONE)
-    made = Release(new_event(M.releases))
-    made.request = request
-    join(made, Resource(resource), False)
-    return made
 
 
 @twin(simpy.Resource._do_put)
 def grant(self: Value, event: Value) -> Value:
     if role_of(event) != PUT or not Object(event).shape.is_plain or is_triggered(Event(event)):
         return MISSING
-    resource = Resource(self)
-    if is_true(compare(box_int(size_of(resource.users)), get_attribute(self, _CAPACITY), LESS)):
-        append_to(resource.users, event)
-        Request(event).usage_since = M.env._now
-        trigger(Event(event), NONE)
+    return seat(Resource(self), Claim(event), get_attribute(self, _CAPACITY))
+
+
+@inlined
+def unseat(resource: Resource, release: Claim) -> Value:
+    users = resource.users
+    if release.shape != M.releases or not is_list(users):
+        return MISSING
+    place = position_of(Sequence(users), Release(release).request)
+    if is_plain_list(users):
+        if place >= 0:
+            take(List(users), place)
+    elif place < 0:
+        return MISSING
+    elif attempt(call_method(users, _REMOVE, Release(release).request)) == FAILED:
+        if M.exception:
+            raise Unsupported("raises an exception while a resource is released")
+        raise Failure
+    trigger(release, NONE)
     return NONE
 
 
 @twin(simpy.Resource._do_get)
 def take_back(self: Value, event: Value) -> Value:
-    users = Resource(self).users
-    if not is_object(event) or Object(event).shape != M.releases or not is_list(users):
+    if role_of(event) != GET or is_triggered(Event(event)):
         return MISSING
-    place = position_of(Sequence(users), Release(event).request)
-    if kind_of(users) == LIST:
-        if place >= 0:
-            take(List(users), place)
-    elif place >= 0:
-        return MISSING if is_triggered(Event(event)) else take_back_by_method(users, event)
-    else:
+    return unseat(Resource(self), Claim(event))
+
+
+@inlined
+def use_shelf(store: Resource, claim: Claim, is_put: bool) -> Value:
+    items = List(get_attribute(store, _ITEMS))
+    if not is_plain_list(items):
         return MISSING
-    trigger(Event(event), NONE)
+    if not is_put:
+        if items.length:
+            trigger(claim, take(items, 0))
+    elif is_true(compare(box_int(items.length), store._capacity, LESS)):
+        append(items, get_attribute(claim, ITEM))
+        trigger(claim, NONE)
     return NONE
 
 
-def take_back_by_method(users: Value, event: Value) -> Value:
-    if attempt(call_method(users, _REMOVE, Release(event).request)) == FAILED:
-        if M.exception:
-            raise Unsupported("raises an exception while a resource is released")
-        raise Failure
-    trigger(Event(event), NONE)
-    return NONE
+@inlined
+def use_tank(tank: Resource, claim: Claim, is_put: bool) -> Value:
+    level, amount = get_attribute(tank, _LEVEL), get_attribute(claim, AMOUNT)
+    available = operate(tank._capacity, level, SUBTRACT) if is_put else level
+    if not is_true(compare(available, amount, AT_LEAST)):
+        return NONE
+    set_attribute(tank, _LEVEL, operate(level, amount, IN_PLACE + (ADD if is_put else SUBTRACT)))
+    trigger(claim, NONE)
+    return TRUE
 
 
-@twin(simpy.resources.resource.Request.__exit__)
-def leave(self: Value, exc_type: Value, exc_value: Value, traceback: Value) -> Value:
-    if not Object(self).shape.is_plain or not is_ours(Claim(self).resource):
+@twin(simpy.resources.resource.SortedQueue.append)
+def append_in_order(self: Value, item: Value) -> Value:
+    """SimPy sorts the whole queue. That is an insertion, unless the model has disturbed it."""
+    queue, key = List(self), get_attribute(item, _KEY)
+    if get_attribute(self, _MAXLEN) != NONE or not is_plain_key(key):
         return MISSING
-    resource = Resource(Claim(self).resource)
-    if not is_triggered(Event(self)):
-        call_method(resource.put_queue, _REMOVE, self)
-    if not is_object(exc_type) or Object(exc_type).origin != _GENERATOR_EXIT:
-        call_method(resource, _RELEASE, self)
+    place, before = queue.length, MISSING
+    for index in range(queue.length):
+        current = get_attribute(queue.items[index], _KEY)
+        if not is_plain_key(current) or (before and comes_before(current, before)):
+            return MISSING
+        if place == queue.length and comes_before(key, current):
+            place = index
+        before = current
+    put(queue, place, item)
     return NONE
+
+
+@inlined
+def is_plain_key(key: Value) -> bool:
+    if kind_of(key) != TUPLE or Sequence(key).length != 3:
+        return False
+    priority, time = Sequence(key).items[0], Sequence(key).items[1]
+    if not number_kind(priority) or not number_kind(time):
+        return False
+    return real_of(priority) == real_of(priority) and Sequence(key).items[2] in (TRUE, FALSE)
+
+
+@inlined
+def comes_before(key: Value, other: Value) -> bool:
+    a, b = Sequence(key).items, Sequence(other).items
+    if real_of(a[0]) != real_of(b[0]):
+        return real_of(a[0]) < real_of(b[0])
+    return real_of(a[1]) < real_of(b[1]) if real_of(a[1]) != real_of(b[1]) else a[2] < b[2]
