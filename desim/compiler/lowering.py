@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from desim.compiler.dialect import FAILED
 from desim.compiler.dialect.program import PREFIX, Piece, module_text
-from desim.compiler.dialect.translating import UNLIKELY, parameters_of, symbol
+from desim.compiler.dialect.translating import FLAGGED, UNLIKELY, parameters_of, symbol
 from desim.compiler.runtime.layout import TRUE, immediate, name_entry, pause_state
 from desim.compiler.steps import Constant, Name, Operand, Register, Routine, Step
 
@@ -37,6 +37,7 @@ class _Lowering:
         self._called: set[str] = set()
         self._symbols: set[str] = set()
         self._exits: set[tuple[int, int | None]] = set()
+        self._flags: dict[str, str] = {}
         self._count = 0
         self._lines += [f"define i64 @{SELF}(i64 %function, i64 %given, i64 %count) nounwind {{"]
         if routine.is_generator:
@@ -154,7 +155,7 @@ class _Lowering:
         """Lines are counted from the one before the function's, so moving it compiles nothing."""
         line = line and max(line - self._routine.code.co_firstlineno + 1, 1)
         self._exits.add((line, handler))
-        has_failed = self._new(f"icmp eq i64 {result}, {FAILED}")
+        has_failed = self._flags.get(result) or self._new(f"icmp eq i64 {result}, {FAILED}")
         onward = f"after.{self._count}"
         self._lines += [
             f"br i1 {has_failed}, label %x{line}.{handler}, label %{onward}, {UNLIKELY}"
@@ -185,7 +186,13 @@ class _Lowering:
 
     def _call(self, function: str, *operands: str) -> str:
         self._called.add(function)
-        return self._new(f"call i64 @{PREFIX}{function}({', '.join(f'i64 {o}' for o in operands)})")
+        call = f"@{PREFIX}{function}({', '.join(f'i64 {each}' for each in operands)})"
+        if not self._pieces[function].is_flagged:
+            return self._new(f"call i64 {call}")
+        both = self._new(f"call {FLAGGED} {call}")
+        result, flag = (self._new(f"extractvalue {FLAGGED} {both}, {index}") for index in "01")
+        self._flags[result] = flag
+        return result
 
     def _new(self, instruction: str) -> str:
         self._count += 1

@@ -110,7 +110,7 @@ class ScheduledResource(simpy.PriorityResource):
     def _send_home(self) -> None:
         now = self._env.now
         # A service that ends at this very instant needs no server any longer.
-        ending = {request for request, work in self._work.items() if work.ends_by(now)}
+        ending = [request for request, work in self._work.items() if work.ends_by(now)]
         unfinished = [r for r in self.users if r not in self._overtime and r not in ending]
         for request in reversed(unfinished[int(self._capacity) :]):
             if self.shift_end == "overtime":

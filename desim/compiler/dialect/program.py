@@ -8,7 +8,13 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from desim.compiler.dialect import treatment
-from desim.compiler.dialect.translating import Translation, llvm_type, parameters_of
+from desim.compiler.dialect.translating import (
+    FLAGGED,
+    Callee,
+    Translation,
+    llvm_type,
+    parameters_of,
+)
 
 PREFIX = "desim."
 _INTRINSICS = """
@@ -29,6 +35,7 @@ class Piece:
     symbols: list[str]
     is_inlined: bool
     can_fail: bool
+    is_flagged: bool
 
     @property
     def is_exported(self) -> bool:
@@ -57,7 +64,12 @@ def pieces_of(modules: list[ModuleType]) -> dict[str, Piece]:
         and functions.get(node.name) is getattr(module, node.name)
     }
     failing = _those_that_can_fail(functions, trees)
-    return {name: _piece(each, trees[name], failing) for name, each in functions.items()}
+    callees = {}
+    for name, function in functions.items():
+        marks, can_fail = treatment(function), name in failing
+        is_flagged = can_fail and marks.is_inlined and not marks.assembly
+        callees[name] = Callee(PREFIX + name, can_fail, is_flagged)
+    return {name: _piece(each, trees[name], callees) for name, each in functions.items()}
 
 
 def module_text(
@@ -99,23 +111,24 @@ def _those_that_can_fail(
     return failing
 
 
-def _piece(function: FunctionType, tree: ast.FunctionDef, failing: set[str]) -> Piece:
-    marks, own = treatment(function), function.__name__
+def _piece(function: FunctionType, tree: ast.FunctionDef, callees: dict[str, Callee]) -> Piece:
+    marks, own = treatment(function), callees[function.__name__]
     listed = ", ".join(f"{llvm_type(kind)} %{n}" for n, kind in parameters_of(function).items())
-    head = f"{llvm_type(function.__annotations__['return'])} @{PREFIX}{own}({listed}) nounwind"
+    result = FLAGGED if own.is_flagged else llvm_type(function.__annotations__["return"])
+    head = f"{result} @{own.name}({listed}) nounwind"
     head += marks.attributes
-    piece = Piece(f"declare {head}", "", [], [], marks.is_inlined, own in failing)
+    piece = Piece(f"declare {head}", "", [], [], marks.is_inlined, own.can_fail, own.is_flagged)
     if marks.library:
         return piece
 
-    def resolve(callee: Any) -> tuple[str, bool]:
+    def resolve(callee: Any) -> Callee:
         name = getattr(callee, "__name__", callee)
         piece.calls.append(name)
-        return PREFIX + name, name in failing
+        return callees[name]
 
     lines, texts = [marks.assembly or ""], {}
     if not marks.assembly:
-        translation = Translation(function, tree, resolve)
+        translation = Translation(function, tree, resolve, own.is_flagged)
         lines, texts = translation.lines, translation.texts
         piece.symbols = sorted(translation.symbols)
     head = f"internal {head} alwaysinline" if marks.is_inlined else head

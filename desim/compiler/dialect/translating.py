@@ -24,6 +24,17 @@ _ELEMENTS = {"Halves": "i32", "Bytes": "i8"}
 UNLIKELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
 
 
+# An inlined function that can fail says so apart from its result. LLVM then sees that a quick path
+# needs no test afterwards, which it could not tell from a word alone.
+FLAGGED = "{ i64, i1 }"
+
+
+class Callee(NamedTuple):
+    name: str
+    can_fail: bool
+    is_flagged: bool
+
+
 class Term(NamedTuple):
     """An operand in LLVM's language, and its class in Python's."""
 
@@ -46,7 +57,7 @@ def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
 class Translation:
     """The body of one function, as `lines`.
 
-    resolve: gives the definition of a function that it calls, and whether that can fail.
+    resolve: says what is known of a function that it calls.
     symbols, texts: what it refers to, besides functions.
     """
 
@@ -54,14 +65,15 @@ class Translation:
         self,
         function: FunctionType,
         tree: ast.FunctionDef,
-        resolve: Callable[[Any], tuple[str, bool]],
+        resolve: Callable[[Any], Callee],
+        is_flagged: bool,
     ) -> None:
         self._function, self._resolve = function, resolve
         self._variables: dict[str, Any] = {}
         self._slots: list[str] = []
         self._body: list[str] = []
         self._loops: list[tuple[str, str]] = []
-        self._count = 0
+        self._count, self._is_flagged = 0, is_flagged
         self.symbols: set[str] = set()
         self.texts: dict[str, str] = {}
         for name, kind in parameters_of(function).items():
@@ -69,6 +81,9 @@ class Translation:
         self._statements(tree.body)
         returns_real = function.__annotations__["return"] is float
         ending = ["unreachable"] if returns_real else ["ret i64 0", "failed:", f"ret i64 {FAILED}"]
+        if self._is_flagged:
+            failure = f"ret {FLAGGED} {{ i64 {FAILED}, i1 true }}"
+            ending = [f"ret {FLAGGED} zeroinitializer", "failed:", failure]
         self.lines = [*self._slots, *self._body, *ending]
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
@@ -105,9 +120,13 @@ class Translation:
                 self._leave(f"br label %{self._loops[-1][isinstance(node, ast.Break)]}")
             case ast.Return(value):
                 term = self._term(value) if value else Term("0")
-                self._leave(f"ret {llvm_type(term.kind)} {term.text}")
+                if self._is_flagged:
+                    both = self._new(f"insertvalue {FLAGGED} zeroinitializer, i64 {term.text}, 0")
+                    self._leave(f"ret {FLAGGED} {both}")
+                else:
+                    self._leave(f"ret {llvm_type(term.kind)} {term.text}")
             case ast.Raise(ast.Call(ast.Name(Unsupported.__name__), [reason])):
-                giving_up, _ = self._resolve("give_up")
+                giving_up = self._resolve("give_up").name
                 self._new(f"call i64 @{giving_up}(i64 {self._term(reason).text})")
                 self._leave("br label %failed")
             case ast.Raise(ast.Name("Failure")):
@@ -249,16 +268,20 @@ class Translation:
                 self._slots.append(f"{name} = alloca [{self._term(words).text} x i64]")
                 return Term(self._new(f"ptrtoint ptr {name} to i64"))
             case dialect.address_of, [function]:
-                return Term(symbol(self._resolve(self._global(function))[0]))
+                return Term(symbol(self._resolve(self._global(function)).name))
             case type(), [word]:
                 return self._cast(self._term(word), callee)
-        name, can_fail = self._resolve(callee)
+        name, can_fail, is_flagged = self._resolve(callee)
         terms = zip(map(self._term, arguments), parameters_of(callee).values(), strict=True)
         listed = ", ".join(f"{llvm_type(kind)} {term.text}" for term, kind in terms)
         kind = callee.__annotations__["return"]
-        result = self._new(f"call {llvm_type(kind)} @{name}({listed})")
+        result = self._new(f"call {FLAGGED if is_flagged else llvm_type(kind)} @{name}({listed})")
+        if is_flagged:
+            result, has_failed = (self._new(f"extractvalue {FLAGGED} {result}, {i}") for i in "01")
+        elif can_fail:
+            has_failed = self._new(f"icmp eq i64 {result}, {FAILED}")
         if can_fail and not is_attempt:
-            has_failed, onward = self._new(f"icmp eq i64 {result}, {FAILED}"), self._label()
+            onward = self._label()
             self._body += [f"br i1 {has_failed}, label %failed, label %{onward}, {UNLIKELY}"]
             self._body += [f"{onward}:"]
         return self._widened(result, llvm_type(kind), kind)

@@ -104,7 +104,8 @@ def _begin(host: Host, env: Any) -> int:
         raise Unsupported("runs an Environment that schedules events in its own way")
     if type(env.now) not in (int, float, np.float64, np.int64):
         raise Unsupported("has a clock that is no plain number")
-    M.now, M.booked = float(env.now), next(env._eid)
+    native.set_clock()
+    M.booked = next(env._eid)
     for due, priority, number, event in env._queue:
         brought = layout.Event(_brought(event))
         if brought.shape.role < layout.EVENT:

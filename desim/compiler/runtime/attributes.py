@@ -157,13 +157,8 @@ def write_cell(cell: Value, value: Value) -> Value:
 @inlined
 def bound(value: Value) -> Value:
     if not value:
-        unbound()
+        raise Unsupported("reads a variable that has no value")
     return value
-
-
-@rare
-def unbound() -> None:
-    raise Unsupported("reads a variable that has no value")
 
 
 @inlined

@@ -27,7 +27,7 @@ from desim.compiler.runtime.layout import (
     Value,
 )
 from desim.compiler.runtime.lists import append, new_list
-from desim.compiler.runtime.primitives import memmove
+from desim.compiler.runtime.primitives import bits_of, memmove, pair_below
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     INFINITY,
@@ -41,7 +41,7 @@ from desim.compiler.runtime.values import (
 )
 
 URGENT, NORMAL = 0, 1
-_PRIORITY_SHIFT = 56
+_PRIORITY_SHIFT, _PRIORITIES = 56, 64  # so many on either side of 0
 _SIZE = len(Booking.fields)
 
 
@@ -51,19 +51,19 @@ def booking_at(pile: Pile, word: int) -> Booking:
 
 
 @inlined
-def write(booking: Booking, time: float, order: int, event: Event, due: Value) -> None:
+def write(booking: Booking, time: int, order: int, event: Event, due: Value) -> None:
     booking.time, booking.order, booking.event, booking.due = time, order, event, due
 
 
 @inlined
-def precedes(a: Booking, time: float, order: int) -> int:
-    return (a.time < time) | ((a.time == time) & (a.order < order))
+def precedes(a: Booking, time: int, order: int) -> int:
+    return pair_below(a.time, a.order, time, order)
 
 
 @inlined
 def next_order(priority: int) -> int:
     M.booked += 1
-    return (priority << _PRIORITY_SHIFT) + M.booked - 1
+    return ((priority + _PRIORITIES) << _PRIORITY_SHIFT) + M.booked - 1
 
 
 @inlined
@@ -92,18 +92,34 @@ def make_queue_room(queue: Pile) -> None:
 @inlined
 def book(event: Event, priority: int, delay: Value) -> None:
     due = operate(M.env._now, delay, ADD)
-    if not number_kind(due) or not real_of(due) >= M.now:
-        raise Unsupported("books an event at a time that is no plain number, or is in the past")
-    if real_of(due) == M.now and priority in (URGENT, NORMAL):
+    time = time_of(due)
+    if time == M.now and priority in (URGENT, NORMAL):
         queue_up(event, priority, due)
     else:
-        book_later(event, next_order(priority), due)
+        book_later(time, next_order(priority), event, due)
 
 
-def book_later(event: Event, order: int, due: Value) -> None:
+@inlined
+def sortable(x: float) -> int:
+    bits = bits_of(x + 0.0)
+    return bits ^ (bits >> 63 & (1 << 63) - 1)
+
+
+@inlined
+def time_of(due: Value) -> int:
+    if not number_kind(due) or real_of(due) != real_of(due) or sortable(real_of(due)) < M.now:
+        raise Unsupported("books an event at a time that is no plain number, or is in the past")
+    return sortable(real_of(due))
+
+
+def set_clock() -> None:
+    M.now = sortable(real_of(M.env._now))
+
+
+def book_later(time: int, order: int, event: Event, due: Value) -> None:
     if LATER.count == LATER.room:
         enlarge(LATER)
-    time, hole = real_of(due), LATER.count // _SIZE
+    hole = LATER.count // _SIZE
     LATER.count += _SIZE
     while hole:
         parent = booking_at(LATER, _SIZE * ((hole - 1) >> 1))
@@ -116,9 +132,9 @@ def book_later(event: Event, order: int, due: Value) -> None:
 
 def book_again(event: Event, priority: int, number: int, due: Value) -> None:
     """For the host: one that SimPy had booked."""
-    if not number_kind(due) or not real_of(due) >= M.now or not -64 < priority < 64:
-        raise Unsupported("has booked an event at a time that is no plain number")
-    book_later(event, (priority << _PRIORITY_SHIFT) + number, due)
+    if not -_PRIORITIES < priority < _PRIORITIES:
+        raise Unsupported("has booked an event with a very high or low priority")
+    book_later(time_of(due), ((priority + _PRIORITIES) << _PRIORITY_SHIFT) + number, event, due)
 
 
 @inlined
@@ -165,7 +181,11 @@ def close_gap() -> None:
 
 @twin(simpy.Environment.schedule)
 def schedule(self: Value, event: Value, priority: Value = ONE, delay: Value = ZERO) -> Value:
-    if role_of(event) < EVENT or not is_int(priority) or not -64 < int_of(priority) < 64:
+    if (
+        role_of(event) < EVENT
+        or not is_int(priority)
+        or not -_PRIORITIES < int_of(priority) < _PRIORITIES
+    ):
         raise Unsupported("schedules something that is no SimPy event")
     check_environment(self)
     book(Event(event), int_of(priority), delay)
@@ -200,7 +220,7 @@ def list_bookings(pile: Pile, found: List) -> None:
     for index in range(pile.taken // _SIZE, pile.count // _SIZE):
         booking, entry = booking_at(pile, _SIZE * index), new_trailed(TUPLES, 4)
         priority = booking.order >> _PRIORITY_SHIFT
-        entry.items[0], entry.items[1] = booking.due, box_int(priority)
+        entry.items[0], entry.items[1] = booking.due, box_int(priority - _PRIORITIES)
         entry.items[2] = box_int(booking.order - (priority << _PRIORITY_SHIFT))
         entry.items[3] = booking.event
         append(found, entry)

@@ -1,6 +1,6 @@
 """Calls: of functions, with any arguments that Python allows, and of classes."""
 
-from desim.compiler.dialect import WORD, Unsupported, inlined, python_object, rare, scratch
+from desim.compiler.dialect import WORD, Unsupported, inlined, python_object, scratch
 from desim.compiler.runtime.attributes import get_method, helper, special, type_of
 from desim.compiler.runtime.dicts import entry_at, look_up, new_dict, store
 from desim.compiler.runtime.foreign import in_python
@@ -340,14 +340,9 @@ def descend() -> None:
     """`depth` counts the calls that Python would still allow."""
     M.depth -= 1
     if M.depth < 0:
-        too_deep()
+        raise Unsupported("nests its calls too deeply")
 
 
 @inlined
 def ascend() -> None:
     M.depth += 1
-
-
-@rare
-def too_deep() -> None:
-    raise Unsupported("nests its calls too deeply")

@@ -2,7 +2,7 @@
 
 import operator
 
-from desim.compiler.dialect import Unsupported, inlined, python_object, rare
+from desim.compiler.dialect import Unsupported, inlined, python_object
 from desim.compiler.operators import AT_MOST, EQUAL, LESS, MORE, UNEQUAL
 from desim.compiler.runtime.arithmetic import (
     METHOD_NAMES,
@@ -149,7 +149,7 @@ def is_equal_item(a: Value, b: Value) -> bool:
     """As collections judge it: by identity first."""
     if is_plain_number(a) and is_plain_number(b):
         if a == b and plain_real(a) != plain_real(a):
-            nan_in_collection()
+            raise Unsupported("looks for NaN in a collection, where Python goes by its identity")
         return plain_real(a) == plain_real(b)
     if a == b:
         return True
@@ -161,11 +161,6 @@ def is_equal_item(a: Value, b: Value) -> bool:
 
 def are_equal(a: Value, b: Value) -> bool:
     return is_equal_item(a, b)
-
-
-@rare
-def nan_in_collection() -> None:
-    raise Unsupported("looks for NaN in a collection, where Python goes by its identity")
 
 
 @inlined

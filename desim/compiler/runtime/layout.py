@@ -328,9 +328,9 @@ class Release(Claim):
 
 
 class Booking(Record):
-    """An event in the calendar. `order` holds its priority and then its number."""
+    """An event in the calendar. `time` sorts as its time does. `order`: its priority, its number."""
 
-    time: float
+    time: int
     order: int
     event: Event
     due: Value
@@ -356,7 +356,7 @@ class State(Record):
     exception: Value
     env: Environment
     pending: Value
-    now: float
+    now: int
     booked: int
     allocated: int
     allowance: int

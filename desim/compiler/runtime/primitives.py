@@ -21,6 +21,16 @@ def below(a: int, b: int) -> bool:
     """As unsigned numbers."""
 
 
+@assembly(
+    "%a = sext i64 %high to i128\n%b = shl i128 %a, 64\n%c = zext i64 %low to i128\n"
+    "%d = sext i64 %other_high to i128\n%e = shl i128 %d, 64\n%f = zext i64 %other_low to i128\n"
+    "%x = or i128 %b, %c\n%y = or i128 %e, %f\n%r = icmp slt i128 %x, %y\n"
+    "%w = zext i1 %r to i64\nret i64 %w"
+)
+def pair_below(high: int, low: int, other_high: int, other_low: int) -> bool:
+    """In one step, without a branch. The low words must not be negative."""
+
+
 @assembly("%r = bitcast double %x to i64\nret i64 %r")
 def bits_of(x: float) -> int: ...
 @assembly("%r = bitcast i64 %bits to double\nret double %r")

@@ -58,15 +58,7 @@ from desim.compiler.runtime.layout import (
 from desim.compiler.runtime.raising import CAUSE, caught
 from desim.compiler.runtime.resources import wake_queue
 from desim.compiler.runtime.twins import twin
-from desim.compiler.runtime.values import (
-    PYTHON_NONE,
-    box_bool,
-    call1,
-    is_object,
-    kind_of,
-    number_kind,
-    role_of,
-)
+from desim.compiler.runtime.values import PYTHON_NONE, box_bool, call1, is_object, kind_of, role_of
 
 _PROCESS = python_object("Process", simpy.Process)
 _INITIALIZE = python_object("Initialize", simpy.events.Initialize)
@@ -224,8 +216,6 @@ def step(self: Value) -> Value:
 
 def run_events(stop: Value, goes_on: Value) -> None:
     """Until the next is the event `stop`, or the function `goes_on` says no. Either may be 0."""
-    if not number_kind(M.env._now):
-        raise Unsupported("has a clock that is no plain number")
     while True:
         pile = next_pile()
         if not pile or booking_at(pile, pile.taken).event == stop:
