@@ -29,7 +29,7 @@ from desim.compiler.steps import (
 
 VERSIONS = ((3, 11), (3, 12), (3, 13))
 _VERSION = sys.version_info[:2]
-_NULL, _NONE = Constant(NOTHING), Constant(None)
+_NULL, _NONE, _PLAIN = Constant(NOTHING), Constant(None), Constant("")
 _HANDLED = Register("handled")  # the exception that an `except` block is dealing with
 _NO_EFFECT = {"NOP", "RESUME", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS"}
 # Instructions that are one operation on so many operands, and that push its result.
@@ -45,7 +45,7 @@ _SIMPLE = {
 _BUILDERS = {
     "BUILD_TUPLE": ("build_tuple", 1), "BUILD_LIST": ("build_list", 1),
     "BUILD_SET": ("build_set", 1), "BUILD_MAP": ("build_dict", 2),
-    "BUILD_STRING": ("build_text", 1), "BUILD_SLICE": ("build_slice", 1),
+    "BUILD_SLICE": ("build_slice", 1),
 }  # fmt: skip
 # Those that call a method of a collection further down the stack, with so many operands.
 _ADDERS = {
@@ -283,14 +283,26 @@ class _Reader:
         parts = self._do("starred", self._stack.pop(), Constant(before), Constant(after))
         self._spread(parts, before + 1 + after)
 
+    def BUILD_STRING(self, count: int, _: Any) -> None:
+        """A speed trick: a field without a format needs no text of its own."""
+        parts = self._take(count)
+        for index, step in enumerate(self._steps):
+            if (
+                step.result in parts
+                and step.operation == "formatted"
+                and step.operands[1] == _PLAIN
+            ):
+                self._steps[index] = step._replace(operation="piece")
+        self._push("build_text", *parts)
+
     def FORMAT_VALUE(self, flags: int, _: Any) -> None:
-        spec = self._stack.pop() if flags & 4 else Constant("")
+        spec = self._stack.pop() if flags & 4 else _PLAIN
         if flags & 3:
             self.CONVERT_VALUE(flags & 3, _)
         self._push("formatted", self._stack.pop(), spec)
 
     def FORMAT_SIMPLE(self, *_: Any) -> None:
-        self._push("formatted", self._stack.pop(), Constant(""))
+        self._push("formatted", self._stack.pop(), _PLAIN)
 
     def CONVERT_VALUE(self, kind: int, _: Any) -> None:
         self._push("call_plainly", Constant(_CONVERSIONS[kind]), _NULL, self._stack.pop())

@@ -69,19 +69,18 @@ class Cursor:
 
 
 class Resumed:
-    """pause: the number of the one at which it rests, or -1 once it has ended."""
+    """state: its function, the number of its pause or -1 if it has ended, and the saved registers."""
 
-    function: FunctionType
-    pause: int
-    saved: tuple[Any, ...]
+    __slots__ = ("state",)
+    state: tuple[Any, ...]
 
     @property
     def __name__(self) -> str:
-        return self.function.__name__ if self.function is not NOTHING else "generator"
+        return str(getattr(self.state[0], "__name__", "generator"))
 
     @property
     def gi_frame(self) -> "Resumed | None":
-        return None if self.pause < 0 else self
+        return None if self.state[1] < 0 else self
 
     def __iter__(self) -> "Resumed":
         return self
@@ -103,20 +102,21 @@ class Resumed:
         raise RuntimeError("generator ignored GeneratorExit")
 
     def _go_on(self, sent: Any, thrown: Any) -> Any:
-        if self.pause <= 0 and thrown is not NOTHING:
-            self.pause = -1
+        function, number, *saved = self.state
+        self.state = function, -1
+        if number <= 0 and thrown is not NOTHING:
             raise thrown
-        if self.pause < 0:
+        if number < 0:
             raise StopIteration
-        routine = routine_of(self.function.__code__)
-        pause, self.pause = routine.pauses[self.pause], -1
-        registers = dict(zip(pause.saved, self.saved, strict=True))
-        registers |= {FUNCTION: self.function, GLOBALS: self.function, SENT: sent, THROWN: thrown}
-        step, value = _interpret(routine.blocks, pause.block, registers, self.function)
+        routine = routine_of(function.__code__)
+        pause = routine.pauses[number]
+        registers = dict(zip(pause.saved, saved, strict=True))
+        registers |= {FUNCTION: function, GLOBALS: function, SENT: sent, THROWN: thrown}
+        step, value = _interpret(routine.blocks, pause.block, registers, function)
         if step.operation == "return":
             raise StopIteration(value)
-        self.pause = routine.pause_at[step.to[0]]
-        self.saved = tuple(registers[each] for each in routine.pauses[self.pause].saved)
+        number = routine.pause_at[step.to[0]]
+        self.state = function, number, *(registers[each] for each in routine.pauses[number].saved)
         return value
 
 
@@ -253,7 +253,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "build_list": lambda *items: list(items),
     "build_set": lambda *items: set(items),
     "build_slice": slice,
-    "build_text": lambda *parts: "".join(parts),
+    "build_text": lambda *parts: "".join(map(format, parts)),
     "build_tuple": lambda *items: items,
     "call_by_keywords": _call,
     "call_plainly": lambda callee, *given: _call(callee, (), *given),
@@ -289,6 +289,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "new_function": _new_function,
     "operate": lambda a, b, number: operators.FUNCTIONS[number](a, b),
     "part": operator.getitem,
+    "piece": format,
     "positive": operator.pos,
     "raise_any": _raise,
     "raise_value": _raise,

@@ -56,7 +56,7 @@ class Adoption:
         if kind is GeneratorType:
             return self._generator(thing, self._holders.get(id(thing), holders))
         if kind is Resumed:
-            return self._frame(thing.function, thing.pause, thing.saved, id(thing))
+            return self._frame(thing.state[0], thing.state[1], thing.state[2:], id(thing))
         if kind in trust.SOURCES:
             return self._source(thing, is_fresh=not holders)
         adopted = self._callable(thing) if callable(thing) else self._iterable(thing, not holders)

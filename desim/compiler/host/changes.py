@@ -55,7 +55,7 @@ def fill(changes: list[tuple[Any, Any]]) -> None:
             deque.clear(thing)
             deque.extend(thing, contents)
         elif type(thing) is Resumed:
-            thing.function, thing.pause, thing.saved = contents
+            thing.state = contents
         elif type(thing) is chain and (blocks := randomness.blocks_behind(thing)):
             block, unread = contents
             blocks.go_on_with(block[len(block) - unread // WORD :])

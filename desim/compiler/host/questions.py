@@ -16,7 +16,6 @@ from desim.compiler.host.shapes import Shapes
 from desim.compiler.host.undoing import Undo
 from desim.compiler.library import helpers
 from desim.compiler.linking import native
-from desim.compiler.resumed import Resumed
 from desim.compiler.runtime import layout
 from desim.compiler.runtime.layout import Class, Code, Object, Shape, Value
 from desim.compiler.steps import NOTHING
@@ -169,8 +168,6 @@ class Host:
     def shell(self, kind: Any, address: int) -> int:
         """An empty object of this class."""
         shape = Object(address).shape
-        if shape.kind == layout.FRAME:
-            return _handed_over(Resumed())
         if shape.kind == layout.SUPER:
             raise Unsupported("keeps the result of super() across a yield")
         maker = next(each for each in kind.__mro__ if not isinstance(each.__new__, FunctionType))

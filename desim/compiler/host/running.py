@@ -1,10 +1,12 @@
 """Run an environment's events in machine code, and leave it as SimPy would have, or untouched."""
 
+import gc
 import inspect
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -49,7 +51,8 @@ def advance(
                 booked = _begin(host, env)
                 if native.run_events(_brought(stop), _brought(goes_on)) == FAILED:
                     raise Unsupported("ends in an exception that nothing handles")
-                results = _results(host)
+                with _no_collections():
+                    results = _results(host)
             except (Unsupported, Exception) as error:
                 return Refusal(_reason(error), tuple(_trail(host)))
             findings.events += results.booked - booked
@@ -125,6 +128,18 @@ def _depth() -> int:
 
 def _brought(thing: Any) -> Value:
     return Value(0 if thing is None else native.keep(native.bring(id(thing), False)))
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Python would search the new objects for garbage again and again, and find none."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _results(host: Host) -> changes.Results:

@@ -46,7 +46,7 @@ from desim.compiler.runtime.layout import (
 )
 from desim.compiler.runtime.lists import append, build_list, build_tuple, new_list
 from desim.compiler.runtime.primitives import jump_to, memmove
-from desim.compiler.runtime.texts import same_text
+from desim.compiler.runtime.texts import is_silent, same_text
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     PYTHON_NONE,
@@ -85,8 +85,9 @@ def call_plainly(callee: Value, arguments: Values, count: int) -> Value:
     return call_quickly(callee, Values(arguments + WORD * skipped), count - skipped)
 
 
-@inlined
 def call_by_keywords(callee: Value, keywords: Value, arguments: Values, count: int) -> Value:
+    if is_silent(callee, keywords, arguments, count):
+        return NONE
     skipped = arguments[0] == MISSING
     return call_with(callee, Values(arguments + WORD * skipped), count - skipped, keywords)
 

@@ -47,6 +47,7 @@ from desim.compiler.runtime.primitives import Py_DecRef, PyMem_RawFree, memset
 from desim.compiler.runtime.values import is_object
 
 _LEAST_ALLOWANCE = 3 << 17  # bytes, which stay in the processor's second cache
+_AMPLE = 1 << 24
 _MARK = 1  # in the lowest bit of an object's shape, while the collector runs
 
 
@@ -86,7 +87,8 @@ def collect() -> None:
         reached = Ints(pop(REACHED))
         reached[0] -= _MARK
     # The work of a collection is in proportion to what is kept, so its turns must be too.
-    M.allowance = _LEAST_ALLOWANCE + 2 * WORD * in_use
+    size = WORD * in_use
+    M.allowance = _LEAST_ALLOWANCE + size + (3 * size if size < _AMPLE else 3 * _AMPLE)
 
 
 def clear_lines() -> None:

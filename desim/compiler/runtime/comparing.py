@@ -36,6 +36,7 @@ from desim.compiler.runtime.layout import (
     Value,
     name_entry,
 )
+from desim.compiler.runtime.lists import EQ
 from desim.compiler.runtime.primitives import PyType_IsSubtype
 from desim.compiler.runtime.texts import same_text
 from desim.compiler.runtime.twins import twin
@@ -53,7 +54,7 @@ from desim.compiler.runtime.values import (
     real_of,
 )
 
-_BOOL, _LEN, _EQ = map(name_entry, ("__bool__", "__len__", "__eq__"))
+_BOOL, _LEN = map(name_entry, ("__bool__", "__len__"))
 _TRUTH = python_object("truth", operator.truth)
 
 
@@ -119,7 +120,7 @@ def compare_by_methods(a: Value, b: Value, relation: int) -> Value:
 
 def by_comparison(owner: Value, name: int, other: Value, relation: int) -> Value:
     if relation == UNEQUAL and kind_of(owner) == INSTANCE and not special(owner, name):
-        found = by_method(owner, _EQ, other)
+        found = by_method(owner, EQ, other)
         return falsity(found) if found else MISSING
     return by_method(owner, name, other)
 
@@ -154,7 +155,7 @@ def is_equal_item(a: Value, b: Value) -> bool:
     if a == b:
         return True
     if kind_of(a) == INSTANCE and is_object(b) and Object(a).shape == Object(b).shape:
-        if Entry(Object(a).shape + _EQ).place == FROM_OBJECT:
+        if Entry(Object(a).shape + EQ).place == FROM_OBJECT:
             return False
     return is_same(a, b) or is_true(compare_otherwise(a, b, EQUAL))
 

@@ -7,6 +7,7 @@ out; numpy has promised never to change them.
 
 import ctypes
 import itertools
+import math
 import random
 
 import numpy as np
@@ -76,6 +77,7 @@ REAL_ZERO, REAL_ONE = Value(immediate(0.0) or 0), Value(immediate(1.0) or 0)
 # The Mersenne Twister of Matsumoto and Nishimura. Its position comes just before its words.
 _WORDS, _MIDDLE, _TWIST = 624, 397, 0x9908B0DF
 TWISTER_AT = 16
+_RATIO_BOUND = 4 * math.exp(-0.5) / math.sqrt(2.0)
 
 
 @apart
@@ -137,6 +139,31 @@ def expovariate(self: Value, lambd: Value) -> Value:
     if not is_plain_twister(self) or not is_plain_number(lambd) or plain_real(lambd) == 0.0:
         return MISSING
     return box_float(-log(1.0 - twister_draw(self)) / plain_real(lambd))
+
+
+@twin(random.Random.uniform)
+def twister_uniform(self: Value, a: Value, b: Value) -> Value:
+    if not is_plain_twister(self) or not is_plain_number(a) or not is_plain_number(b):
+        return MISSING
+    return box_float(plain_real(a) + (plain_real(b) - plain_real(a)) * twister_draw(self))
+
+
+@twin(random.Random.normalvariate)
+def normalvariate(self: Value, mu: Value = REAL_ZERO, sigma: Value = REAL_ONE) -> Value:
+    """Kinderman and Monahan's ratio of uniforms."""
+    if not is_plain_twister(self) or not is_plain_number(mu) or not is_plain_number(sigma):
+        return MISSING
+    while True:
+        first = twister_draw(self)
+        second = 1.0 - twister_draw(self)
+        z = _RATIO_BOUND * (first - 0.5) / second
+        if z * z / 4.0 <= -log(second):
+            return box_float(plain_real(mu) + z * plain_real(sigma))
+
+
+@twin(vars(random.Random)["_randbelow"])
+def random_below(self: Value, n: Value) -> Value:
+    return randint(self, ZERO, Value(n - 1)) if is_int(n) else MISSING
 
 
 @twin(random.Random.randint)

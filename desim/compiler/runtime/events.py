@@ -10,10 +10,11 @@ from desim.compiler.dialect import Unsupported, inlined, python_object
 from desim.compiler.runtime.attributes import bound, get_attribute
 from desim.compiler.runtime.calendar import NORMAL, book, book_now, check_environment
 from desim.compiler.runtime.calls import ascend, call_method, descend
-from desim.compiler.runtime.comparing import is_true
+from desim.compiler.runtime.comparing import are_equal, is_true
 from desim.compiler.runtime.heap import new_object
 from desim.compiler.runtime.incoming import bring, shape_of
 from desim.compiler.runtime.layout import (
+    BOUND,
     CONDITION,
     EVENT,
     INLINE,
@@ -25,6 +26,7 @@ from desim.compiler.runtime.layout import (
     RESOURCE,
     TRUE,
     ZERO,
+    Bound,
     Condition,
     Event,
     List,
@@ -37,7 +39,7 @@ from desim.compiler.runtime.layout import (
     Value,
     name_entry,
 )
-from desim.compiler.runtime.lists import append, list_remove, new_list, pair
+from desim.compiler.runtime.lists import append, new_list, pair, take
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     PYTHON_NONE,
@@ -122,14 +124,23 @@ def drop_callback(event: Event, target: Value) -> bool:
     if event.callbacks == NONE:
         return False
     if event.callbacks != INLINE:
-        method = get_attribute(target, callback_name(event, target))
-        return list_remove(callback_list(event), method) != MISSING
+        return drop_listed_callback(callback_list(event), target, callback_name(event, target))
     if event.hidden_first == target:
         event.hidden_first = event.hidden_second
     elif event.hidden_second != target:
         return False
     event.hidden_second = MISSING
     return True
+
+
+def drop_listed_callback(callbacks: List, target: Value, name: int) -> bool:
+    for index in range(callbacks.length):
+        callback = callbacks.items[index]
+        if kind_of(callback) == BOUND and Bound(callback).receiver == target:
+            if are_equal(callback, get_attribute(target, name)):
+                take(callbacks, index)
+                return True
+    return False
 
 
 @twin(simpy.Event)

@@ -7,19 +7,27 @@ from desim.compiler.runtime.declarations import are_equal
 from desim.compiler.runtime.heap import new_object, new_trailed
 from desim.compiler.runtime.layout import (
     DEQUE,
+    FROM_OBJECT,
+    INSTANCE,
     LAST,
     LIST,
     LISTS,
     MISSING,
     NONE,
+    SLICE,
     STORAGES,
     TUPLE,
     TUPLES,
     ZERO,
+    Entry,
     List,
+    Object,
+    Recipe,
     Sequence,
+    Shape,
     Value,
     Values,
+    name_entry,
 )
 from desim.compiler.runtime.primitives import below, memmove
 from desim.compiler.runtime.twins import twin
@@ -30,9 +38,13 @@ from desim.compiler.runtime.values import (
     box_int,
     int_of,
     is_int,
+    is_object,
+    kind_of,
     number_kind,
     whole_of,
 )
+
+EQ = name_entry("__eq__")
 
 
 def tuple_of(items: Values, count: int) -> Value:
@@ -128,9 +140,13 @@ def put(holder: List, index: int, item: Value) -> None:
 @inlined
 def position_of(sequence: Sequence, item: Value) -> int:
     """Or -1."""
-    index = 0
+    index, by_identity = 0, Shape(0)
+    if kind_of(item) == INSTANCE and Entry(Object(item).shape + EQ).place == FROM_OBJECT:
+        by_identity = Object(item).shape
     while index < sequence.length:
-        if are_equal(sequence.items[index], item):
+        other = sequence.items[index]
+        is_its_kin = is_object(other) and Object(other).shape == by_identity
+        if other == item if is_its_kin else are_equal(other, item):
             return index if index < sequence.length else -1
         index += 1
     return -1
@@ -233,8 +249,28 @@ def list_contains(self: Value, item: Value) -> Value:
 
 @twin(list.__getitem__, tuple.__getitem__, deque.__getitem__)
 def list_item(self: Value, index: Value) -> Value:
+    if kind_of(index) == SLICE and base_of(self) in (TUPLE, LIST):
+        return sliced(Sequence(self), Recipe(index))
     place = checked_index(Sequence(self), index) if is_sequence(self) else -1
     return MISSING if place < 0 else Sequence(self).items[place]
+
+
+def sliced(sequence: Sequence, limits: Recipe) -> Value:
+    start = slice_end(limits.items[0], 0, sequence.length)
+    stop = slice_end(limits.items[1], sequence.length, sequence.length)
+    if start < 0 or stop < 0 or (limits.length == 3 and limits.items[2] != NONE):
+        return MISSING
+    items, count = Values(sequence.items + WORD * start), stop - start if stop > start else 0
+    return tuple_of(items, count) if sequence.shape.base == TUPLE else build_list(items, count)
+
+
+@inlined
+def slice_end(limit: Value, default: int, length: int) -> int:
+    """Or -1."""
+    if not is_int(limit):
+        return default if limit == NONE else -1
+    place = int_of(limit) + length if int_of(limit) < 0 else int_of(limit)
+    return 0 if place < 0 else length if place > length else place
 
 
 @twin(list.__setitem__, deque.__setitem__)

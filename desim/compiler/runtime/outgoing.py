@@ -4,8 +4,10 @@ Nothing that Python had before is changed here. Those changes are listed for the
 them only once all the rest has succeeded.
 """
 
+import sys
+
 from desim.compiler.dialect import Ints, Unsupported, python_object, scratch
-from desim.compiler.resumed import KEYS, PAIRS
+from desim.compiler.resumed import KEYS, PAIRS, Resumed
 from desim.compiler.runtime.declarations import callback_list, spelled
 from desim.compiler.runtime.dicts import entry_at
 from desim.compiler.runtime.heap import hold, let_go, own, pop, push, succeeded
@@ -112,6 +114,7 @@ from desim.compiler.runtime.values import (
 )
 
 _DEEPEST = 200
+_RESUMED, _STATE = python_object("Resumed", Resumed), python_object("state", sys.intern("state"))
 _SHELL, _DEFINITION, _COPY = (
     python_object(name, name) for name in ("shell", "definition", "lent_copy")
 )
@@ -206,6 +209,8 @@ def new_python_object(made: Object, depth: int) -> int:
         return hold(PyCell_New(0))
     if kind in (LIST, DICT):
         return hold(PyList_New(0) if kind == LIST else PyDict_New())
+    if kind == FRAME:
+        return hold(PyType_GenericAlloc(_RESUMED, 0))
     if shape.base == INSTANCE and shape.role != EXCEPTION:
         return hold(PyType_GenericAlloc(shape.type, 0))
     return ask(_SHELL, shape.type, made)
@@ -214,9 +219,7 @@ def new_python_object(made: Object, depth: int) -> int:
 def python_tuple(sequence: Sequence, is_final: bool, depth: int) -> int:
     made = hold(PyTuple_New(sequence.length))
     for index in range(sequence.length):
-        item = exported(sequence.items[index], is_final, depth)
-        Py_IncRef(item)
-        PyTuple_SetItem(made, index, item)
+        set_in_tuple(made, index, exported(sequence.items[index], is_final, depth))
     return made
 
 
@@ -286,8 +289,10 @@ def give_contents(made: Object, is_new: bool) -> None:
             thing,
             give(pair(Sampler(made).block, box_int(Sampler(made).end - Sampler(made).at))),
         )
+    elif shape.kind == FRAME and is_new:
+        succeeded(PyObject_GenericSetAttr(thing, _STATE, paused_state(Frame(made))))
     elif shape.kind == FRAME:
-        change(is_new, thing, give(paused_state(Frame(made))))
+        change(is_new, thing, paused_state(Frame(made)))
     elif shape.kind == CURSOR:
         count_position(Cursor(made))
         if PyObject(thing).type != shape.type:  # it stands for one of Python's own iterators
@@ -331,12 +336,20 @@ def give_attributes(made: Instance, thing: int, is_new: bool) -> None:
         change(is_new, thing, attributes)
 
 
-def paused_state(frame: Frame) -> Value:
-    """Its function, the number of its pause or -1, and the registers that were saved there."""
-    parts = Values(scratch(3))
-    parts[0], parts[1] = frame.function, box_int(frame.state >> PAUSE_SHIFT)
-    parts[2] = build_tuple(frame.items, 0 if frame.state < 0 else frame.state & (GUARDED - 1))
-    return build_tuple(parts, 3)
+def paused_state(frame: Frame) -> int:
+    """As `Resumed.state`."""
+    used = 0 if frame.state < 0 else frame.state & (GUARDED - 1)
+    state = hold(PyTuple_New(2 + used))
+    set_in_tuple(state, 0, give(frame.function))
+    set_in_tuple(state, 1, give(box_int(frame.state >> PAUSE_SHIFT)))
+    for index in range(used):
+        set_in_tuple(state, 2 + index, give(frame.items[index]))
+    return state
+
+
+def set_in_tuple(made: int, index: int, item: int) -> None:
+    Py_IncRef(item)
+    PyTuple_SetItem(made, index, item)
 
 
 def count_position(cursor: Cursor) -> None:

@@ -4,6 +4,8 @@ It may be put off only if it cannot fail. So Python formats the first time that 
 arguments of some kinds, and the template remembers them.
 """
 
+import sys
+
 from desim.compiler.dialect import WORD, Unsupported, inlined, python_object, rare, scratch
 from desim.compiler.runtime.declarations import helper
 from desim.compiler.runtime.dicts import hash_of, look_up, new_dict, store
@@ -20,6 +22,7 @@ from desim.compiler.runtime.layout import (
     TRUE,
     TUPLE,
     M,
+    Object,
     Sequence,
     Text,
     Value,
@@ -37,6 +40,7 @@ from desim.compiler.runtime.values import (
     call2,
     is_finite,
     is_int,
+    is_object,
     kind_of,
     number_kind,
     real_of,
@@ -46,8 +50,8 @@ _DEEPEST_TEXT = 12
 _MOST_PARTS = 15  # a signature has three bits for each
 
 
-def _joined(*parts: str) -> str:
-    return "".join(parts)
+def _joined(*parts: object) -> str:
+    return "".join(map(format, parts))
 
 
 def _specified(spec: str, value: object) -> str:
@@ -66,6 +70,8 @@ _JOINED, _SPECIFIED = python_object("joined", _joined), python_object("specified
 _INTERPOLATED = python_object("interpolated", _interpolated)
 _UNSPOKEN = python_object("unspoken", _unspoken)
 _FORMAT, _STR = python_object("str.format", str.format), python_object("str", str)
+_PRINT = python_object("print", print)
+_SEP, _END, _FLUSH = (python_object(name, sys.intern(name)) for name in ("sep", "end", "flush"))
 _IS_STEADY = python_object("is_steady", "is_steady")
 _FORMAT_OBJECT, _FILL_IN = name_entry("format_object"), name_entry("fill_in")
 
@@ -102,6 +108,13 @@ def put_off(recipe: int, parts: Values, count: int) -> Value:
     return made
 
 
+@inlined
+def piece(value: Value, spec: Value) -> Value:
+    """For `build_text`, which formats what cannot change only when it must."""
+    is_simple = not is_object(value) or kind_of(value) == TEXT
+    return value if is_simple else formatted(value, spec)
+
+
 def build_text(parts: Values, count: int) -> Value:
     if count > MOST_ARGUMENTS:
         raise Unsupported("has an f-string of too many parts. Split it")
@@ -125,6 +138,7 @@ def text_kind(value: Value) -> int:
     return 5 if kind_of(value) == TEXT else 6 if value == NONE else 0
 
 
+@inlined
 def by_template(recipe: int, parts: Values, count: int) -> Value:
     """The first part is the template. Returns `MISSING` if another is no number, text or None."""
     template = Text(parts[0])
@@ -203,3 +217,14 @@ def print_nowhere(arguments: Values, count: int) -> Value:
         if kind_of(arguments[index]) == INSTANCE:  # its __str__ may do anything
             return MISSING
     return NONE if M.is_quiet else MISSING
+
+
+@inlined
+def is_silent(callee: Value, keywords: Value, arguments: Values, count: int) -> bool:
+    """Whether this is a call of `print` that has nothing to do."""
+    if not M.is_quiet or not is_object(callee) or Object(callee).origin != _PRINT:
+        return False
+    for index in range(Sequence(keywords).length):
+        if Object(Sequence(keywords).items[index]).origin not in (_SEP, _END, _FLUSH):
+            return False
+    return print_nowhere(arguments, count) != MISSING
