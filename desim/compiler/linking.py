@@ -128,7 +128,7 @@ class Linker:
     def _load(self, name: str, text: Callable[[], str], exports: list[str], uses: set[str]) -> None:
         code = self.cache.read(name)
         if code is None:
-            code = self._machine_code(text(), level=1)
+            code = self._machine_code(text(), level=2)
             self.cache.write(name, code)
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         for symbol in uses & SYMBOLS.keys():

@@ -157,9 +157,7 @@ class _Lowering:
         self._exits.add((line, handler))
         has_failed = self._flags.get(result) or self._new(f"icmp eq i64 {result}, {FAILED}")
         onward = f"after.{self._count}"
-        self._lines += [
-            f"br i1 {has_failed}, label %x{line}.{handler}, label %{onward}, {UNLIKELY}"
-        ]
+        self._lines += [f"br i1 {has_failed}, label %x{line}.{handler}, label %{onward}{UNLIKELY}"]
         self._lines += [f"{onward}:"]
 
     def _failures(self) -> None:
@@ -214,7 +212,7 @@ def twin_entry(twin: Callable[..., Any]) -> str:
         *fetched,
         f"%result = call i64 @{name}({'i64 %given, i64 %count' if takes_any(twin) else listed})",
         "%has_declined = icmp eq i64 %result, 0",
-        f"br i1 %has_declined, label %declined, label %done, {UNLIKELY}",
+        f"br i1 %has_declined, label %declined, label %done{UNLIKELY}",
         "done:", "ret i64 %result",
         "declined:", f"%other = call i64 @{PREFIX}decline({context})", "ret i64 %other", "}",
     ])  # fmt: skip

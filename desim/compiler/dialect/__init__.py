@@ -138,12 +138,12 @@ def inlined(function: Routine) -> Routine:
 
 
 def rare(function: Routine) -> Routine:
-    """Lay out its callers as if it were never called."""
+    """Keep it out of its callers' way, and make it small."""
     return _marking(attributes=" cold noinline")(function)
 
 
 def apart(function: Routine) -> Routine:
-    """Never copy it into a caller, whose quick path would then have to save more registers."""
+    """It is the slower path. Keep it out of its callers' way, but make it fast all the same."""
     return _marking(attributes=" noinline")(function)
 
 

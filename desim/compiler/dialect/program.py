@@ -68,7 +68,7 @@ def pieces_of(modules: list[ModuleType]) -> dict[str, Piece]:
     for name, function in functions.items():
         marks, can_fail = treatment(function), name in failing
         is_flagged = can_fail and marks.is_inlined and not marks.assembly
-        callees[name] = Callee(PREFIX + name, can_fail, is_flagged)
+        callees[name] = Callee(PREFIX + name, can_fail, is_flagged, bool(marks.attributes))
     return {name: _piece(each, trees[name], callees) for name, each in functions.items()}
 
 

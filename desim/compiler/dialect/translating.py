@@ -21,7 +21,8 @@ _COMPARED = {
     ast.LtE: ("sle", "ole"), ast.Gt: ("sgt", "ogt"), ast.GtE: ("sge", "oge"),
 }  # fmt: skip
 _ELEMENTS = {"Halves": "i32", "Bytes": "i8"}
-UNLIKELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
+UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 2000}'
+_LIKELY = ', !prof !{!"branch_weights", i32 2000, i32 1}'
 
 
 # An inlined function that can fail says so apart from its result. LLVM then sees that a quick path
@@ -33,6 +34,7 @@ class Callee(NamedTuple):
     name: str
     can_fail: bool
     is_flagged: bool
+    is_seldom: bool
 
 
 class Term(NamedTuple):
@@ -54,6 +56,14 @@ def parameters_of(function: Callable[..., Any]) -> dict[str, Any]:
     return {name: kind for name, kind in function.__annotations__.items() if name != "return"}
 
 
+def _is_way_out(body: list[ast.stmt]) -> bool:
+    """Whether it only raises, or gives `MISSING` as a twin does that declines."""
+    match body:
+        case [ast.Raise()] | [ast.Return(ast.Name("MISSING")) | ast.Assign(_, ast.Name("MISSING"))]:
+            return True
+    return False
+
+
 class Translation:
     """The body of one function, as `lines`.
 
@@ -73,25 +83,40 @@ class Translation:
         self._slots: list[str] = []
         self._body: list[str] = []
         self._loops: list[tuple[str, str]] = []
-        self._count, self._is_flagged = 0, is_flagged
+        self._results: list[str] = []
+        self._unlikely: set[str] = set()
+        self._count = 0
         self.symbols: set[str] = set()
         self.texts: dict[str, str] = {}
         for name, kind in parameters_of(function).items():
             self._assign(ast.Name(name), Term(f"%{name}", kind))
         self._statements(tree.body)
-        returns_real = function.__annotations__["return"] is float
-        ending = ["unreachable"] if returns_real else ["ret i64 0", "failed:", f"ret i64 {FAILED}"]
-        if self._is_flagged:
-            failure = f"ret {FLAGGED} {{ i64 {FAILED}, i1 true }}"
-            ending = [f"ret {FLAGGED} zeroinitializer", "failed:", failure]
-        self.lines = [*self._slots, *self._body, *ending]
+        self.lines = [*self._slots, *self._body, *self._ending(is_flagged)]
+
+    def _ending(self, is_flagged: bool) -> list[str]:
+        """There is one way out, so that LLVM can follow each path into the caller."""
+        if self._function.__annotations__["return"] is float:
+            return ["unreachable"]
+        self._results.append("[0, %end]")
+        flags = ", ".join(f"[false, {each.split(', ')[-1]}" for each in self._results)
+        lines = ["br label %end", "end:", "br label %out", "failed:", "br label %out", "out:"]
+        lines += [f"%out.word = phi i64 [{FAILED}, %failed], {', '.join(self._results)}"]
+        if not is_flagged:
+            return [*lines, "ret i64 %out.word"]
+        return [
+            *lines,
+            f"%out.flag = phi i1 [true, %failed], {flags}",
+            f"%out.half = insertvalue {FLAGGED} poison, i64 %out.word, 0",
+            f"%out.both = insertvalue {FLAGGED} %out.half, i1 %out.flag, 1",
+            f"ret {FLAGGED} %out.both",
+        ]
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
         for node in nodes:
             try:
                 self._statement(node)
             except (KeyError, TypeError, ValueError) as error:
-                place = f"{inspect.getfile(self._function)}, line {node.lineno}"
+                place = f"{inspect.getfile(self._function)}, line {getattr(node, 'lineno', 0)}"
                 raise SyntaxError(f"Not in the dialect, at {place}: {error!r}") from error
 
     def _statement(self, node: ast.stmt) -> None:
@@ -110,7 +135,7 @@ class Translation:
             case ast.AugAssign(target, operator, value):  # it evaluates the target twice
                 self._assign(target, self._term(ast.BinOp(target, operator, value)))
             case ast.If(test, body, orelse):
-                self._either(test, lambda: self._statements(body), lambda: self._statements(orelse))
+                self._either(test, body, orelse)
             case ast.While(test, body, []):
                 with self._loop(test, None):
                     self._statements(body)
@@ -120,11 +145,13 @@ class Translation:
                 self._leave(f"br label %{self._loops[-1][isinstance(node, ast.Break)]}")
             case ast.Return(value):
                 term = self._term(value) if value else Term("0")
-                if self._is_flagged:
-                    both = self._new(f"insertvalue {FLAGGED} zeroinitializer, i64 {term.text}, 0")
-                    self._leave(f"ret {FLAGGED} {both}")
+                if term.kind is float:
+                    self._leave(f"ret double {term.text}")
                 else:
-                    self._leave(f"ret {llvm_type(term.kind)} {term.text}")
+                    label = self._label()
+                    self._results.append(f"[{term.text}, %{label}]")
+                    self._body += [f"br label %{label}", f"{label}:"]
+                    self._leave("br label %out")
             case ast.Raise(ast.Call(ast.Name(Unsupported.__name__), [reason])):
                 giving_up = self._resolve("give_up").name
                 self._new(f"call i64 @{giving_up}(i64 {self._term(reason).text})")
@@ -156,12 +183,13 @@ class Translation:
         self._statement(onward or ast.Pass())
         self._body += [f"br label %{top}", f"{end}:"]
 
-    def _either(self, test: ast.expr, yes: Callable[[], None], no: Callable[[], None]) -> None:
+    def _either(self, test: ast.expr, yes: list[ast.stmt], no: list[ast.stmt]) -> None:
         first, second, end = (self._label() for _ in range(3))
+        self._unlikely |= {k for k, body in ((first, yes), (second, no)) if _is_way_out(body)}
         self._branch(test, first, second)
-        for label, write in ((first, yes), (second, no)):
+        for label, body in ((first, yes), (second, no)):
             self._body.append(f"{label}:")
-            write()
+            self._statements(body)
             self._body.append(f"br label %{end}")
         self._body.append(f"{end}:")
 
@@ -177,7 +205,8 @@ class Translation:
                 self._branch(last, yes, no)
             case _:
                 is_true = self._new(f"icmp ne i64 {self._term(test).text}, 0")
-                self._body.append(f"br i1 {is_true}, label %{yes}, label %{no}")
+                hint = UNLIKELY if yes in self._unlikely else _LIKELY * (no in self._unlikely)
+                self._body.append(f"br i1 {is_true}, label %{yes}, label %{no}{hint}")
 
     def _assign(self, target: ast.expr, term: Term) -> None:
         if isinstance(target, ast.Name) and target.id not in self._variables:
@@ -244,11 +273,7 @@ class Translation:
                 return self._term(ast.IfExp(node, ast.Constant(1), ast.Constant(0)))
             case ast.IfExp(test, yes, no):
                 result = ast.Name(self._label())
-                self._either(
-                    test,
-                    lambda: self._assign(result, self._term(yes)),
-                    lambda: self._assign(result, self._term(no)),
-                )
+                self._either(test, [ast.Assign([result], yes)], [ast.Assign([result], no)])
                 return self._term(result)
             case ast.Call(callee, arguments, []):
                 return self._call(self._global(callee), arguments)
@@ -271,18 +296,19 @@ class Translation:
                 return Term(symbol(self._resolve(self._global(function)).name))
             case type(), [word]:
                 return self._cast(self._term(word), callee)
-        name, can_fail, is_flagged = self._resolve(callee)
+        name, can_fail, is_flagged, is_seldom = self._resolve(callee)
         terms = zip(map(self._term, arguments), parameters_of(callee).values(), strict=True)
         listed = ", ".join(f"{llvm_type(kind)} {term.text}" for term, kind in terms)
         kind = callee.__annotations__["return"]
-        result = self._new(f"call {FLAGGED if is_flagged else llvm_type(kind)} @{name}({listed})")
+        returned = FLAGGED if is_flagged else llvm_type(kind)
+        result = self._new(f"call {returned} @{name}({listed}){' cold' * is_seldom}")
         if is_flagged:
             result, has_failed = (self._new(f"extractvalue {FLAGGED} {result}, {i}") for i in "01")
         elif can_fail:
             has_failed = self._new(f"icmp eq i64 {result}, {FAILED}")
         if can_fail and not is_attempt:
             onward = self._label()
-            self._body += [f"br i1 {has_failed}, label %failed, label %{onward}, {UNLIKELY}"]
+            self._body += [f"br i1 {has_failed}, label %failed, label %{onward}{UNLIKELY}"]
             self._body += [f"{onward}:"]
         return self._widened(result, llvm_type(kind), kind)
 

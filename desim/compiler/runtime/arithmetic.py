@@ -3,7 +3,7 @@
 import operator
 
 from desim.compiler import operators
-from desim.compiler.dialect import Ints, inlined, python_object
+from desim.compiler.dialect import Ints, apart, inlined, python_object
 from desim.compiler.operators import (
     ADD,
     AND,
@@ -91,6 +91,7 @@ def operate(a: Value, b: Value, operation: int) -> Value:
     return operate_otherwise(a, b, operation)
 
 
+@apart
 def operate_otherwise(a: Value, b: Value, operation: int) -> Value:
     first, second, sign = number_kind(a), number_kind(b), operation % IN_PLACE
     if first and second:
@@ -179,6 +180,7 @@ def negative(a: Value) -> Value:
     return box_int(-int_of(a)) if is_int(a) else negative_otherwise(a)
 
 
+@apart
 def negative_otherwise(a: Value) -> Value:
     if kind_of(a) == NUMPY_FLOAT:
         return box_numpy_float(-real_of(a))

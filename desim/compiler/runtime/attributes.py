@@ -170,6 +170,7 @@ def get_attribute(owner: Value, name: int) -> Value:
     return other_attribute(owner, name)
 
 
+@apart
 def other_attribute(owner: Value, name: int) -> Value:
     if is_object(owner):
         entry = Entry(Object(owner).shape + name)
@@ -185,6 +186,7 @@ def get_now(owner: Value) -> Value:
     return M.env._now if owner == M.env else other_now(owner)
 
 
+@apart
 def other_now(owner: Value) -> Value:
     return get_attribute(owner, _NOW)
 
@@ -204,6 +206,7 @@ def get_method(owner: Value, name: int) -> Value:
     return other_method(owner, name)
 
 
+@apart
 def other_method(owner: Value, name: int) -> Value:
     if is_object(owner):
         entry = Entry(Object(owner).shape + name)
@@ -278,6 +281,7 @@ def set_attribute(owner: Value, name: int, value: Value) -> Value:
     return set_other_attribute(owner, name, value)
 
 
+@apart
 def set_other_attribute(owner: Value, name: int, value: Value) -> Value:
     kind = kind_of(owner)
     if kind == MODULE:

@@ -5,7 +5,7 @@ Most events are due at once, so those wait in two plain queues, and only the res
 
 import simpy
 
-from desim.compiler.dialect import WORD, Unsupported, inlined, rare
+from desim.compiler.dialect import WORD, Unsupported, apart, inlined, rare
 from desim.compiler.operators import ADD
 from desim.compiler.runtime.arithmetic import operate
 from desim.compiler.runtime.heap import enlarge, new_trailed
@@ -35,7 +35,9 @@ from desim.compiler.runtime.values import (
     box_int,
     int_of,
     is_int,
+    is_plain_number,
     number_kind,
+    plain_real,
     real_of,
     role_of,
 )
@@ -92,7 +94,10 @@ def make_queue_room(queue: Pile) -> None:
 @inlined
 def book(event: Event, priority: int, delay: Value) -> None:
     due = operate(M.env._now, delay, ADD)
-    time = time_of(due)
+    if is_plain_number(due) and plain_real(due) > 0.0 and bits_of(plain_real(due)) >= M.now:
+        time = bits_of(plain_real(due))
+    else:
+        time = time_of(due)
     if time == M.now and priority in (URGENT, NORMAL):
         queue_up(event, priority, due)
     else:
@@ -105,7 +110,7 @@ def sortable(x: float) -> int:
     return bits ^ (bits >> 63 & (1 << 63) - 1)
 
 
-@inlined
+@apart
 def time_of(due: Value) -> int:
     if not number_kind(due) or real_of(due) != real_of(due) or sortable(real_of(due)) < M.now:
         raise Unsupported("books an event at a time that is no plain number, or is in the past")

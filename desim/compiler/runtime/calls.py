@@ -1,6 +1,6 @@
 """Calls: of functions, with any arguments that Python allows, and of classes."""
 
-from desim.compiler.dialect import WORD, Unsupported, inlined, python_object, scratch
+from desim.compiler.dialect import WORD, Unsupported, apart, inlined, python_object, scratch
 from desim.compiler.runtime.attributes import get_method, helper, special, type_of
 from desim.compiler.runtime.dicts import entry_at, look_up, new_dict, store
 from desim.compiler.runtime.foreign import in_python
@@ -124,6 +124,7 @@ def merge_keywords(named: Value, more: Value) -> Value:
     return NONE
 
 
+@apart
 def call_with(callee: Value, arguments: Values, count: int, keywords: Value) -> Value:
     """keywords: the names of the last arguments, or `MISSING`."""
     kind = kind_of(callee)
@@ -225,6 +226,7 @@ def fallback_of(function: Function) -> Value:
     return function.fallback
 
 
+@apart
 def decline(function: Function, arguments: Values, count: int) -> Value:
     while count and not arguments[count - 1]:
         count -= 1

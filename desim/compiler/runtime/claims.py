@@ -3,7 +3,7 @@
 import simpy
 from simpy.resources import base
 
-from desim.compiler.dialect import Unsupported, inlined, python_object
+from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.runtime.attributes import bound, set_attribute, special
 from desim.compiler.runtime.calls import call_method
 from desim.compiler.runtime.comparing import falsity
@@ -77,6 +77,7 @@ def is_ours(resource: Value) -> bool:
     return role_of(resource) == RESOURCE and Resource(resource)._env == M.env
 
 
+@apart
 def join_puts(claim: Claim, resource: Resource) -> Value:
     claim.resource, claim.proc = resource, M.env._active_proc
     append_to(resource.put_queue, claim)
@@ -85,6 +86,7 @@ def join_puts(claim: Claim, resource: Resource) -> Value:
     return claim
 
 
+@apart
 def join_gets(claim: Claim, resource: Resource) -> Value:
     claim.resource, claim.proc = resource, M.env._active_proc
     append_to(resource.get_queue, claim)
@@ -246,6 +248,7 @@ def exit_of(manager: Value) -> Value:
     return new_bound(M.leaving, manager) if is_known else other_exit(manager)
 
 
+@apart
 def other_exit(manager: Value) -> Value:
     method = special(manager, _EXIT)
     if not method:
@@ -260,6 +263,7 @@ def entered(manager: Value) -> Value:
     return manager if is_plain_request(manager) else enter_otherwise(manager)
 
 
+@apart
 def enter_otherwise(manager: Value) -> Value:
     return call1(bound(special(manager, _ENTER)), manager)
 

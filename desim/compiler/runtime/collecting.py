@@ -1,6 +1,6 @@
 """Free what a run no longer uses. Between events nothing is on the stack, so the roots are few."""
 
-from desim.compiler.dialect import WORD, Bytes, Ints, inlined
+from desim.compiler.dialect import WORD, Bytes, Ints, apart, inlined
 from desim.compiler.runtime.dicts import new_dict
 from desim.compiler.runtime.heap import (
     BLOCK,
@@ -71,6 +71,7 @@ def end_run() -> None:
     drop_later_chunks()
 
 
+@apart
 def collect() -> None:
     clear_lines()
     for index in range(ROOTS.count):

@@ -2,7 +2,7 @@
 
 import operator
 
-from desim.compiler.dialect import Unsupported, inlined, python_object
+from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.operators import AT_MOST, EQUAL, LESS, MORE, UNEQUAL
 from desim.compiler.runtime.arithmetic import (
     METHOD_NAMES,
@@ -17,11 +17,11 @@ from desim.compiler.runtime.layout import (
     DEQUE,
     DICT,
     FALSE,
+    FIRST_ADDRESS,
     FOREIGN,
     FROM_OBJECT,
     INSTANCE,
     MISSING,
-    NONE,
     NUMPY_FALSE,
     NUMPY_TRUE,
     OPAQUE,
@@ -37,7 +37,7 @@ from desim.compiler.runtime.layout import (
     name_entry,
 )
 from desim.compiler.runtime.lists import EQ
-from desim.compiler.runtime.primitives import PyType_IsSubtype
+from desim.compiler.runtime.primitives import PyType_IsSubtype, below
 from desim.compiler.runtime.texts import same_text
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
@@ -74,6 +74,7 @@ def compare(a: Value, b: Value, relation: int) -> Value:
     return compare_otherwise(a, b, relation)
 
 
+@apart
 def compare_otherwise(a: Value, b: Value, relation: int) -> Value:
     first, second = number_kind(a), number_kind(b)
     if first and second:
@@ -186,17 +187,18 @@ def is_nothing(value: Value) -> Value:
 
 @inlined
 def is_true(value: Value) -> bool:
-    return value == TRUE or (value not in (FALSE, NONE) and is_true_otherwise(value))
+    if below(value, FIRST_ADDRESS):
+        return value in (TRUE, NUMPY_TRUE)
+    return plain_real(value) != 0.0 if is_plain_number(value) else is_true_otherwise(value)
 
 
+@apart
 def is_true_otherwise(value: Value) -> bool:
     kind = kind_of(value)
     if TUPLE <= kind <= DICT:
         return (Dict(value).count if kind == DICT else Sequence(value).length) != 0
     if number_kind(value):
         return real_of(value) != 0.0
-    if not kind:
-        return value == NUMPY_TRUE
     if kind == INSTANCE:
         method = special(value, _BOOL)
         method = method if method else special(value, _LEN)

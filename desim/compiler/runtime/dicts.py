@@ -1,6 +1,6 @@
 """Dicts, in order of insertion. An entry is three values: a hash, a key and what it maps to."""
 
-from desim.compiler.dialect import WORD, Unsupported, inlined
+from desim.compiler.dialect import WORD, Unsupported, apart, inlined
 from desim.compiler.runtime.declarations import are_equal, lend, special, spelled
 from desim.compiler.runtime.heap import let_go, new_object, new_trailed, succeeded
 from desim.compiler.runtime.layout import (
@@ -78,6 +78,7 @@ def hash_of(key: Value) -> Value:
     return box_int(uncommon_hash(key) & _HASHES)
 
 
+@apart
 def uncommon_hash(key: Value) -> int:
     kind = kind_of(key)
     if number_kind(key):

@@ -6,7 +6,7 @@ works on the same objects.
 
 import simpy
 
-from desim.compiler.dialect import Unsupported, inlined, python_object
+from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.runtime.attributes import bound, get_attribute
 from desim.compiler.runtime.calendar import NORMAL, book, book_now, check_environment
 from desim.compiler.runtime.calls import ascend, call_method, descend
@@ -45,8 +45,10 @@ from desim.compiler.runtime.values import (
     PYTHON_NONE,
     box_bool,
     int_of,
+    is_plain_number,
     kind_of,
     number_kind,
+    plain_real,
     real_of,
     role_of,
 )
@@ -116,6 +118,7 @@ def add_callback(event: Event, target: Value) -> None:
         event.hidden_first = target
 
 
+@apart
 def add_listed_callback(event: Event, target: Value) -> None:
     append(callback_list(event), get_attribute(target, callback_name(event, target)))
 
@@ -151,11 +154,23 @@ def plain_event(env: Value) -> Value:
     return new_event(M.events)
 
 
+@inlined
+def is_delay(value: Value) -> bool:
+    if is_plain_number(value):
+        return plain_real(value) >= 0.0
+    return is_delay_otherwise(value)
+
+
+@apart
+def is_delay_otherwise(value: Value) -> bool:
+    return number_kind(value) != 0 and real_of(value) >= 0.0
+
+
 @twin(simpy.Timeout)
 def timeout(env: Value, delay: Value, value: Value = NONE) -> Value:
     if not M.timeouts:
         M.timeouts = shape_of(_TIMEOUT, PYTHON_NONE)
-    if env != M.env or not number_kind(delay) or real_of(delay) < 0.0:
+    if env != M.env or not is_delay(delay):
         return MISSING
     made = Timeout(new_event(M.timeouts))
     made._value, made._delay, made._ok = value, delay, TRUE

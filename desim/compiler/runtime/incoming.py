@@ -8,7 +8,7 @@ from types import MethodType
 
 import numpy as np
 
-from desim.compiler.dialect import WORD, Ints, Unsupported, python_object, scratch
+from desim.compiler.dialect import WORD, Ints, Unsupported, apart, python_object, scratch
 from desim.compiler.runtime.dicts import look_up, new_dict, store
 from desim.compiler.runtime.heap import (
     box_numpy_float,
@@ -184,6 +184,7 @@ def remember(thing: int, value: Value) -> None:
     store(M.brought, box_int(thing), value)
 
 
+@apart
 def shape_of(kind: int, example: int) -> Shape:
     """example: one of Python's instances, or None."""
     known = look_up(M.shapes, box_int(kind))

@@ -2,7 +2,7 @@
 
 import operator
 
-from desim.compiler.dialect import Unsupported, inlined, python_object
+from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.runtime.attributes import helper, special
 from desim.compiler.runtime.comparing import truth
 from desim.compiler.runtime.dicts import dict_contains, look_up, store
@@ -75,6 +75,7 @@ def get_item(owner: Value, key: Value) -> Value:
     return Sequence(owner).items[int_of(key)] if has_index(owner, key) else other_item(owner, key)
 
 
+@apart
 def other_item(owner: Value, key: Value) -> Value:
     kind, found = kind_of(owner), MISSING
     if kind == DICT:
@@ -96,6 +97,7 @@ def set_item(owner: Value, key: Value, value: Value) -> Value:
     return set_other_item(owner, key, value)
 
 
+@apart
 def set_other_item(owner: Value, key: Value, value: Value) -> Value:
     if kind_of(owner) == DICT:
         store(Dict(owner), key, value)

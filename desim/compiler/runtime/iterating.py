@@ -8,6 +8,7 @@ from desim.compiler.dialect import (
     WORD,
     Failure,
     Unsupported,
+    apart,
     attempt,
     inlined,
     python_object,
@@ -175,6 +176,7 @@ def paired(first: Value, second: Value, is_brief: bool) -> Value:
     return brief
 
 
+@apart
 def advance_otherwise(iterator: Value, is_brief: bool) -> Value:
     kind = kind_of(iterator)
     if kind != CURSOR:
@@ -350,6 +352,7 @@ def unpacked(source: Value, count: int) -> Value:
     return unpacked_otherwise(source, count)
 
 
+@apart
 def unpacked_otherwise(source: Value, count: int) -> Value:
     return call2(helper(_UNPACK), source, box_int(count))
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from desim.compiler.dialect import WORD, inlined
+from desim.compiler.dialect import WORD, apart, inlined
 from desim.compiler.runtime.declarations import are_equal
 from desim.compiler.runtime.heap import new_object, new_trailed
 from desim.compiler.runtime.layout import (
@@ -92,6 +92,7 @@ def is_list(value: Value) -> bool:
     return base_of(value) in (LIST, DEQUE)
 
 
+@apart
 def make_room(holder: List, before: int, after: int) -> None:
     storage = new_trailed(STORAGES, before + holder.length + after)
     items = Values(storage.items + WORD * before)

@@ -2,7 +2,15 @@
 
 import simpy
 
-from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined, python_object
+from desim.compiler.dialect import (
+    FAILED,
+    Failure,
+    Unsupported,
+    apart,
+    attempt,
+    inlined,
+    python_object,
+)
 from desim.compiler.runtime.attributes import bound, helper, set_attribute
 from desim.compiler.runtime.calendar import (
     NORMAL,
@@ -87,8 +95,10 @@ def resume(self: Value, event: Value) -> Value:
         raise Unsupported("has a process that is no generator")
     frame = Frame(process._generator)
     M.env._active_proc = process
-    target = send(frame, Event(event))
-    while frame.state != ENDED:
+    while True:
+        target = send(frame, Event(event))
+        if frame.state == ENDED:
+            break
         if role_of(target) < EVENT:
             raise Unsupported("yields something that is no SimPy event")
         if Event(target).callbacks != NONE:
@@ -96,7 +106,7 @@ def resume(self: Value, event: Value) -> Value:
             process._target, M.env._active_proc = target, NONE
             return NONE
         tick()
-        target = send(frame, Event(target))
+        event = target
     process._ok, process._value = box_bool(target != MISSING), target if target else caught()
     process._target, M.env._active_proc = NONE, NONE
     book_now(process, NORMAL)
@@ -143,6 +153,7 @@ def new_interrupt(arguments: Value) -> Value:
     return made
 
 
+@apart
 def rethrown(error: Value) -> Value:
     """SimPy throws each process a copy."""
     if not is_object(error) or Object(error).shape != M.interrupts:
@@ -196,6 +207,7 @@ def happen(event: Event) -> None:
         raise Unsupported("ends in an exception that nothing handles")
 
 
+@apart
 def call_each(callbacks: Value, event: Event) -> None:
     if kind_of(callbacks) != LIST:
         raise Unsupported("has an event that was booked twice")
