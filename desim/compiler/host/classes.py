@@ -1,6 +1,7 @@
 """Describe a class for the runtime: its kind, its role, and the word for each attribute."""
 
 import builtins
+import ctypes
 import dis
 import itertools
 import logging
@@ -31,7 +32,11 @@ from desim.compiler.runtime import layout
 from desim.compiler.runtime.raising import SIMPLE_EXCEPTIONS
 
 _HEAP_TYPE, _IMMUTABLE_TYPE = 1 << 9, 1 << 8
-_MOST_FROM_EXAMPLE = 200
+_MOST_FROM_EXAMPLE, _MOST_DESCRIBED = 200, 256
+# Unlike `vars`, it runs none of the class's own code.
+_ATTRIBUTES_OF = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object, ctypes.c_void_p)(
+    ("PyObject_GenericGetDict", ctypes.pythonapi)
+)
 _BASES = {
     tuple: (layout.TUPLE, layout.Sequence), list: (layout.LIST, layout.List),
     deque: (layout.DEQUE, layout.List), dict: (layout.DICT, layout.Dict),
@@ -91,6 +96,9 @@ class Description(NamedTuple):
     names: tuple[str | None, ...] = ()
 
 
+_described: dict[tuple[Any, ...], tuple[Description, type, list[Any]]] = {}
+
+
 def _simple(
     kind: int, record: type[layout.Object] = layout.Object, arrival: int = 0
 ) -> Description:
@@ -98,7 +106,20 @@ def _simple(
 
 
 def describe(kind: type, example: Any) -> Description:
-    """example: an instance, or None."""
+    """example: an instance, or None. A speed trick: the answer is kept while the class is unchanged."""
+    members = [member for each in kind.__mro__[:-1] for member in each.__dict__.values()]
+    learned = LEARNED.get((kind.__module__, kind.__qualname__), ())
+    own = () if issubclass(kind, ADOPTED) else tuple(_own_names(kind, example))
+    key = id(kind), own, len(learned), *map(id, members)
+    if key not in _described:
+        if len(_described) == _MOST_DESCRIBED:
+            _described.clear()
+        _described[key] = _describe(kind, (*own, *learned)), kind, members  # ids stay their own
+    return _described[key][0]
+
+
+def _describe(kind: type, seen: tuple[str, ...]) -> Description:
+    """seen: attributes that its instances are known to have."""
     if kind in _BASES:
         return _simple(*_BASES[kind])
     if kind in (str, np.str_):
@@ -106,7 +127,7 @@ def describe(kind: type, example: Any) -> Description:
     if kind is CellType:
         return _simple(layout.CELL, layout.Cell)
     if kind is Cursor:
-        return _instance(kind, None, layout.CURSOR, layout.Cursor, 0)._replace(kind=layout.CURSOR)
+        return _instance(kind, (), layout.CURSOR, layout.Cursor, 0)._replace(kind=layout.CURSOR)
     if kind in (set, np.ndarray):
         return _simple(layout.FOREIGN if kind is set else layout.ARRAY, arrival=layout.PROTECTED)
     if trust.is_value(kind) or issubclass(kind, logging.Logger):
@@ -115,11 +136,11 @@ def describe(kind: type, example: Any) -> Description:
         return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
     for builtin, (storage, record) in _BASES.items():
         if issubclass(kind, builtin):
-            return _instance(kind, example, storage, record, 0)
+            return _instance(kind, seen, storage, record, 0)
     role, own = next(
         ((r, own) for c, r, own in _ROLES if issubclass(kind, c)), (0, layout.Instance)
     )
-    return _instance(kind, example, layout.INSTANCE, own, role)
+    return _instance(kind, seen, layout.INSTANCE, own, role)
 
 
 def _is_ordinary(kind: type) -> bool:
@@ -138,7 +159,7 @@ def _is_ordinary(kind: type) -> bool:
 
 
 def _instance(
-    kind: type, example: Any, storage: int, record: type[layout.Object], role: int
+    kind: type, seen: tuple[str, ...], storage: int, record: type[layout.Object], role: int
 ) -> Description:
     names: list[str | None] = [
         name if named == "Value" and not name.startswith("hidden_") else None
@@ -148,9 +169,7 @@ def _instance(
     has_dict = bool(kind.__dictoffset__) and storage != layout.TUPLE
     wanted = dict.fromkeys(slots)
     if has_dict:
-        wanted |= dict.fromkeys(_assigned(kind))
-        wanted |= dict.fromkeys(_own_names(example)[:_MOST_FROM_EXAMPLE])
-        wanted |= LEARNED.get((kind.__module__, kind.__qualname__), {})
+        wanted |= dict.fromkeys((*_assigned(kind), *seen))
     fixed = [name for name in names if name]
     if any(_is_intercepted(kind, name) and name not in slots for name in fixed) or len(slots) > 50:
         return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
@@ -167,10 +186,14 @@ def _instance(
     )  # fmt: skip
 
 
-def _own_names(example: Any) -> list[str]:
+def _own_names(kind: type, example: Any) -> list[str]:
     """One that hides a method gets no word, so that other instances find the method quickly."""
-    attributes = getattr(example, "__dict__", {}).items()
-    return [k for k, v in attributes if not (callable(v) and hasattr(type(example), k))]
+    if example is None or not kind.__dictoffset__:
+        return []
+    attributes = itertools.islice(
+        _ATTRIBUTES_OF(ctypes.py_object(example), None).items(), _MOST_FROM_EXAMPLE
+    )
+    return [k for k, v in attributes if type(k) is str and not (callable(v) and hasattr(kind, k))]
 
 
 def _rule(kind: type) -> int:

@@ -62,6 +62,19 @@ class Members:
         entry.member = Value(native.keep(member))
         if not entry.place and not subject.after:  # `super` binds to its owner, and not itself
             entry.place = hint
+            if hint in (layout.OWN_CELL, layout.SHARED_CELL):
+                entry.read, entry.mask = member + WORD * Cell.fields["value"][0], 0
+            elif place := self._alias(subject, name):
+                entry.read, entry.mask = place, -1
+
+    def _alias(self, subject: Subject, name: str) -> int:
+        """For a property that does nothing but return an attribute, that attribute's offset."""
+        names = subject.description.names if subject.description else ()
+        found = self._search(subject, name)[1] if names else None
+        code = getattr(found.fget, "__code__", None) if type(found) is property else None
+        if code and code.co_code == _RETURNS_ATTRIBUTE and code.co_names[0] in names:
+            return WORD * names.index(code.co_names[0])
+        return 0
 
     def give_own_cell(self, kind: type, shape: Shape, name: str) -> None:
         """The class is about to be assigned this attribute."""
@@ -144,11 +157,7 @@ class Members:
         if type(found) is ClassMethodDescriptorType:
             return layout.SHARED_CELL, self._class_method(found, subject.source)
         if type(found) is property and found.fget:
-            made = _property(found.fget, found.fset or _READ_ONLY)
-            names = subject.description.names if subject.description else ()
-            is_alias = (source := _only_returned(found.fget)) and source in names
-            made.place = WORD * names.index(source) if is_alias else 0
-            return layout.ALIAS if is_alias else 0, made
+            return 0, _property(found.fget, found.fset or _READ_ONLY)
         if type(found) is cached_property:
             return 0, _property(helpers.caching(name, found.func), NOTHING)
         if type(found) is _FIELD:
@@ -166,13 +175,6 @@ class Members:
         cell = _cell(None)
         cell.value = bound
         return cell
-
-
-def _only_returned(getter: Any) -> str | None:
-    """The attribute of `self` that it returns, if it does nothing else."""
-    code = getattr(getter, "__code__", None)
-    is_simple = code and code.co_code == _RETURNS_ATTRIBUTE and code.co_argcount == 1
-    return code.co_names[0] if code and is_simple else None
 
 
 def _read_by_python(kind: type, name: str, is_absent: bool) -> Value:

@@ -1,5 +1,6 @@
 """Run an environment's events in machine code, and leave it as SimPy would have, or untouched."""
 
+import ctypes
 import gc
 import inspect
 import sys
@@ -13,7 +14,7 @@ import numpy as np
 import simpy
 
 from desim.compiler import printing
-from desim.compiler.dialect import FAILED, Unsupported
+from desim.compiler.dialect import FAILED, WORD, Unsupported
 from desim.compiler.findings import Findings, Place, Refusal
 from desim.compiler.host import changes, checking
 from desim.compiler.host.questions import Host, python_object_at
@@ -95,9 +96,9 @@ def _unsuitable() -> str | None:
 
 def _begin(host: Host, env: Any) -> int:
     """Returns how many events have been booked so far."""
-    for name in layout.State.fields:
-        if name != "first_block":
-            setattr(M, name, 0)
+    first_block = M.first_block
+    ctypes.memset(M, 0, WORD * len(M.fields))
+    M.first_block = first_block
     M.host, M.is_quiet = id(host), printing.is_discarded()
     M.depth = min(_DEEPEST, sys.getrecursionlimit() - _depth() - 50)
     native.begin_run()

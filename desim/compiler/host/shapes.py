@@ -17,7 +17,7 @@ from desim.compiler.runtime import layout
 from desim.compiler.runtime.layout import Entry, Shape, Value, name_entry
 
 _HEAD = struct.Struct(f"{len(Shape.fields)}q")
-_PLACE = ctypes.c_int64.from_address
+_ENTRY, _MEMORY = struct.Struct("4q"), ctypes.c_char * (WORD * layout.SHAPE_WORDS)
 _TRAILED = (layout.TUPLE, layout.TEXT, layout.STORAGE, layout.FRAME, layout.RANGE, layout.SLICE)
 _TRAILED += (layout.VIEW, layout.ATTRIBUTES)
 _BY_CLASS = {
@@ -96,7 +96,8 @@ class Shapes:
             entry = Entry(shape + name_entry(name))
             if subject.kind != layout.MODULE:
                 entry.member = Value(0)
-                entry.place = 0 if entry.place < layout.IN_EXTRA else entry.place
+                if entry.place <= 0:
+                    entry.place, entry.read = layout.IN_EXTRA * (entry.place == layout.IN_EXTRA), 0
 
     def _new(self, subject: Subject, kind: type, description: Description) -> Shape:
         shape = _spare.pop() if _spare else Shape(layout.zeros(WORD * layout.SHAPE_WORDS))
@@ -135,6 +136,7 @@ def _raw_words(record: type[Record]) -> int:
 
 
 def _give_places(shape: Shape, description: Description | None) -> None:
+    memory = _MEMORY.from_address(shape)
     for index, name in enumerate(description.names if description else ()):
         if name:
-            _PLACE(shape + name_entry(name)).value = WORD * index
+            _ENTRY.pack_into(memory, name_entry(name), WORD * index, 0, WORD * index, -1)

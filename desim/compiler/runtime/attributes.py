@@ -23,7 +23,6 @@ from desim.compiler.runtime.incoming import (
 )
 from desim.compiler.runtime.layout import (
     ABSENT,
-    ALIAS,
     ARRAY,
     BOUND,
     BOUNDS,
@@ -47,7 +46,6 @@ from desim.compiler.runtime.layout import (
     OWN_CELL,
     PROPERTY,
     RANGE,
-    SHARED_CELL,
     SLICE,
     SUPER,
     TEXT,
@@ -163,22 +161,12 @@ def bound(value: Value) -> Value:
 
 @inlined
 def get_attribute(owner: Value, name: int) -> Value:
-    if is_object(owner):
-        place = Entry(Object(owner).shape + name).place
-        if place > 0 and below(UNREAD, Values(owner + place)[0]):
-            return Values(owner + place)[0]
-    return other_attribute(owner, name)
-
-
-@apart
-def other_attribute(owner: Value, name: int) -> Value:
-    if is_object(owner):
+    if is_object(owner) and Entry(Object(owner).shape + name).read:
         entry = Entry(Object(owner).shape + name)
-        if entry.place in (SHARED_CELL, OWN_CELL) and Cell(entry.member).value:
-            return Cell(entry.member).value
-        if entry.place == ALIAS and below(UNREAD, Values(owner + Property(entry.member).place)[0]):
-            return Values(owner + Property(entry.member).place)[0]
-    return computed_attribute(owner, name)
+        value = Values((owner & entry.mask) + entry.read)[0]
+        if below(UNREAD, value):
+            return value
+    return other_attribute(owner, name)
 
 
 @inlined
@@ -192,7 +180,7 @@ def other_now(owner: Value) -> Value:
 
 
 @apart
-def computed_attribute(owner: Value, name: int) -> Value:
+def other_attribute(owner: Value, name: int) -> Value:
     found = find_attribute(owner, name)
     return found if found else call2(helper(_NO_ATTRIBUTE), owner, bring(name_text(name), False))
 
@@ -208,15 +196,6 @@ def get_method(owner: Value, name: int) -> Value:
 
 @apart
 def other_method(owner: Value, name: int) -> Value:
-    if is_object(owner):
-        entry = Entry(Object(owner).shape + name)
-        if entry.place == OWN_CELL and Cell(entry.member).value:
-            return unbind(Cell(entry.member).value)
-    return uncommon_method(owner, name)
-
-
-@apart
-def uncommon_method(owner: Value, name: int) -> Value:
     if kind_of(owner) == SUPER and is_method(member_of(Object(owner).shape, name)):
         M.receiver = Cell(owner).value
         return Entry(Object(owner).shape + name).member

@@ -266,7 +266,7 @@ def set_own(owner: Instance, name: int, value: Value) -> None:
         Values(owner + entry.place)[0] = value
         return
     if entry.place != IN_EXTRA:
-        entry.place = IN_EXTRA
+        entry.place, entry.read = IN_EXTRA, 0
         ask(_LEARN, name_text(name), shape)
     if not owner.extra:
         owner.extra = new_dict()

@@ -87,14 +87,20 @@ class Shape(Record):
 
 
 class Entry(Record):
-    """place: the attribute's offset in an instance, or a hint. member: what the class has."""
+    """place: the attribute's offset in an instance, or a hint. member: what the class has.
+
+    If `read` is set, the value is likely at `(instance & mask) + read`: in the instance, be it
+    through a property that only returns another attribute, or else in the class's own cell.
+    """
 
     place: int
     member: Value
+    read: int
+    mask: int
 
 
 # Hints. A shape's instances have no word for these names.
-IN_EXTRA, METHOD, SHARED_CELL, OWN_CELL, FROM_OBJECT, ALIAS = range(-1, -7, -1)
+IN_EXTRA, METHOD, SHARED_CELL, OWN_CELL, FROM_OBJECT = range(-1, -6, -1)
 ABSENT = UNREAD
 
 
@@ -119,11 +125,8 @@ class Bound(Object):
 
 
 class Property(Object):
-    """place: for a getter that only returns an attribute, that attribute's offset."""
-
     getter: Value
     setter: Value
-    place: int
 
 
 class Class(Object):
@@ -330,9 +333,9 @@ class Release(Claim):
 class Booking(Record):
     """An event in the calendar. `time` sorts as its time does. `order`: its priority, its number."""
 
+    event: Event
     time: int
     order: int
-    event: Event
     due: Value
 
 
