@@ -1,8 +1,14 @@
+import atexit
 import os
+import shutil
+import tempfile
 
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "DESIM_CACHE" not in os.environ:  # the processes that pytest starts then share it
+    os.environ["DESIM_CACHE"] = tempfile.mkdtemp(prefix="desim-cache-")
+    atexit.register(shutil.rmtree, os.environ["DESIM_CACHE"], ignore_errors=True)
 
 settings.register_profile(
     "seeded",

@@ -232,7 +232,8 @@ def verdict(seed):
     try:
         compiled, plain = both_ways(program(seed))
     except desim.InputError as refusal:
-        return f"refused: {str(refusal).splitlines()[-1]}"
+        compiled, plain = both_ways(program(seed), strict=False)
+        return f"left to SimPy: {str(refusal).splitlines()[-1]}" if compiled == plain else "DIFFERENT"
     if compiled != plain:
         return "DIFFERENT"
     return "both raise" if plain[0][1][0] == ("str", "'raised'") else "agree"

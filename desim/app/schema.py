@@ -261,6 +261,7 @@ class StudyFile(_Table):
     seed: int | None = Field(default=None, ge=0)
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = None
     model: str | None = None
+    compile: bool = False
     log: LogTable | None = None
     network: Network | None = None
     hopper: Hopper | None = None

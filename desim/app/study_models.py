@@ -11,6 +11,7 @@ from typing import Any
 
 from desim.app import schema
 from desim.app.inputs import Inputs, place
+from desim.compiler.model import compiled
 from desim.errors import InputError, unknown_name
 from desim.outputs import Model
 
@@ -28,7 +29,12 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
         raise InputError("A [log] is for a [network]. Leave it out.")
     if study.model is not None:
         with place("model"):
-            return _python_model(study.model, inputs)
+            model = _python_model(study.model, inputs)
+        return compiled(model) if study.compile else model
+    if study.compile:
+        raise InputError(
+            'compile is for model = "file.py:function". Built-in models are compiled already.'
+        )
     import models
 
     if not hasattr(models, "QueueNetwork"):

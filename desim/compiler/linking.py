@@ -7,7 +7,9 @@ model's data, so settings, seeds, other models and later runs all share it.
 import ctypes
 import hashlib
 import importlib
+import itertools
 import json
+import multiprocessing
 import pkgutil
 import re
 import sys
@@ -32,6 +34,7 @@ from desim.compiler.reading import routine_of
 from desim.compiler.runtime.twins import TWINS
 
 _MOST_REMEMBERED = 4096
+_FIRST_USE = "Preparing the compiler. This takes some seconds, and happens only once."
 _SYMBOL = re.compile(r'@"?([\w.]+)')
 # LLVM's newer linker allows short, direct calls. Elsewhere, the older one is the better tried.
 _HAS_JIT_LINK = sys.platform == "linux"
@@ -57,6 +60,7 @@ class Linker:
         self._jit = llvm.create_lljit_compiler(_target_machine(), use_jit_link=_HAS_JIT_LINK)
         self.cache = Cache(_version())
         self._libraries: dict[str, Any] = {}
+        self._attempts = itertools.count()  # Ctrl-C may leave a name in use
         self._checked: set[str] = set()
         self._compilations: dict[int, tuple[CodeType, Compilation]] = {}
         self.pieces = self._load_runtime()
@@ -117,6 +121,8 @@ class Linker:
         names += [f"{PREFIX}{each.__name__}.entry" for each in twins]
 
         def text() -> str:
+            if multiprocessing.parent_process() is None:
+                print(_FIRST_USE, file=sys.stderr, flush=True)
             entries = sorted(map(twin_entry, twins))
             return "\n".join([module_text(pieces, pieces, defines=True), *entries])
 
@@ -128,20 +134,20 @@ class Linker:
     def _load(self, name: str, text: Callable[[], str], exports: list[str], uses: set[str]) -> None:
         code = self.cache.read(name)
         if code is None:
-            code = self._machine_code(text(), level=2)
+            code = self._machine_code(text())
             self.cache.write(name, code)
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
         for symbol in uses & SYMBOLS.keys():
             builder.import_symbol(symbol, SYMBOLS[symbol])
         for symbol in exports:
             builder.export_symbol(symbol)
-        self._libraries[name] = builder.link(self._jit, name)
+        self._libraries[name] = builder.link(self._jit, f"{name}.{next(self._attempts)}")
 
-    def _machine_code(self, text: str, level: int) -> bytes:
+    def _machine_code(self, text: str) -> bytes:
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = self._machine.triple, str(self._machine.target_data)
             module.verify()
-            options = llvm.create_pipeline_tuning_options(speed_level=level)
+            options = llvm.create_pipeline_tuning_options(speed_level=2)
             builder = llvm.create_pass_builder(self._machine, options)
             builder.getModulePassManager().run(module, builder)
             return bytes(self._machine.emit_object(module))
@@ -185,4 +191,6 @@ def _version() -> str | None:
     if sources.were_edited(files):
         return None
     parts = sources.digest(files), llvmlite.__version__, llvm.get_process_triple(), _features()
-    return hashlib.sha256(repr((parts, llvm.get_host_cpu_name())).encode()).hexdigest()[:16]
+    return hashlib.sha256(
+        repr((parts, llvm.get_host_cpu_name(), sys.version)).encode()
+    ).hexdigest()[:16]

@@ -51,6 +51,10 @@ class Compiled:
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self.model)
 
+    @property
+    def same_numbers_as(self) -> Model:
+        return self.model
+
     def __getattr__(self, name: str) -> Any:
         """It has whatever else the model has, such as `check`."""
         if name.startswith("_") or name == "model":
@@ -59,25 +63,15 @@ class Compiled:
 
     def __call__(self, /, *arguments: Any, **settings: Any) -> Any:
         known = _EXPERIENCE.setdefault(self, _Experience())
-        findings = None if known.verdict else Findings()
-        with taken_over(findings):
+        findings = Findings()
+        with taken_over(None if known.verdict else findings):
             result = self.model(*arguments, **settings)
-        if findings and findings.difference:
-            known.verdict = (
-                f"Machine code and SimPy disagreed on {findings.difference}. Please report this. "
-                "These results, and all further ones, are SimPy's."
-            )
-        elif findings and (
-            refusal := findings.refusal if findings.runs or findings.refusal else _NO_RUN
-        ):
-            self._say(known, f"The model could not be compiled, so it ran in SimPy. {refusal}")
-        elif findings and findings.runs >= _MANY_RUNS and _is_too_short(findings):
-            known.verdict = (
-                f"The model calls env.run() {findings.runs:,} times, for too few events each to "
-                "gain from compiling, so it runs in SimPy from now on. Make one long run."
-            )
+        known.verdict = known.verdict or _verdict(findings)
         if known.verdict:
             self._say(known, known.verdict)
+        elif findings.refusal or not findings.runs:
+            reason = findings.refusal or _NO_RUN
+            self._say(known, f"The model could not be compiled, so it ran in SimPy. {reason}")
         return result
 
     def _say(self, known: _Experience, message: str) -> None:
@@ -88,5 +82,15 @@ class Compiled:
             warn(message)
 
 
-def _is_too_short(findings: Findings) -> bool:
-    return findings.events < _EVENTS_TO_PAY * findings.runs
+def _verdict(findings: Findings) -> str | None:
+    if findings.difference:
+        return (
+            f"Machine code and SimPy disagreed on {findings.difference}. Please report this. "
+            "These results, and all further ones, are SimPy's."
+        )
+    if findings.runs >= _MANY_RUNS and findings.events < _EVENTS_TO_PAY * findings.runs:
+        return (
+            f"The model calls env.run() {findings.runs:,} times, for too few events each to gain "
+            "from compiling, so it runs in SimPy from now on. Make one long run."
+        )
+    return None

@@ -39,7 +39,7 @@ _SIMPLE = {
     "UNARY_NEGATIVE": ("negative", 1), "UNARY_INVERT": ("inverted", 1),
     "UNARY_POSITIVE": ("positive", 1), "INTRINSIC_UNARY_POSITIVE": ("positive", 1),
     "LIST_TO_TUPLE": ("as_tuple", 1), "INTRINSIC_LIST_TO_TUPLE": ("as_tuple", 1),
-    "INTRINSIC_STOPITERATION_ERROR": ("copy", 1), "FORMAT_WITH_SPEC": ("formatted", 2),
+    "FORMAT_WITH_SPEC": ("formatted", 2),
 }  # fmt: skip
 # Those whose argument counts their operands, in groups of this size.
 _BUILDERS = {
@@ -52,6 +52,8 @@ _ADDERS = {
     "LIST_APPEND": ("append", 1), "LIST_EXTEND": ("extend", 1), "SET_ADD": ("add", 1),
     "SET_UPDATE": ("update", 1), "MAP_ADD": ("__setitem__", 2), "DICT_UPDATE": ("update", 1),
 }  # fmt: skip
+# Later versions wrap each generator in this handler. The runtime has that rule already.
+_NO_STOP = "INTRINSIC_STOPITERATION_ERROR"
 _CONVERSIONS = (None, str, repr, ascii)
 _FUNCTION_PARTS = {8: "with_closure", 4: None, 2: "with_keyword_defaults", 1: "with_defaults"}
 _UNKNOWN = {
@@ -500,7 +502,7 @@ class _Reader:
     def _landing(self) -> Any:
         """The block that leads from an exception in this instruction to its handler, if any."""
         guard = next((g for g in self._guards if g.start <= self._offset < g.end), None)
-        if guard is None:
+        if guard is None or self._instructions[self._places[guard.target]].argrepr == _NO_STOP:
             return None
         kept = self._stack[: guard.depth]
         key = (guard.target, *map(repr, kept))

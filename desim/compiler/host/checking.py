@@ -26,7 +26,7 @@ _BUILT_IN = ("builtins", "itertools", "functools", "operator", "collections")
 def difference(results: Results, states: list[tuple[Any, Any]], env: Any) -> str | None:
     """The first that is found, in words. states: of what was changed where it lay."""
     calendar = sorted(env._queue, key=lambda entry: entry[:3])
-    waiting = deque(chain(_changed(results), (
+    waiting = deque(chain(_changed(results, env), (
         (f"the state of a {type(thing).__name__}", state, state_of(thing)) for thing, state in states
     )))  # fmt: skip
     waiting.append(("the events to come", _timetable(results.calendar), _timetable(calendar)))
@@ -48,11 +48,16 @@ def _timetable(calendar: list[Any]) -> list[Any]:
     return [(time, priority, event) for time, priority, _, event in calendar]
 
 
-def _changed(results: Results) -> Iterator[_Pair]:
+def _changed(results: Results, env: Any) -> Iterator[_Pair]:
     for owner, name, value in results.variables:
         names = owner if isinstance(owner, dict) else vars(owner)
         yield name, value, names.get(name, NOTHING)
+    # A Recorder's list of the Stores to look at is longer in machine code, to the same effect.
+    checks = vars(env).get("_desim_checks")
+    unchecked = {id(checks), *map(id, vars(checks).values())} if checks else set()
     for thing, contents in results.old:
+        if id(thing) in unchecked:
+            continue
         what = f"a {type(thing).__name__}"
         if type(thing) is CellType:
             yield "a variable", [] if contents is NOTHING else [contents], _contents(thing)
@@ -93,7 +98,7 @@ def _parts(what: str, ours: Any, theirs: Any) -> list[_Pair] | None:
     if isinstance(ours, np.ndarray):
         return [] if ours.shape == theirs.shape and ours.tobytes() == theirs.tobytes() else None
     if isinstance(ours, float | np.floating):
-        return [] if repr(ours) == repr(theirs) else None
+        return [] if ours == theirs or (ours != ours and theirs != theirs) else None
     if trust.is_value(kind) or kind in (str, set, range, slice):
         return [] if ours == theirs or ours != ours else None
     parts: list[_Pair] = []

@@ -85,6 +85,10 @@ def _unsuitable() -> str | None:
     is_usual = sys.maxsize > 2**32 and not sysconfig.get_config_var("Py_GIL_DISABLED")
     if sys.version_info[:2] not in VERSIONS or sys.implementation.name != "cpython" or not is_usual:
         return "runs in a Python that the compiler does not know. Use CPython 3.11 to 3.13"
+    try:
+        linker()
+    except Exception as error:
+        return f"runs where the compiler cannot start ({type(error).__name__}: {error})"
     if not simpy.__version__.startswith(_SIMPY_VERSION):
         return f"runs in SimPy {simpy.__version__}, but the compiler knows {_SIMPY_VERSION}x"
     for kind, names in _ASSUMED.items():

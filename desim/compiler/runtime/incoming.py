@@ -151,8 +151,8 @@ def bring_object(thing: int, is_fresh: bool) -> Value:
     shape = shape_of(PyObject(thing).type, thing)
     if shape.kind in (TEXT, FOREIGN) and shape.arrival == AS_IT_IS:
         return own(new_object(shape), thing)
-    if shape.kind == TUPLE and not PyTuple_Size(thing):
-        return new_trailed(shape, 0)
+    if shape.kind == TUPLE:
+        return empty_like(shape, thing, is_fresh)
     known = MISSING if is_fresh else look_up(M.brought, box_int(thing))
     if known:
         return known

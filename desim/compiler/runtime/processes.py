@@ -166,11 +166,11 @@ def rethrown(error: Value) -> Value:
 @twin(simpy.events.Interruption._interrupt)
 def deliver(self: Value, event: Value) -> Value:
     process = Process(Interruption(self).process)
-    if role_of(process) != PROCESS or role_of(process._target) < EVENT:
+    if role_of(process) != PROCESS:
         return MISSING
     if is_triggered(process):
         return NONE
-    if not drop_callback(Event(process._target), process):
+    if role_of(process._target) < EVENT or not drop_callback(Event(process._target), process):
         return MISSING
     return resume(process, self)
 

@@ -8,6 +8,7 @@ from desim.execution.identity import format1, matching
 from desim.execution.identity.description import Describer, is_code, spoken
 from desim.execution.identity.matching import DESIM, MOVING, PYTHON, VERSION, Change
 from desim.execution.journal import Journal
+from desim.execution.ownership import is_ours
 from desim.outputs import Model
 
 
@@ -18,6 +19,8 @@ class Admission:
     """
 
     def __init__(self, model: Model, task: Mapping[str, object], version: str | None) -> None:
+        if is_ours(type(model)):  # a journal goes on whether or not its model is compiled
+            model = getattr(model, "same_numbers_as", model)
         self._model, self._task, self._version = model, task, version
         self.describer = Describer(model, task)
         self._at_first = self.describer.snapshot()

@@ -1,0 +1,97 @@
+"""`desim.compiled` against SimPy and cimba, as ratios within one run, for whole calls in CPU time."""
+
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import typical_models
+import workloads
+from common import run_sections
+from reporting import show
+
+import desim
+
+TURNS = 7
+MODELS: dict[str, Callable[[float], float]] = {
+    "Seven nodes, from a textbook": lambda length: workloads.textbook_simpy(length / 10)(),
+    "Clinic: classes and a list": typical_models.clinic,
+    "Call centre: reneging, a trace that is off": typical_models.call_centre,
+    "Production line: Stores": typical_models.production_line,
+    "Warehouse: a Container": typical_models.warehouse,
+    "Workshop: pre-emption": typical_models.workshop,
+    "Recorder: `watch`": typical_models.recorded,
+    "Recorder: `watch` with a wait limit": partial(typical_models.recorded, wait_limit=1),
+}
+FIRST_CALL = """
+import time, desim, typical_models
+began = time.perf_counter()
+desim.compiled(typical_models.{}, strict=True)(50)
+print(time.perf_counter() - began)
+"""
+
+
+def timed(model: Callable[..., float], *arguments: float) -> tuple[float, float]:
+    random.seed(1)
+    np.random.seed(1)  # noqa: NPY002
+    began = time.process_time()
+    return model(*arguments), time.process_time() - began
+
+
+def speed_up(model: Callable[[float], float], seconds: float) -> float:
+    """On a run that takes SimPy about so long."""
+    length = 4000 * seconds / min(timed(model, 4000)[1] for _ in range(3))
+    fast, ratios = desim.compiled(model, strict=True), []
+    timed(fast, length)
+    for _ in range(TURNS):
+        (ours, quick), (simpys, slow) = timed(fast, length), timed(model, length)
+        assert ours == simpys
+        ratios.append(slow / quick)
+    return median(ratios)
+
+
+def against_simpy() -> None:
+    rows = [[name, speed_up(model, 0.03), speed_up(model, 1)] for name, model in MODELS.items()]
+    rows.append(["Median", *(median(row[k] for row in rows) for k in (1, 2))])
+    show("Whole calls", ["Model", "× SimPy on a 30 ms run", "× SimPy on a 1 s run"], [
+        [name, *(f"{ratio:.0f}" for ratio in ratios)] for name, *ratios in rows
+    ])  # fmt: skip
+
+
+def against_cimba() -> None:
+    runs = desim.compiled(workloads.textbook_simpy(30_000), strict=True), workloads.with_cimba(30_000)
+    for run in runs:
+        run()
+    turns = [[services / seconds for services, seconds in map(timed, runs)] for _ in range(TURNS)]
+    print(f"Seven nodes: {median(ours / theirs for ours, theirs in turns):.2f} times cimba's speed")
+
+
+def tracing() -> None:
+    fast = desim.compiled(typical_models.call_centre, strict=True)
+    runs = [partial(fast, 300_000, is_traced=each) for each in (True, False)]
+    ratio = median(timed(runs[0])[1] / timed(runs[1])[1] for _ in range(3 * TURNS))
+    print(f"A trace that is off: {ratio:.2f} times the time without the call")
+
+
+def first_calls() -> None:
+    """Each is a new process. The first also compiles the runtime, which all models share."""
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("clinic", "call_centre", "workshop", "recorded"):
+            call = partial(
+                subprocess.check_output, [sys.executable, "-c", FIRST_CALL.format(name)],
+                cwd=Path(__file__).parent, env=os.environ | {"DESIM_CACHE": cache},
+            )  # fmt: skip
+            rows.append([name, f"{float(call()):.1f}", f"{float(call()):.2f}"])
+    show("First calls", ["Model", "Seconds to compile", "Seconds from the cache"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(against_simpy, against_cimba, tracing, first_calls)
