@@ -123,7 +123,7 @@ class Linker:
         def text() -> str:
             if multiprocessing.parent_process() is None:
                 print(_FIRST_USE, file=sys.stderr, flush=True)
-            entries = sorted(map(twin_entry, twins))
+            entries = sorted(twin_entry(each, pieces) for each in twins)
             return "\n".join([module_text(pieces, pieces, defines=True), *entries])
 
         self._load("runtime", text, names, set(SYMBOLS))

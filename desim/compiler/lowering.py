@@ -198,19 +198,22 @@ class _Lowering:
         return f"%t{self._count}"
 
 
-def twin_entry(twin: Callable[..., Any]) -> str:
+def twin_entry(twin: Callable[..., Any], pieces: dict[str, Piece]) -> str:
     """Lets a twin in the runtime be called as any function is."""
-    name, parameters = PREFIX + twin.__name__, parameters_of(twin)
-    context = "i64 %function, i64 %given, i64 %count"
-    fetched = [
-        f"%a{index} = call i64 @{PREFIX}argument({context}, i64 {index})"
-        for index in range(0 if takes_any(twin) else len(parameters))
-    ]
-    listed = ", ".join(f"i64 %a{index}" for index in range(len(fetched)))
+    name, context = PREFIX + twin.__name__, "i64 %function, i64 %given, i64 %count"
+    places = range(0 if takes_any(twin) else len(parameters_of(twin)))
+    lines = [f"%a{k} = call i64 @{PREFIX}argument({context}, i64 {k})" for k in places]
+    listed = (
+        "i64 %given, i64 %count" if takes_any(twin) else ", ".join(f"i64 %a{k}" for k in places)
+    )
+    if pieces[twin.__name__].is_flagged:
+        lines += [f"%both = call {FLAGGED} @{name}({listed})"]
+        lines += [f"%result = extractvalue {FLAGGED} %both, 0"]
+    else:
+        lines += [f"%result = call i64 @{name}({listed})"]
     return "\n".join([
         f"define i64 @{name}.entry({context}) nounwind {{",
-        *fetched,
-        f"%result = call i64 @{name}({'i64 %given, i64 %count' if takes_any(twin) else listed})",
+        *lines,
         "%has_declined = icmp eq i64 %result, 0",
         f"br i1 %has_declined, label %declined, label %done{UNLIKELY}",
         "done:", "ret i64 %result",

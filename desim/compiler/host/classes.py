@@ -66,7 +66,10 @@ MACHINERY = {
     layout.GET: ("succeed",),
 }
 RULES = {"_do_put", "_do_get", "capacity", "release"}
-_BY_RULE = {simpy.Resource: layout.SERVERS, simpy.Store: layout.SHELF, simpy.Container: layout.TANK}
+_BY_RULE = {
+    simpy.Resource: layout.SERVERS, simpy.PreemptiveResource: layout.RIVALS,
+    simpy.Store: layout.SHELF, simpy.Container: layout.TANK,
+}  # fmt: skip
 ADOPTED = (
     type, ModuleType, FunctionType, MethodType, BuiltinFunctionType, GeneratorType, Resumed, range,
     slice, partial, operator.itemgetter, operator.attrgetter, itertools.count, itertools.cycle,
@@ -198,9 +201,9 @@ def _own_names(kind: type, example: Any) -> list[str]:
 
 def _rule(kind: type) -> int:
     for own, rule in _BY_RULE.items():
-        if issubclass(kind, own) and all(_is_simpys(kind, name) for name in RULES):
-            is_same = all(defined(kind, name)[0] is own for name in ("_do_put", "_do_get"))
-            return rule if is_same else layout.ANY_RULE
+        is_same = all(defined(kind, n)[1] is defined(own, n)[1] for n in ("_do_put", "_do_get"))
+        if is_same and all(_is_simpys(kind, name) for name in RULES):
+            return rule
     return layout.ANY_RULE
 
 

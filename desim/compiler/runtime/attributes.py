@@ -64,13 +64,20 @@ from desim.compiler.runtime.layout import (
     Property,
     Recipe,
     Shape,
+    Text,
     Value,
     Values,
     name_entry,
 )
 from desim.compiler.runtime.lists import append, new_list, pair
 from desim.compiler.runtime.outgoing import lend
-from desim.compiler.runtime.primitives import PyObject, PyObject_IsSubclass, PyTuple_GetItem, below
+from desim.compiler.runtime.primitives import (
+    PyObject,
+    PyObject_IsSubclass,
+    PyTuple_GetItem,
+    PyType_IsSubtype,
+    below,
+)
 from desim.compiler.runtime.texts import spelled
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
@@ -94,7 +101,7 @@ _MEMBER, _OWN_CELL, _SUPER_SHAPE = (
 )
 CALLBACKS, _GETATTR, _SETATTR = map(name_entry, ("callbacks", "__getattr__", "__setattr__"))
 _BOOL_TYPE, _NONE_TYPE = python_object("bool", bool), python_object("NoneType", type(None))
-_NUMPY_BOOL_TYPE = python_object("bool_", np.bool_)
+_NUMPY_BOOL_TYPE, _TYPE = python_object("bool_", np.bool_), python_object("type", type)
 _NO_ATTRIBUTE, _NOW = map(name_entry, ("no_attribute", "now"))
 
 
@@ -317,8 +324,8 @@ def class_of(value: Value) -> Value:
 @twin(isinstance)
 def is_instance(value: Value, classes: Value) -> Value:
     kind, held = type_of(value), HELD.count
-    if kind_of(classes) == CLASS and Object(classes).origin == kind:
-        return TRUE
+    if kind_of(classes) == CLASS and Object(classes).shape.type == _TYPE:
+        return box_bool(PyType_IsSubtype(kind, Object(classes).origin))
     holds = PyObject_IsSubclass(kind, lend(classes))
     succeeded(holds)
     let_go(held)
@@ -344,7 +351,9 @@ def new_super(kind: Value, owner: Value) -> Value:
 def entry_named(name: Value) -> int:
     if kind_of(name) != TEXT:
         raise Unsupported("names an attribute by something that is no text")
-    return entry_for(spelled(name))
+    if not Text(name).entry:
+        Text(name).entry = entry_for(spelled(name))
+    return Text(name).entry
 
 
 @twin(getattr)

@@ -5,7 +5,7 @@ Most events are due at once, so those wait in two plain queues, and only the res
 
 import simpy
 
-from desim.compiler.dialect import WORD, Unsupported, apart, inlined, rare
+from desim.compiler.dialect import WORD, Unsupported, inlined, rare
 from desim.compiler.operators import ADD
 from desim.compiler.runtime.arithmetic import operate
 from desim.compiler.runtime.heap import enlarge, new_trailed
@@ -35,9 +35,7 @@ from desim.compiler.runtime.values import (
     box_int,
     int_of,
     is_int,
-    is_plain_number,
     number_kind,
-    plain_real,
     real_of,
     role_of,
 )
@@ -45,6 +43,7 @@ from desim.compiler.runtime.values import (
 URGENT, NORMAL = 0, 1
 _PRIORITY_SHIFT, _PRIORITIES = 56, 64  # so many on either side of 0
 _SIZE = len(Booking.fields)
+_BYTES = WORD * _SIZE
 
 
 @inlined
@@ -94,10 +93,7 @@ def make_queue_room(queue: Pile) -> None:
 @inlined
 def book(event: Event, priority: int, delay: Value) -> None:
     due = operate(M.env._now, delay, ADD)
-    if is_plain_number(due) and plain_real(due) > 0.0 and bits_of(plain_real(due)) >= M.now:
-        time = bits_of(plain_real(due))
-    else:
-        time = time_of(due)
+    time = time_of(due)
     if time == M.now and priority in (URGENT, NORMAL):
         queue_up(event, priority, due)
     else:
@@ -110,7 +106,6 @@ def sortable(x: float) -> int:
     return bits ^ (bits >> 63 & (1 << 63) - 1)
 
 
-@apart
 def time_of(due: Value) -> int:
     if not number_kind(due) or real_of(due) != real_of(due) or sortable(real_of(due)) < M.now:
         raise Unsupported("books an event at a time that is no plain number, or is in the past")
@@ -121,18 +116,20 @@ def set_clock() -> None:
     M.now = sortable(real_of(M.env._now))
 
 
+@inlined
 def book_later(time: int, order: int, event: Event, due: Value) -> None:
     if LATER.count == LATER.room:
         enlarge(LATER)
-    hole = LATER.count // _SIZE
+    first, hole = LATER.words, WORD * LATER.count
     LATER.count += _SIZE
     while hole:
-        parent = booking_at(LATER, _SIZE * ((hole - 1) >> 1))
+        above = (hole - _BYTES) >> 1 & -_BYTES
+        parent = Booking(first + above)
         if precedes(parent, time, order):
             break
-        write(booking_at(LATER, _SIZE * hole), parent.time, parent.order, parent.event, parent.due)
-        hole = (hole - 1) >> 1
-    write(booking_at(LATER, _SIZE * hole), time, order, event, due)
+        write(Booking(first + hole), parent.time, parent.order, parent.event, parent.due)
+        hole = above
+    write(Booking(first + hole), time, order, event, due)
 
 
 def book_again(event: Event, priority: int, number: int, due: Value) -> None:
@@ -145,12 +142,12 @@ def book_again(event: Event, priority: int, number: int, due: Value) -> None:
 @inlined
 def next_pile() -> Pile:
     """The one that holds the next event, or 0."""
-    queue = URGENT_NOW if URGENT_NOW.count else NORMAL_NOW
-    if not queue.count:
+    if not URGENT_NOW.count and not NORMAL_NOW.count:
         return LATER if LATER.count else Pile(0)
-    first = booking_at(queue, queue.taken)
-    is_later_first = LATER.count and precedes(booking_at(LATER, 0), first.time, first.order)
-    return LATER if is_later_first else queue
+    queue = URGENT_NOW if URGENT_NOW.count else NORMAL_NOW
+    if LATER.count and booking_at(LATER, 0).time == M.now:
+        return LATER if booking_at(LATER, 0).order < booking_at(queue, queue.taken).order else queue
+    return queue
 
 
 @inlined
@@ -168,20 +165,22 @@ def take_next(pile: Pile) -> Event:
     return event
 
 
+@inlined
 def close_gap() -> None:
     LATER.count -= _SIZE
-    count, last = LATER.count, booking_at(LATER, LATER.count)
-    time, order, hole, child = last.time, last.order, 0, _SIZE
-    while child < count:
-        left = booking_at(LATER, child)
+    first, end = LATER.words, WORD * LATER.count
+    last = Booking(first + end)
+    time, order, hole, child = last.time, last.order, 0, _BYTES
+    while child < end:
+        left = Booking(first + child)
         # The last booking still lies just past the end, so a right child can always be read.
-        child += _SIZE * precedes(booking_at(LATER, child + _SIZE), left.time, left.order)
-        chosen = booking_at(LATER, child)
+        child += _BYTES * precedes(Booking(left + _BYTES), left.time, left.order)
+        chosen = Booking(first + child)
         if not precedes(chosen, time, order):
             break
-        write(booking_at(LATER, hole), chosen.time, chosen.order, chosen.event, chosen.due)
-        hole, child = child, 2 * child + _SIZE
-    write(booking_at(LATER, hole), time, order, last.event, last.due)
+        write(Booking(first + hole), chosen.time, chosen.order, chosen.event, chosen.due)
+        hole, child = child, 2 * child + _BYTES
+    write(Booking(first + hole), time, order, last.event, last.due)
 
 
 @twin(simpy.Environment.schedule)

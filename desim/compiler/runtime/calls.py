@@ -89,7 +89,22 @@ def call_by_keywords(callee: Value, keywords: Value, arguments: Values, count: i
     if is_silent(callee, keywords, arguments, count):
         return NONE
     skipped = arguments[0] == MISSING
+    if kind_of(callee) == FUNCTION and are_in_order(Function(callee), keywords, count - skipped):
+        return call_quickly(callee, Values(arguments + WORD * skipped), count - skipped)
     return call_with(callee, Values(arguments + WORD * skipped), count - skipped, keywords)
+
+
+@inlined
+def are_in_order(function: Function, keywords: Value, count: int) -> bool:
+    """A speed trick: keywords mostly name the very parameters whose turn it is."""
+    code, names = function.code, Sequence(keywords)
+    first = count - names.length
+    if not function.least <= count <= function.most or count > code.positional:
+        return False
+    for index in range(names.length):
+        if Object(code.parameters.items[first + index]).origin != Object(names.items[index]).origin:
+            return False
+    return first >= code.positional_only
 
 
 @inlined
@@ -154,7 +169,9 @@ def call_on(callee: Value, first: Value, arguments: Values, count: int, keywords
     every[0] = first
     for index in range(count):
         every[index + 1] = arguments[index]
-    if keywords:
+    if keywords and not (
+        kind_of(callee) == FUNCTION and are_in_order(Function(callee), keywords, count + 1)
+    ):
         return call_with(callee, every, count + 1, keywords)
     return call_quickly(callee, every, count + 1)
 

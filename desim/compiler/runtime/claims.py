@@ -7,12 +7,12 @@ from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.runtime.attributes import bound, set_attribute, special
 from desim.compiler.runtime.calls import call_method
 from desim.compiler.runtime.comparing import falsity
-from desim.compiler.runtime.events import add_callback, is_triggered, new_event
+from desim.compiler.runtime.events import add_callback, is_triggered, new_event, trigger
 from desim.compiler.runtime.heap import new_bound, new_trailed
 from desim.compiler.runtime.incoming import shape_of
 from desim.compiler.runtime.layout import (
     ANY_RULE,
-    BOUND,
+    BOUNDS,
     GET,
     INLINE,
     MISSING,
@@ -34,13 +34,16 @@ from desim.compiler.runtime.layout import (
     Value,
     name_entry,
 )
-from desim.compiler.runtime.lists import append
+from desim.compiler.runtime.lists import append, take
 from desim.compiler.runtime.resources import (
     AMOUNT,
     ITEM,
     append_to,
     by_own_rule,
+    has_room,
     is_plain_list,
+    is_simple,
+    seat_simply,
     wake_queue,
 )
 from desim.compiler.runtime.twins import twin
@@ -49,7 +52,6 @@ from desim.compiler.runtime.values import (
     call1,
     call3,
     is_object,
-    kind_of,
     number_kind,
     real_of,
     role_of,
@@ -116,10 +118,12 @@ def make_claim(claim: Claim, resource: Resource, is_put: bool) -> Value:
     return join_puts(claim, resource) if is_put else join_gets(claim, resource)
 
 
+@apart
 def make_put(claim: Claim, resource: Resource) -> Value:
     return make_claim(claim, resource, True)
 
 
+@apart
 def make_get(claim: Claim, resource: Resource) -> Value:
     return make_claim(claim, resource, False)
 
@@ -147,12 +151,21 @@ def initialize_claim(claim: Value, resource: Value, role: int) -> Value:
 
 
 @twin(_servers.Request)
+@inlined
 def request(resource: Value) -> Value:
     if not is_ours(resource):
         return MISSING
     if not M.requests:
         M.requests = shape_of(_REQUEST_TYPE, PYTHON_NONE)
-    return make_put(Claim(new_event(M.requests)), Resource(resource))
+    made, servers = Claim(new_event(M.requests)), Resource(resource)
+    if not is_simple(servers) or (List(servers.put_queue).length and has_room(servers)):
+        return make_put(made, servers)
+    made.resource, made.proc, made.hidden_first = servers, M.env._active_proc, servers
+    if has_room(servers):
+        seat_simply(servers, made)
+    else:
+        append(List(servers.put_queue), made)
+    return made
 
 
 @twin(_servers.PriorityRequest)
@@ -171,6 +184,7 @@ def ranked_request(resource: Value, priority: Value = ZERO, preempt: Value = TRU
 
 
 @twin(_servers.Release)
+@inlined
 def release(resource: Value, request: Value) -> Value:
     if not is_ours(resource):
         return MISSING
@@ -178,7 +192,25 @@ def release(resource: Value, request: Value) -> Value:
         M.releases = shape_of(_RELEASE_TYPE, PYTHON_NONE)
     made = Release(new_event(M.releases))
     made.request = request
-    return make_get(made, Resource(resource))
+    return made if unseat_simply(made, Resource(resource)) else make_get(made, Resource(resource))
+
+
+@inlined
+def unseat_simply(made: Release, servers: Resource) -> bool:
+    if not is_simple(servers) or not is_plain_list(servers.get_queue):
+        return False
+    users, place = List(servers.users), 0
+    while place < users.length and users.items[place] != made.request:
+        if not is_object(users.items[place]) or Object(users.items[place]).shape != M.requests:
+            return False
+        place += 1
+    if List(servers.get_queue).length or not is_plain_request(made.request):
+        return False
+    if place < users.length:
+        take(users, place)
+    made.resource, made.proc, made.hidden_first = servers, M.env._active_proc, servers
+    trigger(made, NONE)
+    return True
 
 
 @twin(_store.StorePut)
@@ -230,9 +262,7 @@ def leave(self: Value, exc_type: Value, exc_value: Value, traceback: Value) -> V
     resource = Resource(Claim(self).resource)
     if not is_triggered(Event(self)):
         call_method(resource.put_queue, _REMOVE, self)
-    if exc_type == NONE and resource.shape.is_plain == SERVERS:
-        release(resource, self)
-    elif not is_object(exc_type) or Object(exc_type).origin != _GENERATOR_EXIT:
+    if not is_object(exc_type) or Object(exc_type).origin != _GENERATOR_EXIT:
         call_method(resource, _RELEASE, self)
     return NONE
 
@@ -270,7 +300,10 @@ def enter_otherwise(manager: Value) -> Value:
 
 def exited(exit: Value) -> Value:
     """At the end of a `with` that has raised nothing."""
-    is_request = kind_of(exit) == BOUND and Bound(exit).function == M.leaving
-    if is_request and leave(Bound(exit).receiver, NONE, NONE, NONE):
-        return NONE
-    return call3(exit, NONE, NONE, NONE)
+    if not is_object(exit) or Object(exit).shape != BOUNDS or Bound(exit).function != M.leaving:
+        return call3(exit, NONE, NONE, NONE)
+    held = Claim(Bound(exit).receiver)
+    if held._value == NONE and held.shape == M.requests and is_ours(held.resource):
+        if Object(held.resource).shape.is_plain == SERVERS:
+            return release(held.resource, held)
+    return NONE if leave(held, NONE, NONE, NONE) else call3(exit, NONE, NONE, NONE)

@@ -9,6 +9,7 @@ from desim.compiler.runtime.layout import (
     DICT,
     DICTS,
     FRAME,
+    FROM_OBJECT,
     FUNCTION,
     HELD,
     INSTANCE,
@@ -23,7 +24,9 @@ from desim.compiler.runtime.layout import (
     TUPLE,
     Bound,
     Dict,
+    Entry,
     Function,
+    Object,
     Sequence,
     Text,
     Value,
@@ -75,6 +78,8 @@ def hash_of(key: Value) -> Value:
         return box_int(int_of(key) & _HASHES)
     if kind_of(key) == TEXT and Text(key).hash:
         return Value(Text(key).hash)
+    if kind_of(key) == INSTANCE and Entry(Object(key).shape + HASH).place == FROM_OBJECT:
+        return box_int(key >> 4)
     return box_int(uncommon_hash(key) & _HASHES)
 
 

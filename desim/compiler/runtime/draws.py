@@ -115,6 +115,7 @@ def is_twister(value: Value) -> bool:
 
 
 @twin(random.Random.random)
+@inlined
 def twister_random(self: Value) -> Value:
     if not is_twister(self):
         return MISSING
@@ -135,6 +136,7 @@ def is_plain_twister(value: Value) -> bool:
 
 
 @twin(random.Random.expovariate)
+@inlined
 def expovariate(self: Value, lambd: Value) -> Value:
     if not is_plain_twister(self) or not is_plain_number(lambd) or plain_real(lambd) == 0.0:
         return MISSING
@@ -142,6 +144,7 @@ def expovariate(self: Value, lambd: Value) -> Value:
 
 
 @twin(random.Random.uniform)
+@inlined
 def twister_uniform(self: Value, a: Value, b: Value) -> Value:
     if not is_plain_twister(self) or not is_plain_number(a) or not is_plain_number(b):
         return MISSING
@@ -294,6 +297,7 @@ def draw_rand(self: Value) -> Value:
 
 
 @twin(Generator.exponential, RandomState.exponential)
+@inlined
 def draw_exponential(self: Value, scale: Value = REAL_ONE, size: Value = NONE) -> Value:
     if not is_one_draw(self, size) or not is_positive(scale):
         return MISSING

@@ -8,7 +8,14 @@ import simpy
 
 from desim.compiler.dialect import Unsupported, apart, inlined, python_object
 from desim.compiler.runtime.attributes import bound, get_attribute
-from desim.compiler.runtime.calendar import NORMAL, book, book_now, check_environment
+from desim.compiler.runtime.calendar import (
+    NORMAL,
+    book,
+    book_later,
+    book_now,
+    check_environment,
+    next_order,
+)
 from desim.compiler.runtime.calls import ascend, call_method, descend
 from desim.compiler.runtime.comparing import are_equal, is_true
 from desim.compiler.runtime.heap import new_object
@@ -18,6 +25,7 @@ from desim.compiler.runtime.layout import (
     CONDITION,
     EVENT,
     INLINE,
+    LARGEST_INT,
     LIST,
     MISSING,
     NONE,
@@ -40,11 +48,15 @@ from desim.compiler.runtime.layout import (
     name_entry,
 )
 from desim.compiler.runtime.lists import append, new_list, pair, take
+from desim.compiler.runtime.primitives import bits_of
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     PYTHON_NONE,
     box_bool,
+    box_float,
+    box_int,
     int_of,
+    is_float,
     is_plain_number,
     kind_of,
     number_kind,
@@ -61,6 +73,7 @@ _TIMEOUT, _EVENT, _CONDITION, _OUTCOME = (
     python_object(kind.__name__, kind)
     for kind in (simpy.Timeout, simpy.Event, simpy.events.Condition, simpy.events.ConditionValue)
 )
+_EXACT = float(LARGEST_INT)
 _ANY = python_object("any_events", simpy.events.Condition.any_events)
 _ALL = python_object("all_events", simpy.events.Condition.all_events)
 
@@ -154,26 +167,28 @@ def plain_event(env: Value) -> Value:
     return new_event(M.events)
 
 
-@inlined
-def is_delay(value: Value) -> bool:
-    if is_plain_number(value):
-        return plain_real(value) >= 0.0
-    return is_delay_otherwise(value)
-
-
-@apart
-def is_delay_otherwise(value: Value) -> bool:
-    return number_kind(value) != 0 and real_of(value) >= 0.0
-
-
 @twin(simpy.Timeout)
+@inlined
 def timeout(env: Value, delay: Value, value: Value = NONE) -> Value:
     if not M.timeouts:
         M.timeouts = shape_of(_TIMEOUT, PYTHON_NONE)
-    if env != M.env or not is_delay(delay):
+    if env != M.env:
         return MISSING
-    made = Timeout(new_event(M.timeouts))
+    made, now = Timeout(new_event(M.timeouts)), M.env._now
     made._value, made._delay, made._ok = value, delay, TRUE
+    if is_plain_number(delay) and is_plain_number(now) and M.now >= 0:
+        time = plain_real(now) + plain_real(delay)
+        if time > plain_real(now) and time < _EXACT:
+            due = box_float(time) if is_float(now) or is_float(delay) else box_int(int(time))
+            book_later(bits_of(time), next_order(NORMAL), made, due)
+            return made
+    return book_timeout(made, delay)
+
+
+@apart
+def book_timeout(made: Event, delay: Value) -> Value:
+    if not number_kind(delay) or not real_of(delay) >= 0.0:
+        return MISSING
     book(made, NORMAL, delay)
     return made
 

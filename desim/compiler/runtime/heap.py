@@ -50,6 +50,7 @@ LINE, BLOCK, _BLOCKS_IN_CHUNK = 256, 32768, 32
 LINES = BLOCK // LINE
 # A block's first line holds the next block's address, and from here a byte for each line.
 MARKS = LINE - LINES
+_LONGEST_STRETCH = 24  # lines. Clearing more at once would empty the first cache
 LARGEST_SMALL = 256  # words
 # The collector runs between events, so there is a limit to what one event may leave behind.
 _MOST_IN_ONE_EVENT = 1 << 29
@@ -107,7 +108,8 @@ def next_stretch() -> None:
             M.block, M.line = Ints(M.block)[0], 1
             marks = Bytes(M.block + MARKS)
     M.free = M.block + LINE * M.line
-    while M.line < LINES and not marks[M.line]:
+    last = M.line + _LONGEST_STRETCH
+    while M.line < LINES and M.line < last and not marks[M.line]:
         M.line += 1
     M.limit = M.block + LINE * M.line
     M.allocated += M.limit - M.free

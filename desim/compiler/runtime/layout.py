@@ -57,7 +57,7 @@ def immediate(value: Any) -> Value | None:
 # The roles of instances.
 EXCEPTION, ENVIRONMENT, RESOURCE, EVENT, PROCESS, CONDITION, PUT, GET = range(1, 9)
 # What a resource's `is_plain` may be: how its puts and gets are served.
-ANY_RULE, SERVERS, SHELF, TANK = range(1, 5)
+ANY_RULE, SERVERS, RIVALS, SHELF, TANK = range(1, 6)
 # How one of Python's objects is brought in.
 AS_IT_IS, PROTECTED, ADOPTED = range(3)
 
@@ -176,10 +176,12 @@ class Recipe(Sequence):
 class Text(Recipe):
     """A text that has been formatted has no `origin` until it is looked at, which may be never.
 
+    entry: as the name of an attribute.
     accepted, all_accepted: as a template, the kinds of arguments that it is known to take.
     """
 
     hash: int
+    entry: int
     depth: int
     accepted: int
     all_accepted: Dict

@@ -146,8 +146,10 @@ def position_of(sequence: Sequence, item: Value) -> int:
         by_identity = Object(item).shape
     while index < sequence.length:
         other = sequence.items[index]
+        if other == item and is_object(item):
+            return index
         is_its_kin = is_object(other) and Object(other).shape == by_identity
-        if other == item if is_its_kin else are_equal(other, item):
+        if not is_its_kin and are_equal(other, item):
             return index if index < sequence.length else -1
         index += 1
     return -1

@@ -72,6 +72,7 @@ _PROCESS = python_object("Process", simpy.Process)
 _INITIALIZE = python_object("Initialize", simpy.events.Initialize)
 _INTERRUPTION = python_object("Interruption", simpy.events.Interruption)
 _INTERRUPT = python_object("Interrupt", simpy.Interrupt)
+_EVENTS_BETWEEN_PAUSES = 32
 _RETHROWN, _STEP = map(name_entry, ("rethrown", "step"))
 
 
@@ -90,7 +91,11 @@ def start(env: Value, generator: Value) -> Value:
 
 @twin(simpy.Process._resume)
 def resume(self: Value, event: Value) -> Value:
-    process = Process(self)
+    return go_on(Process(self), event)
+
+
+@inlined
+def go_on(process: Process, event: Value) -> Value:
     if kind_of(process._generator) != FRAME:
         raise Unsupported("has a process that is no generator")
     frame = Frame(process._generator)
@@ -179,7 +184,7 @@ def deliver(self: Value, event: Value) -> Value:
 def call_back(event: Event, target: Value) -> None:
     role = Object(target).shape.role
     if role == PROCESS:
-        resume(target, event)
+        go_on(Process(target), event)
     elif role == RESOURCE:
         wake_queue(Resource(target), event, event.shape.role != PUT)
     elif role == EVENT:
@@ -222,7 +227,7 @@ def step(self: Value) -> Value:
     pile = next_pile()
     if self != M.env or not pile or M.env._active_proc != NONE:
         raise Unsupported("steps an environment from inside a process")
-    happen(take_next(pile))
+    take_some(MISSING, 1)
     return NONE
 
 
@@ -234,10 +239,23 @@ def run_events(stop: Value, goes_on: Value) -> None:
             return
         if goes_on and not is_true(call(goes_on, Values(0), 0)):
             return
-        if M.env.shape.is_plain:
-            happen(take_next(pile))
-        else:
+        if not M.env.shape.is_plain:
             call_method(M.env, _STEP, MISSING)
+        else:
+            take_some(stop, 1 if goes_on else _EVENTS_BETWEEN_PAUSES)
         if M.allocated > M.allowance:
             collect()
+        M.ticks -= _EVENTS_BETWEEN_PAUSES
         tick()
+
+
+@apart
+def take_some(stop: Value, count: int) -> None:
+    shape = M.env.shape
+    for _ in range(count):
+        pile = next_pile()
+        if not pile or booking_at(pile, pile.taken).event == stop:
+            return
+        happen(take_next(pile))
+        if not shape.is_plain:
+            return

@@ -7,7 +7,7 @@ rules a shape's resources follow, if any, and those are applied without a call.
 import simpy
 from simpy.resources import base
 
-from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inlined
+from desim.compiler.dialect import FAILED, Failure, Unsupported, apart, attempt, inlined
 from desim.compiler.operators import ADD, AT_LEAST, IN_PLACE, LESS, SUBTRACT
 from desim.compiler.runtime.arithmetic import operate
 from desim.compiler.runtime.attributes import get_attribute, set_attribute
@@ -23,6 +23,7 @@ from desim.compiler.runtime.layout import (
     MISSING,
     NONE,
     PUT,
+    RIVALS,
     SERVERS,
     SHELF,
     TANK,
@@ -45,6 +46,7 @@ from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     box_int,
     int_of,
+    is_int,
     is_object,
     kind_of,
     number_kind,
@@ -80,18 +82,52 @@ def size_of(queue: Value) -> int:
 
 @inlined
 def wake_queue(resource: Resource, event: Value, is_put: bool) -> None:
+    queue = resource.put_queue if is_put else resource.get_queue
     if not resource.shape.is_plain:
         call_method(resource, TRIGGER_PUT if is_put else TRIGGER_GET, event)
-    elif not is_put:
-        if size_of(resource.get_queue):
+    elif not is_plain_list(queue) or List(queue).length:
+        if is_put:
+            trigger_put(resource, NONE)
+        else:
             trigger_get(resource, NONE)
-    elif size_of(resource.put_queue):
-        trigger_put(resource, NONE)
+
+
+@inlined
+def is_simple(resource: Resource) -> bool:
+    """A speed trick: whether it is the usual kind, for which the steps are known in advance."""
+    is_usual = resource.shape.is_plain == SERVERS and is_int(resource._capacity)
+    return is_usual and is_plain_list(resource.users) and is_plain_list(resource.put_queue)
+
+
+@inlined
+def has_room(resource: Resource) -> bool:
+    """Of one that is simple."""
+    return List(resource.users).length < int_of(resource._capacity)
+
+
+@inlined
+def seat_simply(resource: Resource, request: Value) -> None:
+    append(List(resource.users), request)
+    Request(request).usage_since = M.env._now
+    trigger(Event(request), NONE)
 
 
 @twin(base.BaseResource._trigger_put)
 def trigger_put(self: Value, get_event: Value) -> Value:
-    return try_each(Resource(self), True)
+    resource = Resource(self)
+    if not is_simple(resource) or not List(resource.put_queue).length:
+        return try_puts(resource)
+    first = List(resource.put_queue).items[0]
+    if not is_object(first) or Object(first).shape != M.requests or Event(first)._value:
+        return try_puts(resource)
+    if has_room(resource):
+        seat_simply(resource, take(List(resource.put_queue), 0))
+    return NONE
+
+
+@apart
+def try_puts(resource: Resource) -> Value:
+    return try_each(resource, True)
 
 
 @twin(base.BaseResource._trigger_get)
@@ -139,6 +175,8 @@ def by_own_rule(resource: Resource, claim: Claim, is_put: bool) -> Value:
         return MISSING
     if rule == SERVERS:
         return seat(resource, claim, resource._capacity) if is_put else unseat(resource, claim)
+    if rule == RIVALS:
+        return displace(resource, claim) if is_put else unseat(resource, claim)
     if rule == SHELF:
         return use_shelf(resource, claim, is_put)
     return use_tank(resource, claim, is_put) if rule == TANK else MISSING
@@ -151,6 +189,23 @@ def seat(resource: Resource, request: Claim, capacity: Value) -> Value:
         Request(request).usage_since = M.env._now
         trigger(request, NONE)
     return NONE
+
+
+@apart
+def displace(resource: Resource, request: Claim) -> Value:
+    """Takes the cases of a PreemptiveResource in which nobody is thrown out."""
+    users, key = List(resource.users), get_attribute(request, _KEY)
+    if not is_plain_list(users) or not is_int(resource._capacity) or not is_plain_key(key):
+        return MISSING
+    for index in range(0 if has_room(resource) else users.length):
+        other = get_attribute(users.items[index], _KEY)
+        if not is_plain_key(other) or comes_before(key, other):
+            return MISSING
+    return (
+        seat(resource, request, resource._capacity)
+        if users.length or has_room(resource)
+        else MISSING
+    )
 
 
 @twin(simpy.Resource._do_put)
