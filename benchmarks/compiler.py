@@ -66,7 +66,10 @@ def against_simpy() -> None:
 
 
 def against_cimba() -> None:
-    runs = desim.compiled(workloads.textbook_simpy(30_000), strict=True), workloads.with_cimba(30_000)
+    runs = (
+        desim.compiled(workloads.textbook_simpy(30_000), strict=True),
+        workloads.with_cimba(30_000),
+    )
     for run in runs:
         run()
     turns = [[services / seconds for services, seconds in map(timed, runs)] for _ in range(TURNS)]

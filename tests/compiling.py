@@ -56,7 +56,13 @@ def outcome(model):
         except Exception as error:
             result = "raised", error
     state = np.random.get_state(legacy=False)  # noqa: NPY002
-    return picture(result), printed.getvalue(), hash(random.getstate()[1]), random._inst.gauss_next, picture(state)
+    return (
+        picture(result),
+        printed.getvalue(),
+        hash(random.getstate()[1]),
+        random._inst.gauss_next,
+        picture(state),
+    )
 
 
 def both_ways(source, strict=True):
@@ -80,7 +86,9 @@ def picture(value, seen=None):
         return picture(value.get_state(legacy=False), seen)
     if isinstance(value, random.Random):
         return hash(value.getstate()[1]), value.gauss_next
-    is_model = type(value).__module__.startswith(("script", "simpy")) and not hasattr(value, "_name_")
+    is_model = type(value).__module__.startswith(("script", "simpy")) and not hasattr(
+        value, "_name_"
+    )
     if not is_model and not isinstance(value, list | deque | dict | BaseException):
         return kind, repr(value)
     if id(value) in seen:
@@ -97,7 +105,10 @@ def _parts(value):
     if isinstance(value, BaseException):
         return value.args
     if isinstance(value, simpy.Environment):
-        return [value.now, [(time, priority, event) for time, priority, _, event in sorted(value._queue)]]
+        return [
+            value.now,
+            [(time, priority, event) for time, priority, _, event in sorted(value._queue)],
+        ]
     attributes = {name: getattr(value, name, "unset") for name in getattr(value, "__slots__", ())}
     attributes |= getattr(value, "__dict__", {})
     if isinstance(value, simpy.Event):

@@ -190,7 +190,9 @@ class _Writer(dict):
                     return self.pick([*NUMBERS, "{draw}"])
                 return self.random.choice(FORMULAS).format(self["number"], self["number"])
             case "test":
-                return f"{self['number']} {self.pick(['<', '<=', '==', '!=', '>'])} {self['number']}"
+                return (
+                    f"{self['number']} {self.pick(['<', '<=', '==', '!=', '>'])} {self['number']}"
+                )
             case "event":
                 return self.pick(EVENTS)
             case "request":
@@ -233,7 +235,9 @@ def verdict(seed):
         compiled, plain = both_ways(program(seed))
     except desim.InputError as refusal:
         compiled, plain = both_ways(program(seed), strict=False)
-        return f"left to SimPy: {str(refusal).splitlines()[-1]}" if compiled == plain else "DIFFERENT"
+        return (
+            f"left to SimPy: {str(refusal).splitlines()[-1]}" if compiled == plain else "DIFFERENT"
+        )
     if compiled != plain:
         return "DIFFERENT"
     return "both raise" if plain[0][1][0] == ("str", "'raised'") else "agree"

@@ -54,9 +54,11 @@ class Record(int):
 def _field(place: int, kind: str) -> property:
     at, offset = (ctypes.c_double if kind == "float" else ctypes.c_int64).from_address, WORD * place
 
+    is_number = kind in ("int", "float")
+
     def read(record: int) -> Any:
         value = at(record + offset).value
-        return value if kind in ("int", "float") else Record.kinds[kind](value)
+        return value if is_number else Record.kinds[kind](value)
 
     def write(record: int, value: Any) -> None:
         at(record + offset).value = value

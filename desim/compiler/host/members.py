@@ -20,11 +20,11 @@ from simpy.core import BoundClass
 from desim.compiler.dialect import WORD, Unsupported
 from desim.compiler.host import trust
 from desim.compiler.host.functions import Functions, trusted
-from desim.compiler.host.shapes import Shapes, Subject
+from desim.compiler.host.shapes import Shapes, Subject, entry_to_write
 from desim.compiler.library import formatting, helpers, limit_of
 from desim.compiler.linking import native
 from desim.compiler.runtime import calendar, layout
-from desim.compiler.runtime.layout import ABSENT, Cell, Entry, Property, Shape, Value, name_entry
+from desim.compiler.runtime.layout import ABSENT, Cell, Property, Shape, Value
 from desim.compiler.steps import NOTHING
 
 _METHODS = (FunctionType, MethodDescriptorType, WrapperDescriptorType)
@@ -52,7 +52,7 @@ class Members:
         self.variables: dict[tuple[int, str], Variable] = {}
 
     def fill_in(self, shape: Shape, name: str) -> None:
-        subject, entry = self._shapes.subjects[shape], Entry(shape + name_entry(name))
+        subject, entry = self._shapes.subjects[shape], entry_to_write(shape, name)
         if subject.kind == layout.MODULE:
             hint, member = layout.OWN_CELL, self._global(subject.source, name)
         elif subject.kind == layout.CLASS:

@@ -12,7 +12,7 @@ from desim.compiler.host.adoption import Adoption
 from desim.compiler.host.classes import LEARNED, MACHINERY, RULES, Template, defined
 from desim.compiler.host.functions import Functions
 from desim.compiler.host.members import Members
-from desim.compiler.host.shapes import Shapes
+from desim.compiler.host.shapes import Shapes, entry_to_write
 from desim.compiler.host.undoing import Undo
 from desim.compiler.library import helpers
 from desim.compiler.linking import native
@@ -76,6 +76,8 @@ class Host:
     def learn(self, name: str, address: int) -> None:
         """An instance has an attribute that its shape has no word for. The next run's will."""
         shape, kind = Shape(address), self.shapes.subjects[address].source
+        entry = entry_to_write(shape, name)
+        entry.place, entry.read = layout.IN_EXTRA, 0
         if name in MACHINERY.get(shape.role, ()):
             shape.is_plain = 0
         if name in RULES:

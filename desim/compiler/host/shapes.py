@@ -2,6 +2,7 @@
 
 import ctypes
 import struct
+from array import array
 from collections import deque
 from functools import cache
 from types import CellType, FunctionType, GeneratorType, MethodType, ModuleType
@@ -12,6 +13,7 @@ import numpy as np
 from desim.compiler.dialect import WORD, Record
 from desim.compiler.host.classes import Description, describe
 from desim.compiler.library.helpers import Attributes
+from desim.compiler.linking import native
 from desim.compiler.resumed import Cursor
 from desim.compiler.runtime import layout
 from desim.compiler.runtime.layout import Entry, Shape, Value, name_entry
@@ -40,6 +42,8 @@ _OWN = (
     (layout.ATTRIBUTE_VIEWS, dict, layout.ATTRIBUTES, layout.Recipe),
 )
 _spare: list[Shape] = []
+# Shapes are used again in the next run. Their tables are large, so only these entries are cleared.
+_written = array("q")
 
 
 class Subject(NamedTuple):
@@ -59,8 +63,9 @@ class Shapes:
         self.subjects: dict[int, Subject] = {}
         self._known: dict[tuple[int, int], Shape] = {}
         self._borrowed: list[Shape] = []
+        native.clear_entries(*_written.buffer_info())
+        del _written[:]
         for shape, kind, description, head in _built_in():
-            _clear(shape)
             ctypes.memmove(shape, head, len(head))
             source = Attributes if shape == layout.ATTRIBUTE_VIEWS else kind
             self.subjects[shape] = Subject(description.kind, source, None, description)
@@ -103,7 +108,6 @@ class Shapes:
         shape = _spare.pop() if _spare else Shape(layout.zeros(WORD * layout.SHAPE_WORDS))
         self._borrowed.append(shape)
         self.subjects[shape] = subject
-        _clear(shape)
         ctypes.memmove(shape, _head(kind, description), _HEAD.size)
         _give_places(shape, description)
         return shape
@@ -116,8 +120,9 @@ def _built_in() -> list[tuple[Shape, type, Description, bytes]]:
     return [(shape, kind, each, _head(kind, each)) for shape, kind, each in described]
 
 
-def _clear(shape: Shape) -> None:
-    ctypes.memset(shape, 0, layout.FIRST_ENTRY + layout.ENTRY_SIZE * len(layout.NAMES))
+def entry_to_write(shape: Shape, name: str) -> Entry:
+    _written.append(shape + name_entry(name))
+    return Entry(_written[-1])
 
 
 def _head(kind: type, it: Description) -> bytes:
@@ -139,4 +144,5 @@ def _give_places(shape: Shape, description: Description | None) -> None:
     memory = _MEMORY.from_address(shape)
     for index, name in enumerate(description.names if description else ()):
         if name:
+            _written.append(shape + name_entry(name))
             _ENTRY.pack_into(memory, name_entry(name), WORD * index, 0, WORD * index, -1)

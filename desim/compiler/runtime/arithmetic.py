@@ -87,8 +87,15 @@ def operate(a: Value, b: Value, operation: int) -> Value:
             if y != 0.0:
                 return box_float(x / y)
         elif sign != MULTIPLY or is_float(a) or is_float(b):
-            return box_float(x + y if sign == ADD else x - y if sign == SUBTRACT else x * y)
+            return box_float(on_floats(x, y, sign))
     return operate_otherwise(a, b, operation)
+
+
+@inlined
+def on_floats(x: float, y: float, sign: int) -> float:
+    if sign <= SUBTRACT:
+        return x + y if sign == ADD else x - y
+    return x * y if sign == MULTIPLY else x / y
 
 
 @apart
@@ -156,10 +163,8 @@ def on_wholes(m: int, n: int, sign: int) -> Value:
 
 def on_reals(x: float, y: float, sign: int, is_numpy: int) -> Value:
     """numpy warns where Python raises or says nothing, so it is asked about anything infinite."""
-    if sign <= MULTIPLY:
-        result = x + y if sign == ADD else x - y if sign == SUBTRACT else x * y
-    elif sign == DIVIDE and y != 0.0:
-        result = x / y
+    if sign < DIVIDE or (sign == DIVIDE and y != 0.0):
+        result = on_floats(x, y, sign)
     elif sign == REMAINDER and x > 0.0 and y > 0.0:
         result = fmod(x, y)
     elif sign == FLOOR_DIVIDE and x > 0.0 and y > 0.0 and x < 1e15 * y:

@@ -8,6 +8,7 @@ from desim.compiler.runtime.heap import new_object, new_trailed
 from desim.compiler.runtime.incoming import shape_of
 from desim.compiler.runtime.layout import (
     BOUND,
+    BOUNDS,
     CLASS,
     DICT,
     EXCEPTION,
@@ -81,6 +82,8 @@ def call(callee: Value, arguments: Values, count: int) -> Value:
 @inlined
 def call_plainly(callee: Value, arguments: Values, count: int) -> Value:
     """The first argument is the receiver, which may be `MISSING`."""
+    if not arguments[0] and is_object(callee) and Object(callee).shape == BOUNDS:
+        callee, arguments[0] = Bound(callee).function, Bound(callee).receiver
     skipped = arguments[0] == MISSING
     return call_quickly(callee, Values(arguments + WORD * skipped), count - skipped)
 

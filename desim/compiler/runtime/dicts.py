@@ -42,6 +42,7 @@ from desim.compiler.runtime.values import (
     call1,
     int_of,
     is_int,
+    is_object,
     kind_of,
     number_kind,
     real_of,
@@ -132,9 +133,17 @@ def first_slot(hashed: Value, table: Sequence) -> int:
 
 @inlined
 def matches(entry: Values, key: Value, hashed: Value) -> bool:
-    return entry[1] == key or (entry[0] == hashed and are_equal(entry[1], key))
+    if entry[0] != hashed:
+        return False
+    is_one_text = (
+        kind_of(key) == TEXT
+        and is_object(entry[1])
+        and Object(entry[1]).origin == Object(key).origin
+    )
+    return entry[1] == key or is_one_text or are_equal(entry[1], key)
 
 
+@inlined
 def locate(holder: Dict, key: Value, hashed: Value) -> Values:
     """The key's entry, or 0."""
     table = holder.table
@@ -152,7 +161,6 @@ def locate(holder: Dict, key: Value, hashed: Value) -> Values:
     return Values(0)
 
 
-@inlined
 def look_up(holder: Dict, key: Value) -> Value:
     entry = locate(holder, key, hash_of(key))
     return entry[2] if entry else MISSING

@@ -79,6 +79,7 @@ from desim.compiler.runtime.primitives import (
     PyObject_GetAttr,
     PyTuple_GetItem,
     PyTuple_Size,
+    memset,
 )
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
@@ -266,7 +267,6 @@ def set_own(owner: Instance, name: int, value: Value) -> None:
         Values(owner + entry.place)[0] = value
         return
     if entry.place != IN_EXTRA:
-        entry.place, entry.read = IN_EXTRA, 0
         ask(_LEARN, name_text(name), shape)
     if not owner.extra:
         owner.extra = new_dict()
@@ -304,6 +304,11 @@ def entry_for(name: int) -> int:
 
 def name_text(name: int) -> int:
     return PyList_GetItem(_NAMES, (name - FIRST_ENTRY) // ENTRY_SIZE)
+
+
+def clear_entries(entries: Ints, count: int) -> None:
+    for index in range(count):
+        memset(entries[index], 0, ENTRY_SIZE)
 
 
 def wrap(shape: Shape, thing: int, length: int) -> Value:

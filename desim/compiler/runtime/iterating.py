@@ -100,7 +100,9 @@ def new_cursor(mode: int, source: Value, position: Value, stop: Value, step: Val
 @twin(iter)
 def iterate(source: Value) -> Value:
     kind = kind_of(source)
-    if TUPLE <= kind <= DICT:
+    if kind in (TUPLE, LIST):
+        return new_cursor(ITEMS, source, ZERO, NONE, NONE)
+    if kind in (DEQUE, DICT):
         return over_collection(source)
     if kind == RANGE:
         parts = Recipe(source).items

@@ -82,8 +82,17 @@ def test_replications_are_the_same_to_the_bit(options):
 def test_it_runs_on_dask():
     from distributed import Client
 
-    with Client(processes=False, threads_per_worker=2, n_workers=1, protocol="tcp", host="127.0.0.1", dashboard_address=None) as client:
-        fast = desim.replicate(desim.compiled(queue, strict=True), n=6, seed=2, executor=client.get_executor())
+    with Client(
+        processes=False,
+        threads_per_worker=2,
+        n_workers=1,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+    ) as client:
+        fast = desim.replicate(
+            desim.compiled(queue, strict=True), n=6, seed=2, executor=client.get_executor()
+        )
     assert fast["desk_wait"] == desim.replicate(queue, n=6, seed=2)["desk_wait"]
 
 
@@ -286,7 +295,11 @@ env.run()
 result = env.now
 """
     process, sizes = psutil.Process(), []
-    watcher = threading.Thread(target=lambda: [sizes.append(process.memory_info().rss) for _ in iter(lambda: done.wait(0.02), True)])
+    watcher = threading.Thread(
+        target=lambda: [
+            sizes.append(process.memory_info().rss) for _ in iter(lambda: done.wait(0.02), True)
+        ]
+    )
     with unchecked():
         desim.compiled(script(f"COUNT = 20_000{source}"), strict=True)()
         before, done = process.memory_info().rss, threading.Event()
@@ -328,7 +341,14 @@ def test_another_process_loads_it_from_the_cache_and_a_damaged_file_is_made_agai
 
     def run():
         environment = os.environ | {"DESIM_CACHE": str(folder)}
-        done = subprocess.run([sys.executable, "run.py"], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+        done = subprocess.run(
+            [sys.executable, "run.py"],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
         return done.stdout.split()
 
     wait, compilations = run()

@@ -155,7 +155,9 @@ def test_it_does_what_simpy_does(name):
 @pytest.mark.parametrize("pause", [0.5, 2, 6.5, 8])
 @pytest.mark.parametrize("then", ["env.run()", "while env.peek() < 99: env.step()"])
 def test_a_paused_run_goes_on_in_machine_code_or_in_python(pause, then):
-    compiled, plain = both_ways(START + PAUSED.replace("{pause}", str(pause)).replace("{then}", then))
+    compiled, plain = both_ways(
+        START + PAUSED.replace("{pause}", str(pause)).replace("{then}", then)
+    )
     assert "raised" not in str(plain[0])
     assert compiled == plain
 
@@ -200,7 +202,9 @@ except Exception as error: result = type(error), str(error)[:12], log, array, rn
 
 
 def test_an_error_comes_with_the_models_own_traceback_and_no_warning(recwarn):
-    model = script(START + "def process():\n    yield env.timeout(1 / 0)\nenv.run(env.process(process()))")
+    model = script(
+        START + "def process():\n    yield env.timeout(1 / 0)\nenv.run(env.process(process()))"
+    )
     with pytest.raises(ZeroDivisionError) as raised:
         desim.compiled(model, strict=True)()
     assert raised.traceback[-1].name == "process"
