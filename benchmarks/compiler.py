@@ -1,4 +1,4 @@
-"""`desim.compiled` against SimPy and cimba, as ratios within one run, for whole calls in CPU time."""
+"""`desim.compiled` against SimPy and cimba: ratios of CPU time for whole calls."""
 
 import os
 import random
@@ -31,7 +31,8 @@ MODELS: dict[str, Callable[[float], float]] = {
     "Recorder: `watch` with a wait limit": partial(typical_models.recorded, wait_limit=1),
 }
 FIRST_CALL = """
-import time, desim, typical_models
+import time, warnings, desim, typical_models
+warnings.simplefilter("ignore")
 began = time.perf_counter()
 desim.compiled(typical_models.{}, strict=True)(50)
 print(time.perf_counter() - began)

@@ -1,4 +1,4 @@
-"""SimPy models in the styles that people write, for compiler.py. Each takes the length of its run."""
+"""SimPy models in the styles that people write, for compiler.py. Each takes its length."""
 
 import itertools
 import random

@@ -67,7 +67,8 @@ class Blocks:
 
     def __next__(self) -> Iterator[float]:
         values, self._waiting = self._waiting, np.empty(0)
-        self._current = iter((values if len(values) else self.draw()).tolist())
+        block: list[float] = (values if len(values) else self.draw()).tolist()
+        self._current = iter(block)
         return self._current
 
     def draw(self) -> Array:

@@ -17,7 +17,7 @@ from desim.compiler.linking import Linker
 
 HEADER = """
 import bisect, collections, copy, dataclasses, datetime, enum, fractions, functools, heapq
-import itertools, logging, math, operator, random, statistics, typing
+import itertools, logging, math, operator, random, statistics, types, typing
 import numpy as np, simpy, desim
 from collections import Counter, defaultdict, deque, namedtuple
 """
@@ -26,7 +26,7 @@ from collections import Counter, defaultdict, deque, namedtuple
 @contextlib.contextmanager
 def unchecked():
     """Otherwise SimPy would make the first run of new code, and there would be nothing to test."""
-    with mock.patch.object(Linker, "unchecked", lambda *_: set()):
+    with mock.patch.object(Linker, "unchecked", return_value=set()):
         yield
 
 

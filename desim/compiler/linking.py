@@ -102,8 +102,8 @@ class Linker:
         return Compilation(digest, entry, resume, constants)
 
     def _load_runtime(self) -> dict[str, Piece]:
-        names = (each.name for each in pkgutil.iter_modules(runtime.__path__))
-        modules = [importlib.import_module(f"{runtime.__name__}.{name}") for name in names]
+        files = pkgutil.iter_modules(runtime.__path__)
+        modules = [importlib.import_module(f"{runtime.__name__}.{each.name}") for each in files]
         modules = [each for each in modules if not each.__name__.endswith((".layout", ".twins"))]
         for name, function in functions_of(modules).items():
             if library := treatment(function).library:

@@ -1,4 +1,4 @@
-"""`compiled`: the same model, with its processes in machine code wherever that is sure to be right."""
+"""`compiled`: the same model, with its processes in machine code where that is sure."""
 
 import inspect
 from dataclasses import dataclass, field

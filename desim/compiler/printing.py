@@ -1,4 +1,4 @@
-"""What a run prints is kept until it has ended well. Otherwise SimPy would print it a second time."""
+"""What a run prints is kept until it has ended well. Otherwise SimPy would print it again."""
 
 import os
 import shutil

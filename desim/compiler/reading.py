@@ -2,9 +2,10 @@
 
 Bytecode is read, and not source, because dataclasses, notebooks and workers have no source files.
 The reader follows the interpreter's stack, which holds operands here in place of values. What it
-does not know becomes a step that gives up, which costs nothing unless it is reached.
+does not know becomes a step that gives up.
 """
 
+import builtins
 import dis
 import inspect
 import sys
@@ -25,6 +26,7 @@ from desim.compiler.steps import (
     Register,
     Routine,
     Step,
+    imported,
 )
 
 VERSIONS = ((3, 11), (3, 12), (3, 13))
@@ -57,10 +59,7 @@ _NO_STOP = "INTRINSIC_STOPITERATION_ERROR"
 _CONVERSIONS = (None, str, repr, ascii)
 _FUNCTION_PARTS = {8: "with_closure", 4: None, 2: "with_keyword_defaults", 1: "with_defaults"}
 _UNKNOWN = {
-    "DELETE_ATTR": "deletes an attribute. Set it to None instead",
     "DELETE_GLOBAL": "deletes a global. Set it to None instead",
-    "LOAD_BUILD_CLASS": "defines a class. Define it before env.run()",
-    "IMPORT_NAME": "imports a module. Move the import to the top of the file",
     "MATCH": "matches a pattern that is no constant. Use if and elif",
 }
 
@@ -96,6 +95,11 @@ class _Reader:
         self._jump(0)
         while self._waiting:
             self._read_block(*self._waiting.pop())
+        if is_generator:  # Python could not go on with it past such a step, so it may not begin
+            steps = (step for block in self.routine.blocks for step in block)
+            self.routine.blocks[0][:0] = [
+                step._replace(handler=None) for step in steps if step.operation == "refuse"
+            ][:1]
 
     def _read_block(self, offset: int, stack: list[Operand]) -> None:
         self._steps, self._stack = self.routine.blocks[self._block_at[offset]], stack
@@ -201,6 +205,18 @@ class _Reader:
     def STORE_GLOBAL(self, _: int, name: str) -> None:
         self._do("set_global", GLOBALS, Name(name), self._stack.pop())
 
+    def IMPORT_NAME(self, _: int, name: str) -> None:
+        level, names = self._take(2)
+        if level == Constant(0):
+            self._push("call_plainly", Constant(imported), _NULL, Constant(name), names)
+        else:
+            self._fail(
+                "refuse", Constant("makes a relative import. Move it to the top of the file")
+            )
+
+    def IMPORT_FROM(self, _: int, name: str) -> None:
+        self._push("get_attribute", self._stack[-1], Name(name))
+
     # The stack
 
     def POP_TOP(self, *_: Any) -> None:
@@ -251,6 +267,9 @@ class _Reader:
     def STORE_ATTR(self, _: int, name: str) -> None:
         value, owner = self._take(2)
         self._do("set_attribute", owner, Name(name), value)
+
+    def DELETE_ATTR(self, _: int, name: str) -> None:
+        self._do("call_plainly", Constant(delattr), _NULL, self._stack.pop(), Constant(name))
 
     def STORE_SUBSCR(self, *_: Any) -> None:
         value, owner, key = self._take(3)
@@ -348,6 +367,9 @@ class _Reader:
         part, function = self._take(2)
         operation = _FUNCTION_PARTS[flag]
         self._stack.append(self._do(operation, function, part) if operation else function)
+
+    def LOAD_BUILD_CLASS(self, *_: Any) -> None:
+        self._stack.append(Constant(builtins.__build_class__))
 
     def RETURN_VALUE(self, *_: Any) -> None:
         self._end("return", self._stack.pop())

@@ -1,9 +1,10 @@
 """What stands in Python for a generator that was compiled, since Python's own cannot be rewritten.
 
 The next `env.run` takes it into machine code again. If Python has to go on with it instead, it
-interprets the same steps. That is slow, but lasts only as long as the processes that were under way.
+interprets the same steps. That is slow, but only for the processes that were under way.
 """
 
+import builtins
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
@@ -69,7 +70,7 @@ class Cursor:
 
 
 class Resumed:
-    """state: its function, the number of its pause or -1 if it has ended, and the saved registers."""
+    """state: its function, its pause's number or -1 if it has ended, and the saved registers."""
 
     __slots__ = ("state",)
     state: tuple[Any, ...]
@@ -172,7 +173,7 @@ def write_cell(cell: CellType, value: Any) -> None:
 
 
 def _get_global(function: FunctionType, name: str) -> Any:
-    for names in (function.__globals__, function.__builtins__):
+    for names in (function.__globals__, vars(builtins)):
         if name in names:
             return names[name]
     raise NameError(f"name {str(name)!r} is not defined")
@@ -189,12 +190,6 @@ def _raise(error: Any, cause: Any = NOTHING) -> None:
         raise error from cause
     if error is not NOTHING:
         raise error
-
-
-def _refuse(reason: str) -> None:
-    raise NotImplementedError(
-        f"A process that began in machine code cannot go on in Python at a line that {reason}."
-    )
 
 
 def _delegation(source: Iterable[Any]) -> Any:
@@ -295,7 +290,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "raise_value": _raise,
     "read_cell": _read_cell,
     "receiver": lambda: NOTHING,
-    "refuse": _refuse,
     "set_attribute": lambda owner, name, value: setattr(owner, str(name), value),
     "set_global": lambda function, name, value: function.__globals__.update({str(name): value}),
     "set_item": operator.setitem,

@@ -100,3 +100,8 @@ class Routine:
                 has_changed |= needed != live[number]
                 live[number] = needed
         return live
+
+
+def imported(name: str, names: tuple[str, ...] | None) -> Any:
+    """What an `import` statement calls."""
+    return __import__(name, fromlist=names or ())

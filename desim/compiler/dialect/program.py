@@ -43,14 +43,15 @@ class Piece:
 
 
 def functions_of(modules: Iterable[ModuleType]) -> dict[str, FunctionType]:
-    """The functions that these modules define, whose names must differ. Private ones are Python's."""
+    """Those that these modules define, whose names must differ. Private ones are Python's own."""
     found: dict[str, FunctionType] = {}
     for module in modules:
         for name, function in vars(module).items():
             is_own = isinstance(function, FunctionType) and function.__module__ == module.__name__
-            if is_own and name[0] != "_" and not treatment(function).is_declared:
-                if found.setdefault(name, function) is not function:
-                    raise SyntaxError(f"The runtime has two functions called {name}.")
+            if not is_own or name[0] == "_" or treatment(function).is_declared:
+                continue
+            if found.setdefault(name, function) is not function:
+                raise SyntaxError(f"The runtime has two functions called {name}.")
     return found
 
 

@@ -33,7 +33,7 @@ from desim.compiler.runtime import layout
 from desim.compiler.runtime.layout import Value
 from desim.compiler.steps import NOTHING
 
-_ITERATORS = (type(iter([])), type(iter(())), type(iter(range(0))))
+_ITERATORS: tuple[type, ...] = (type(iter([])), type(iter(())), type(iter(range(0))))
 
 
 class Adoption:
@@ -103,11 +103,11 @@ class Adoption:
         if kind is itertools.cycle and (ring := _ring(thing)) is not None:
             return _cursor(thing, RING, ring, 0, None, None)
         if kind is itertools.chain and (blocks := randomness.blocks_behind(thing)):
-            made = self._wrap(layout.SAMPLER, kind, layout.Sampler, thing)
+            sampler = self._wrap(layout.SAMPLER, kind, layout.Sampler, thing)
             if not is_fresh:
                 self._undo.protect(blocks)
-            randomness.load(layout.Sampler(made), blocks.unread())
-            return made
+            randomness.load(layout.Sampler(sampler), blocks.unread())
+            return sampler
         return None
 
     def _source(self, source: Any, *, is_fresh: bool) -> Value:
@@ -120,8 +120,7 @@ class Adoption:
     def _generator(self, generator: Any, holders: int) -> Value:
         state = inspect.getgeneratorstate(generator)
         if state == inspect.GEN_CLOSED:
-            self.generators.append(generator)
-            return self._frame(NOTHING, -1, (), 0)
+            return self._frame(NOTHING, -1, (), id(generator))
         if state != inspect.GEN_CREATED:
             raise Unsupported(
                 f"goes on with {generator.__qualname__}(), which has already run in Python. Only "
@@ -146,7 +145,7 @@ class Adoption:
     ) -> layout.Frame:
         if pause < 0:
             frame = layout.Frame(native.wrap(layout.FRAMES, origin, 0))
-            frame.state = layout.ENDED
+            frame.function, frame.state = layout.Function(_empty(function)), layout.ENDED
             return frame
         pauses, compiled = routine_of(function.__code__).pauses, layout.Function(_empty(function))
         if compiled.shape != layout.FUNCTIONS:

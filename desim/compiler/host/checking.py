@@ -26,9 +26,9 @@ _BUILT_IN = ("builtins", "itertools", "functools", "operator", "collections")
 def difference(results: Results, states: list[tuple[Any, Any]], env: Any) -> str | None:
     """The first that is found, in words. states: of what was changed where it lay."""
     calendar = sorted(env._queue, key=lambda entry: entry[:3])
-    waiting = deque(chain(_changed(results, env), (
-        (f"the state of a {type(thing).__name__}", state, state_of(thing)) for thing, state in states
-    )))  # fmt: skip
+    waiting = deque(_changed(results, env))
+    for thing, state in states:
+        waiting.append((f"the state of a {type(thing).__name__}", state, state_of(thing)))
     waiting.append(("the events to come", _timetable(results.calendar), _timetable(calendar)))
     seen: dict[tuple[int, int], _Pair] = {}  # which keeps them, so that no id is used again
     while waiting:

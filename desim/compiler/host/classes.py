@@ -18,6 +18,7 @@ from types import (
     MemberDescriptorType,
     MethodType,
     ModuleType,
+    SimpleNamespace,
 )
 from typing import Any, NamedTuple
 
@@ -41,7 +42,15 @@ _BASES = {
     tuple: (layout.TUPLE, layout.Sequence), list: (layout.LIST, layout.List),
     deque: (layout.DEQUE, layout.List), dict: (layout.DICT, layout.Dict),
 }  # fmt: skip
-_KNOWN_BASES = {*_BASES, defaultdict, object, TWISTER, GeneratorExit, *SIMPLE_EXCEPTIONS}
+_KNOWN_BASES = {
+    *_BASES,
+    defaultdict,
+    object,
+    SimpleNamespace,
+    TWISTER,
+    GeneratorExit,
+    *SIMPLE_EXCEPTIONS,
+}
 # The first that fits. The record's fields are those that twins reach without asking.
 _ROLES = (
     (simpy.Process, layout.PROCESS, layout.Process),
@@ -70,7 +79,7 @@ _BY_RULE = {
     simpy.Resource: layout.SERVERS, simpy.PreemptiveResource: layout.RIVALS,
     simpy.Store: layout.SHELF, simpy.Container: layout.TANK,
 }  # fmt: skip
-ADOPTED = (
+ADOPTED: tuple[type, ...] = (
     type, ModuleType, FunctionType, MethodType, BuiltinFunctionType, GeneratorType, Resumed, range,
     slice, partial, operator.itemgetter, operator.attrgetter, itertools.count, itertools.cycle,
     itertools.chain, type(iter([])), type(iter(())), type(iter(range(0))), *trust.SOURCES,
@@ -109,7 +118,7 @@ def _simple(
 
 
 def describe(kind: type, example: Any) -> Description:
-    """example: an instance, or None. A speed trick: the answer is kept while the class is unchanged."""
+    """example: an instance, or None. The answer is kept for as long as the class is unchanged."""
     members = [member for each in kind.__mro__[:-1] for member in each.__dict__.values()]
     learned = LEARNED.get((kind.__module__, kind.__qualname__), ())
     own = () if issubclass(kind, ADOPTED) else tuple(_own_names(kind, example))

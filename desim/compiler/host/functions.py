@@ -47,7 +47,7 @@ class Functions:
             return None
         if id(original) not in self._twins:
             entry, names, defaults, takes = _signature(TWINS[id(original)][1])
-            code = _new_code(entry, 0, names, len(names), 0, takes, -1)
+            code = _new_code(entry, 0, names, len(names), _unnamed(id(original)), takes, -1)
             made = _new_function(code, original)
             if defaults:
                 native.with_defaults(
@@ -117,6 +117,22 @@ def _new_code(entry: int, names: int, parameters: tuple[str, ...], *counts: int)
     fields = _CODE.pack(entry, names, 0, native.bring_empty(id(parameters), False), *counts)
     ctypes.memmove(code + 16, fields, len(fields))
     return code
+
+
+@cache
+def _unnamed(original_id: int) -> int:
+    """How many of a twin's first parameters its original does not take as keywords."""
+    original, twin = TWINS[original_id]
+    if getattr(original, "__qualname__", "").startswith(tuple(k.__name__ for k in trust.SOURCES)):
+        return 1
+    try:
+        theirs = list(inspect.signature(original).parameters.values())
+    except ValueError:
+        theirs = []
+    named = {(k, p.name) for k, p in enumerate(theirs) if p.kind is p.POSITIONAL_OR_KEYWORD}
+    return max(
+        (k + 1 for k, name in enumerate(_signature(twin)[1]) if (k, name) not in named), default=0
+    )
 
 
 @cache

@@ -15,6 +15,7 @@ from types import (
 )
 from typing import Any, NamedTuple
 
+import simpy
 from simpy.core import BoundClass
 
 from desim.compiler.dialect import WORD, Unsupported
@@ -23,7 +24,7 @@ from desim.compiler.host.functions import Functions, trusted
 from desim.compiler.host.shapes import Shapes, Subject, entry_to_write
 from desim.compiler.library import formatting, helpers, limit_of
 from desim.compiler.linking import native
-from desim.compiler.runtime import calendar, layout
+from desim.compiler.runtime import calendar, calls, layout
 from desim.compiler.runtime.layout import ABSENT, Cell, Property, Shape, Value
 from desim.compiler.steps import NOTHING
 
@@ -33,8 +34,10 @@ _RETURNS_ATTRIBUTE = (lambda self: self.attribute).__code__.co_code
 _GETTERS = {"__class__": type, "__dict__": vars}
 _READ_ONLY = helpers.refusing("sets an attribute that cannot be set")
 _PRIVATE = helpers.refusing("uses the environment's private counter")
-_LEFT_TO_PYTHON = (layout.TEXT, layout.NUMPY_FLOAT, layout.RANGE, layout.SLICE, layout.FOREIGN)
-_LEFT_TO_PYTHON += (layout.ARRAY, layout.SOURCE, layout.TRUSTED)
+_LEFT_TO_PYTHON = (
+    layout.TEXT, layout.NUMPY_FLOAT, layout.RANGE, layout.SLICE, layout.FOREIGN, layout.ARRAY,
+    layout.SOURCE, layout.TRUSTED,
+)  # fmt: skip
 
 
 class Variable(NamedTuple):
@@ -125,11 +128,12 @@ class Members:
         kind, is_dunder = subject.source, name.startswith("__") and name.endswith("__")
         if name in _GETTERS:
             return 0, _property(_GETTERS[name], _READ_ONLY)
+        if name == "__name__" and subject.kind in (layout.FUNCTION, layout.FRAME):
+            return 0, _property(calls.name_of, _READ_ONLY)
         if subject.kind == layout.OPAQUE and not is_dunder:
             raise Unsupported(trust.complaint(kind))
-        if subject.description and subject.description.role == layout.ENVIRONMENT:
-            if name in ("_queue", "_eid"):
-                return 0, _property(calendar.bookings if name == "_queue" else _PRIVATE, _READ_ONLY)
+        if issubclass(kind, simpy.Environment) and name in ("_queue", "_eid"):
+            return 0, _property(calendar.bookings if name == "_queue" else _PRIVATE, _READ_ONLY)
         if issubclass(kind, logging.Logger):
             if name not in vars(formatting.Logger) and not is_dunder:
                 raise Unsupported(trust.complaint(getattr(kind, name, kind)))
@@ -164,9 +168,14 @@ class Members:
             return 0, _property(helpers.item_getter(subject.source._fields.index(name)), _READ_ONLY)
         if found is vars(collections.deque)["maxlen"]:
             return 0, _property(limit_of, _READ_ONLY)
-        if subject.description and name in subject.description.names and not subject.after:
-            if type(found) is MemberDescriptorType or issubclass(subject.source, BaseException):
-                return 0, ABSENT
+        is_slot = type(found) is MemberDescriptorType or issubclass(subject.source, BaseException)
+        if (
+            is_slot
+            and subject.description
+            and name in subject.description.names
+            and not subject.after
+        ):
+            return 0, ABSENT
         raise Unsupported(f"uses {name} of a {subject.source.__name__}, which does not compile")
 
     def _class_method(self, method: Any, kind: type) -> Cell:

@@ -116,6 +116,11 @@ class Host:
         native.fill_incoming()
         return code
 
+    def name_of(self, origin: Any, function: int) -> int:
+        name = getattr(origin, "__name__", None)
+        name = name or self.functions.origins[layout.Function(function).code.number].code.co_name
+        return native.bring(id(name), False)
+
     def fallback(self, original: Any, _: int) -> int:
         """For the calls that a twin declines."""
         found = self.functions.second_best(original)
@@ -141,7 +146,7 @@ class Host:
         is_unusual = type(kind).__call__ is not type.__call__ or shape.arrival != layout.AS_IT_IS
         is_unusual |= bool(getattr(kind, "__abstractmethods__", ()))
         if is_unusual or shape.kind not in (layout.INSTANCE, layout.DICT, layout.DEQUE):
-            raise Unsupported(trust.complaint(kind, "makes a"))
+            raise Unsupported(trust.complaint(kind, "calls"))
         if shape.base != layout.TUPLE and not isinstance(kind.__new__, FunctionType):
             made.instances = shape
             return

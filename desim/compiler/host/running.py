@@ -121,7 +121,7 @@ def _begin(host: Host, env: Any) -> int:
                 f"has an event of the class {type(event).__name__}, which does not compile"
             )
         native.book_again(brought, priority, number, native.bring(id(due), False))
-    return M.booked
+    return int(M.booked)
 
 
 def _depth() -> int:

@@ -1,4 +1,4 @@
-"""The shapes of one run, for classes, their instances and modules, and the cells that they share."""
+"""The shapes of one run, for classes, their instances and modules."""
 
 import ctypes
 import struct
@@ -20,13 +20,15 @@ from desim.compiler.runtime.layout import Entry, Shape, Value, name_entry
 
 _HEAD = struct.Struct(f"{len(Shape.fields)}q")
 _ENTRY, _MEMORY = struct.Struct("4q"), ctypes.c_char * (WORD * layout.SHAPE_WORDS)
-_TRAILED = (layout.TUPLE, layout.TEXT, layout.STORAGE, layout.FRAME, layout.RANGE, layout.SLICE)
-_TRAILED += (layout.VIEW, layout.ATTRIBUTES)
+_TRAILED = (
+    layout.TUPLE, layout.TEXT, layout.STORAGE, layout.FRAME, layout.RANGE, layout.SLICE,
+    layout.VIEW, layout.ATTRIBUTES,
+)  # fmt: skip
 _BY_CLASS = {
     tuple: layout.TUPLES, list: layout.LISTS, deque: layout.DEQUES, dict: layout.DICTS,
     str: layout.TEXTS, CellType: layout.CELLS, Cursor: layout.CURSORS,
 }  # fmt: skip
-_OWN = (
+_OWN: tuple[tuple[Shape, type, int, type[layout.Object]], ...] = (
     (layout.NUMPY_FLOATS, np.float64, layout.NUMPY_FLOAT, layout.NumpyFloat),
     (layout.STORAGES, object, layout.STORAGE, layout.Sequence),
     (layout.TABLES, object, layout.STORAGE, layout.Sequence),
@@ -129,14 +131,17 @@ def _head(kind: type, it: Description) -> bytes:
     fixed = len(it.record.fields)
     return _HEAD.pack(
         it.kind, it.base, it.role, it.is_plain, it.sets_itself, len(it.names) or fixed,
-        it.base in _TRAILED, _raw_words(it.record), fixed if any(it.names[:fixed]) else 0,
+        it.base in _TRAILED, _raw_words(it.record.__name__), fixed if any(it.names[:fixed]) else 0,
         it.declared, it.arrival, id(kind), id(it.names),
     )  # fmt: skip
 
 
 @cache
-def _raw_words(record: type[Record]) -> int:
-    kinds = ((place, Record.kinds.get(named, int)) for place, named in record.fields.values())
+def _raw_words(record: str) -> int:
+    kinds = (
+        (place, Record.kinds.get(named, int))
+        for place, named in Record.kinds[record].fields.values()
+    )
     return sum(1 << place for place, kind in kinds if not issubclass(kind, Value))
 
 

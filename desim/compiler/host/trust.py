@@ -116,7 +116,7 @@ def complaint(thing: Any, verb: str = "uses") -> str:
     """About a class or a function."""
     package, name = _package(thing), getattr(thing, "__qualname__", type(thing).__name__)
     advice = _LIBRARIES.get(package, "Do this before or after env.run()")
-    named = name if package in ("builtins", "__main__", "") else f"{package}'s {name}"
+    named = name if package in ("builtins", "__main__", "") else f"{name} from {package}"
     return f"{verb} {named}, which does not compile. {advice}"
 
 

@@ -3,6 +3,7 @@
 import collections
 import operator
 from collections import defaultdict, deque
+from types import SimpleNamespace
 from typing import Any
 
 from desim.compiler import operators
@@ -23,11 +24,13 @@ _FEW = 24
 
 
 def _failing(method: Any, kind: Any) -> Any:
-    """For what a twin has declined. Python raises the exception, on a stand-in of like kind."""
+    """For an index that a twin has declined. Python raises the error, on a stand-in."""
 
     def fail(self: Any, *given: Any) -> Any:
-        by_python(method, kind([UNSET is self] * min(len(self), 1)), *given)
-        refuse(f"uses a {kind.__name__} in a way that does not compile")
+        if given and type(given[0]) is not int and hasattr(given[0], "__index__"):
+            return method(self, operator.index(given[0]), *given[1:])
+        by_python(method, kind([0] * min(kind.__len__(self), 1)), *given[:1], *[0] * len(given[1:]))
+        return refuse(f"uses a {kind.__name__} in a way that does not compile")
 
     return fail
 
@@ -35,8 +38,11 @@ def _failing(method: Any, kind: Any) -> Any:
 def _not_found(method: Any, kind: Any) -> Any:
     def fail(self: Any, item: Any, *limits: Any) -> Any:
         if limits:
-            refuse("gives index() a start. Take a slice first")
-        by_python(method, kind(), None if method is list.remove else item)
+            places = range(len(self))[limits[0] : limits[1] if len(limits) > 1 else None]
+            for place in places:
+                if item in (self[place],):
+                    return place
+        return by_python(method, kind(), None if method is list.remove else item)
 
     return fail
 
@@ -74,7 +80,8 @@ def _refill(self: Any, items: Any) -> None:
 @replaces(list.__setitem__)
 def _set_slice(self: Any, part: Any, source: Any) -> None:
     if not isinstance(part, slice):
-        _NOT_SET(self, part, None)
+        _NOT_SET(self, part, source)
+        return
     added, items = list(source), items_of(self)
     start, stop, step = by_python(slice.indices, part, len(items))
     if step != 1:
@@ -86,7 +93,8 @@ def _set_slice(self: Any, part: Any, source: Any) -> None:
 def _delete_slice(self: Any, part: Any) -> None:
     if not isinstance(part, slice):
         _NOT_DELETED(self, part)
-    _set_slice(self, part, ())
+    else:
+        _set_slice(self, part, ())
 
 
 @replaces(list.__init__)
@@ -130,6 +138,25 @@ def _add_in_place(self: Any, other: Any) -> Any:
 @replaces(list.__mul__, list.__rmul__)
 def _repeat_list(self: Any, times: Any) -> Any:
     return repeated(self, operator.index(times)) if hasattr(times, "bit_count") else NotImplemented
+
+
+@replaces(list.__imul__)
+def _repeat_in_place(self: Any, times: Any) -> Any:
+    _refill(self, repeated(self, operator.index(times)))
+    return self
+
+
+@replaces(tuple.__new__)
+def _new_tuple(kind: Any, source: Any = ()) -> Any:
+    if isinstance(source, list) or not isinstance(kind, type) or not issubclass(kind, tuple):
+        refuse("makes a tuple of a class that does not compile")
+    return tuple.__new__(kind, list(source))
+
+
+@replaces(SimpleNamespace.__init__)
+def _initialize_namespace(self: Any, /, **named: Any) -> None:
+    for name, value in named.items():
+        setattr(self, name, value)
 
 
 @replaces(tuple.__mul__, tuple.__rmul__)

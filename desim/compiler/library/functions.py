@@ -14,7 +14,11 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from desim.compiler.library import UNSET, by_python, is_data, method_named, refuse, replaces
+from desim.compiler.steps import imported
 
+# The runtime has one class for all views of a dict.
+_LISTED_FIRST: Any = (dict, range, type({0: 0}.keys()))
+_function: Any
 _SUM_IS_COMPENSATED = sys.version_info >= (3, 12)
 
 
@@ -120,7 +124,7 @@ def _zip(*sources: Any, strict: Any = False) -> Any:
 
 def _zipped(iterators: list[Any], strict: bool) -> Iterator[Any]:
     while iterators:
-        row = []
+        row: list[Any] = []
         for iterator in iterators:
             item = next(iterator, UNSET)
             if item is UNSET:
@@ -158,9 +162,11 @@ def _filter(test: Any, source: Any) -> Any:
 
 @replaces(reversed)
 def _reversed(source: Any) -> Any:
-    if isinstance(source, dict) or not (is_data(source) or isinstance(source, list | tuple)):
-        return iter(list(source)[::-1]) if len(source) else iter(())
-    return _backwards(list(source) if isinstance(source, range) else source, len(source))
+    if isinstance(source, _LISTED_FIRST):
+        return iter(list(source)[::-1])
+    if isinstance(source, (set, frozenset)) or not (is_data(source) or isinstance(source, tuple)):
+        refuse(f"reverses a {type(source).__name__}. Make a list of it first")
+    return _backwards(source, len(source))
 
 
 def _backwards(source: Any, index: int) -> Iterator[Any]:
@@ -210,10 +216,59 @@ def _cycled(iterator: Any) -> Iterator[Any]:
 
 
 @replaces(itertools.islice)
-def _islice(source: Any, stop: Any, *more: Any) -> Any:
-    if more or stop is None or stop < 0:
-        refuse("gives islice more than a count")
-    return (item for _, item in zip(range(stop), source, strict=False))
+def _islice(source: Any, *limits: Any) -> Any:
+    by_python(_judge_limits, limits)
+    start, stop, step = (None, limits[0], None) if len(limits) == 1 else (*limits, None)[:3]
+    start, step = start or 0, step or 1
+    numbered = zip(
+        itertools.count() if stop is None else range(max(start, stop)), source, strict=False
+    )
+    return (item for k, item in numbered if k >= start and not (k - start) % step)
+
+
+def _judge_limits(limits: Any) -> None:
+    itertools.islice((), *limits)
+
+
+def _places(function: Any, counts: list[int], more: Any, named: dict[str, Any]) -> list[Any]:
+    return list(function(*map(range, counts), *more, **named))
+
+
+def _selecting(function: Any) -> Any:
+    """Python picks the places, and the items are then found here."""
+
+    def select(*given: Any, **named: Any) -> Any:
+        count = len(given) if function is itertools.product else 1
+        pools = [list(each) for each in given[:count]]
+        rows = by_python(_places, function, [len(each) for each in pools], given[count:], named)
+        return (tuple([pools[k % count][place] for k, place in enumerate(row)]) for row in rows)
+
+    return select
+
+
+for _function in (itertools.product, itertools.combinations, itertools.permutations):
+    replaces(_function)(_selecting(_function))
+
+
+@replaces(builtins.__build_class__)
+def _define_class(*_: Any, **__: Any) -> None:
+    refuse("defines a class. Define it before env.run()")
+
+
+@replaces(delattr)
+def _delete_attribute(*_: Any) -> None:
+    refuse("deletes an attribute. Set it to None instead")
+
+
+@replaces(imported)
+def _imported(name: str, names: Any) -> Any:
+    if not by_python(_is_loaded, name):
+        refuse("imports a module for the first time. Move the import to the top of the file")
+    return by_python(imported, name, names)
+
+
+def _is_loaded(name: str) -> bool:
+    return name in sys.modules
 
 
 @replaces(itertools.accumulate)

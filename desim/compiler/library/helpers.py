@@ -44,7 +44,8 @@ def iterate_otherwise(source: Any) -> Iterator[Any]:
         return _members(source, by_python(tuple, source))
     if hasattr(source, "ndim"):
         return _rows(source, len(source))
-    return iter(by_python(tuple, source))
+    items: tuple[Any, ...] = by_python(tuple, source)
+    return iter(items)
 
 
 def _members(source: set[Any], members: tuple[Any, ...]) -> Iterator[Any]:
@@ -120,7 +121,7 @@ class Attributes:
         return viewed_attribute(self, name, UNSET) is not UNSET
 
     def __iter__(self) -> Iterator[str]:
-        return iter(viewed_names(self))
+        return iter(list(viewed_names(self)))
 
     def __len__(self) -> int:
         return len(viewed_names(self))

@@ -8,7 +8,7 @@ from simpy.core import BoundClass
 
 from desim.compiler.library import by_python, is_data, method_named, refuse, replaces, unspoken_text
 
-_ALMOST_ONE = 1e-10
+_ALMOST_ONE, _FEW = 1e-10, 8
 
 
 @replaces(BoundClass.bind_early)
@@ -28,10 +28,15 @@ def _choose(source: Any, a: Any, size: Any, replace: Any, p: Any) -> Any:
 
 @replaces(np.random.Generator.choice, np.random.RandomState.choice)
 def _choice(source: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
-    convert = _conversion(a) if size is None and replace is True else None
+    is_few = size is None or (type(size) is int and 0 < size <= _FEW)
+    convert = _conversion(a) if is_few and replace is True else None
+    if size is not None and convert not in (int, np.int64, np.float64):
+        convert = None
     count = 0 if convert is None else a if type(a) is int else len(a)
-    if not count or (p is not None and not _are_chances(p, count)):
+    if convert is None or not count or (p is not None and not _are_chances(p, count)):
         return by_python(_choose, source, a, size, replace, p)
+    if size is not None:
+        return np.array([_choice(source, a, None, True, p) for _ in range(size)])
     if p is None:
         is_legacy = isinstance(source, np.random.RandomState)
         index = int(source.randint(0, count) if is_legacy else source.integers(0, count))

@@ -13,6 +13,7 @@ from desim.compiler.runtime.layout import (
     DICT,
     EXCEPTION,
     FOREIGN,
+    FRAME,
     FUNCTION,
     FUNCTIONS,
     INSTANCE,
@@ -35,6 +36,7 @@ from desim.compiler.runtime.layout import (
     Code,
     Dict,
     Error,
+    Frame,
     Function,
     List,
     M,
@@ -63,6 +65,7 @@ _LINK, _FALLBACK, _PREPARE, _TEMPLATE, _UNCALLABLE = (
     python_object(name, name) for name in ("link", "fallback", "prepare", "template", "uncallable")
 )
 _INIT, _CALL = map(name_entry, ("__init__", "__call__"))
+_NAME_OF = python_object("name_of", "name_of")
 _LIST_OF = name_entry("list_of")
 
 
@@ -306,6 +309,17 @@ def is_callable(value: Value) -> Value:
         return MISSING
     is_function = kind_of(value) in (FUNCTION, TRUSTED, BOUND, CLASS)
     return box_bool(is_function or (kind_of(value) == INSTANCE and special(value, _CALL) != 0))
+
+
+@twin()
+def name_of(function: Value) -> Value:
+    """Or of a generator."""
+    function = Frame(function).function if kind_of(function) == FRAME else function
+    if not function:
+        raise Unsupported("reads the name of a process that had ended before this run")
+    return ask(
+        _NAME_OF, Object(function).origin if Object(function).origin else PYTHON_NONE, function
+    )
 
 
 def new_function(template: Value, parent: Function) -> Value:

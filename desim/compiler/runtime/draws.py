@@ -70,7 +70,7 @@ from desim.compiler.runtime.values import (
     whole_of,
 )
 
-numpy = external(ctypes.CDLL(np.random._generator.__file__))  # type: ignore[attr-defined]
+numpy = external(ctypes.CDLL(np.random._generator.__file__))
 Generator, RandomState = np.random.Generator, np.random.RandomState
 _REFILL, _RANDOM = python_object("refill", "refill"), python_object("Random", random.Random)
 REAL_ZERO, REAL_ONE = Value(immediate(0.0) or 0), Value(immediate(1.0) or 0)

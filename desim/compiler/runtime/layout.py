@@ -333,7 +333,7 @@ class Release(Claim):
 
 
 class Booking(Record):
-    """An event in the calendar. `time` sorts as its time does. `order`: its priority, its number."""
+    """An event in the calendar. `time` sorts as `due` does; `order` is a priority and a number."""
 
     event: Event
     time: int

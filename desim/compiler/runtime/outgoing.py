@@ -5,6 +5,7 @@ them only once all the rest has succeeded.
 """
 
 import sys
+from types import SimpleNamespace
 
 from desim.compiler.dialect import Ints, Unsupported, python_object, scratch
 from desim.compiler.resumed import KEYS, PAIRS, Resumed
@@ -96,6 +97,7 @@ from desim.compiler.runtime.primitives import (
     PyTuple_New,
     PyTuple_SetItem,
     PyType_GenericAlloc,
+    PyType_IsSubtype,
     below,
     bits_of,
 )
@@ -114,6 +116,7 @@ from desim.compiler.runtime.values import (
 )
 
 _DEEPEST = 200
+_NAMESPACE = python_object("SimpleNamespace", SimpleNamespace)
 _RESUMED, _STATE = python_object("Resumed", Resumed), python_object("state", sys.intern("state"))
 _SHELL, _DEFINITION, _COPY = (
     python_object(name, name) for name in ("shell", "definition", "lent_copy")
@@ -211,7 +214,11 @@ def new_python_object(made: Object, depth: int) -> int:
         return hold(PyList_New(0) if kind == LIST else PyDict_New())
     if kind == FRAME:
         return hold(PyType_GenericAlloc(_RESUMED, 0))
-    if shape.base == INSTANCE and shape.role != EXCEPTION:
+    if (
+        shape.base == INSTANCE
+        and shape.role != EXCEPTION
+        and not PyType_IsSubtype(shape.type, _NAMESPACE)
+    ):
         return hold(PyType_GenericAlloc(shape.type, 0))
     return ask(_SHELL, shape.type, made)
 
@@ -291,7 +298,7 @@ def give_contents(made: Object, is_new: bool) -> None:
         )
     elif shape.kind == FRAME and is_new:
         succeeded(PyObject_GenericSetAttr(thing, _STATE, paused_state(Frame(made))))
-    elif shape.kind == FRAME:
+    elif shape.kind == FRAME and PyObject(thing).type == _RESUMED:
         change(is_new, thing, paused_state(Frame(made)))
     elif shape.kind == CURSOR:
         count_position(Cursor(made))

@@ -163,7 +163,9 @@ def test_a_study_can_ask_for_it(tmp_path, monkeypatch):
         ("import pandas; frame = pandas.DataFrame({'a': [0]})", "frame.at[0, 'a'] = 1", "Collect a list"),
         ("import pandas", "log.append(pandas.Series([1]).sum())", "Collect a list"),
         ("import scipy.stats; law = scipy.stats.expon()", "log.append(law.rvs())", "numpy Generator"),
-        ("", "import os", "top of the file"),
+        ("", "class Late: pass", "before env.run"),
+        ("env.spare = 1", "del env.spare", "None instead"),
+        ("", "match log:\n    case [_]: pass", "if and elif"),
         ("import os", "open(os.devnull, 'w').close()", "after env.run"),
         ("", "log.append(len({env.event()}))", "runs in Python"),
         ("loud = logging.getLogger('a')", "loud.log(60, '')", "level"),
@@ -177,7 +179,7 @@ def test_what_does_not_compile_runs_in_simpy_with_one_warning(before, line, advi
         warnings.simplefilter("always")
         assert outcome(fast) == outcome(fast) == outcome(model)
     [message] = [str(each.message) for each in caught if each.category is desim.SimulationWarning]
-    assert line in message
+    assert line.splitlines()[-1].strip() in message
     assert advice in message
     with pytest.raises(desim.InputError, match=advice):
         desim.compiled(model, strict=True)()
@@ -373,7 +375,7 @@ def test_a_sampler_goes_on_where_machine_code_left_it():
             env.run(env.process(process()))
         return found
 
-    for count in random.Random(1).sample(range(200), 6) + [0, 63, 64]:
+    for count in [*random.Random(1).sample(range(200), 6), 0, 63, 64]:
         with unchecked():
             drawn = desim.compiled(model, strict=True)(count)
         assert drawn == np.random.default_rng(1).uniform(0, 1, 3 * count + 3).tolist()

@@ -26,6 +26,9 @@ class Colour(enum.Enum):
     BLUE = 2
     def other(self): return Colour.BLUE if self is Colour.RED else Colour.RED
 
+class Level(enum.IntEnum):
+    LOW = 1
+
 class Base:
     count = 0
     shared = []
@@ -81,7 +84,7 @@ draw, push = desim.Gamma(mean=2, sd=1).sampler(np.random.default_rng(6)), row.ap
 by_due, scaled = operator.attrgetter("due"), functools.partial(flexible, 1, d=4)
 streams, log = desim.Streams(1), logging.getLogger("quiet")
 draw(), next(wheel)
-found = []
+found, space = [], types.SimpleNamespace(size=1)
 def note(value): found.append(value)
 """
 ENDING = """
@@ -175,6 +178,10 @@ GROUPS = {
         queue.append(4); queue.append(5); queue.appendleft(0); queue.rotate(1); note(queue.popleft())
         a = deque(); a.extendleft(range(30)); note((a[0], a[-1], a.pop(), len(a), list(a), a.maxlen)); note(a)
         deque().popleft()
+        row[Level.LOW], queue[np.int32(1)], pair[counts[0] - 4], [1, 2, 1].index(1, 1), list(reversed(table))
+        a = [1, 2, 3]; a[Level.LOW] = base; del a[np.int8(0)]; a *= 2; note((a.pop(Level.LOW), a))
+        list(itertools.product("ab", row)), list(itertools.combinations([base, 1, 2], 2))
+        list(itertools.islice(ids, 1, 6, 2)), list(itertools.islice(row, 1, None)), list(reversed(table.items()))
         h = []; [heapq.heappush(h, (random.random(), k)) for k in range(9)]; note((heapq.heappop(h), h))
         a = [1, 3]; bisect.insort(a, 2); note((a, bisect.bisect(a, 2), bisect.bisect_left(a, 2)))
         members.add(3); members.discard(1); note((sorted(members), 5 in members, i in {1, 7}, {v for v in row}))
@@ -218,6 +225,8 @@ GROUPS = {
         Key(1, 2).a = 3
         p = Point(1); a, b = p; note((p, p.y, p[0], a, b, p == (1, 2.5), p < Point(2), len(p)))
         Colour.RED.other(), Colour.RED.value, Colour["BLUE"].name, Colour.RED == Colour.BLUE, list(Colour)
+        import os.path; from math import tau; note((os.sep, tau, note.__name__, env.active_process.name))
+        a = types.SimpleNamespace(b=1); a.c = space.size = 2; note((a, space, Point(1)._replace(y=3)))
         flexible(1, d=4), flexible(1, 2, 3, 4, 5, d=6, z=7), flexible(*row[:2], **{"d": 1}), scaled(9, e=0)
         factorial(20), (lambda a, b=i: a + b)(1), [g() for g in [lambda k=k: k for k in range(3)]]
     """,
@@ -236,6 +245,7 @@ GROUPS = {
         [(g.choice([child.label, t]), g.choice([base, Job(1)]), g.choice(3, 2, replace=False)) for g in (rng, old)]
         [(rng.integers(9), rng.integers(-5, 5), old.randint(9), old.randint(3, 4), old.rand(), old.randn()) for _ in range(9)]
         rng.exponential(2, size=2), rng.integers(1, 3, endpoint=True), np.random.default_rng(i).random()
+        [(g.choice(row, 1, p=[0.5, 0.25, 0.25]), g.choice(5, 3), g.choice([4, 6], size=2)) for g in (rng, old) * 5]
         rng.exponential(j)
         rng.choice([1, 2], p=[0.5, 0.6])
         [draw() for _ in range(300)][::50], streams["a"].random(), desim.Exponential(mean=2).sampler(streams["b"])()

@@ -162,6 +162,25 @@ def test_a_paused_run_goes_on_in_machine_code_or_in_python(pause, then):
     assert compiled == plain
 
 
+def test_simpy_can_finish_what_machine_code_began():
+    source = f"""{START}
+import pandas
+def process(box):
+    for _ in range(3):
+        yield env.timeout(2)
+        note(random.random())
+    del box.size
+    note(pandas.Series([1, 2]).sum(), vars(box))
+env.process(process(types.SimpleNamespace(size=1)))
+env.run(3)
+env.run()
+result = log
+"""
+    compiled, plain = both_ways(source, strict=False)
+    assert "raised" not in str(plain[0])
+    assert compiled == plain
+
+
 def test_an_environment_goes_on_after_the_call():
     model = script(START + PAUSED.replace("{pause}", "2").replace("{then}", ""))
 
@@ -178,7 +197,7 @@ def test_an_environment_goes_on_after_the_call():
     "line",
     [
         "1 / 0", "[][3]", "yield env.timeout(-2)", "yield 5", "undefined", "env.missing",
-        "len(1, 2)", "(lambda: 1)(2)", "env.event().succeed().succeed()", "endless()", "2.0**5000",
+        "len(1, 2)", "{}.get(1, default=2)", "(lambda: 1)(2)", "env.event().succeed().succeed()", "endless()", "2.0**5000",
         "[0] * 10**15", "env.active_process.interrupt()", "raise StopIteration",
     ],
 )  # fmt: skip
