@@ -87,6 +87,7 @@ class _Reader:
         self._waiting: list[tuple[int, list[Operand]]] = []
         self._supers: set[Operand] = set()
         self._keywords: Operand | None = None
+        self._pair: Operand | None = None
         self._stack: list[Operand] = []
         self._results, self._line, self._handler = 0, code.co_firstlineno, None
         self._steps = self.routine.blocks[self._new_block()]
@@ -200,6 +201,8 @@ class _Reader:
         value = self._do("get_global", GLOBALS, Name(name))
         if name == "super":
             self._supers.add(value)
+        elif flags & 1 and isinstance(getattr(builtins, name, None), type):
+            value = self._do("maker_of", value)
         self._stack += _plain_callee(value) if flags & 1 else [value]
 
     def STORE_GLOBAL(self, _: int, name: str) -> None:
@@ -297,7 +300,12 @@ class _Reader:
         self._do("merge_keywords", self._stack[-depth], more)
 
     def UNPACK_SEQUENCE(self, count: int, _: Any) -> None:
-        self._spread(self._do("unpacked", self._stack.pop(), count), count)
+        source = self._stack.pop()
+        if source is self._pair:
+            self._push("second_of", source)
+            self._push("first_of", source)
+        else:
+            self._spread(self._do("unpacked", source, count), count)
 
     def UNPACK_EX(self, counts: int, _: Any) -> None:
         after, before = divmod(counts, 256)
@@ -381,8 +389,10 @@ class _Reader:
 
     def FOR_ITER(self, _: int, end: int) -> None:
         following = self._instructions[self._places[self._offset] + 1]
-        is_unpacked = following.opname == "UNPACK_SEQUENCE"
-        item = self._do("advance_to_unpack" if is_unpacked else "advance", self._stack[-1])
+        is_pair = (following.opname, following.arg) == ("UNPACK_SEQUENCE", 2)
+        is_pair = is_pair and not following.is_jump_target
+        item = self._do("advance_to_pair" if is_pair else "advance", self._stack[-1])
+        self._pair = item if is_pair else None
         left = self._stack[:-1] if _VERSION == (3, 11) else [*self._stack, _NONE]
         self._jump_if(self._do("is_nothing", item), True, end, left)
         self._stack.append(item)

@@ -241,7 +241,7 @@ def _setting(attribute: str) -> Callable[[Any, Any], Any]:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "advance": lambda iterator: next(iterator, NOTHING),
-    "advance_to_unpack": lambda iterator: next(iterator, NOTHING),
+    "advance_to_pair": lambda iterator: next((unpack(each, 2) for each in iterator), NOTHING),
     "as_tuple": tuple,
     "bound": _bound,
     "build_dict": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),
@@ -264,6 +264,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "exit_of": lambda manager: type(manager).__exit__.__get__(manager),
     "exited": lambda method: method(None, None, None),
     "falsity": operator.not_,
+    "first_of": operator.itemgetter(0),
     "formatted": format,
     "free_cell": lambda function, index: function.__closure__[index],
     "get_attribute": lambda owner, name: getattr(owner, str(name)),
@@ -278,6 +279,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "is_instance": isinstance,
     "is_nothing": lambda value: value is NOTHING,
     "iterate": iter,
+    "maker_of": lambda kind: kind,
     "merge_keywords": lambda named, more: named.update(dict(**named, **more)),
     "negative": operator.neg,
     "new_cell": lambda value: CellType() if value is NOTHING else CellType(value),
@@ -290,6 +292,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "raise_value": _raise,
     "read_cell": _read_cell,
     "receiver": lambda: NOTHING,
+    "second_of": operator.itemgetter(1),
     "set_attribute": lambda owner, name, value: setattr(owner, str(name), value),
     "set_global": lambda function, name, value: function.__globals__.update({str(name): value}),
     "set_item": operator.setitem,

@@ -132,7 +132,7 @@ def _head(kind: type, it: Description) -> bytes:
     return _HEAD.pack(
         it.kind, it.base, it.role, it.is_plain, it.sets_itself, len(it.names) or fixed,
         it.base in _TRAILED, _raw_words(it.record.__name__), fixed if any(it.names[:fixed]) else 0,
-        it.declared, it.arrival, id(kind), id(it.names),
+        it.declared, it.arrival, id(kind), id(it.names), 0,
     )  # fmt: skip
 
 

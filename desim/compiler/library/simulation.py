@@ -7,8 +7,11 @@ import simpy
 from simpy.core import BoundClass
 
 from desim.compiler.library import by_python, is_data, method_named, refuse, replaces, unspoken_text
+from desim.compiler.runtime import draws
 
-_ALMOST_ONE, _FEW = 1e-10, 8
+_FEW = 8
+chosen_place: Any = draws.chosen_place
+number_among: Any = draws.number_among
 
 
 @replaces(BoundClass.bind_early)
@@ -28,68 +31,47 @@ def _choose(source: Any, a: Any, size: Any, replace: Any, p: Any) -> Any:
 
 @replaces(np.random.Generator.choice, np.random.RandomState.choice)
 def _choice(source: Any, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
-    is_few = size is None or (type(size) is int and 0 < size <= _FEW)
-    convert = _conversion(a) if is_few and replace is True else None
-    if size is not None and convert not in (int, np.int64, np.float64):
-        convert = None
-    count = 0 if convert is None else a if type(a) is int else len(a)
-    if convert is None or not count or (p is not None and not _are_chances(p, count)):
-        return by_python(_choose, source, a, size, replace, p)
-    if size is not None:
-        return np.array([_choice(source, a, None, True, p) for _ in range(size)])
-    if p is None:
-        is_legacy = isinstance(source, np.random.RandomState)
-        index = int(source.randint(0, count) if is_legacy else source.integers(0, count))
-    else:
-        index = _place_of(source.random(), p)
-    return index if type(a) is int else convert(a[index])
+    pick = _picker(a) if replace is True else None
+    is_few = size is not None and type(size) is int and 0 < size <= _FEW
+    is_few = is_few and (pick is _place or pick is number_among)
+    if pick is not None and (size is None or is_few):
+        count = a if pick is _place else len(a)
+        place = chosen_place(source, count, p)
+        if place is not None and size is None:
+            return pick(a, place)
+        if place is not None:
+            more = [pick(a, chosen_place(source, count, p)) for _ in range(size - 1)]
+            return np.array([pick(a, place), *more])
+    return by_python(_choose, source, a, size, replace, p)
 
 
-def _conversion(options: Any) -> Any:
-    """What making an array of them does to each, or None if numpy must be left to say."""
-    if type(options) is int:
-        return int if options > 0 else None
-    if isinstance(options, np.ndarray):
-        return _unchanged if options.ndim == 1 else None
-    if type(options) not in (list, tuple) or not options:
-        return None
-    if not is_data(options[0]):
+def _picker(options: Any) -> Any:
+    """Gives what numpy's array of them would hold at a place. None if numpy must say."""
+    kind = type(options)
+    if kind is list or kind is tuple:
+        if not options:
+            return None
+        if number_among(options, 0) is not None:
+            return number_among
+        if all(type(each) is str for each in options):
+            return _text_at
         are_objects = not any(is_data(each) or method_named(each, "__len__") for each in options)
-        return _unchanged if are_objects else None
-    first = type(options[0])
-    for option in options:
-        if type(option) is not first:
-            return np.float64 if all(type(each) in (int, float) for each in options) else None
-    if first is int or first is float:
-        is_small = first is float or -1e14 < min(options) <= max(options) < 1e14
-        return None if not is_small else np.int64 if first is int else np.float64
-    return np.str_ if first is str else None
+        return _item_at if are_objects else None
+    if kind is int:
+        return _place if 0 < options < 10**9 else None
+    return _item_at if kind is np.ndarray and options.ndim == 1 and len(options) else None
 
 
-def _unchanged(option: Any) -> Any:
-    return option
+def _place(_: Any, place: int) -> int:
+    return place
 
 
-def _are_chances(chances: Any, count: int) -> bool:
-    if type(chances) not in (list, tuple, np.ndarray) or len(chances) != count:
-        return False
-    total = 0.0
-    for chance in chances:
-        if type(chance) not in (float, int, np.float64) or not chance >= 0:
-            return False
-        total += float(chance)
-    return abs(total - 1) < _ALMOST_ONE
+def _item_at(options: Any, place: int) -> Any:
+    return options[place]
 
 
-def _place_of(draw: float, chances: Any) -> int:
-    total = running = 0.0
-    for chance in chances:
-        total += float(chance)
-    for index, chance in enumerate(chances):
-        running += float(chance)
-        if draw < running / total:
-            return index
-    return len(chances)
+def _text_at(options: Any, place: int) -> Any:
+    return np.str_(options[place])
 
 
 @replaces(np.random.Generator.shuffle, np.random.RandomState.shuffle)

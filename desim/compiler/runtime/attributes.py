@@ -318,7 +318,12 @@ def type_of(value: Value) -> int:
 def class_of(value: Value) -> Value:
     if kind_of(value) in (FRAME, CURSOR, VIEW, SUPER, BOUND):
         return MISSING
-    return bring(type_of(value), False)
+    if kind_of(value) != INSTANCE:
+        return bring(type_of(value), False)
+    shape = Object(value).shape
+    if not shape.as_value:
+        shape.as_value = bring(shape.type, False)
+    return shape.as_value
 
 
 @twin(isinstance)

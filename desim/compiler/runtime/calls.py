@@ -262,6 +262,12 @@ def link_and_enter(function: Function, arguments: Values, count: int) -> Value:
     return jump_to(function.code.entry, function, arguments, count)
 
 
+@inlined
+def maker_of(callee: Value) -> Value:
+    """What a class such as `range` comes to calling, if that is known."""
+    return Class(callee).maker if kind_of(callee) == CLASS and Class(callee).maker else callee
+
+
 def construct(kind: Class, arguments: Values, count: int, keywords: Value) -> Value:
     if not kind.maker and not kind.instances:
         ask(_PREPARE, kind.origin, kind)

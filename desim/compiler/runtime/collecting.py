@@ -22,7 +22,6 @@ from desim.compiler.runtime.layout import (
     INCOMING,
     LARGE,
     LATER,
-    NONE,
     NORMAL_NOW,
     OUTGOING,
     OWNERS,
@@ -42,7 +41,6 @@ from desim.compiler.runtime.layout import (
     Value,
     Values,
 )
-from desim.compiler.runtime.lists import pair
 from desim.compiler.runtime.primitives import Py_DecRef, PyMem_RawFree, memset
 from desim.compiler.runtime.values import is_object
 
@@ -59,7 +57,6 @@ def begin_run() -> None:
     M.allowance = _LEAST_ALLOWANCE
     M.brought, M.shapes, M.supers = Dict(keep(new_dict())), Dict(keep(new_dict())), new_dict()
     keep(M.supers)
-    M.brief_pair = Sequence(keep(pair(NONE, NONE)))
 
 
 def end_run() -> None:

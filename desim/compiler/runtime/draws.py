@@ -22,23 +22,28 @@ from desim.compiler.dialect import (
     python_object,
     scratch,
 )
+from desim.compiler.runtime.items import get_item, length_of
 from desim.compiler.runtime.layout import (
+    ARRAY,
     INSTANCE,
+    LIST,
     MISSING,
     NONE,
     NUMPY_INT_ZERO,
     PROTECTED,
     SAMPLER,
     SOURCE,
+    TUPLE,
     ZERO,
     Instance,
     Object,
     Sampler,
+    Sequence,
     Source,
     Value,
     immediate,
 )
-from desim.compiler.runtime.mathematics import bit_length
+from desim.compiler.runtime.mathematics import as_numpy_float, as_numpy_int, bit_length
 from desim.compiler.runtime.primitives import (
     bits_of,
     draw_from,
@@ -52,6 +57,7 @@ from desim.compiler.runtime.primitives import (
 from desim.compiler.runtime.twins import twin
 from desim.compiler.runtime.values import (
     INFINITY,
+    REAL,
     WHOLE,
     ask,
     box_float,
@@ -409,3 +415,39 @@ def draw_integer(self: Value, low: Value, high: Value = NONE, size: Value = NONE
     is_legacy = Source(self).spare != 0
     random_bounded_uint64_fill(Source(self).bits, first, span, 1, is_legacy, drawn)
     return box_int(drawn[0]) if is_legacy else Value(NUMPY_INT_ZERO + drawn[0])
+
+
+@twin()
+def chosen_place(source: Value, count: Value, chances: Value) -> Value:
+    """The index that `choice` would pick, or None if numpy must judge these chances."""
+    if chances == NONE:
+        return box_int(whole_of(draw_integer(source, ZERO, count, NONE)))
+    if kind_of(chances) not in (TUPLE, LIST, ARRAY) or length_of(chances) != count:
+        return NONE
+    total, running = 0.0, 0.0
+    for index in range(int_of(count)):
+        chance = get_item(chances, box_int(index))
+        if not number_kind(chance) or not real_of(chance) >= 0.0:
+            return NONE
+        total += real_of(chance)
+    if not magnitude(total - 1.0) < 1e-10:
+        return NONE
+    draw = uniform_draw(Source(source))
+    for index in range(int_of(count)):
+        running += real_of(get_item(chances, box_int(index)))
+        if draw < running / total:
+            return box_int(index)
+    return count
+
+
+@twin()
+def number_among(options: Value, place: Value) -> Value:
+    """What an array of a list's numbers would hold there, or None if they are not all plain."""
+    kinds = 0
+    for index in range(Sequence(options).length):
+        option = Sequence(options).items[index]
+        if not is_plain_number(option):
+            return NONE
+        kinds |= number_kind(option)
+    option = Sequence(options).items[int_of(place)]
+    return as_numpy_float(option) if kinds & REAL else as_numpy_int(option)

@@ -98,7 +98,12 @@ def new_cursor(mode: int, source: Value, position: Value, stop: Value, step: Val
 
 
 @twin(iter)
+@inlined
 def iterate(source: Value) -> Value:
+    return source if kind_of(source) == CURSOR else new_iterator(source)
+
+
+def new_iterator(source: Value) -> Value:
     kind = kind_of(source)
     if kind in (TUPLE, LIST):
         return new_cursor(ITEMS, source, ZERO, NONE, NONE)
@@ -143,55 +148,58 @@ def advance(iterator: Value) -> Value:
             if index < source.length:
                 cursor.position = box_int(index + 1)
                 return source.items[index]
-    return advance_otherwise(iterator, False)
+    return advance_otherwise(iterator)
 
 
 @inlined
-def advance_to_unpack(iterator: Value) -> Value:
-    """A speed trick: a pair that is taken apart at once can be the same tuple every time."""
+def advance_to_pair(iterator: Value) -> Value:
+    """A speed trick: a pair that is taken apart at once need not be made.
+
+    Returns its first item, or `MISSING`, and leaves the other for `second_of`.
+    """
     if is_object(iterator) and Object(iterator).shape == CURSORS:
         cursor = Cursor(iterator)
-        if cursor.mode == box_int(ITEMS):
-            source, index = Sequence(cursor.source), int_of(cursor.position)
+        if cursor.mode == box_int(ITEMS) and cursor.number != NONE:
+            source, index, number = Sequence(cursor.source), int_of(cursor.position), cursor.number
             if index < source.length:
-                cursor.position = box_int(index + 1)
-                return numbered(cursor, source.items[index], True)
-    return advance_otherwise(iterator, True)
-
-
-@inlined
-def numbered(cursor: Cursor, item: Value, is_brief: bool) -> Value:
-    number = cursor.number
-    if number == NONE:
-        return item
-    cursor.number = Value(number + 1)
-    return paired(number, item, is_brief)
-
-
-@inlined
-def paired(first: Value, second: Value, is_brief: bool) -> Value:
-    if not is_brief:
-        return pair(first, second)
-    brief = M.brief_pair
-    items = brief.items
-    items[0], items[1] = first, second
-    return brief
+                cursor.position, cursor.number = box_int(index + 1), Value(number + 1)
+                M.receiver = source.items[index]
+                return number
+    return advance_to_pair_otherwise(iterator)
 
 
 @apart
-def advance_otherwise(iterator: Value, is_brief: bool) -> Value:
+def advance_to_pair_otherwise(iterator: Value) -> Value:
+    item = advance(iterator)
+    if not item:
+        return MISSING
+    both = Sequence(unpacked(item, 2))
+    M.receiver = both.items[1]
+    return both.items[0]
+
+
+@inlined
+def first_of(first: Value) -> Value:
+    return first
+
+
+@inlined
+def second_of(first: Value) -> Value:
+    return M.receiver
+
+
+@apart
+def advance_otherwise(iterator: Value) -> Value:
     kind = kind_of(iterator)
     if kind != CURSOR:
         return next_from(Frame(iterator)) if kind == FRAME else next_by_method(iterator)
     cursor = Cursor(iterator)
-    if cursor.mode == box_int(NUMBERS):
-        item = next_number(cursor)
-    else:
-        item = next_item(cursor, is_brief and cursor.number == NONE)
-    if item:
-        return numbered(cursor, item, is_brief)
-    cursor.mode, cursor.source = box_int(SPENT), NONE
-    return MISSING
+    item = next_number(cursor) if cursor.mode == box_int(NUMBERS) else next_item(cursor)
+    if not item:
+        cursor.mode, cursor.source = box_int(SPENT), NONE
+    elif cursor.number != NONE:
+        item, cursor.number = pair(cursor.number, item), Value(cursor.number + 1)
+    return item
 
 
 def next_by_method(iterator: Value) -> Value:
@@ -217,10 +225,10 @@ def next_number(cursor: Cursor) -> Value:
     return number
 
 
-def next_item(cursor: Cursor, is_brief: bool) -> Value:
+def next_item(cursor: Cursor) -> Value:
     mode, index, source = int_of(cursor.mode), int_of(cursor.position), Sequence(cursor.source)
     if KEYS <= mode <= PAIRS:
-        return next_entry(cursor, Dict(source), mode, is_brief)
+        return next_entry(cursor, Dict(source), mode)
     if mode == QUEUED:
         is_moved = cursor.hidden_mark not in (0, source.items)
         if is_moved or cursor.stop != box_int(source.length):
@@ -232,7 +240,7 @@ def next_item(cursor: Cursor, is_brief: bool) -> Value:
     return source.items[index % source.length if mode == RING else index]
 
 
-def next_entry(cursor: Cursor, source: Dict, mode: int, is_brief: bool) -> Value:
+def next_entry(cursor: Cursor, source: Dict, mode: int) -> Value:
     if cursor.stop != box_int(source.count) or cursor.hidden_mark not in (0, source.used):
         raise Unsupported("changes a dict while it loops over it")
     for index in range(int_of(cursor.position), source.used):
@@ -240,7 +248,7 @@ def next_entry(cursor: Cursor, source: Dict, mode: int, is_brief: bool) -> Value
         if entry[1]:
             cursor.position = box_int(index + 1)
             if mode == PAIRS:
-                return paired(entry[1], entry[2], is_brief)
+                return pair(entry[1], entry[2])
             return entry[1 if mode == KEYS else 2]
     return MISSING
 
@@ -257,7 +265,10 @@ def next_of(iterator: Value, default: Value = MISSING) -> Value:
 def enumerated(iterable: Value, start: Value = ZERO) -> Value:
     if not is_int(start) or not (TUPLE <= kind_of(iterable) <= DICT or kind_of(iterable) == RANGE):
         return MISSING
-    cursor = Cursor(iterate(iterable))
+    is_usual = kind_of(iterable) == LIST
+    cursor = (
+        new_cursor(ITEMS, iterable, ZERO, NONE, NONE) if is_usual else Cursor(iterate(iterable))
+    )
     cursor.number = start
     return cursor
 

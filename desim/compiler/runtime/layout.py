@@ -84,6 +84,7 @@ class Shape(Record):
     arrival: int
     type: int
     names: int
+    as_value: Value
 
 
 class Entry(Record):
@@ -395,7 +396,6 @@ class State(Record):
     interruptions: Shape
     interrupts: Shape
     leaving: Value
-    brief_pair: Sequence
 
 
 def zeros(size: int) -> int:

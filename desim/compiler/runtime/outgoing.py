@@ -116,6 +116,7 @@ from desim.compiler.runtime.values import (
 )
 
 _DEEPEST = 200
+_NEW_OBJECT = python_object("new_object", object.__new__)
 _NAMESPACE = python_object("SimpleNamespace", SimpleNamespace)
 _RESUMED, _STATE = python_object("Resumed", Resumed), python_object("state", sys.intern("state"))
 _SHELL, _DEFINITION, _COPY = (
@@ -219,7 +220,9 @@ def new_python_object(made: Object, depth: int) -> int:
         and shape.role != EXCEPTION
         and not PyType_IsSubtype(shape.type, _NAMESPACE)
     ):
-        return hold(PyType_GenericAlloc(shape.type, 0))
+        given = Ints(scratch(1))
+        given[0] = shape.type
+        return hold(PyObject_Vectorcall(_NEW_OBJECT, given, 1, 0))
     return ask(_SHELL, shape.type, made)
 
 
