@@ -175,7 +175,7 @@ def _target_machine() -> Any:
     triple = llvm.get_process_triple() + "-elf" * (sys.platform == "win32")
     target = llvm.Target.from_triple(triple)
     model = {"reloc": "pic", "codemodel": "small"} if _HAS_JIT_LINK else {"jit": True}
-    return target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=1, **model)
+    return target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=2, **model)
 
 
 def _features() -> str:
