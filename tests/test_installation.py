@@ -10,6 +10,15 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.slow
+COMPILED = """
+import desim, simpy
+def model():
+    env = simpy.Environment()
+    env.run(env.process(env.timeout(1) for _ in range(3)))
+    return env.now
+fast = desim.compiled(model)
+print(fast(), fast())
+"""
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -36,3 +45,6 @@ def test_the_demo_runs_from_an_installation(source, tmp_path):
     homeless = {"PATH": os.environ["PATH"], "HOME": str(tmp_path / "home")}
     words = [programs / "desim", "optimize", "seven-node"]
     assert "10.262" in subprocess.check_output(words, cwd=tmp_path, env=homeless, encoding="utf-8")
+
+    words = [programs / "python", "-W", "error", "-c", COMPILED]
+    assert subprocess.check_output(words, cwd=tmp_path, env=homeless, encoding="utf-8") == "3 3\n"

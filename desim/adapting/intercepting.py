@@ -16,6 +16,7 @@ from typing import Any
 
 import simpy
 
+from desim.compiler.takeover import never_compiled
 from desim.errors import InputError, unknown_name
 from desim.outputs import Outputs
 from desim.recording.recorder import Recorder
@@ -73,11 +74,13 @@ class Interception:
         def initialize(resource: Any, *arguments: Any, **keywords: Any) -> None:
             initializer(resource, *arguments, **keywords)
             if threading.get_ident() == self._thread:
-                self._notice(resource, _name_of(resource, sys._getframe(1)))
+                self._notice(resource)
 
         return initialize
 
-    def _notice(self, resource: Any, name: str) -> None:
+    @never_compiled("makes a resource inside a process, under watch=. Make it before env.run()")
+    def _notice(self, resource: Any) -> None:
+        name = _name_of(resource, sys._getframe(2))
         self._made[name] += 1
         if name not in self._wanted:
             return

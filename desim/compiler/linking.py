@@ -76,7 +76,7 @@ class Linker:
             if len(self._compilations) == _MOST_REMEMBERED:
                 self._compilations.clear()
             began = time.perf_counter()
-            self._compilations[id(code)] = code, self._compile(code)
+            self._compilations[id(code)] = code, self._compile_routine(code)
             self.seconds += time.perf_counter() - began
         return self._compilations[id(code)][1]
 
@@ -91,7 +91,7 @@ class Linker:
         for digest in digests:
             self.cache.write(f"{digest}.checked", b"yes")
 
-    def _compile(self, code: CodeType) -> Compilation:
+    def _compile_routine(self, code: CodeType) -> Compilation:
         routine = routine_of(code)
         text, constants = lower(routine, self.pieces)
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]

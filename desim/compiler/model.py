@@ -9,6 +9,7 @@ from desim.compiler.findings import Findings, Refusal
 from desim.compiler.takeover import taken_over
 from desim.errors import InputError, warn
 from desim.outputs import Model
+from desim.remarks import remark
 
 # Taking a run over costs as much as SimPy spends on about this many events.
 _EVENTS_TO_PAY, _MANY_RUNS = 400, 20
@@ -77,7 +78,7 @@ class Compiled:
     def _say(self, known: _Experience, message: str) -> None:
         if self.strict:
             raise InputError(message)
-        if message not in known.said:
+        if not remark(message) and message not in known.said:
             known.said.add(message)
             warn(message)
 

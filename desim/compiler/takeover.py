@@ -49,6 +49,16 @@ def compiled_as(plainly: Function, function: Function) -> Function:
     return function
 
 
+def never_compiled(reason: str) -> Callable[[Function], Function]:
+    """reason: completes "This line ...", for a model that calls the function during a run."""
+
+    def mark(function: Function) -> Function:
+        vars(function)["refusal"] = reason
+        return function
+
+    return mark
+
+
 _SIMPYS_RUN = simpy.Environment.run
 
 

@@ -21,6 +21,7 @@ from desim.outputs import (
     with_signs,
 )
 from desim.pooling import collecting
+from desim.remarks import hearing_remarks
 from desim.signs import listening
 from desim.streams import Streams
 
@@ -60,6 +61,7 @@ class Finished(NamedTuple):
     outcome: Outcome
     stray: bool = False
     seconds: float = 0.0
+    remarks: tuple[str, ...] = ()
 
 
 def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finished:
@@ -71,7 +73,7 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
     streams = Streams(seed, job.replication)
     before = _global_state() if job.replication == 0 else None
     try:
-        with listening() as signs, collecting() as offered:
+        with listening() as signs, collecting() as offered, hearing_remarks() as remarks:
             returned = model(streams, **settings)
     except UnstableError as error:
         return Finished(error.with_traceback(None))
@@ -91,7 +93,7 @@ def run_job(model: Model, seed: int, job: Job, known: Container[int]) -> Finishe
     stray = before is not None and (is_blind or before != _global_state())
     if isinstance(outcome, Cycles) and not job.keep_cycles:
         outcome = outcome.condensed()
-    return Finished(outcome, stray, time.perf_counter() - began)
+    return Finished(outcome, stray, time.perf_counter() - began, tuple(remarks))
 
 
 def stable(outcomes: Iterable[Outcome]) -> list[Outputs | Cycles]:

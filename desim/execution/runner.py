@@ -50,6 +50,7 @@ class Runner:
         self.model, self.seed = model, resolve_seed(seed)
         self.calls, self._progress = 0, progress
         self.stray_draws = False
+        self._remarks: dict[str, None] = {}
         self._first: tuple[Job, Outcome] | None = None
         self._timed_out: list[TimedOut] = []
         self._local = Local(model, task, timeout, may_fail=executor is not None)
@@ -103,6 +104,7 @@ class Runner:
                     if isinstance(finished.outcome, TimedOut):
                         self._timed_out.append(finished.outcome)
                     self.stray_draws |= finished.stray
+                    self._remarks |= dict.fromkeys(finished.remarks)
                     ready[missing[position]] = finished.outcome
                 self.calls += 1
                 if self._progress:
@@ -129,7 +131,7 @@ class Runner:
 
     def doubts(self) -> list[str]:
         """What the checks on the calls have found, and what they could not do."""
-        found = list(dict.fromkeys(self._local.notes))
+        found = [*dict.fromkeys(self._local.notes), *self._remarks]
         if self._local.unrepeatable:
             found.insert(0, repeatability.unrepeatable(self._local.changed_state()))
         return found

@@ -24,6 +24,8 @@ from desim.execution.ownership import is_installed
 _TICK = 0.05
 _GRACE = 1.0
 _MOST_FOR_LOADING = 120.0
+# numba's function; and ours, whose last is the run in SimPy that checks new machine code.
+_COMPILING = ("_compile_for_args", "_load_runtime", "_compile_routine", "_run_for_the_check")
 
 
 class _Stop(BaseException):
@@ -115,7 +117,7 @@ class _Running:
 
 def _is_loading(frame: FrameType) -> bool:
     code = frame.f_code
-    return code.co_filename.startswith("<frozen importlib") or code.co_name == "_compile_for_args"
+    return code.co_filename.startswith("<frozen importlib") or code.co_name in _COMPILING
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from desim import checks
 from desim.arrays import Array, Value, unwrap
-from desim.compiler.takeover import step_while
+from desim.compiler.takeover import never_compiled, step_while
 from desim.cycles import Cycles
 from desim.cycles.log import CycleLog
 from desim.doubts import steadiness
@@ -75,6 +75,7 @@ class Recorder:
         meter = self._tallies.get(name) or self.book.tally(name)
         meter.add(self.env.now, float(value))
 
+    @never_compiled("begins to watch a resource inside a process. Do that before env.run()")
     def watch(
         self,
         name: str,

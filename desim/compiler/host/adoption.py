@@ -21,7 +21,7 @@ from typing import Any
 
 from desim.compiler.dialect import Unsupported
 from desim.compiler.host import randomness, trust
-from desim.compiler.host.classes import Template, defined
+from desim.compiler.host.classes import ITERATORS, Template, defined
 from desim.compiler.host.functions import Functions
 from desim.compiler.host.shapes import Shapes
 from desim.compiler.host.undoing import Undo
@@ -32,8 +32,6 @@ from desim.compiler.resumed import ITEMS, NUMBERS, RING, Resumed
 from desim.compiler.runtime import layout
 from desim.compiler.runtime.layout import Value
 from desim.compiler.steps import NOTHING
-
-_ITERATORS: tuple[type, ...] = (type(iter([])), type(iter(())), type(iter(range(0))))
 
 
 class Adoption:
@@ -97,7 +95,7 @@ class Adoption:
             return made
         if kind is itertools.count and (counts := _counting(thing)):
             return _cursor(thing, NUMBERS, None, counts[0], None, counts[1])
-        if kind in _ITERATORS:
+        if kind in ITERATORS:
             _, (source,), *position = thing.__reduce__()
             return _cursor(thing, ITEMS, _indexable(source), (position or [0])[0] or 0, None, None)
         if kind is itertools.cycle and (ring := _ring(thing)) is not None:
@@ -182,7 +180,7 @@ def _cursor(origin: Any, mode: int, source: Any, position: int, stop: Any, step:
 def _indexable(source: Any) -> Any:
     if isinstance(source, range) and len(source) > 10**7:
         raise Unsupported("takes items from a very long range. Use itertools.count")
-    return tuple(source) if isinstance(source, range) else source
+    return tuple(source) if isinstance(source, range | str) else source
 
 
 def _counting(counter: Any) -> tuple[int, int] | None:
@@ -195,7 +193,7 @@ def _ring(cycle: Any) -> tuple[Any, ...] | None:
     """One round of it, from where it stands."""
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         _, (iterator,), (seen, is_complete) = cycle.__reduce__()
-    if type(iterator) not in _ITERATORS:
+    if type(iterator) not in ITERATORS:
         return None
     coming = list(copy.copy(iterator))
     return (*coming, *seen[: len(seen) - len(coming) * is_complete])

@@ -79,10 +79,11 @@ _BY_RULE = {
     simpy.Resource: layout.SERVERS, simpy.PreemptiveResource: layout.RIVALS,
     simpy.Store: layout.SHELF, simpy.Container: layout.TANK,
 }  # fmt: skip
+ITERATORS: tuple[type, ...] = tuple(type(iter(each)) for each in ([0], (), range(0), "a", "é"))
 ADOPTED: tuple[type, ...] = (
     type, ModuleType, FunctionType, MethodType, BuiltinFunctionType, GeneratorType, Resumed, range,
     slice, partial, operator.itemgetter, operator.attrgetter, itertools.count, itertools.cycle,
-    itertools.chain, type(iter([])), type(iter(())), type(iter(range(0))), *trust.SOURCES,
+    itertools.chain, *ITERATORS, *trust.SOURCES,
 )  # fmt: skip
 # For each class's name, the attributes that runs have given it from outside its own methods.
 LEARNED: defaultdict[tuple[str, str], dict[str, None]] = defaultdict(dict)

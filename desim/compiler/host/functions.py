@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from desim.compiler.host import trust
 from desim.compiler.host.classes import Template
 from desim.compiler.host.shapes import Shapes
-from desim.compiler.library import REPLACEMENTS, containers, functions, simulation  # noqa: F401
+from desim.compiler.library import REPLACEMENTS, containers, functions, helpers, simulation  # noqa: F401
 from desim.compiler.linking import linker, native
 from desim.compiler.lowering import takes_any
 from desim.compiler.runtime import calls, layout
@@ -63,7 +63,9 @@ class Functions:
             return trusted(callee)
         if type(callee) is not FunctionType or trust.is_foreign_library(callee):
             return None
-        return self.compiled(vars(callee).get("plainly", callee), callee)
+        marks = vars(callee)
+        function = helpers.refusing(marks["refusal"]) if "refusal" in marks else callee
+        return self.compiled(marks.get("plainly", function), callee)
 
     def compiled(self, function: FunctionType, origin: Any) -> Function:
         made = _new_function(self.code(function.__code__, function.__globals__), origin)

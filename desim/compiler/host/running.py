@@ -43,9 +43,9 @@ def advance(
     env: simpy.Environment, stop: Any, goes_on: Callable[[], bool] | None, findings: Findings
 ) -> Refusal | None:
     """Take events until the next is `stop`, or `goes_on` says no. Either may be None."""
-    if reason := _unsuitable():
-        return Refusal(reason)
     with _ONE_AT_A_TIME:
+        if reason := _unsuitable():
+            return Refusal(reason)
         seconds, host, is_kept = linker().seconds, Host(), False
         try:
             try:
@@ -72,13 +72,24 @@ def advance(
             host.shapes.release()
             findings.seconds_compiling += linker().seconds - seconds
             printing.release(is_printed=is_kept)
-    while env._queue and env._queue[0][-1] is not stop and (goes_on is None or goes_on()):
-        env.step()
     findings.is_in_simpy = True
-    findings.difference = checking.difference(results, states, env)
+    findings.difference = _run_for_the_check(env, stop, goes_on, results, states)
     if not findings.difference:
         linker().note_checked(unchecked)
     return None
+
+
+def _run_for_the_check(
+    env: Any,
+    stop: Any,
+    goes_on: Callable[[], bool] | None,
+    results: changes.Results,
+    states: list[tuple[Any, Any]],
+) -> str | None:
+    """Take the same events in SimPy. Returns any difference."""
+    while env._queue and env._queue[0][-1] is not stop and (goes_on is None or goes_on()):
+        env.step()
+    return checking.difference(results, states, env)
 
 
 def _unsuitable() -> str | None:

@@ -89,8 +89,8 @@ def constructed(kind: Any, /, *given: Any, **named: Any) -> Any:
     return made
 
 
-def refusing(reason: str) -> Callable[..., Any]:
-    return lambda *_: refuse(reason)
+def refusing(reason: str) -> Any:
+    return lambda *_, **__: refuse(reason)
 
 
 def item_getter(index: int) -> Callable[[Any], Any]:

@@ -102,6 +102,8 @@ def is_first_in(queue: Value, claim: Claim, resource: Resource) -> bool:
     """A speed trick: a claim that finds no queue is tried at once, and joins it only if it must."""
     if not is_plain_list(queue) or List(queue).length or resource.shape.is_plain <= ANY_RULE:
         return False
+    if resource.shape.sets_itself or (resource.users and not is_plain_list(resource.users)):
+        return False  # the model's own code would run, and might look for it in the queue
     claim.resource, claim.proc, claim.hidden_first = resource, M.env._active_proc, resource
     return True
 

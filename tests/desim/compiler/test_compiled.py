@@ -7,7 +7,9 @@ import subprocess
 import sys
 import textwrap
 import threading
+import time
 import warnings
+from functools import partial
 
 import numpy as np
 import psutil
@@ -21,6 +23,8 @@ from desim.compiler import takeover
 from desim.compiler.findings import Findings
 from desim.compiler.host import running
 from desim.compiler.linking import Linker
+from desim.execution.jobs import Job, run_job
+from desim.execution.time_limit import within
 
 pytestmark = pytest.mark.filterwarnings("error:.*(SimPy|compil):desim.SimulationWarning")
 
@@ -164,6 +168,7 @@ def test_a_study_can_ask_for_it(tmp_path, monkeypatch):
         ("import pandas", "log.append(pandas.Series([1]).sum())", "Collect a list"),
         ("import scipy.stats; law = scipy.stats.expon()", "log.append(law.rvs())", "numpy Generator"),
         ("", "class Late: pass", "before env.run"),
+        ("rec = desim.Recorder(env)", "rec.watch('a', simpy.Store(env))", "inside a process"),
         ("env.spare = 1", "del env.spare", "None instead"),
         ("", "match log:\n    case [_]: pass", "if and elif"),
         ("import os", "open(os.devnull, 'w').close()", "after env.run"),
@@ -183,6 +188,36 @@ def test_what_does_not_compile_runs_in_simpy_with_one_warning(before, line, advi
     assert advice in message
     with pytest.raises(desim.InputError, match=advice):
         desim.compiled(model, strict=True)()
+
+
+def stubborn(streams):
+    env = simpy.Environment()
+    env.run(env.process(env.timeout(id(each) % 1 + streams["a"].random()) for each in "ab"))
+    return env.now
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_result_carries_the_warning_once_and_a_journal_does_not(workers, tmp_path):
+    options = {"n": 8, "seed": 1, "workers": workers, "journal": tmp_path / "journal"}
+    with pytest.warns(desim.SimulationWarning, match="calls id") as caught:
+        run = desim.replicate(desim.compiled(stubborn), **options)
+    assert len(caught) == 1
+    [warning] = run.warnings
+    assert "This line calls id" in warning
+    assert not desim.replicate(stubborn, **options).warnings
+
+
+def test_the_check_does_not_count_toward_a_time_limit(monkeypatch):
+    def model(streams):
+        env = simpy.Environment()
+        env.run(env.process(env.timeout(pause()) for _ in range(2)))
+        return env.now
+
+    pause = takeover.compiled_as(lambda: 1, lambda: time.sleep(1.2) or 1)
+    monkeypatch.setattr(Linker, "unchecked", lambda _, digests: digests)
+    fast = desim.compiled(model, strict=True)
+    call = partial(run_job, fast, 1, Job({}, 1), ())
+    assert within(2, call, 1, Job({}, 1), None).outcome == {"value": 2}
 
 
 def test_what_is_never_reached_need_not_compile():

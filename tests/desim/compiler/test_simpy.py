@@ -80,6 +80,19 @@ env.process(source())
 env.run(2)
 result = log, first, second, env
 """,
+    "a release that is watched": """
+rec = desim.Recorder(env)
+desk = rec.watch("desk", simpy.Resource(env), counts=True, stay=True)
+def twice():
+    for _ in range(2):
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(1)
+env.process(twice())
+env.run(3)
+result = dict(rec.outputs())
+assert result["desk_served"] == 2
+""",
     "edited queues": """
 line = simpy.PriorityResource(env)
 def user(name):

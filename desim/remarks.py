@@ -1,0 +1,28 @@
+"""What a call has to say about how it was made. Unlike a sign, it casts no doubt and is not stored.
+
+Remarks travel back with the call's result, so that a run says each once, whichever worker made it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_heard: ContextVar[list[str] | None] = ContextVar("remarks", default=None)
+
+
+def remark(text: str) -> bool:
+    """Pass it to whatever is running the model. Returns whether anything is."""
+    heard = _heard.get()
+    if heard is not None:
+        heard.append(text)
+    return heard is not None
+
+
+@contextmanager
+def hearing_remarks() -> Iterator[list[str]]:
+    heard: list[str] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
