@@ -167,7 +167,7 @@ def _is_ordinary(kind: type) -> bool:
         if not is_pythons or has_hidden_ways or trust.is_foreign_library(each):
             return False
     if issubclass(kind, simpy.Event | simpy.Environment):
-        return all(_is_simpys(kind, name) for name in _NEVER_REPLACED)
+        return all(is_simpys(kind, name) for name in _NEVER_REPLACED)
     return True
 
 
@@ -187,7 +187,7 @@ def _instance(
     if any(_is_intercepted(kind, name) and name not in slots for name in fixed) or len(slots) > 50:
         return _simple(layout.OPAQUE, arrival=layout.ADOPTED)
     names += [n for n in wanted if n not in fixed and (n in slots or not _is_intercepted(kind, n))]
-    is_plain = int(all(_is_simpys(kind, n) and n not in names for n in MACHINERY.get(role, ())))
+    is_plain = int(all(is_simpys(kind, n) and n not in names for n in MACHINERY.get(role, ())))
     if is_plain and role == layout.RESOURCE and not RULES.intersection(names):
         is_plain = _rule(kind)
     return Description(
@@ -212,7 +212,7 @@ def _own_names(kind: type, example: Any) -> list[str]:
 def _rule(kind: type) -> int:
     for own, rule in _BY_RULE.items():
         is_same = all(defined(kind, n)[1] is defined(own, n)[1] for n in ("_do_put", "_do_get"))
-        if is_same and all(_is_simpys(kind, name) for name in RULES):
+        if is_same and all(is_simpys(kind, name) for name in RULES):
             return rule
     return layout.ANY_RULE
 
@@ -225,10 +225,14 @@ def defined(kind: type, name: str) -> tuple[type | None, Any]:
     return None, None
 
 
-def _is_simpys(kind: type, name: str) -> bool:
+def is_simpys(kind: type, name: str) -> bool:
     owner, member = defined(kind, name)
     function = getattr(member, "fget", None) or getattr(member, "cls", member)
-    return owner in (None, object) or getattr(function, "__module__", "").startswith("simpy.")
+    # A wrapper may have copied `__module__`, but its globals are its own.
+    module = getattr(function, "__globals__", {}).get("__name__") or getattr(
+        function, "__module__", ""
+    )
+    return owner in (None, object) or module.startswith("simpy.")
 
 
 def _is_intercepted(kind: type, name: str) -> bool:

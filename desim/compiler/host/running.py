@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 import simpy
+from simpy import events
+from simpy.resources import base, container, resource, store
 
 from desim.compiler import printing
 from desim.compiler.dialect import FAILED, WORD, Unsupported
 from desim.compiler.findings import Findings, Place, Refusal
 from desim.compiler.host import changes, checking
+from desim.compiler.host.classes import is_simpys
 from desim.compiler.host.questions import Host, python_object_at
 from desim.compiler.library import helpers
 from desim.compiler.linking import linker, native
@@ -29,13 +32,22 @@ _DEEPEST = 300
 _SIMPY_VERSION = "4.1."
 # What twins take for granted, without calling it.
 _ASSUMED = {
-    simpy.Environment: ("step", "schedule"),
-    simpy.Event: ("__init__", "succeed"),
-    simpy.Timeout: ("__init__",),
+    simpy.Environment: ("step", "schedule", "now"),
+    simpy.Event: ("__init__", "succeed", "triggered"),
     simpy.Process: ("__init__", "_resume"),
-    simpy.events.Condition: ("__init__", "_check", "_build_value"),
-    simpy.resources.base.Put: ("__init__", "cancel"),
-    simpy.resources.resource.Release: ("__init__",),
+    simpy.Timeout: ("__init__",),
+    simpy.Interrupt: ("__init__",),
+    events.Initialize: ("__init__",),
+    events.Interruption: ("__init__", "_interrupt"),
+    events.Condition: ("__init__", "_check", "_build_value", "_populate_value"),
+    base.Put: ("__init__", "cancel"),
+    base.Get: ("__init__",),
+    resource.Request: ("__init__", "__enter__", "__exit__"),
+    resource.PriorityRequest: ("__init__",),
+    resource.Release: ("__init__",),
+    store.StorePut: ("__init__",),
+    container.ContainerPut: ("__init__",),
+    container.ContainerGet: ("__init__",),
 }
 
 
@@ -104,7 +116,7 @@ def _unsuitable() -> str | None:
         return f"runs in SimPy {simpy.__version__}, but the compiler knows {_SIMPY_VERSION}x"
     for kind, names in _ASSUMED.items():
         for name in names:
-            if not vars(kind)[name].__globals__["__name__"].startswith("simpy."):
+            if not is_simpys(kind, name):
                 return f"runs with SimPy's own {kind.__name__}.{name} replaced. Use a subclass"
     return None
 
@@ -118,7 +130,7 @@ def _begin(host: Host, env: Any) -> int:
     M.depth = min(_DEEPEST, sys.getrecursionlimit() - _depth() - 50)
     native.begin_run()
     M.library = host.functions.namespace(vars(helpers))
-    M.pending, M.env = _brought(simpy.events.PENDING), layout.Environment(_brought(env))
+    M.pending, M.env = _brought(events.PENDING), layout.Environment(_brought(env))
     if M.env.shape.role != layout.ENVIRONMENT or {"schedule", "peek"} & vars(env).keys():
         raise Unsupported("runs an Environment that schedules events in its own way")
     if type(env.now) not in (int, float, np.float64, np.int64):

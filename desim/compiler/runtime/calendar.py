@@ -211,12 +211,15 @@ def peek(self: Value) -> Value:
 
 @twin()
 def bookings(env: Value) -> Value:
-    """The entries of SimPy's `_queue`, in a tuple, so that nothing can be added there in vain."""
+    """The entries of SimPy's `_queue`, the next one first. Nothing can be added to a tuple in vain."""
     check_environment(env)
-    found = new_list()
-    list_bookings(LATER, found)
-    list_bookings(URGENT_NOW, found)
-    list_bookings(NORMAL_NOW, found)
+    found, first = new_list(), next_pile()
+    if first:
+        list_bookings(first, found)
+    for index in range(3):
+        pile = LATER if index == 0 else URGENT_NOW if index == 1 else NORMAL_NOW
+        if pile != first:
+            list_bookings(pile, found)
     return as_tuple(found)
 
 

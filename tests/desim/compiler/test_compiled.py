@@ -9,7 +9,7 @@ import textwrap
 import threading
 import time
 import warnings
-from functools import partial
+from functools import partial, wraps
 
 import numpy as np
 import psutil
@@ -294,6 +294,15 @@ def test_a_patched_simpy_is_respected(monkeypatch):
     with pytest.warns(desim.SimulationWarning, match="schedule replaced"):
         desim.compiled(in_process("pass"))()
     assert len(booked) == 3
+
+
+def test_a_wrapper_that_passes_for_simpys_own_is_run(monkeypatch):
+    tried, original = [], simpy.Resource._do_put
+    wrapper = wraps(original)(lambda *given: tried.append(1) or original(*given))
+    monkeypatch.setattr(simpy.Resource, "_do_put", wrapper)
+    with unchecked():
+        desim.compiled(in_process("desk.request()", before="desk = simpy.Resource(env)"))()
+    assert tried == [1]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends itself a POSIX signal")

@@ -111,6 +111,22 @@ env.process(source())
 env.run()
 result = log
 """,
+    "a look at the next event": """
+def traced(step):
+    def look():
+        time, priority, _, event = env._queue[0]
+        note(time, priority, type(event).__name__)
+        return step()
+    return look
+def process():
+    for delay in (2, 0, 1):
+        env.timeout(5)
+        yield env.process(env.timeout(delay) for _ in "a")
+env.step = traced(env.step)
+env.process(process())
+env.run(6)
+result = log
+""",
     "a traced step": """
 class Counting(simpy.Environment):
     steps = 0
