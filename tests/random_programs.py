@@ -43,6 +43,9 @@ class Shop:
         env, x = self.env, 0.5
 {method}
 
+def finite(delay):  # SimPy would never stop once its clock is NaN
+    return delay if math.isfinite(delay) else 1
+
 def note(*values):
     log.append((env.now, *values))
 
@@ -132,7 +135,7 @@ ACTIONS = [
     "env.timeout({delay}).callbacks.append(lambda event: note(event.value))",
 ]  # fmt: skip
 WAITS = [
-    "yield {event}", "note((yield env.timeout({delay}, n)))", "yield env.timeout({number})",
+    "yield {event}", "note((yield env.timeout({delay}, n)))", "yield env.timeout(finite({number}))",
     "note(len((yield {event} | {event}).events))", "note(list((yield {event} & {event}).values())[:0])",
     "yield ({event} | {event}) & {event}", "yield env.any_of([{event}, {event}, {event}])",
     "yield simpy.AllOf(env, [env.timeout(k) for k in range(n % 3)])",
