@@ -211,7 +211,7 @@ def peek(self: Value) -> Value:
 
 @twin()
 def bookings(env: Value) -> Value:
-    """The entries of SimPy's `_queue`, the next one first. Nothing can be added to a tuple in vain."""
+    """The entries of SimPy's `_queue`, the next one first. A tuple refuses additions."""
     check_environment(env)
     found, first = new_list(), next_pile()
     if first:
