@@ -12,6 +12,7 @@ import platformdirs
 
 _DIGEST_SIZE = 32
 _SECONDS_KEPT = 30 * 86400
+_VERSIONS = "compiled-" + "[0-9a-f]" * 16  # DESIM_CACHE may name a folder that holds other things
 
 
 class Cache:
@@ -41,7 +42,7 @@ class Cache:
             os.replace(file.name, self._folder / name)  # workers may write the same at once
 
     def remove_old_versions(self) -> None:
-        for folder in self._folder.parent.glob("compiled-*") if self._folder else ():
+        for folder in self._folder.parent.glob(_VERSIONS) if self._folder else ():
             with suppress(OSError):
                 if time.time() - folder.stat().st_mtime > _SECONDS_KEPT:
                     shutil.rmtree(folder)
