@@ -45,7 +45,6 @@ class Findings:
     runs: int = 0
     events: int = 0
     python_calls: int = 0
-    seconds_compiling: float = 0.0
     is_in_simpy: bool = False
     difference: str | None = None
     refusal: Refusal | None = None

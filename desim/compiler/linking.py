@@ -13,7 +13,6 @@ import multiprocessing
 import pkgutil
 import re
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
@@ -50,10 +49,7 @@ class Compilation(NamedTuple):
 
 
 class Linker:
-    """seconds: how long it has spent on compiling and loading."""
-
     def __init__(self) -> None:
-        began = time.perf_counter()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         self._machine = _target_machine()
@@ -64,7 +60,6 @@ class Linker:
         self._checked: set[str] = set()
         self._compilations: dict[int, tuple[CodeType, Compilation]] = {}
         self.pieces = self._load_runtime()
-        self.seconds = time.perf_counter() - began
 
     def address(self, name: str, *, as_twin: bool = False) -> int:
         """Of a function of the runtime's."""
@@ -75,9 +70,7 @@ class Linker:
         if id(code) not in self._compilations:
             if len(self._compilations) == _MOST_REMEMBERED:
                 self._compilations.clear()
-            began = time.perf_counter()
             self._compilations[id(code)] = code, self._compile_routine(code)
-            self.seconds += time.perf_counter() - began
         return self._compilations[id(code)][1]
 
     def unchecked(self, digests: set[str]) -> set[str]:

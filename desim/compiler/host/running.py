@@ -58,7 +58,7 @@ def advance(
     with _ONE_AT_A_TIME:
         if reason := _unsuitable():
             return Refusal(reason)
-        seconds, host, is_kept = linker().seconds, Host(), False
+        host, is_kept = Host(), False
         try:
             try:
                 booked = _begin(host, env)
@@ -82,7 +82,6 @@ def advance(
                 host.undo.restore()
             native.end_run()
             host.shapes.release()
-            findings.seconds_compiling += linker().seconds - seconds
             printing.release(is_printed=is_kept)
     findings.is_in_simpy = True
     findings.difference = _run_for_the_check(env, stop, goes_on, results, states)
