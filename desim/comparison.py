@@ -21,7 +21,7 @@ from desim.execution.placing import Workers
 from desim.execution.runner import Runner
 from desim.files import FilePath, to_json
 from desim.outputs import Model, Outputs, Settings, checked_settings
-from desim.run import Run, paired_difference
+from desim.run import Run, doubts_of_pairing, paired_difference
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -202,31 +202,22 @@ def compare(
     """
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError('scenarios must map names to settings, as in {"now": {"servers": 2}}.')
-    checked = {name: checked_settings(model, settings) for name, settings in scenarios.items()}
-    n, level = checks.whole("n", n), checks.fraction("level", level)
-    jobs = [
-        Job(settings, i if common else position * n + i)
-        for position, settings in enumerate(checked.values())
-        for i in range(n)
-    ]
-    task = {"scenarios": checked}
-    with Runner(
-        model, seed, workers, executor, journal, task, progress, timeout=timeout, version=version
-    ) as runner:
-        outcomes, hung = _by_scenario(
-            runner.run(jobs), [name for name in checked for _ in range(n)]
-        )
-        if common:
-            runner.repeat_first()
-        else:
-            runner.look_for_leaks()
-    if not outcomes:
-        raise TimeLimitError(f"Every scenario timed out. {next(iter(hung.values()))}")
-    runs = {
-        name: Run(model, checked[name], own, runner.seed, level) for name, own in outcomes.items()
-    }
-    doubts = [f"{name} was left out. {reason}" for name, reason in hung.items()] + runner.doubts()
-    doubts += [f"{name}: {doubt}" for name, run in runs.items() for doubt in run.warnings]
+    runs, doubts = _replicate_each(
+        model,
+        scenarios,
+        n,
+        common,
+        level,
+        seed=seed,
+        workers=workers,
+        executor=executor,
+        journal=journal,
+        progress=progress,
+        timeout=timeout,
+        version=version,
+    )
+    if common:
+        doubts += doubts_of_pairing(runs)
     for doubt in doubts:
         warn(doubt)
     return Comparison(runs, doubts)
@@ -257,13 +248,13 @@ def sweep(
         raise InputError('grid must give each setting a list of values, as in {"servers": [2, 3]}.')
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     scenarios = {label: {**(settings or {}), **point} for label, point in _labelled(points).items()}
-    compared = compare(
+    runs, doubts = _replicate_each(
         model,
         scenarios,
-        n=n,
+        n,
+        common,
+        level,
         seed=seed,
-        common=common,
-        level=level,
         workers=workers,
         executor=executor,
         journal=journal,
@@ -271,7 +262,43 @@ def sweep(
         timeout=timeout,
         version=version,
     )
-    return Sweep(list(compared.values()), list(axes), compared.warnings)
+    for doubt in doubts:
+        warn(doubt)
+    return Sweep(list(runs.values()), list(axes), doubts)
+
+
+def _replicate_each(
+    model: Model,
+    scenarios: Mapping[str, Settings],
+    n: int,
+    common: bool,
+    level: float,
+    **running: Any,
+) -> tuple[dict[str, Run], list[str]]:
+    """The runs that finished, and the doubts about them. `running` is for the Runner."""
+    checked = {name: checked_settings(model, settings) for name, settings in scenarios.items()}
+    n, level = checks.whole("n", n), checks.fraction("level", level)
+    jobs = [
+        Job(settings, i if common else position * n + i)
+        for position, settings in enumerate(checked.values())
+        for i in range(n)
+    ]
+    with Runner(model, task={"scenarios": checked}, **running) as runner:
+        outcomes, hung = _by_scenario(
+            runner.run(jobs), [name for name in checked for _ in range(n)]
+        )
+        if common:
+            runner.repeat_first()
+        else:
+            runner.look_for_leaks()
+    if not outcomes:
+        raise TimeLimitError(f"Every scenario timed out. {next(iter(hung.values()))}")
+    runs = {
+        name: Run(model, checked[name], own, runner.seed, level) for name, own in outcomes.items()
+    }
+    doubts = [f"{name} was left out. {reason}" for name, reason in hung.items()] + runner.doubts()
+    doubts += [f"{name}: {doubt}" for name, run in runs.items() for doubt in run.warnings]
+    return runs, doubts
 
 
 def _by_scenario(

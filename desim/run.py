@@ -14,6 +14,7 @@ from desim.cycles.ratios import around
 from desim.display.estimates import estimate_records, run_table
 from desim.display.profiles import Profile, profile_named, profiles
 from desim.display.tables import Table, Tabular
+from desim.doubts import pairing
 from desim.doubts.runs import ENDLESS, RunDoubts
 from desim.errors import InputError, ModelError, unknown_name
 from desim.estimate import Estimate
@@ -260,6 +261,11 @@ def paired_difference(
     agreed = is_two_valued(values_first) & (differences == differences[0]).all(axis=0)
     room = np.where(agreed, np.ptp(values_first, axis=0) * unseen_chance(first.n, first.level), 0)
     return _widened(found, down - other_up - room, up - other_down + room)
+
+
+def doubts_of_pairing(runs: Mapping[str, Run]) -> list[str]:
+    """Why these named runs may gain little from having had common random numbers."""
+    return pairing.between({k: pairing.chosen_warmup(run._outcomes[0]) for k, run in runs.items()})
 
 
 def _widened(found: Estimate, down: Value, up: Value) -> Estimate:

@@ -7,6 +7,7 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array
+from desim.doubts import pairing
 from desim.errors import InputError, TimeLimitError, UnstableError, warn
 from desim.execution.placing import Workers
 from desim.execution.runner import CALLS_TO_SPARE_ONE, Runner
@@ -112,6 +113,8 @@ def solve(
         confirmed = unconfirmed(problem, path.best, history[-1].value, level)
         reason += " The answer was not confirmed, so its value has no interval."
     doubts += [*runner.doubts(), *runner.timeout_doubts(), *evaluator.scorer.doubts()]
+    if common:
+        doubts += pairing.in_search(evaluator.scorer.warmups)
     doubts += confirmed.warnings
     for doubt in doubts:
         warn(doubt)

@@ -22,7 +22,7 @@ from desim.cycles.joining import stacked
 from desim.cycles.percentiles import Percentile
 from desim.cycles.ratios import around, leave_one_out, ratio_estimate
 from desim.cycles.states import StateDistribution, state_distribution
-from desim.cycles.stretches import ENOUGH_BATCHES, Stretches
+from desim.cycles.stretches import ENOUGH_BATCHES, Stretches, is_enough
 from desim.display.estimates import cycles_table, estimate_records
 from desim.display.tables import Table, Tabular
 from desim.doubts import cycles as cycle_checks
@@ -210,8 +210,8 @@ class Cycles(Tabular):
     @property
     def is_unsettled(self) -> bool:
         """Whether the warm-up of its days or batches was too short."""
-        length = float(self.lengths.sum()) / len(self._pieces)
-        return self.stretches is not None and not self.stretches.is_settled(length)
+        cut, length = self.stretches, float(self.lengths.sum()) / len(self._pieces)
+        return cut is not None and not is_enough(cut.warmup, cut.settling, length)
 
     def leeway(self) -> float:
         """By what share of themselves the means may lean toward the starting state."""

@@ -8,6 +8,11 @@ ROWS_A_RUN = 2 * ENOUGH_BATCHES  # finer than an interval needs, so that correla
 _NOTABLE_SHARE_OF_RUN = 0.02
 
 
+def is_enough(warmup: float, settling: float, run_length: float) -> bool:
+    """Whether the start can hardly matter. `settling` errs on the long side, so half passes."""
+    return settling / 2 - warmup <= _NOTABLE_SHARE_OF_RUN * run_length
+
+
 @dataclass(frozen=True)
 class Stretches:
     """How a run was cut into rows.
@@ -22,10 +27,6 @@ class Stretches:
     independent: bool = False
     warmup: float = 0.0
     settling: float = 0.0
-
-    def is_settled(self, run_length: float) -> bool:
-        """Whether the start can hardly matter. `settling` errs on the long side, so half passes."""
-        return self.settling / 2 - self.warmup <= _NOTABLE_SHARE_OF_RUN * run_length
 
     def describe(self, count: int, replications: int) -> str:
         """What an estimate rests on, such as "1,500 days in 30 replications"."""

@@ -16,6 +16,7 @@ QUEUE = "queue"  # its mean, its length at the end, and the share of time for wh
 LEVEL = "level"  # the same, of any other level
 UNSERVED = "unserved"  # how many were served and their total wait; how many still wait, and theirs
 SETTLING = "settling"  # the time that it takes to settle, the warm-up, and the length of the run
+WARMUP = "warmup"  # the one that the model chose; it speaks of no one output
 TAIL = "tail"  # the highest moment of a service time that is finite
 LABELS = "labels"  # how many requests were looked at for a break's label, and how many had any
 CAPACITY = "capacity"  # none: a capacity changed, and it was not seen when

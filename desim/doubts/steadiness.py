@@ -40,7 +40,8 @@ def findings(replications: Sequence[Sequence[Sign]]) -> list[Finding]:
     gathered: dict[tuple[str, str], list[tuple[float, ...]]] = {}
     for signs in replications:
         for kind, name, figures in signs:
-            gathered.setdefault((kind, name), []).append(figures)
+            if kind in _CHECKS:
+                gathered.setdefault((kind, name), []).append(figures)
     found = [
         Finding(kind, name, text)
         for (kind, name), rows in gathered.items()

@@ -8,11 +8,12 @@ import numpy as np
 
 from desim.arrays import BoolArray
 from desim.distributions import Distribution, Exponential
+from desim.errors import UnstableError
 from models.network import routing as routes
 from models.network.counting.plan import ANY_SOURCE, NO_SOURCE, Fabric
 from models.network.customers.wiring import Wiring
 from models.network.day import Day
-from models.network.flows import Flows
+from models.network.flows import Flows, Setting
 from models.network.loads import Loads
 from models.network.run_length import RunLength
 from models.network.staffing import Staffing
@@ -45,6 +46,23 @@ class Blueprint:
     @cached_property
     def wiring(self) -> Wiring:
         return Wiring(self.layout)
+
+    @cached_property
+    def own_warmup(self) -> float:
+        """The one that it chooses, if it is given none."""
+        run = self.days * self.day.length if self.day else self.horizon
+        return self.run_length.warmup(self.settling_as_described, run)
+
+    @cached_property
+    def settling_as_described(self) -> float:
+        """0 if it is unstable so, since its rates or servers are then only placeholders."""
+        staffing = self.staffing
+        setting = Setting(self.flows.own_rates, staffing.as_described, 1.0, self.layout.capacities)
+        try:
+            self.loads.refuse_overload(setting, staffing, self.day)
+        except UnstableError:
+            return 0.0
+        return self.run_length.settling(setting)
 
     @cached_property
     def closed_intervals(self) -> BoolArray:

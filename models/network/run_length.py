@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from desim.arrays import Array
+from desim.cycles.stretches import is_enough
 from desim.distributions import Distribution, Exponential
 from desim.streams import Streams
 from models.network.day import Day
@@ -21,6 +22,11 @@ _FEWEST_DAYS, _MOST_DAYS = 10, 1000
 # time of its slowest queue. The second is a bound, so fewer of them are needed.
 _STAYS_TO_SETTLE, _RELAXATIONS_TO_SETTLE = 10, 3
 _MOST_VARIABILITY = 100  # stands in for a variance that is infinite
+
+# What a warm-up allows for. A large station can run at a higher load still: its spare servers are
+# then this margin times the root of its busy ones (Halfin and Whitt, 1981).
+_HIGH_AT_THE_BUSIEST, _HIGH_ELSEWHERE, _LEAN_MARGIN = 0.95, 0.8, 0.25
+_ROOM_TO_SPARE, _FEWEST_FILLINGS = 2, 4
 
 # A system below these numbers of busy servers empties seldom only if it is near saturation. It
 # keeps its cycles, which show that where a warm-up would hide it.
@@ -54,30 +60,27 @@ class RunLength:
 
     def settling(self, setting: Setting) -> float:
         """About how long the network takes to forget that it started empty."""
-        services = 1 / setting.speeds
-        slowest = max(
-            map(
-                _relaxation,
-                services * self._variability,
-                services * self._bunching + self._outages,
-                self._flows.strength(setting.staff.average),
-                loads := self._loads.offered(setting),
-                self._rooms(setting, loads),
-                self._patiences,
-            )
-        )
-        return _STAYS_TO_SETTLE * self._stay(services) + _RELAXATIONS_TO_SETTLE * slowest
+        servers, loads = self._flows.strength(setting.staff.average), self._loads.offered(setting)
+        return self._settling(1 / setting.speeds, servers, loads, setting.capacities)
 
-    def warmup(self, settling: float, run_length: float) -> float:
-        """The settling time, unless that would cost far more than the run itself.
+    def warmup(self, described: float, run_length: float) -> float:
+        """One for all settings, since only equal stretches of time share their random numbers.
 
-        It grows by doubling, so that nearby settings mostly share it and stay comparable.
+        It is enough for the `described` settling time with room to spare, and for high loads,
+        unless that would cost far more than the run. It is a share of the run, so that a network
+        which is described afresh for each setting mostly keeps it too.
         """
-        least = _STAYS_TO_SETTLE * self._stay(self._means)
-        if not least:
-            return 0.0
-        wanted = min(settling, max(2 * run_length, 4 * least))
-        return float(f"{least * 2 ** math.ceil(math.log2(max(wanted / least, 1))):.2g}")
+        settling = max(_ROOM_TO_SPARE * described, self._settling_at_high_loads())
+        for warmup in (run_length / 10, run_length / 2):
+            if is_enough(warmup, settling, run_length):
+                return warmup
+        runs = max(_FEWEST_FILLINGS * self.filling / run_length, 2)
+        return run_length * 2.0 ** math.ceil(math.log2(runs))
+
+    @property
+    def filling(self) -> float:
+        """The settling time as described, if nobody had to wait."""
+        return _STAYS_TO_SETTLE * self._stay(self._means)
 
     def seldom_empty(self, setting: Setting, horizon: float) -> bool:
         """Whether it would give too few cycles, even if nobody ever had to wait."""
@@ -91,6 +94,29 @@ class RunLength:
             if (gone[:-1] > arrived[1:] * (1 + 1e-9))[len(gone) // 10 :].all():
                 return True
         return False
+
+    def _settling(self, services: Array, servers: Array, loads: Array, capacities: Array) -> float:
+        slowest = max(
+            map(
+                _relaxation,
+                services * self._variability,
+                services * self._bunching + self._outages,
+                servers,
+                loads,
+                self._rooms(capacities, loads),
+                self._patiences,
+            )
+        )
+        return _STAYS_TO_SETTLE * self._stay(services) + _RELAXATIONS_TO_SETTLE * slowest
+
+    def _settling_at_high_loads(self) -> float:
+        """With about as few servers as anyone would give each station, and any room."""
+        traffic = self._flows.traffic * [s.servers != math.inf for s in self._layout.stations]
+        busy = traffic * self._means
+        loads = np.where(traffic == traffic.max(), _HIGH_AT_THE_BUSIEST, _HIGH_ELSEWHERE)
+        servers = np.minimum(busy / loads, busy + _LEAN_MARGIN * np.sqrt(busy))
+        unlimited = np.full(len(busy), math.inf)
+        return self._settling(self._means, servers, ratio(busy, servers), unlimited)
 
     def _stay(self, services: Array) -> float:
         """A customer's time in service, with more weight where a few services are very long."""
@@ -133,9 +159,9 @@ class RunLength:
         ]
         return [max(means[i] for i in self._layout.places_at(s)) for s in range(len(self._means))]
 
-    def _rooms(self, setting: Setting, loads: Array) -> Array:
+    def _rooms(self, capacities: Array, loads: Array) -> Array:
         """The number of customers over which each station's queue can wander."""
-        layout, rooms = self._layout, setting.capacities.copy()
+        layout, rooms = self._layout, capacities.copy()
         if not layout.rules:
             return rooms
         # Buffers in a line fill and drain together, over about a third of their total.

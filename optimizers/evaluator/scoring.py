@@ -9,6 +9,7 @@ import numpy as np
 from desim.arrays import Array, Value
 from desim.cycles import Cycles
 from desim.doubts.names import hidden_outputs
+from desim.doubts.pairing import chosen_warmup
 from desim.doubts.unserved import with_fair_waits
 from desim.errors import ModelError, UnstableError
 from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut
@@ -32,6 +33,7 @@ class Scorer:
         self._recent: deque[Outputs] = deque(maxlen=_REMEMBERED_CALLS)
         self._failures: list[UnstableError] = []
         self._hidden: dict[str, str] = {}
+        self.warmups: list[float] = []  # that the model chose, in each call that was stable
 
     def score(self, job: Job, outcome: Outcome) -> Array | None:
         """The objective, and then each excess."""
@@ -39,6 +41,7 @@ class Scorer:
         if isinstance(outcome, UnstableError):
             self._note(outcome)
             return None
+        self.warmups.append(chosen_warmup(outcome))
         problem, outcome = self._problem, with_fair_waits(outcome)
         if self._is_steady is None:
             self._is_steady = isinstance(outcome, Cycles)

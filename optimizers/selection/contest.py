@@ -10,7 +10,7 @@ from desim.estimate.intervals import unseen_chance
 from desim.execution.jobs import Job, NotFinite, stable
 from desim.execution.runner import Runner
 from desim.outputs import Settings
-from desim.run import Run
+from desim.run import Run, doubts_of_pairing
 from optimizers.evaluator import SEARCH
 from optimizers.problem.expressions import Expression
 from optimizers.problem.objective import objective_at
@@ -83,6 +83,10 @@ class Contest:
             elif entrant.outcomes and (i == best or self.is_in_doubt(i)):
                 found += [f"{name}: {doubt}" for doubt in self.run_of(i).warnings]
             found += entrant.hidden.values()
+        if self.common:
+            means = self.means()
+            leaders = [i for i in means.argsort()[:2].tolist() if np.isfinite(means[i])]
+            found += doubts_of_pairing({names[i]: self.run_of(i) for i in leaders})
         return list(dict.fromkeys(found))
 
     def is_in_doubt(self, index: int) -> bool:

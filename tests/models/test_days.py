@@ -549,7 +549,7 @@ class TestIntervals:
 class TestPlot:
     def test_it_shows_arrivals_staff_and_the_target(self):
         network = six_hours(days=200)
-        top, middle, bottom = network.plot_day(desim.replicate(network, n=10, seed=1), 0.7).axes
+        top, middle, bottom = network.plot_day(desim.replicate(network, n=30, seed=1), 0.7).axes
         np.testing.assert_allclose(top.patches[0].get_data().values, RATES, rtol=0.05)
         np.testing.assert_allclose(middle.patches[0].get_data().values, STAFF)
         above, below = (bars[0].get_xdata().tolist() for bars in bottom.containers)

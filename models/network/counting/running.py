@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from desim.cycles import Cycles
-from desim.cycles.stretches import Stretches
+from desim.cycles.stretches import is_enough
 from desim.distributions import Distribution, scaled
-from desim.doubts.signs import SETTLING, Sign, report
+from desim.doubts.signs import SETTLING, WARMUP, Sign, report
 from desim.outputs import Outputs, point_values
 from desim.streams import Streams
 from models.network import signs
@@ -40,11 +40,9 @@ def run(
         return cycles
 
     settling, warmup = network.run_length.settling(setting), network.warmup
-    usual = Stretches("batches", warmup=usual_warmup(network), settling=settling)
-    if source == NO_SOURCE and usual.is_settled(horizon):
-        warmup = usual.warmup
     if warmup is None:
-        warmup = network.run_length.warmup(settling, horizon)
+        warmup = _chosen_warmup(network, settling)
+        report([Sign(WARMUP, "", (warmup,))])
     batches = run_batches(start(plan, warmup + horizon), warmup, settling, horizon)
     if source != NO_SOURCE:
         return batches
@@ -52,6 +50,14 @@ def run(
     if batches.is_unsettled:
         report([Sign(SETTLING, "in_system", (settling, warmup, horizon))])
     return point_values(batches)
+
+
+def _chosen_warmup(network: Blueprint, settling: float) -> float:
+    """A network that never regenerates stays with its usual one, so seeds keep their numbers."""
+    usual, least = usual_warmup(network), min(settling, network.settling_as_described)
+    if network.regenerating_source == NO_SOURCE and is_enough(usual, least, network.horizon):
+        return usual
+    return network.own_warmup
 
 
 def usual_warmup(network: Blueprint) -> float:

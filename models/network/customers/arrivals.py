@@ -43,11 +43,12 @@ def arrivals(
     layout: Layout, day: Day, days: int, demand: float, streams: Streams
 ) -> Iterator[Arrivals]:
     """Blocks of arrivals in order, without end. If none come, each has one that never does."""
-    rate = demand * sum(place.arrival_rate for place in layout.places)
+    rate = sum(place.arrival_rate for place in layout.places)
     if not rate:
         yield from repeat(_NEVER)
+    # Routes are drawn by the block, so every demand must have the same customers in each.
     size = _block_size(layout, rate * days * day.length)
-    span = float(size / rate / math.sqrt(2))  # irrational, so that no block ends within a tie
+    span = float(size / (demand * rate) / math.sqrt(2))  # irrational, so that none ends in a tie
     sources = {
         index: _in_batches(_source(place, day, demand, streams, span), place, streams)
         for index in layout.in_order

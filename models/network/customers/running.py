@@ -9,6 +9,7 @@ from desim.arrays import Array, without_empty_end
 from desim.cycles import Cycles
 from desim.cycles.percentiles import Percentile, bins_for, percentile_name
 from desim.cycles.stretches import ROWS_A_RUN, Stretches
+from desim.doubts.signs import WARMUP, Sign, report
 from desim.streams import Streams
 from models.network.blueprint import Blueprint
 from models.network.customers.arrivals import arrivals
@@ -35,6 +36,8 @@ def run(
     streams: Streams,
 ) -> Cycles:
     plan, stretches = _plan(network, setting)
+    if network.warmup is None and stretches.warmup:
+        report([Sign(WARMUP, "", (stretches.warmup,))])
     ledger = simulate(plan, _chances(network, setting, plan, streams))
     return _read(ledger, network, setting, plan, stretches)
 
@@ -55,13 +58,12 @@ def _plan(network: Blueprint, setting: Setting) -> tuple[CustomerPlan, Stretches
     settling, warmup_days, deadline = 0.0, 0, math.inf
     if day.repeat:
         settling = run_length.settling(setting)
-        usual = run_length.warmup(settling, days * day.length)
-        warmup = usual if network.warmup is None else network.warmup
+        warmup = network.own_warmup if network.warmup is None else network.warmup
         warmup_days = math.ceil(warmup / day.length - 1e-9)
-        following = _RUNS_TO_FOLLOW * max(days * day.length, usual)
+        following = _RUNS_TO_FOLLOW * max(days * day.length, network.own_warmup)
         deadline = (warmup_days + days) * day.length + following
     elif any(team.breakdowns for team in network.layout.teams):  # whose events never run out
-        deadline = _RUNS_TO_FOLLOW * (day.length + run_length.warmup(0, 0))
+        deadline = _RUNS_TO_FOLLOW * (day.length + run_length.filling)
     table = Timetable(
         day,
         ends,
