@@ -103,12 +103,13 @@ def fifty_stations() -> None:
     problem = Problem(
         model, variables, start={"rates": start}, minimize="in_system", subject_to=limit
     )
-    answers = for_each(lambda seed: solve(problem, budget=10_000, seed=seed).x["rates"], [1, 2])
+    seeds = range(1, 7)
+    answers = for_each(lambda seed: solve(problem, budget=10_000, seed=seed).x["rates"], seeds)
     least = model.exact(models.square_root_allocation(model.traffic, total))["in_system"]
     excess = [f"{model.exact(rates)['in_system'] / least - 1:.2%}" for rates in [start, *answers]]
     show(
         "50 stations, horizon 250, budget 10,000: above the optimum",
-        ["start", "seed 1", "seed 2"],
+        ["start", *(f"seed {seed}" for seed in seeds)],
         [excess],
     )
 

@@ -71,7 +71,7 @@ class QueueNetwork:
 
     A network with a Schedule runs for `days` days a call, and any other for its `horizon`, which
     "auto" scales to the model's own times. `warmup` is the time to discard first. Without it, a
-    network that often empties needs none, and any other chooses its own.
+    network that often empties needs none, and any other chooses one for all its settings.
 
     percentiles: of the wait and of the stay, as in [50, 90].
     time_unit, opens: what times are counted in, and the time of day at time 0. With them, intervals
