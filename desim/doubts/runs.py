@@ -10,7 +10,7 @@ from desim.cycles import Cycles
 from desim.doubts import cycles as cycle_checks
 from desim.doubts import samples as sample_checks
 from desim.doubts import steadiness, unseen
-from desim.doubts.signs import UNSERVED
+from desim.doubts.signs import SETTLING, UNSERVED
 from desim.execution.ownership import is_ours
 from desim.outputs import Model, Outputs
 
@@ -38,7 +38,8 @@ class RunDoubts:
 
     def texts(self, cycles: Cycles | None) -> list[str]:
         """The warnings. `cycles` are those of all replications, if the model returns any."""
-        found = steadiness.texts(self._findings)
+        told = [SETTLING] if cycles is not None and cycles.is_unsettled else []  # by the cycles
+        found = steadiness.texts([each for each in self._findings if each.kind not in told])
         # A built-in model draws from its streams, and may have been asked for no noise at all.
         if not (is_ours(type(self._model)) and hasattr(self._model, "exact")):
             found += sample_checks.identical(self._samples)

@@ -24,7 +24,7 @@ _STAYS_TO_SETTLE, _RELAXATIONS_TO_SETTLE = 10, 3
 _MOST_VARIABILITY = 100  # stands in for a variance that is infinite
 
 # What a warm-up allows for. A large station can run at a higher load still: its spare servers are
-# then this margin times the root of its busy ones (Halfin and Whitt, 1981).
+# then this margin times the root of its busy ones (square-root staffing).
 _HIGH_AT_THE_BUSIEST, _HIGH_ELSEWHERE, _LEAN_MARGIN = 0.95, 0.8, 0.25
 _ROOM_TO_SPARE, _FEWEST_FILLINGS = 2, 4
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from desim.cycles import Cycles
 from desim.distributions import finite_moments
-from desim.doubts.signs import QUEUE, TAIL, Sign
+from desim.doubts.signs import QUEUE, SETTLING, TAIL, WARMUP, Sign
 from models.network.blueprint import Blueprint
 
 _MOMENTS_FOR_AN_INTERVAL = 4  # a wait has one moment fewer than the service, and needs three
@@ -19,6 +19,18 @@ def of_growth(network: Blueprint, run: Cycles, second_half: Cycles) -> Iterator[
         yield Sign(
             QUEUE, f"count[{station.name}]", (float(mean), float(2 * late - mean), float(empty))
         )
+
+
+def of_warmup(network: Blueprint, run: Cycles) -> Iterator[Sign]:
+    """The one that it chose, and any that was too short. A caller may keep only the means."""
+    if run.stretches is None or run.stretches.independent:
+        return
+    warmup = run.stretches.warmup
+    if network.warmup is None:
+        yield Sign(WARMUP, "", (warmup,))
+    if run.is_unsettled:
+        length = float(run.lengths.sum())
+        yield Sign(SETTLING, "in_system", (run.stretches.settling, warmup, length))
 
 
 def of_tails(network: Blueprint) -> Iterator[Sign]:

@@ -114,6 +114,22 @@ def test_a_setting_past_what_it_allows_for_draws_a_warning():
     assert not any("to settle" in each for each in desim.replicate(heavy, n=10, seed=1).warnings)
 
 
+@pytest.mark.parametrize("percentiles", [[], [90]])
+def test_and_once_even_if_a_function_keeps_only_the_means(percentiles):
+    network = agents(horizon=50_000, percentiles=percentiles)
+
+    def means(streams, rates):
+        return network(streams, rates).means()
+
+    for model in (network, means):
+        run = desim.replicate(model, {"rates": [1 / 30 / 0.99]}, n=10, seed=1)
+        assert sum("to settle" in each for each in run.warnings) == 1
+        assert run.leeway(["wait"]) == math.inf
+        assert not any(
+            "to settle" in w for w in desim.replicate(model, {"rates": [0.05]}, seed=1).warnings
+        )
+
+
 class TestWhereCyclesGiveWayToAWarmUp:
     """With 1,000 arrivals a run, that is at four busy servers."""
 

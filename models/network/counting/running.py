@@ -8,7 +8,7 @@ import numpy as np
 from desim.cycles import Cycles
 from desim.cycles.stretches import is_enough
 from desim.distributions import Distribution, scaled
-from desim.doubts.signs import SETTLING, WARMUP, Sign, report
+from desim.doubts.signs import report
 from desim.outputs import Outputs, point_values
 from desim.streams import Streams
 from models.network import signs
@@ -42,13 +42,11 @@ def run(
     settling, warmup = network.run_length.settling(setting), network.warmup
     if warmup is None:
         warmup = _chosen_warmup(network, settling)
-        report([Sign(WARMUP, "", (warmup,))])
     batches = run_batches(start(plan, warmup + horizon), warmup, settling, horizon)
+    report(signs.of_warmup(network, batches))
     if source != NO_SOURCE:
         return batches
     report(signs.of_growth(network, batches, batches.last_half()))
-    if batches.is_unsettled:
-        report([Sign(SETTLING, "in_system", (settling, warmup, horizon))])
     return point_values(batches)
 
 

@@ -9,8 +9,9 @@ from desim.arrays import Array, without_empty_end
 from desim.cycles import Cycles
 from desim.cycles.percentiles import Percentile, bins_for, percentile_name
 from desim.cycles.stretches import ROWS_A_RUN, Stretches
-from desim.doubts.signs import WARMUP, Sign, report
+from desim.doubts.signs import report
 from desim.streams import Streams
+from models.network import signs
 from models.network.blueprint import Blueprint
 from models.network.customers.arrivals import arrivals
 from models.network.customers.event_log import Entry, EventLog
@@ -36,10 +37,10 @@ def run(
     streams: Streams,
 ) -> Cycles:
     plan, stretches = _plan(network, setting)
-    if network.warmup is None and stretches.warmup:
-        report([Sign(WARMUP, "", (stretches.warmup,))])
     ledger = simulate(plan, _chances(network, setting, plan, streams))
-    return _read(ledger, network, setting, plan, stretches)
+    cycles = _read(ledger, network, setting, plan, stretches)
+    report(signs.of_warmup(network, cycles))
+    return cycles
 
 
 def event_log(network: Blueprint, setting: Setting, streams: Streams) -> EventLog:
