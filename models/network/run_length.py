@@ -26,7 +26,7 @@ _MOST_VARIABILITY = 100  # stands in for a variance that is infinite
 # What a warm-up allows for. A large station can run at a higher load still: its spare servers are
 # then this margin times the root of its busy ones (square-root staffing).
 _HIGH_AT_THE_BUSIEST, _HIGH_ELSEWHERE, _LEAN_MARGIN = 0.95, 0.8, 0.25
-_ROOM_TO_SPARE, _FEWEST_FILLINGS = 2, 4
+_SETTLINGS_AS_DESCRIBED, _FEWEST_FILLINGS, _MORE_ROOM = 2, 4, 4
 
 # A system below these numbers of busy servers empties seldom only if it is near saturation. It
 # keeps its cycles, which show that where a warm-up would hide it.
@@ -70,7 +70,7 @@ class RunLength:
         unless that would cost far more than the run. It is a share of the run, so that a network
         which is described afresh for each setting mostly keeps it too.
         """
-        settling = max(_ROOM_TO_SPARE * described, self._settling_at_high_loads())
+        settling = max(_SETTLINGS_AS_DESCRIBED * described, self._settling_at_high_loads())
         for warmup in (run_length / 10, run_length / 2):
             if is_enough(warmup, settling, run_length):
                 return warmup
@@ -110,13 +110,14 @@ class RunLength:
         return _STAYS_TO_SETTLE * self._stay(services) + _RELAXATIONS_TO_SETTLE * slowest
 
     def _settling_at_high_loads(self) -> float:
-        """With about as few servers as anyone would give each station, and any room."""
+        """With about as few servers as anyone would give each station, and ample room."""
         traffic = self._flows.traffic * [s.servers != math.inf for s in self._layout.stations]
         busy = traffic * self._means
         loads = np.where(traffic == traffic.max(), _HIGH_AT_THE_BUSIEST, _HIGH_ELSEWHERE)
         servers = np.minimum(busy / loads, busy + _LEAN_MARGIN * np.sqrt(busy))
-        unlimited = np.full(len(busy), math.inf)
-        return self._settling(self._means, servers, ratio(busy, servers), unlimited)
+        # A population's settings drift apart with time, so a long warm-up weakens their pairing.
+        room = self._layout.capacities * (_MORE_ROOM if self._layout.sources else math.inf)
+        return self._settling(self._means, servers, ratio(busy, servers), room)
 
     def _stay(self, services: Array) -> float:
         """A customer's time in service, with more weight where a few services are very long."""

@@ -99,10 +99,18 @@ def test_the_warm_up_allows_for_lean_staff_whatever_is_described(described, busy
 
 def test_and_for_larger_buffers():
     first = Station("a", Exponential(rate=1), population=math.inf)
-    second = Station("b", Exponential(rate=1), capacity=1, when_full="block")
+    second = Station("b", Exponential(rate=1), capacity=10, when_full="block")
     line = QueueNetwork([first, second], {"a": {"b": 1}}, horizon=1000)
     run = desim.replicate(line, {"capacities": [40]}, n=100, seed=1)
     assert_near(run["throughput"], 1 - 1 / 42)  # its 42 states are equally likely
+    assert not run.warnings
+
+
+def test_and_for_any_room_if_customers_come_from_outside():
+    desk = Station("a", Exponential(rate=1), capacity=1, arrivals=Exponential(rate=1))
+    network = QueueNetwork([desk], percentiles=[50])
+    run = desim.replicate(network, {"capacities": [30]}, n=100, seed=1)
+    assert_near(run["in_system"], 15)  # its 31 states are equally likely
     assert not run.warnings
 
 
