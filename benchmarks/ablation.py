@@ -6,6 +6,8 @@ The studies `auto` and `tradeoff` are those methods, on the suite and on the kno
 more reach what those do not: `local` is the suite without the Gaussian process, `rates` has the
 random networks of default_method.py, and `staff` those of tradeoffs.py.
 
+Heuristics can stand in for one another, so `a+b` switches both off together.
+
 Each run is appended to the file and never repeated, so start a new file when the method changes. A
 run in which a heuristic never fired is not repeated without it.
 
@@ -165,7 +167,8 @@ def run(task: Task) -> Outcome:
             for name, heuristic in switches.items():
                 stack.enter_context(patched(watcher(name, heuristic, silent)))
         else:
-            stack.enter_context(patched(switches[task.without].patches))
+            for name in task.without.split("+"):
+                stack.enter_context(patched(switches[name].patches))
         gap, parts = problem(task.seed)
     digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
     return Outcome(gap, round(time.process_time() - began, 2), digest, " ".join(sorted(silent)))
@@ -181,16 +184,24 @@ def load(path: Path) -> dict[Task, Outcome]:
     }
 
 
+def applicable(study: str, names: list[str]) -> list[str]:
+    return [name for name in names if set(name.split("+")) <= STUDIES[study].keys()]
+
+
 def ablations(full: Task, names: list[str], done: dict[Task, Outcome]) -> list[Task]:
     """Those that could differ from the `full` method's run."""
     fired = STUDIES[full.study].keys() - done[full].silent.split()
-    return [full._replace(without=name) for name in names if name in fired]
+    return [
+        full._replace(without=name)
+        for name in applicable(full.study, names)
+        if fired & set(name.split("+"))
+    ]
 
 
 def report(study: str, fulls: list[Task], names: list[str], done: dict[Task, Outcome]) -> None:
     rows, cost = [], sum(done[full].seconds for full in fulls)
     negligible = 0.001 if study in ("rates", "staff") else 0.01
-    for name in (name for name in names if name in STUDIES[study]):
+    for name in applicable(study, names):
         by_problem: dict[str, list[float]] = {}
         fired = changed = 0
         for full in fulls:
@@ -221,7 +232,7 @@ def main() -> None:
     )
     parser.add_argument("file", type=Path)
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--heuristics", nargs="*", choices=names, default=names, metavar="NAME")
+    parser.add_argument("--heuristics", nargs="*", default=names, metavar="NAME")
     parser.add_argument("--problems", nargs="+", metavar="NAME")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--processes", type=int, default=1)
@@ -230,6 +241,8 @@ def main() -> None:
     known = [(study, name) for study in options.studies for name in problems(study)]
     if unknown := set(options.problems or ()) - {name for _, name in known}:
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
+    if unknown := {name for each in options.heuristics for name in each.split("+")} - set(names):
+        parser.error(f"unknown heuristics: {', '.join(sorted(unknown))}")
     chosen = [each for each in known if not options.problems or each[1] in options.problems]
     fulls = [Task(*each, seed, FULL) for seed in options.seeds for each in chosen]
     done = load(options.file)

@@ -438,6 +438,9 @@ class _Scaled(Distribution):
     def sample(self, stream: Generator, size: int) -> Array:
         return self.law.sample(stream, size) * self.factor
 
+    def finite_moments(self) -> int:
+        return self.law.finite_moments()
+
     @property
     def is_stateless(self) -> bool:  # type: ignore[override]
         return self.law.is_stateless

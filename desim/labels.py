@@ -6,6 +6,7 @@ from itertools import product
 from typing import Self, TypeAlias
 
 Axes: TypeAlias = tuple[Sequence[str], ...]
+Split: TypeAlias = tuple[str, ...]
 
 
 class Labels(tuple[str, ...]):
@@ -29,3 +30,13 @@ def entry_labels(axes: Axes, shape: Sequence[int]) -> list[str]:
     fits = math.prod(map(len, axes)) == math.prod(shape) and len(shape) in (1, len(axes))
     along = axes if fits else [list(map(str, range(size))) for size in shape]
     return [", ".join(parts) for parts in product(*along)]
+
+
+def output_name(measure: str, split: Split) -> str:
+    """Such as "wait_by_class", for a measure that is split along these axes."""
+    return "_by_".join((measure, *split))
+
+
+def parse_name(output: str) -> tuple[str, Split]:
+    measure, *split = output.split("_by_")
+    return measure, tuple(split)

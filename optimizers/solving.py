@@ -7,7 +7,7 @@ import numpy as np
 
 from desim import checks
 from desim.arrays import Array
-from desim.diagnostics import Diagnostic, formatted, pairing, warn_of
+from desim.diagnostics import Diagnostic, formatted, warn_of
 from desim.errors import InputError, TimeLimitError, UnstableError
 from desim.execution.backends import Workers
 from desim.execution.runner import MIN_BUDGET_FOR_RERUN, Runner
@@ -117,11 +117,7 @@ def solve(
     if confirmed is None:
         confirmed = unconfirmed(problem, incumbents.best, history[-1].value, level)
         reason += " The answer was not confirmed, so its value has no confidence interval."
-    diagnostics += runner.diagnostics() + runner.timeout_diagnostics()
-    diagnostics += evaluator.scorer.diagnostics()
-    if common:
-        diagnostics += pairing.in_search(evaluator.scorer.warmups)
-    diagnostics += confirmed.diagnostics
+    diagnostics += [*evaluator.diagnostics(), *confirmed.diagnostics]
     warn_of(diagnostics)
     return Result(
         x=problem.layout.decode(incumbents.best),

@@ -247,8 +247,8 @@ def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:
     return tradeoff(
         problem.model,
         problem.variables,
-        minimize=[aim.text for aim in problem.aims if aim.sign > 0],
-        maximize=[aim.text for aim in problem.aims if aim.sign < 0],
+        minimize=[each.text for each in problem.goals if each.sign > 0],
+        maximize=[each.text for each in problem.goals if each.sign < 0],
         subject_to=[each.text for each in problem.constraints],
         start=problem.start if problem.has_start else None,
         settings=problem.settings,

@@ -19,7 +19,7 @@ from desim.streams import Streams
 from optimizers import Front, Problem, Result, solve
 from optimizers.confirmation.verdicts import Verdict
 from optimizers.front import display
-from optimizers.problem import is_entry_of, setting_rows
+from optimizers.problem import entry_of, setting_rows
 from optimizers.problem.expressions import Constraint
 
 _MAX_EXACT_VARIABLES = 12
@@ -98,9 +98,9 @@ def verdicts_of(study: Study, result: Result, constraint: Constraint) -> dict[st
     """By the label of each entry. Closed intervals, where nothing can go wrong, are left out."""
     network, text = study.network, constraint.text
     own = {
-        name.removeprefix(text)[2:-1]: verdict
+        entry: verdict
         for name, verdict in result.constraints.items()
-        if is_entry_of(name, text)
+        if (entry := entry_of(name, text)) is not None
     }
     if not (network and "arrivals_by_interval" in result.outputs and len(network.labels) == 1):
         return own

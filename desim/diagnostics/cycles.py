@@ -36,7 +36,7 @@ def diagnose(
     if truncated_share > _NOTABLE_TRUNCATION:
         yield Diagnostic(
             "truncated_cycles",
-            f"{truncated_share:.0%} of the simulated time lies in stretches that were cut off "
+            f"{truncated_share:.0%} of the simulated time lies in cycles that were truncated "
             "before they regenerated, so means may lean toward the starting state. Lengthen the "
             "horizon.",
         )

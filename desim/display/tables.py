@@ -14,7 +14,7 @@ import numpy as np
 
 from desim.console import for_console
 from desim.estimate import Estimate
-from desim.labels import axes_of, entry_labels
+from desim.labels import axes_of, entry_labels, parse_name
 
 _SPLIT_COLUMNS = 4  # so that a table fits a narrow terminal
 
@@ -110,12 +110,12 @@ def split_tables(estimates: Mapping[str, Estimate], labels: Sequence[str]) -> li
     """Outputs such as on_time_by_interval[station, interval], as narrow tables for each station."""
     groups: dict[tuple[str, ...], list[str]] = {}
     for name in estimates:
-        groups.setdefault(tuple(name.split("_by_")[1:]), []).append(name)
+        groups.setdefault(parse_name(name)[1], []).append(name)
     tables: list[Table] = []
     for names in groups.values():
         owners, parts, *inner = axes_of(names[0], labels)
         for i, owner in enumerate(owners):
-            figures = {name.partition("_by_")[0]: estimates[name][i] for name in names}
+            figures = {parse_name(name)[0]: estimates[name][i] for name in names}
             if inner:  # a third axis gives each figure a column for each of its labels
                 figures = {
                     f"{name}[{label}]": figure[:, k]

@@ -8,9 +8,9 @@ user's function that wraps a network.
 
 import re
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple
 
-Split: TypeAlias = tuple[str, ...]
+from desim.labels import Split, output_name, parse_name
 
 
 class Measure(NamedTuple):
@@ -77,13 +77,9 @@ SPLITS: dict[Split, str] = {
 }
 
 
-def output_name(measure: str, split: Split) -> str:
-    return "_by_".join((measure, *split))
-
-
 def measure_of(output: str) -> Measure | None:
     """The declaration behind a name such as "wait_p99_9_by_class", if there is one."""
-    name = output.partition("_by_")[0]
+    name, _ = parse_name(output)
     percentile = re.fullmatch(r"(\w+_p)(\d[\d_]*)", name)
     if percentile and (found := MEASURES.get(percentile[1])):
         return found._replace(label=found.label.format(percentile[2].replace("_", ".")))

@@ -23,7 +23,7 @@ from desim.run import Run, paired_difference
 from optimizers.confirmation.fallback import SearchSummary
 from optimizers.confirmation.verdicts import Verdict, verdicts
 from optimizers.evaluator import CONFIRMATION
-from optimizers.problem import Problem, is_entry_of
+from optimizers.problem import Problem, entry_of
 from optimizers.problem.expressions import Expression, objective_at
 
 MIN_CONFIRMATION_RUNS = 2  # for a confidence interval
@@ -174,7 +174,7 @@ class ConfirmationRuns:
             for constraint in self.problem.output_constraints
             for name in sorted(constraint.excess.names & always_zero)
             if any(
-                is_entry_of(text, constraint.text)
+                entry_of(text, constraint.text) is not None
                 and each.status == "met"
                 and each.value.mean == 0
                 and each.slack.mean > 1

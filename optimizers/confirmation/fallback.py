@@ -8,7 +8,7 @@ import numpy as np
 from desim.arrays import Array, BoolArray
 from optimizers.evaluator import SampleMeans, Samples
 from optimizers.geometry.space import Space
-from optimizers.problem import is_entry_of
+from optimizers.problem import entry_of
 
 _ALPHA = 0.01
 _RUNS_FOR_OWN_VARIANCE, _RUNS_TO_REFUTE = 4, 10
@@ -77,7 +77,7 @@ class SearchSummary(SampleMeans):
                 "some settings seemed to be feasible in the search, but none was confirmed. "
                 "Raise the budget, or tighten the constraint a little."
             )
-        own = [is_entry_of(name, violated) for name in self._samples.excess_names]
+        own = [entry_of(name, violated) is not None for name in self._samples.excess_names]
         if (self.usable & (self.means[:, 1:][:, own] <= 0).all(axis=1)).any():
             return "no setting that meets all the constraints together was found."
         return "no setting that meets it was found."

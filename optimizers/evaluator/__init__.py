@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
+from desim.diagnostics import Diagnostic, pairing
 from desim.execution.jobs import Job
 from desim.execution.runner import Runner
 from desim.streams import Streams
@@ -209,6 +210,12 @@ class Evaluator:
         points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
         numbers = np.array([number for _, number in self._requests])
         return Samples(points, numbers, *self._batch(range(self.calls)), self.excess_names)
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """Of the calls made so far."""
+        found = self._runner.diagnostics() + self._runner.timeout_diagnostics()
+        found += self.scorer.diagnostics()
+        return found + pairing.in_search(self.scorer.warmups if self.common else [])
 
     def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:
         if len(new) > self.remaining:

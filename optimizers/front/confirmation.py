@@ -46,10 +46,10 @@ class _Trial(ConfirmationRuns):
     def point(self) -> Point:
         problem, run = self.problem, self.run
         values = [
-            Estimate.exactly(aim.sign * exact(self.x[np.newaxis])[0], self.level)
-            if (exact := problem.formula(aim))
-            else run.estimate_statistic(objective_at(aim.expression, run.settings))
-            for aim in problem.aims
+            Estimate.exactly(goal.sign * exact(self.x[np.newaxis])[0], self.level)
+            if (exact := problem.formula(goal))
+            else run.estimate_statistic(objective_at(goal.expression, run.settings))
+            for goal in problem.goals
         ]
         return Point(
             problem.layout.decode(self.x),
@@ -63,13 +63,13 @@ class _Trial(ConfirmationRuns):
     def changes_from(self, old: Self) -> tuple[list[Estimate], Array]:
         """Each objective's change; and the least and the most by which it got worse, as rows."""
         changes = [
-            Estimate.exactly(aim.sign * np.diff(exact(np.array([old.x, self.x])))[0], self.level)
-            if (exact := self.problem.formula(aim))
-            else difference(self, old, aim.expression)
-            for aim in self.problem.aims
+            Estimate.exactly(goal.sign * np.diff(exact(np.array([old.x, self.x])))[0], self.level)
+            if (exact := self.problem.formula(goal))
+            else difference(self, old, goal.expression)
+            for goal in self.problem.goals
         ]
         bounds = np.transpose([(each.low, each.high) for each in changes])
-        return changes, np.sort(bounds * [aim.sign for aim in self.problem.aims], axis=0)
+        return changes, np.sort(bounds * [goal.sign for goal in self.problem.goals], axis=0)
 
     def point_after(self, previous: Self) -> Point:
         changes, (least, most) = self.changes_from(previous)
@@ -78,8 +78,8 @@ class _Trial(ConfirmationRuns):
 
     def dominates(self, other: Self) -> bool:
         """Whether it is clearly better in some objective, and clearly no worse in any."""
-        pairs = zip(self.problem.aims, self.point.values, other.point.values, strict=True)
-        seems_worse = any(aim.sign * (own.mean - its.mean) > 0 for aim, own, its in pairs)
+        pairs = zip(self.problem.goals, self.point.values, other.point.values, strict=True)
+        seems_worse = any(goal.sign * (own.mean - its.mean) > 0 for goal, own, its in pairs)
         if self is other or seems_worse or not self.seems_feasible:
             return False
         _, (_, most) = self.changes_from(other)
@@ -167,10 +167,10 @@ def unconfirmed(problem: SeveralObjectives, proposal: ParetoSet, level: float) -
     points = []
     for x, signed in zip(proposal.points, proposal.values, strict=True):
         values = [
-            Estimate.exactly(aim.sign * exact(x[np.newaxis])[0], level)
-            if (exact := problem.formula(aim))
-            else Estimate.unbounded(aim.sign * value, level)
-            for aim, value in zip(problem.aims, signed, strict=True)
+            Estimate.exactly(goal.sign * exact(x[np.newaxis])[0], level)
+            if (exact := problem.formula(goal))
+            else Estimate.unbounded(goal.sign * value, level)
+            for goal, value in zip(problem.goals, signed, strict=True)
         ]
         found = verdicts(problem, problem.settings_at(x), None, level)
         points.append(Point(problem.layout.decode(x), _named(problem, values), constraints=found))
@@ -180,4 +180,4 @@ def unconfirmed(problem: SeveralObjectives, proposal: ParetoSet, level: float) -
 
 
 def _named(problem: SeveralObjectives, estimates: Sequence[Estimate]) -> ByObjective:
-    return ByObjective.of([aim.text for aim in problem.aims], estimates)
+    return ByObjective.of([goal.text for goal in problem.goals], estimates)

@@ -43,12 +43,12 @@ def table(
     changes = [a and step_words(problem, a.x, b.x) for a, b in zip(befores, shown, strict=False)]
     columns: list[tuple[str, Sequence[Any]]] = [("point", names), *settings * is_inline]
     columns += [
-        (aim.text, [each.values[i] for each in shown]) for i, aim in enumerate(problem.aims)
+        (goal.text, [each.values[i] for each in shown]) for i, goal in enumerate(problem.goals)
     ]
     columns += [("step", changes)] + [
-        (f"change in {aim.text}", [each.step and signed(each.step[i]) for each in shown])
-        for i, aim in enumerate(problem.aims)
-        if problem.formula(aim) is None
+        (f"change in {goal.text}", [each.step and signed(each.step[i]) for each in shown])
+        for i, goal in enumerate(problem.goals)
+        if problem.formula(goal) is None
     ]
     # A diagnostic of every point is left to the warnings.
     usual = {"in doubt"} if all(each.warnings for each in shown) else set()
@@ -63,9 +63,9 @@ def records(problem: SeveralObjectives, points: Sequence[Point]) -> list[dict[st
     rows = []
     for number, point in enumerate(points, 1):
         row: dict[str, Any] = {"point": number, **dict(setting_rows(problem, point.x))}
-        for place, aim in enumerate(problem.aims):
+        for place, goal in enumerate(problem.goals):
             step = point.step[place] if point.step else Estimate.exactly(np.nan)
-            for name, each in [(aim.text, point.values[place]), (f"{aim.text} step", step)]:
+            for name, each in [(goal.text, point.values[place]), (f"{goal.text} step", step)]:
                 row |= {name: each.mean, f"{name} low": each.low, f"{name} high": each.high}
         rows.append(row | {"distinct": point.distinct, "remarks": ", ".join(remarks(point))})
     return rows

@@ -18,7 +18,7 @@ Formula: TypeAlias = Callable[[Array], Array]
 _MAX_OBJECTIVES = 3
 
 
-class Aim(NamedTuple):
+class Goal(NamedTuple):
     """An objective, and the sign that turns it into something to minimize."""
 
     expression: Expression
@@ -28,13 +28,12 @@ class Aim(NamedTuple):
     def text(self) -> str:
         return self.expression.text
 
-    @property
-    def goal(self) -> str:
+    def __str__(self) -> str:
         return f"{'minimize' if self.sign > 0 else 'maximize'} {self.text}"
 
 
 class SeveralObjectives(Problem):
-    """`aims` has those to minimize, and then those to maximize. `options` are those of Problem.
+    """`goals` has those to minimize, and then those to maximize. `options` are those of Problem.
 
     To the evaluator the later objectives are further responses, ahead of the constraints' excesses.
     """
@@ -48,69 +47,69 @@ class SeveralObjectives(Problem):
         maximize: Texts = None,
         **options: Any,
     ) -> None:
-        self.aims = _parse_objectives(minimize, maximize, getattr(model, "labels", ()))
+        self.goals = _parse_objectives(minimize, maximize, getattr(model, "labels", ()))
         self.has_start = bool(options.get("start"))
-        options["minimize" if self.aims[0].sign > 0 else "maximize"] = self.aims[0].text
+        options["minimize" if self.goals[0].sign > 0 else "maximize"] = self.goals[0].text
         super().__init__(model, variables, **options)
-        for aim in self.aims[1:]:
-            self.names |= aim.expression.names
+        for goal in self.goals[1:]:
+            self.names |= goal.expression.names
             if hasattr(model, "output_names"):
-                aim.expression.check_names([*self.variables, *self.settings, *model.output_names])
+                goal.expression.check_names([*self.variables, *self.settings, *model.output_names])
 
     @property
     def goal(self) -> str:
-        return ", ".join(aim.goal for aim in self.aims)
+        return ", ".join(str(goal) for goal in self.goals)
 
     def score(
         self, settings: Settings, outputs: Mapping[str, Any], *, steady: bool = False
     ) -> tuple[float, Array]:
         first, excess = super().score(settings, outputs, steady=steady)
         values = {**outputs, **settings}
-        later = [aim.sign * evaluate_scalar(aim.expression, values) for aim in self.aims[1:]]
+        later = [goal.sign * evaluate_scalar(goal.expression, values) for goal in self.goals[1:]]
         return first, np.concatenate([later, excess])
 
     def excess_names(
         self, settings: Settings, outputs: Outputs, *, steady: bool = False
     ) -> list[str]:
         constraints = super().excess_names(settings, outputs, steady=steady)
-        return [*(aim.text for aim in self.aims[1:]), *constraints]
+        return [*(goal.text for goal in self.goals[1:]), *constraints]
 
-    def formula(self, aim: Aim) -> Formula | None:
+    def formula(self, goal: Goal) -> Formula | None:
         """The signed objective at each row of points, if it names no output."""
-        names = aim.expression.names - {aim.text} or {aim.text}
+        names = goal.expression.names - {goal.text} or {goal.text}
         if not names <= self.variables.keys() | self.settings.keys():
             return None
-        text = aim.text if names != {aim.text} else repr(aim.text)
+        text = goal.text if names != {goal.text} else repr(goal.text)
         [as_constraint] = parse_constraint(f"({text}) <= 0", getattr(self.model, "labels", ()))
         if self.region.is_linear(as_constraint):
             slopes, constant = self.coefficients(as_constraint)
-            return lambda points: aim.sign * (points @ slopes[0] + constant[0])
+            return lambda points: goal.sign * (points @ slopes[0] + constant[0])
         return lambda points: (
-            aim.sign
-            * np.array([evaluate_scalar(aim.expression, self.settings_at(x)) for x in points])
+            goal.sign
+            * np.array([evaluate_scalar(goal.expression, self.settings_at(x)) for x in points])
         )
 
 
-def _parse_objectives(minimize: Texts, maximize: Texts, labels: Sequence[str]) -> list[Aim]:
-    aims = [
-        Aim(Objective(text, labels), sign)
+def _parse_objectives(minimize: Texts, maximize: Texts, labels: Sequence[str]) -> list[Goal]:
+    goals = [
+        Goal(Objective(text, labels), sign)
         for name, texts, sign in [("minimize", minimize, 1), ("maximize", maximize, -1)]
         for text in _listed(name, texts)
     ]
-    if len(aims) < 2:
+    if len(goals) < 2:
         raise InputError(
-            f"A trade-off needs two or three objectives, not {len(aims)}. "
+            f"A trade-off needs two or three objectives, not {len(goals)}. "
             "For one, use optimizers.solve(Problem(...))."
         )
-    if len(aims) > _MAX_OBJECTIVES:
+    if len(goals) > _MAX_OBJECTIVES:
         raise InputError(
-            f"A trade-off takes two or three objectives, not {len(aims)}. Turn the others into "
+            f"A trade-off takes two or three objectives, not {len(goals)}. Turn the others into "
             'constraints with subject_to, or add some together, as in "nurses + 2*doctors".'
         )
-    texts = [aim.text for aim in aims]
+    texts = [goal.text for goal in goals]
     for text in (text for text in texts if texts.count(text) > 1):
         raise InputError(f'The objective "{text}" is given twice. Keep one.')
-    return aims
+    return goals
 
 
 def _listed(name: str, texts: Texts) -> Sequence[str]:

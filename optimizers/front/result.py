@@ -65,7 +65,7 @@ class Front(Tabular):
     @property
     def objectives(self) -> list[str]:
         """The objectives' texts: those minimized, and then those maximized."""
-        return [aim.text for aim in self.problem.aims]
+        return [goal.text for goal in self.problem.goals]
 
     def cheapest(self, *limits: str) -> Point:
         """The best point in the first objective that is shown to meet all of the `limits`.
@@ -105,7 +105,7 @@ class Front(Tabular):
         """The front as JSON text, also written to `path` if given. Non-finite numbers are null."""
         stored = "calls", "message", "warnings", "interrupted", "seed"
         fields = {
-            "objectives": [aim.goal for aim in self.problem.aims],
+            "objectives": [str(goal) for goal in self.problem.goals],
             "points": [point.summary() for point in self.points],
             "start": self.start and self.start.summary(),
         }

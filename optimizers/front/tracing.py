@@ -134,8 +134,7 @@ def tradeoff(
         notes.insert(0, "Interrupted: this is the front so far.")
     elif len(front.points) == 1 < count and not front.left_out:
         notes.insert(0, _ONE_POINT)
-    diagnostics = [*runner.diagnostics(), *runner.timeout_diagnostics()]
-    diagnostics += evaluator.scorer.diagnostics()
+    diagnostics = evaluator.diagnostics()
     diagnostics += [*(box.diagnostics(proposal.points) if box else []), *front.diagnostics]
     warn_of(diagnostics)
     return Front(
@@ -159,7 +158,7 @@ def _point_count(problem: SeveralObjectives, asked: int | None, budget: int, res
             f"The budget leaves {budget - reserve} calls for the search, but a trade-off needs at "
             f"least {_MIN_CALLS}. Raise it."
         )
-    sides, calls = len(problem.aims) - 1, reserve or _CONFIRMING_SHARE * budget
+    sides, calls = len(problem.goals) - 1, reserve or _CONFIRMING_SHARE * budget
     usual = min(math.sqrt(2 * sides * calls), calls / _DEFAULT_RUNS - problem.has_start)
     count = int(np.clip(usual, 2, sides * _MAX_POINTS))
     count = count if asked is None else checks.whole("points", asked)
@@ -177,7 +176,7 @@ class _FrontSearch:
     def __init__(self, problem: SeveralObjectives, evaluator: Evaluator, count: int) -> None:
         self._problem, self._evaluator, self._count = problem, evaluator, count
         self.box: SearchBox | None = None
-        unknown = np.full((1, len(problem.aims)), np.nan)
+        unknown = np.full((1, len(problem.goals)), np.nan)
         self.proposal = ParetoSet(problem.space.start[np.newaxis], unknown)
 
     def run(self) -> ParetoSet:
@@ -190,7 +189,7 @@ class _FrontSearch:
 
     def _incumbents(self) -> Iterator[ParetoSet]:
         problem, evaluator = self._problem, self._evaluator
-        x, size = pilot_run(evaluator), len(problem.aims)
+        x, size = pilot_run(evaluator), len(problem.goals)
         yield ParetoSet(x[np.newaxis], evaluator.observed(x).responses[:1, :size])
         if not problem.space.directions.size:
             evaluator.notes.append("The bounds and constraints leave only one point.")
@@ -200,7 +199,7 @@ class _FrontSearch:
             evaluator.notes.append(
                 "One Gaussian process, fitted to all the runs, guided the search."
             )
-            formulas = list(map(problem.formula, problem.aims))
+            formulas = list(map(problem.formula, problem.goals))
             search = MultiObjectiveSearch(evaluator, self.box, formulas, self._count)
             yield from search.run(self.proposal)
             return

@@ -144,9 +144,9 @@ class Problem:
         ]
 
 
-def is_entry_of(name: str, text: str) -> bool:
-    """Whether `entry_names` could give this name to the constraint with this text."""
-    return name == text or name.startswith(f"{text} [")
+def entry_of(name: str, text: str) -> str | None:
+    """The inverse of `entry_names`: the entry's label, or None if it is another constraint's."""
+    return name[len(text) + 2 : -1] if name == text or name.startswith(f"{text} [") else None
 
 
 def _refuse_equality(constraint: Constraint, log_scaled: set[str]) -> None:

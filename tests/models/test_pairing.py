@@ -187,6 +187,13 @@ class TestWhereCyclesGiveWayToAWarmUp:
         said = [says_different(optimizers.solve(problem, budget=300, seed=s)) for s in range(10)]
         assert (np.mean(said) > 0.5) == is_usual
 
+    @pytest.mark.parametrize(("low", "high", "is_said"), [(0.2, 0.3, True), (0.4, 0.8, False)])
+    def test_a_front_says_so_if_it_spans_both(self, low, high, is_said):
+        variables = {"rates": optimizers.Real(low, high, size=1)}
+        goals = ["sum(rates)", "in_system"]
+        front = optimizers.tradeoff(self.network, variables, minimize=goals, budget=60, seed=1)
+        assert says_different(front) == is_said
+
     @pytest.mark.parametrize(
         ("warmups", "is_said"),
         [([0] * 25 + [9] * 75, False), ([9] * 95 + [0] * 5, False), ([0, 9, 9] * 30, True)],

@@ -54,9 +54,9 @@ class TestFronts:
         for servers in itertools.product(range(2, 7), range(3, 7), range(1, 7)):
             time = network.exact(servers=servers)["time_in_system"]
             best[sum(servers)] = min(time, best.get(sum(servers), np.inf))
-        aims = ["sum(servers)", "time_in_system"]
+        objectives = ["sum(servers)", "time_in_system"]
         found = tradeoff(
-            network, {"servers": Integer(1, 6, size=3)}, minimize=aims, budget=800, seed=1
+            network, {"servers": Integer(1, 6, size=3)}, minimize=objectives, budget=800, seed=1
         )
         for total, least in best.items():
             servers = [each for each in xs(found, "servers") if each.sum() <= total][-1]

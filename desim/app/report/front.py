@@ -70,7 +70,7 @@ def _against_start(study: Study, front: Front) -> list[str]:
         if point.outputs is start.outputs:
             return [f"{when}, the settings are those of point {number}."]
     sentence = f"{when}, {_state(study, front, start)}."
-    first, second, *others = front.problem.aims
+    first, second, *others = front.problem.goals
     affordable = [
         each
         for each in front.points[:: first.sign]
@@ -91,9 +91,9 @@ def _against_start(study: Study, front: Front) -> list[str]:
 
 def _gain(front: Front, point: Point, start: Point) -> Estimate | None:
     """The paired difference in the second objective."""
-    aim = front.problem.aims[1]
-    worse, better = (start.outputs, point.outputs)[:: aim.sign]
+    goal = front.problem.goals[1]
+    worse, better = (start.outputs, point.outputs)[:: goal.sign]
     if point.failures or start.failures or not (isinstance(worse, Run) and isinstance(better, Run)):
         return None
-    of_worse, of_better = (objective_at(aim.expression, run.settings) for run in (worse, better))
+    of_worse, of_better = (objective_at(goal.expression, run.settings) for run in (worse, better))
     return paired_difference(worse, of_worse, better, of_better)

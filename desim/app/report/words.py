@@ -12,6 +12,7 @@ from desim.app.study import Study
 from desim.app.units import declaration_of, duration_words, unit_of, with_unit, within_words
 from desim.clock import SECONDS_IN
 from desim.estimate import Estimate
+from desim.labels import parse_name
 
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 # For each `Study.start_name`: the start as a noun, and as a circumstance.
@@ -93,7 +94,7 @@ class Phrase:
 
     @staticmethod
     def _noun(study: Study, output: goals.OutputRef) -> str:
-        (name, *splits), network = output.name.split("_by_"), study.network
+        (name, splits), network = parse_name(output.name), study.network
         place = f" at {output.entry}" if output.entry else ""
         if not (network and (measure := declaration_of(output.name))):
             return f"{output.name.replace('_', ' ')}{place}"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from desim.arrays import BoolArray, Value
-from desim.outputs.declarations import Split
+from desim.labels import Split
 from models.network.analysis.spec import NetworkSpec
 from models.network.outputs.names import DeclaredOutputs
 from models.network.structure.pairs import is_constant

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from desim.cycles.percentiles import percentile_name
-from desim.labels import Axes
-from desim.outputs.declarations import MEASURES, SPLITS, Measure, Split, output_name
+from desim.labels import Axes, Split, output_name
+from desim.outputs.declarations import MEASURES, SPLITS, Measure
 from models.network.analysis.spec import NetworkSpec
 
 DeclaredOutputs = dict[str, tuple[Measure, Split]]
