@@ -118,7 +118,7 @@ ONE_OBJECTIVE = {
     "local-input-box": replaced(_SURROGATE + "_input_box", _whole_box),
     "calibrated-margins": replaced(_SURROGATE + "_calibration", lambda f, model: 0 * f(model) + 1),
     "stability-classifier": replaced(
-        _SURROGATE + "seem_stable", lambda _, model, points: np.ones(len(points), bool)
+        _SURROGATE + "predicted_stable", lambda _, model, points: np.ones(len(points), bool)
     ),
     "late-independent-seeds": constants(_SEARCH + "_points_per_seed", None, _INDEPENDENT_SHARE=0),
     "more-seeds-under-bias": Heuristic(

@@ -92,7 +92,7 @@ def _for_any(evaluator: Evaluator) -> _Strategy:
         why = "the variables are real and have no bounds to show their scale"
     else:
         what = "a Gaussian process fitted to all the runs"
-        return _Strategy(_bayesian_optimization, what, "the settings are too many to try them all")
+        return _Strategy(_bayesian_optimization, what, "the budget cannot replicate every setting")
     return _Strategy(_screen_and_descend, local, why)
 
 

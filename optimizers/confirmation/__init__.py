@@ -238,7 +238,7 @@ def _summarize(answer: ConfirmationRuns, start: ConfirmationRuns, note: str) -> 
         diagnostics += [each.at("At the start") for each in unseen]
     for name in answer.violated:
         text = f'The answer violates "{name}": {summary.infeasibility_advice(name)}'
-        diagnostics.append(Diagnostic("infeasible", text))
+        diagnostics.append(Diagnostic("infeasible", text, severity="critical"))
     return Confirmation(
         answer.x,
         answer.value,

@@ -155,7 +155,7 @@ def confirmed(proposal: ParetoSet, trials: list[_Trial]) -> ConfirmedFront:
     if not contenders:
         violated = next(k for k, each in points[0].constraints.items() if each.status == "violated")
         text = f'No setting was confirmed to meet the constraints. This one violates "{violated}".'
-        diagnostics.insert(0, Diagnostic("infeasible", text))
+        diagnostics.insert(0, Diagnostic("infeasible", text, severity="critical"))
     if len(proposed) == 1 < len(points):
         text = "Fresh runs showed a conflict that the search missed. Raise the budget."
         diagnostics.insert(0, Diagnostic("missed_conflict", text))

@@ -16,10 +16,10 @@ from optimizers.variables import Choice, Real
 
 _MAX_INLINE, _MAX_NAMED_CHANGES = 4, 2  # entries of the variables
 _REMARKS = {
-    "no clear trade": "the runs cannot tell it from the point before, in what it gains or loses",
-    "limit unclear": "the runs could not show that it meets every constraint",
-    "breaks a limit": "",
-    "in doubt": "see the warnings",
+    "step not significant": "the runs cannot tell its gain, or its loss, from zero",
+    "feasibility unclear": "the runs could not show that it meets every constraint",
+    "infeasible": "",
+    "has warnings": "see the warnings",
 }
 
 
@@ -51,7 +51,7 @@ def table(
         if problem.formula(goal) is None
     ]
     # A diagnostic of every point is left to the warnings.
-    usual = {"in doubt"} if all(each.warnings for each in shown) else set()
+    usual = {"has warnings"} if all(each.warnings for each in shown) else set()
     marks = [[remark for remark in remarks(each) if remark not in usual] for each in shown]
     columns.append(("", list(map(", ".join, marks))))
     key = [f'"{k}": {v}.' for k, v in _REMARKS.items() if v and any(k in each for each in marks)]

@@ -34,7 +34,7 @@ class Front(Tabular):
         points: In rising order of the first objective.
         start: The given start, confirmed on the same streams; None if absent or unstable.
         calls: How many times the model was called.
-        samples: The search's calls, with the later objectives as the first excesses.
+        samples: The search's calls. Its `excess` holds the other objectives, then the constraints.
         message: What the search did, and what it left out.
         warnings: Reasons to distrust the result. `diagnostics` has them as data.
         interrupted: Whether Ctrl-C ended the search.
@@ -131,7 +131,7 @@ class Front(Tabular):
             ax.plot(*means[:, is_clear], "o", color="C0", ms=4, label=label)
             if not is_clear.all():
                 unclear = means[:, ~is_clear]
-                ax.plot(*unclear, "o", color="C0", mfc="white", ms=4, label="no clear trade")
+                ax.plot(*unclear, "o", color="C0", mfc="white", ms=4, label="step not significant")
         if start:
             spot, label = _bars(ax, [start], EXACT_COLOUR)[:2], literal(start_name)
             ax.plot(*spot, "D", color=EXACT_COLOUR, mfc="none", ms=8, zorder=4, label=label)

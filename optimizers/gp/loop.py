@@ -80,11 +80,11 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
         radius, (random, children) = (upper - lower) / 2, self.population
         drawn = repair(space, rng.uniform(lower, upper, (random, space.size)), radius, rng)
         points = np.vstack([known, drawn])
-        points = points[usable] if (usable := surrogate.seem_stable(points)).any() else known
+        points = points[usable] if (usable := surrogate.predicted_stable(points)).any() else known
         candidates = surrogate.predict(points[unique_rows(points)])
         for _ in range(generations if radius.any() else 0):
             new = offspring(space, *self._parents(candidates), radius, children, rng)
-            points = np.vstack([candidates.points, new[surrogate.seem_stable(new)]])
+            points = np.vstack([candidates.points, new[surrogate.predicted_stable(new)]])
             if len(new := points[unique_rows(points)[len(candidates.points) :]]):
                 candidates = candidates.concatenate(surrogate.predict(new))
         return candidates

@@ -91,7 +91,7 @@ class Surrogate(ABC):
             means[:, i] -= model.threshold if i >= self.objectives else 0
         return Prediction(points, means, sds)
 
-    def seem_stable(self, points: Array) -> BoolArray:
+    def predicted_stable(self, points: Array) -> BoolArray:
         """Which points may be candidates."""
         return np.ones(len(points), bool)
 
@@ -101,7 +101,7 @@ class Surrogate(ABC):
 
     @abstractmethod
     def _input_box(self, points: Array, focus: Array) -> InputBox:
-        """In warped inputs. The rows' `points` come nearest to `focus` first."""
+        """The box to scale to [-1, 1], after any warping. `points` are nearest first."""
 
     @abstractmethod
     def _targets(self, samples: Samples) -> dict[int, FitTarget]:

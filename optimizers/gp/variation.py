@@ -10,10 +10,10 @@ from numpy.random import Generator
 from desim.arrays import Array
 from optimizers.geometry.space import Space
 
-_SHORTEST, _LONGEST = 0.01, 1.0  # mutations, in radii
+_MIN_STEP, _MAX_STEP = 0.01, 1.0  # mutations, in radii
 _DIFFERENTIAL_SHARE = 0.4  # of the offspring
-_MANY = 0.3  # a mutation changes one variable, about two, this share of them, or all
-_FEW = 3  # in a move of so few variables, each discrete one really changes
+_MUTATION_RATE = 0.3  # a mutation changes one variable, about two, this share of them, or all
+_SPARSE_MOVE = 3  # in a move of so few variables, each discrete one really changes
 _REPAIR_PASSES = 12  # each repairs one violated linear constraint of every point
 _ROUND_UP = 0.3  # under a half, so that a repair of integers seldom overshoots
 
@@ -26,12 +26,12 @@ def offspring(
     shape = count, space.size
     first = parents[rng.integers(len(parents), size=count)]
     second, third = elite[rng.integers(len(elite), size=(2, count))]
-    changed = rng.random(shape) < rng.choice([0, 1 / space.size, _MANY, 1], (count, 1))
+    changed = rng.random(shape) < rng.choice([0, 1 / space.size, _MUTATION_RATE, 1], (count, 1))
     changed[np.arange(count), rng.choice(np.flatnonzero(lower < upper), count)] = True
-    lengths = _SHORTEST * (_LONGEST / _SHORTEST) ** rng.random((count, 1))
+    lengths = _MIN_STEP * (_MAX_STEP / _MIN_STEP) ** rng.random((count, 1))
     lengths = np.where(changed.sum(axis=1, keepdims=True) == 1, np.sqrt(lengths), lengths)
     moves = rng.standard_normal(shape) * lengths * radius
-    few = changed.sum(axis=1, keepdims=True) <= _FEW
+    few = changed.sum(axis=1, keepdims=True) <= _SPARSE_MOVE
     moves = np.where(space.is_integer & few, np.sign(moves) * np.abs(moves).clip(min=1), moves)
     redrawn = np.floor(rng.random(shape) * (space.scale + 1))
     kept_choice = ~few & (rng.random(shape) > lengths)

@@ -214,7 +214,7 @@ class TestResult:
 
         found = desk_front(model, budget=600, confirm=18)
         assert not all(point.distinct for point in found.points)
-        assert "no clear trade" in str(found)
+        assert "step not significant" in str(found)
 
     def test_the_table_the_frame_and_the_json_agree(self, front, tmp_path):
         front.to_json(tmp_path / "front.json")

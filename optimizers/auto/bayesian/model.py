@@ -84,11 +84,11 @@ class SingleObjectiveSurrogate(Surrogate):
         prediction.sds[:, 1:] *= self._inflation
         return prediction
 
-    def seem_stable(self, points: Array) -> BoolArray:
+    def predicted_stable(self, points: Array) -> BoolArray:
         """A nearest-neighbour classifier."""
         stable = all_finite(self.data.responses)
         if stable.all() or not stable.any() or not len(points):
-            return super().seem_stable(points)
+            return super().predicted_stable(points)
         known = self.encode(self.data.points).coordinates
         squares = squared_distances(self.encode(points).coordinates, known)
         return np.asarray(squares[:, stable].min(axis=1) < squares[:, ~stable].min(axis=1))
