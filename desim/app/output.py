@@ -89,4 +89,4 @@ def progress_bar(task: str, total: int) -> Iterator[Callable[[int], None]]:
         return
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         row = bar.add_task(task, total=total)
-        yield lambda calls: bar.update(row, infer_columns=calls)
+        yield lambda calls: bar.update(row, completed=calls)

@@ -12,6 +12,7 @@ from support import network_problem
 import desim
 import optimizers
 from desim.app import bundled, load_study
+from desim.app.output import progress_bar
 from desim.files import write_atomically
 
 OWN_STUDY = """
@@ -214,3 +215,12 @@ servers = [{}]
 def test_check_refuses_more_breakable_servers_than_can_be_simulated(command, tmp_path, servers):
     (tmp_path / "study.toml").write_text(BREAKABLE.format(*servers))
     assert "at most 10,000 can break down" in command("check", "study.toml", expect=2).err
+
+
+def test_the_progress_bar_advances(monkeypatch, capsys):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with progress_bar("simulating", 4) as advance:
+        advance(3)
+    assert "75%" in capsys.readouterr().err
