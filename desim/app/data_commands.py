@@ -40,10 +40,8 @@ def fit(
     """Fit distributions to a column of observed times, or a schedule to arrivals."""
     given = {k: v for k, v in locals().items() if k not in ("file", "reading", "outputs")}
     given |= vars(reading)
-    to, command = (
-        Destinations([file], **vars(outputs)),
-        flags.command_words(["fit", str(file)], **given),
-    )
+    to = Destinations([file], **vars(outputs))
+    command = flags.command_words(["fit", str(file)], **given)
     with flags.errors_naming_flags():
         found = desim.fit(file, **given)
     to.deliver(found, found.table(), report=lambda: pages.fit_page(found, file, command))

@@ -1,7 +1,7 @@
 """The flags that several commands share."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, is_dataclass
 from functools import wraps
 from inspect import Signature, signature
@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from desim.contexts import holding
 from desim.data.options import AS_FLAGS
 from desim.errors import InputError
 from desim.execution import backends
@@ -86,14 +87,9 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-@contextmanager
-def errors_naming_flags() -> Iterator[None]:
+def errors_naming_flags() -> AbstractContextManager[bool]:
     """Make the readers' errors name each option as a flag, and not as a study's key."""
-    token = AS_FLAGS.set(True)
-    try:
-        yield
-    finally:
-        AS_FLAGS.reset(token)
+    return holding(AS_FLAGS, True)  # type: ignore[arg-type]  # it is never None
 
 
 def workers_for(given: str | None, *, is_built_in: bool) -> backends.Workers:

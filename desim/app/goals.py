@@ -1,7 +1,7 @@
 """Recognize simple objectives and constraints, so that reports can name and validate them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from desim.estimate import Estimate
 from desim.labels import axes_of
 from optimizers import Problem, Result
+from optimizers.problem import setting_rows
 
 MAX_VALIDATED_STATIONS = 8  # that get a replay and input uncertainty of their own
 _OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
@@ -83,6 +84,13 @@ def at_station(network: Any, index: int) -> str:
 def answer_settings(result: Result) -> dict[str, Any]:
     """All that the model is called with at the answer, fixed settings included."""
     return {**result.problem.settings, **result.x}
+
+
+def answer_rows(result: Result, *more: Any, without: Collection[str] = ()) -> list[list[Any]]:
+    """Each entry of a variable: at the start, at the answer, and in any `more` settings."""
+    rows = setting_rows(result.problem, result.problem.start, result.x, *more)
+    parts = result.problem.layout.parts
+    return [row for name in parts if name not in without for row in rows[parts[name]]]
 
 
 def stations_with_wait_limit(network: Any, problem: Problem | None) -> list[int]:

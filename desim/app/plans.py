@@ -29,6 +29,7 @@ class Plan:
     name: str
     staff: Array
     outputs: Mapping[str, Estimate]
+    is_erlang_c: bool = False
 
 
 def simulate_plan(name: str, network: Any, settings: Settings, seed: int) -> Plan:
@@ -125,12 +126,8 @@ def erlang_c_settings(network: Any, problem: Problem | None, demand: float) -> d
         kind, entries = entries_of(network, index)
         station = network.stations[index]
         applies = not (isinstance(station.wait_limit, dict) or station.service_batch)
-        if (
-            target
-            and kind in ("servers", "staff")
-            and applies
-            and teams.mean_service(network, index)
-        ):
+        is_by_count = kind in ("servers", "staff")
+        if target and is_by_count and applies and teams.mean_service(network, index):
             staff = _erlang_c_staff(network, index, target, demand)
             own = settings.setdefault(kind, list(network.defaults[kind]))
             own[entries] = staff if kind == "staff" else [max(*staff, 1)]

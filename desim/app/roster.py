@@ -94,6 +94,10 @@ def _open_intervals(network: Any, result: Result, staff: np.ndarray, index: int)
     return list(np.flatnonzero((staff[index] > 0) | (arrivals > 0)))
 
 
+def opens_on_weekday(network: Any) -> bool:
+    return _clock(network).opens.strip().title().startswith(WEEKDAYS)
+
+
 def _clock(network: Any) -> Clock:
     return Clock(network.time_unit, network.opens or "00:00")
 
@@ -105,8 +109,7 @@ def _time(network: Any, time: float) -> str:
     clock, day = _clock(network), DAY / SECONDS_IN[network.time_unit]
     seconds = round(time * SECONDS_IN[clock.unit])
     is_day_two = DAY <= seconds < 2 * DAY - seconds_after_midnight("opens", clock.opens)
-    has_weekday = clock.opens.strip().title().startswith(WEEKDAYS)
-    return clock.names([time - day if is_day_two and not has_weekday else time])[0]
+    return clock.names([time - day if is_day_two and not opens_on_weekday(network) else time])[0]
 
 
 def _whole(count: float) -> float:

@@ -74,7 +74,7 @@ class Study:
         }
         self.problem: Problem | None = None
         self.starts_today = True
-        self._today_is_erlang_c = inputs.has_erlang_c_staff and "staff" not in self.today
+        self.today_is_erlang_c = inputs.has_erlang_c_staff and "staff" not in self.today
         if content.optimize is not None:
             self.problem, self.starts_today = self._build_problem(content.optimize, {}, None)
             with located("optimize"):
@@ -98,11 +98,11 @@ class Study:
     @property
     def start_name(self) -> str:
         """What the search starts from."""
-        return "Erlang C" if self._today_is_erlang_c else "today" if self.starts_today else "start"
+        return "Erlang C" if self.today_is_erlang_c else "today" if self.starts_today else "start"
 
     def checks(self, settings: Settings | None, seed: int) -> list[ValidationCheck]:
         """Validate today's model against the log, and replay the log under any `settings`."""
-        today = None if self._today_is_erlang_c else self.today
+        today = None if self.today_is_erlang_c else self.today
         return (
             self._validator.checks(today, settings, self.problem, seed) if self._validator else []
         )

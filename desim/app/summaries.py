@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from desim.app import teams
+from desim.app import goals, teams
 from desim.app.study import Study
 from desim.app.units import unit_of, with_unit
 from desim.comparison import Comparison
-from desim.display.tables import Table, estimate_fields
+from desim.display.tables import Table, entries, estimate_fields
 from desim.errors import InputError
+from desim.labels import parse_name
 from desim.outputs import Settings
 from desim.streams import Streams
 from optimizers import Front, Problem, Result, solve
 from optimizers.confirmation.verdicts import Verdict
 from optimizers.front import display
-from optimizers.problem import entry_of, setting_rows
+from optimizers.problem import entry_of
 from optimizers.problem.expressions import Constraint
 
 _MAX_EXACT_VARIABLES = 12
@@ -69,9 +70,8 @@ def answer_table(study: Study, result: Result) -> Table:
     problem, name, exact = result.problem, result.problem.objective.text, _exact_optimum(result)
     unit = unit_of(name, study.time_unit) if study.network else ""
     columns = ["", study.start_name, "best found"]
-    rows = setting_rows(problem, problem.start, result.x, *(exact[:1] if exact else []))
-    if days := _day_tables(study, result):  # they show the staff, beside what it achieves
-        rows = [row for row in rows if not row[0].startswith("staff[")]
+    days = _day_tables(study, result)  # they show the staff, beside what it achieves
+    rows = goals.answer_rows(result, *(exact[:1] if exact else []), without=["staff"] * bool(days))
     rows.append([with_unit(f"{name}, simulated", unit), result.start_value, result.value])
     if exact:
         columns.append("exact optimum")
@@ -156,13 +156,9 @@ def _day_tables(study: Study, result: Result) -> list[Table]:
 
 def answer_records(result: Result) -> list[dict[str, Any]]:
     """The answer in tidy form, for a spreadsheet."""
-    problem = result.problem
-    rows = [
-        {"item": name, "start": a, "best": b}
-        for name, a, b in setting_rows(problem, problem.start, result.x)
-    ]
+    rows = [{"item": name, "start": a, "best": b} for name, a, b in goals.answer_rows(result)]
     estimates = [
-        (problem.goal, result.start_value.mean, result.value),
+        (result.problem.goal, result.start_value.mean, result.value),
         ("improvement", None, result.improvement),
     ]
     estimates += [(text, None, verdict.value) for text, verdict in result.constraints.items()]
@@ -177,8 +173,10 @@ def comparison_table(study: Study, comparison: Comparison) -> Table:
     table = comparison.table()
     if not (study.network and study.network.intervals):
         return table
-    rows = [r for r in table.rows if "_by_interval" not in r[0] or r[0].startswith("on_time")]
-    return replace(table, rows=rows)
+    run = next(iter(comparison.values()))
+    names = [k for k in run if "interval" in parse_name(k)[1] and parse_name(k)[0] != "on_time"]
+    hidden = dict(entries({name: run[name] for name in names}, run.labels))
+    return replace(table, rows=[row for row in table.rows if row[0] not in hidden])
 
 
 def load_table(study: Study) -> Table:
@@ -197,9 +195,8 @@ def load_table(study: Study) -> Table:
         ]
         for station, count, flow, load in zip(network.stations, servers, flows, loads, strict=True)
     ]
-    notes = [f"Averaged over the day's {len(network.intervals)} intervals."] * bool(
-        network.intervals
-    )
+    intervals = len(network.intervals)
+    notes = [f"Averaged over the day's {intervals} intervals."] if intervals else []
     notes += [_OF_POPULATIONS] * has_population
     notes += [_OF_POOLS] * bool(network.pools)
     rate = f"arrivals {unit_of('rates', study.time_unit)}" if study.time_unit else "arrival rate"

@@ -187,10 +187,8 @@ class _PausableTimeout(simpy.Event):
 
     def resume(self) -> None:
         if not self.triggered:
-            self._due, self._timer = (
-                self.env.now + self._remaining,
-                self.env.timeout(self._remaining),
-            )
+            self._due = self.env.now + self._remaining
+            self._timer = self.env.timeout(self._remaining)
             self._timer.callbacks.append(self._on_timer)
 
     def pause(self) -> None:

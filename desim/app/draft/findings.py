@@ -151,10 +151,8 @@ def patience(log: Log) -> DraftedInput | None:
 def _patience_family(observed: Observations) -> str:
     """Few customers show a long patience, so a shape needs strong evidence."""
     ranked = {each.name: each.aic for each in ranked_candidates(observed)}
-    best, is_thin = (
-        next(iter(ranked), "fit"),
-        observed.diagnostics or len(observed.values) < _ENOUGH_FOR_SHAPE,
-    )
+    best = next(iter(ranked), "fit")
+    is_thin = observed.diagnostics or len(observed.values) < _ENOUGH_FOR_SHAPE
     gap = ranked["exponential"] - ranked[best] if "exponential" in ranked else None
     return "exponential" if gap is not None and (is_thin or gap < _DECISIVE_AIC_GAP) else best
 

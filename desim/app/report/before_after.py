@@ -13,18 +13,17 @@ from desim.app.units import with_unit
 from desim.display.tables import Table, entries
 from desim.outputs.declarations import measure_of
 from optimizers import Result
-from optimizers.problem import setting_rows
 
 _SERVER_STATES = {"utilization": "working", "blocked": "blocked", "broken": "broken"}
 _MAX_ROWS = 40
 
 
 def before_and_after(study: Study, result: Result) -> list[Table]:
-    problem, before, network = result.problem, study.start_name, study.network
+    before, network = study.start_name, study.network
+    in_roster = ("staff", "roster") if network and result.outputs else ()
     rows = [
         [capitalized(setting_words(study, name)), *values]
-        for name, *values in setting_rows(problem, problem.start, result.x)
-        if not (network and result.outputs and name.startswith(("staff[", "roster[")))
+        for name, *values in goals.answer_rows(result, without=in_roster)
     ]
     tables = [Table(["setting", before, "best found"], rows)]
     if not (new := result.outputs):
@@ -50,18 +49,16 @@ def before_and_after(study: Study, result: Result) -> list[Table]:
     stations, wait = list(enumerate(network.labels)), with_unit("mean wait", study.time_unit)
     has_limit = any(station.wait_limit for station in network.stations)
     if len(stations) > 1 or not has_limit:
-        busy = (
-            "occupancy" if has_limit or network.intervals else "utilization"
-        )  # staff, or machines
+        is_staff = has_limit or network.intervals  # and not machines
+        busy = "occupancy" if is_staff else "utilization"
         add("station", stations, {"utilization": busy, "wait": wait}, note)
     if network.classes:
         visited = [
             ((i, k), network.classes[k] + goals.at_station(network, i))
             for i, k in np.argwhere(new["count_by_class"].mean > 0)
         ]
-        outputs = {"wait_by_class": wait} | (
-            {"on_time_by_class": "service level"} if has_limit else {}
-        )
+        outputs = {"wait_by_class": wait}
+        outputs |= {"on_time_by_class": "service level"} if has_limit else {}
         cut = [f"The first {_MAX_ROWS} of {len(visited)}."] * (len(visited) > _MAX_ROWS)
         add("class", visited[:_MAX_ROWS], outputs, *cut)
     if "blocked" in new or "broken" in new:

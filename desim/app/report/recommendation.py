@@ -7,15 +7,16 @@ import numpy as np
 
 from desim.app import goals, plans
 from desim.app.report.words import START_WORDS, Phrase, capitalized, constraint_words, share
+from desim.app.roster import opens_on_weekday
 from desim.app.study import Study
 from desim.app.summaries import verdicts_of
 from desim.app.units import unit_of, with_unit, within_words
-from desim.clock import SECONDS_IN, WEEKDAYS
+from desim.clock import SECONDS_IN
 from desim.display.tables import show_value
 from desim.estimate import Estimate
+from desim.labels import axes_of
 from optimizers import Result
 from optimizers.confirmation.fallback import SearchSummary
-from optimizers.problem import setting_rows
 
 _MAX_NAMED_CHANGES = 3
 
@@ -101,7 +102,7 @@ def _period(network: Any) -> str:
     days = math.ceil(length * SECONDS_IN[network.time_unit] / SECONDS_IN["days"] - 1e-9)
     if days == 1:
         return "a day"
-    return "a week" if days == 7 or network.intervals[0].startswith(WEEKDAYS) else f"in {days} days"
+    return "a week" if days == 7 or (days < 7 and opens_on_weekday(network)) else f"in {days} days"
 
 
 def _amount(value: float) -> str:
@@ -146,17 +147,17 @@ def _constraints_clause(study: Study, result: Result, status: str) -> str:
 
 
 def _change(study: Study, result: Result) -> str:
-    problem = result.problem
-    rows = setting_rows(problem, problem.start, result.x)
+    problem, rows = result.problem, goals.answer_rows(result)
     changed = [row for row in rows if show_value(row[1]) != show_value(row[2])]
     if len(changed) > _MAX_NAMED_CHANGES:
         return f"change the {len(changed)} settings shown below"
     if study.network and list(problem.variables) == ["servers"]:
+        [teams] = axes_of("servers", study.network.labels)
         return " and ".join(
             f"{'add' if new > old else 'remove'} {abs(new - old)} "
             f"server{'s' * int(abs(new - old) > 1)} {_preposition(study, team)} {team}"
-            for name, old, new in changed
-            for team in [name.removeprefix("servers[")[:-1]]
+            for team, (_, old, new) in zip(teams, rows, strict=True)
+            if show_value(old) != show_value(new)
         )
     return " and ".join(
         f"change {setting_words(study, name)} from {show_value(old)} to {show_value(new)}"

@@ -12,13 +12,12 @@ from desim.app import goals, plans
 from desim.app.plans import Plan
 from desim.display.plots import legend_above, prepare
 
-_STYLES = {"Erlang C": ("C1", "s")}
-_OTHER = ("0.35", "D")
+_ERLANG_C, _OTHER = ("C1", "s"), ("0.35", "D")  # a colour and a marker
 
 
 def add_plans(ax: Axes, others: Sequence[Plan], index: int) -> None:
     for plan in others:
-        colour, _ = _STYLES.get(plan.name, _OTHER)
+        colour, _ = _ERLANG_C if plan.is_erlang_c else _OTHER
         if np.isfinite(staff := plan.staff[index]).all():
             ax.stairs(staff, baseline=None, color=colour, ls=":", linewidth=1.3, label=plan.name)
     legend_above(ax)
@@ -35,10 +34,8 @@ def draw_staffing_curve(
     """The first of the `named` plans is the answer, which the `nearby` ones surround."""
 
     def point(plan: Plan) -> tuple[float, float]:
-        hours, levels = (
-            plans.staff_hours(network, plan.staff[index]),
-            goals.service_level(plan.outputs),
-        )
+        hours = plans.staff_hours(network, plan.staff[index])
+        levels = goals.service_level(plan.outputs)
         size = plan.staff[index].mean() if hours is None else hours
         return size, 0 if levels is None else levels.mean[index]
 
@@ -49,7 +46,7 @@ def draw_staffing_curve(
         ax.annotate(plan.name, point(plan), (5, -12), textcoords="offset points", fontsize="small")
     ax.plot(*point(named[0]), "o", color="C0", ms=10, label=named[0].name)
     for plan in named[1:]:
-        colour, marker = _STYLES.get(plan.name, _OTHER)
+        colour, marker = _ERLANG_C if plan.is_erlang_c else _OTHER
         ax.plot(*point(plan), marker, color=colour, ms=6, label=plan.name)
     if target is not None:
         ax.axhline(target, color="0.2", linestyle="--", linewidth=1, label="target")

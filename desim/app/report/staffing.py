@@ -1,6 +1,7 @@
 """The sections about staff: plans side by side, what more staff buys, and the roster."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,7 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     settings = goals.answer_settings(result)
     answer = Plan(_ANSWER, network.staffing(**settings), result.outputs)
     start_staff = network.staffing(**problem.settings, **problem.start)
-    start = Plan(study.start_name, start_staff, result.start_outputs)
+    start = Plan(study.start_name, start_staff, result.start_outputs, study.today_is_erlang_c)
     is_about_staff = not problem.variables.keys().isdisjoint(["servers", "staff", "roster"])
     limited = goals.stations_with_wait_limit(network, problem)[: _MAX_CURVES * is_about_staff]
     scenarios = _scenarios(study, result, limited)
@@ -82,17 +83,16 @@ def _erlang_c(study: Study, result: Result, start: Plan) -> list[Plan]:
     if "rates" in settings:  # the formula would need the other service times
         return []
     staff = plans.erlang_c_settings(network, problem, settings.get("demand", 1))
-    if not staff or (start.name == "Erlang C" and (network.staffing(**staff) == start.staff).all()):
+    if not staff or (start.is_erlang_c and (network.staffing(**staff) == start.staff).all()):
         return []
-    return [plans.simulate_plan("Erlang C", network, settings | staff, result.seed)]
+    plan = plans.simulate_plan("Erlang C", network, settings | staff, result.seed)
+    return [replace(plan, is_erlang_c=True)]
 
 
 def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Settings) -> Table:
     network, unit = study.network, study.time_unit
-    station, target = (
-        network.stations[index],
-        goals.service_level_target(network, study.problem, index),
-    )
+    station = network.stations[index]
+    target = goals.service_level_target(network, study.problem, index)
     columns = []
     for plan in shown:
         hours, outputs = plans.staff_hours(network, plan.staff[index]), plan.outputs
@@ -118,7 +118,7 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
     notes = [
         "Erlang C is the formula in staffing calculators. It takes each interval on its own, and "
         "assumes that nobody abandons. Its plan has been simulated like the others."
-    ] * any(plan.name == "Erlang C" for plan in shown)
+    ] * any(plan.is_erlang_c for plan in shown)
     if "rates" not in settings:
         notes.append(f"The AHT is {in_unit(teams.mean_service(network, index), unit)}.")
     corner = station.name * (len(network.stations) > 1)
@@ -126,9 +126,8 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
 
 
 def _level_heading(study: Study, index: int) -> str:
-    return (
-        f"service level ({within_words(study.network.stations[index].wait_limit, study.time_unit)})"
-    )
+    limit = study.network.stations[index].wait_limit
+    return f"service level ({within_words(limit, study.time_unit)})"
 
 
 def _level(outputs: Mapping[str, Estimate], index: int) -> str:
@@ -142,10 +141,8 @@ def _staffing_curve(study: Study, index: int, named: Sequence[Plan], nearby: Seq
     network = study.network
     if not nearby or goals.service_level(named[0].outputs) is None:
         return ""
-    station, target = (
-        network.stations[index],
-        goals.service_level_target(network, study.problem, index),
-    )
+    station = network.stations[index]
+    target = goals.service_level_target(network, study.problem, index)
     step = " on each shift" if station.shifts else " in every interval" * bool(network.intervals)
     subject = _level_heading(study, index) + goals.at_station(network, index)
     caption = f"The {subject}, with so many people more or fewer{step}."

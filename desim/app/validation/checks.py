@@ -3,7 +3,7 @@
 A check fails only if a difference is both beyond the range of the model's runs and material.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -14,7 +14,7 @@ from desim.app import goals
 from desim.app.inputs import Inputs
 from desim.app.teams import mean_service
 from desim.app.units import in_unit, within_words
-from desim.app.validation.replay import Replay, Replayer, RunRange, observed_outputs
+from desim.app.validation.replay import Ranges, Replayer, RunRange, observed_outputs
 from desim.data.staffing import infer_staffing
 from desim.diagnostics import Diagnostic
 from desim.display.tables import Table
@@ -78,29 +78,28 @@ class Validator:
     ) -> list[ValidationCheck]:
         """`today` is None if today's staff is not known. Another demand has no log to replay."""
         network, replayer, found = self._network, self._replayer, []
+
+        def replayed(settings: Settings, index: int) -> _StationReplay:
+            return _StationReplay(replayer.replay(settings, seed), network, index, self._unit)
+
         if self._observed and today is not None and today.get("demand", 1) == 1:
-            station = _StationReplay(
-                replayer.replay(today, seed), network, self._logged, self._unit
-            )
-            found.append(station.check_today(self._observed))
+            found.append(replayed(today, self._logged).check_today(self._observed))
             if repr(settings) == repr(today):
                 return found
         if replayer.stations and settings is not None and settings.get("demand", 1) == 1:
             stations = goals.stations_with_wait_limit(network, problem) or replayer.stations
             for index in stations[: goals.MAX_VALIDATED_STATIONS]:
-                station = _StationReplay(
-                    replayer.replay(settings, seed), network, index, self._unit
-                )
-                found.append(
-                    station.check_plan(goals.service_level_target(network, problem, index))
-                )
+                target = goals.service_level_target(network, problem, index)
+                found.append(replayed(settings, index).check_plan(target))
         return found
 
 
 class _StationReplay:
     """One station's outputs on the log's arrivals and on the model's."""
 
-    def __init__(self, replay: Replay, network: Any, index: int, unit: str | None) -> None:
+    def __init__(
+        self, replay: Iterable[Ranges], network: Any, index: int, unit: str | None
+    ) -> None:
         self._logged, self._modelled = (side[index] if side else None for side in replay)
         self._figures = {"replayed": self._logged, "modelled": self._modelled}
         self._station, self._unit = network.stations[index], unit

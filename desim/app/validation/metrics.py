@@ -52,10 +52,8 @@ def network_metrics(
     limited = goals.stations_with_wait_limit(network, problem)[: goals.MAX_VALIDATED_STATIONS]
     if (levels := goals.service_level(outputs)) is not None:
         for i in limited:
-            at, target = (
-                goals.at_station(network, i),
-                goals.service_level_target(network, problem, i),
-            )
+            at = goals.at_station(network, i)
+            target = goals.service_level_target(network, problem, i)
             limit = network.stations[i].wait_limit
             within = "on time" if isinstance(limit, Mapping) else within_words(limit, unit)
             label, name = f"service level{at}", f"served {within}{at}"

@@ -5,7 +5,7 @@ A log is one short sample, so it is compared with the range of the model's runs 
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -37,14 +37,8 @@ class RunRange(NamedTuple):
     high: float
 
 
-class Replay(NamedTuple):
-    """For each station and output: with the log's arrivals, and with the model's.
-
-    Either is None if the staff cannot keep up with them at all.
-    """
-
-    logged: list[dict[str, RunRange]] | None
-    modelled: list[dict[str, RunRange]] | None
+# For each station and output. None if the staff cannot keep up with the arrivals at all.
+Ranges: TypeAlias = list[dict[str, RunRange]] | None
 
 
 class Replayer:
@@ -58,18 +52,19 @@ class Replayer:
             and each.input_model.is_uncertain
             and isinstance(each.input_model.distribution, Schedule) == bool(network.intervals)
         ]
-        self._done: dict[str, Replay] = {}
+        self._done: dict[str, tuple[Ranges, Ranges]] = {}
 
     @property
     def stations(self) -> list[int]:
         """Those whose arrivals can be replayed."""
         return list(dict.fromkeys(self._network.labels.index(s.station) for s in self._sources))
 
-    def replay(self, settings: Settings, seed: int) -> Replay:
+    def replay(self, settings: Settings, seed: int) -> tuple[Ranges, Ranges]:
+        """With the log's arrivals, and with the model's."""
         key = repr((seed, {k: np.asarray(v).tolist() for k, v in settings.items()}))
         if key not in self._done:
             logged = self._with_arrivals(self._days)
-            self._done[key] = Replay(
+            self._done[key] = (
                 self._run_ranges(lambda _: logged, settings, seed),
                 self._run_ranges(self._as_modelled, settings, seed),
             )
@@ -119,9 +114,8 @@ class Replayer:
                 if observed.count_table
                 else observed.values.max() * (1 + 1e-6)
             )
-            fresh = np.where(
-                gaps > longest, gaps, distribution.sample(stream, len(gaps))
-            )  # closures stay
+            is_closure = gaps > longest
+            fresh = np.where(is_closure, gaps, distribution.sample(stream, len(gaps)))
             drawn[each] = [np.r_[0, fresh.cumsum()]]
         return self._with_arrivals(drawn)
 
@@ -131,15 +125,14 @@ class Replayer:
 
     def _run_ranges(
         self, network_for: Callable[[Generator], Any], settings: Settings, seed: int
-    ) -> list[dict[str, RunRange]] | None:
+    ) -> Ranges:
         def model(streams: Streams) -> Any:
             return network_for(streams["log"])(streams, **settings)
 
         arrivals = sum(len(day) for days in self._days.values() for day in days)
         runs = int(np.clip(_CUSTOMER_BUDGET // arrivals, *_RUNS))
-        values = run_replications(
-            model, {}, seed, range(_FIRST_REPLICATION, _FIRST_REPLICATION + runs)
-        )
+        numbers = range(_FIRST_REPLICATION, _FIRST_REPLICATION + runs)
+        values = run_replications(model, {}, seed, numbers)
         if not all(values):
             return None
         samples = {name: np.array([each[name] for each in values]) for name in VALIDATED_OUTPUTS}
