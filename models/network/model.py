@@ -23,7 +23,7 @@ from desim.streams import Streams
 from models.erlang import erlang_c_plan
 from models.network.analysis import settings
 from models.network.analysis.exact.by_class import exact_by_class
-from models.network.analysis.exact.plain import exact_outputs, no_formula
+from models.network.analysis.exact.single_class import exact_outputs, no_formula
 from models.network.analysis.outline import Outline, outline
 from models.network.analysis.spec import DEFAULT_HORIZON, NetworkSpec
 from models.network.analysis.traffic import Setting
@@ -39,9 +39,9 @@ from models.network.pool import Pool
 from models.network.station import Station
 from models.network.structure import routing as routes
 from models.network.structure.day import Day, shared_day
+from models.network.structure.fifo_network import NO_SOURCE
 from models.network.structure.layout import NetworkLayout
 from models.network.structure.paths import RouteGraph
-from models.network.structure.plain import NO_SOURCE
 from models.network.structure.staffing import STAFF_SETTINGS
 from models.network.structure.validation import check_rules
 
@@ -105,7 +105,7 @@ class QueueNetwork:
         check_rules(layout, paths, day)
         for name in ("stations", "classes", "pools", "junctions"):
             checked[name] = getattr(layout, name)
-        checked["routing"] = paths.given
+        checked["routing"] = paths.routing
         checked["percentiles"] = _checked_percentiles(self.percentiles)
         self._check_run_length(day)
         checked["_spec"] = spec = NetworkSpec(
@@ -172,7 +172,7 @@ class QueueNetwork:
 
     def servers_by_station(self, **given: Any) -> Array:
         """The servers that can work at each station, pools included, as [station, interval]."""
-        return self._spec.layout.over_teams(self.staffing(**given).T).T
+        return self._spec.layout.over_groups(self.staffing(**given).T).T
 
     def check(
         self, rates: ArrayLike | None = None, servers: ArrayLike | None = None, **others: Any
@@ -245,6 +245,7 @@ class QueueNetwork:
 
     @property
     def output_names(self) -> tuple[str, ...]:
+        """The outputs that a replication returns, in the order of tables."""
         return tuple(self._engine.outputs)
 
     @cached_property
@@ -254,7 +255,7 @@ class QueueNetwork:
     @property
     def _suits_threads(self) -> bool:
         layout = self._spec.layout
-        parts = [*layout.pairs, *(team.breakdowns for team in layout.teams if team.breakdowns)]
+        parts = [*layout.pairs, *(group.breakdowns for group in layout.groups if group.breakdowns)]
         fields = [field for part in parts for field in vars(part).values()]
         is_stateless = all(each.is_stateless for each in fields if isinstance(each, Distribution))
         return self._engine.name != "simpy" and is_stateless
@@ -282,6 +283,7 @@ class QueueNetwork:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Sentences on how to read its results, which are printed under them."""
         return tuple(diagnostics.notes(self._spec, self._engine.tracks_customers))
 
     @property

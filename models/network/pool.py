@@ -1,4 +1,4 @@
-"""Teams of identical servers: a station's own, or a pool that stations and classes share."""
+"""Server groups. Each has identical servers: a station's own, or a pool that stations share."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from models.network.fields.names import check_name, checked_names
 from models.network.shift import Shift
 
 
-class Team:
+class ServerGroup:
     """Identical servers. A dataclass that derives from this declares the fields."""
 
     if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Team:
     def availability(self) -> float:
         return self.breakdowns.availability if self.breakdowns else 1.0
 
-    def _check_team(self) -> None:
+    def _check_servers(self) -> None:
         check_name(self.noun, self.name)
         own = f"{self.title}:"
         vars(self)["servers"] = self._checked_servers(own)
@@ -88,7 +88,7 @@ class Team:
 
 
 @dataclass(frozen=True)
-class Pool(Team):
+class Pool(ServerGroup):
     """Servers for the stations that name this pool in their `pools`: skills-based routing.
 
     A skill is a class, a station, or one class at one station, as in "urgent at triage".
@@ -122,7 +122,7 @@ class Pool(Team):
     noun, fewest_servers = "pool", 0
 
     def __post_init__(self) -> None:
-        self._check_team()
+        self._check_servers()
         own, checked = f"{self.title}:", vars(self)
         if self.servers == math.inf:
             raise InputError(

@@ -17,7 +17,7 @@ class Shift:
         start: A time, or a time of day such as "08:00" if the network has a `time_unit`.
         length: From start to finish, breaks included.
         breaks: Pairs of (time after the start, length).
-        cost: Of one person for one shift. By default it is the shift's length.
+        cost: Of one person for one shift. `price` gives it, or by default the shift's length.
         people: How many work it, unless the setting `roster` says otherwise.
 
     Example:

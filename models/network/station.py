@@ -19,7 +19,7 @@ from models.network.fields.by_class import (
     each_checked,
 )
 from models.network.fields.names import checked_names
-from models.network.pool import Team
+from models.network.pool import ServerGroup
 from models.network.service_batch import ServiceBatch
 from models.network.shift import Shift
 
@@ -29,7 +29,7 @@ WHEN_FULL = ("lose", "block")
 
 
 @dataclass(frozen=True)
-class Station(Team):
+class Station(ServerGroup):
     """A queue, and the servers who take customers from it.
 
     In a network with classes, `service`, `arrivals`, `patience`, `wait_limit`, `batch` and
@@ -93,7 +93,7 @@ class Station(Team):
     noun, fewest_servers = "station", 1
 
     def __post_init__(self) -> None:
-        self._check_team()
+        self._check_servers()
         own, checked = f"{self.title}:", vars(self)
         for key, what, check in (
             ("service", "the service time", as_non_negative),
@@ -138,6 +138,7 @@ class Station(Team):
 
     @property
     def is_never_starved(self) -> bool:
+        """Whether an infinite population always has work for it."""
         return math.inf in all_of(self.population)
 
     def _conflicts(self) -> Iterator[str]:

@@ -63,10 +63,10 @@ def test_it_does_draw_by_itself_and_can_do_without(monkeypatch):
     network = models.seven_node_network(50)
     with monkeypatch.context() as patch:
         patch.setattr(Exponential, "sample", lambda *_: pytest.fail("drawn in Python"))
-        patch.setattr(random_buffers, "_can_draw", lambda: True)
+        patch.setattr(random_buffers, "_matches_numpy", lambda: True)
         expected = figures(network(Streams(1)))
-    assert random_buffers._can_draw()
-    monkeypatch.setattr(random_buffers, "_can_draw", lambda: False)
+    assert random_buffers._matches_numpy()
+    monkeypatch.setattr(random_buffers, "_matches_numpy", lambda: False)
     np.testing.assert_array_equal(figures(network(Streams(1))), expected)
 
 

@@ -9,9 +9,9 @@ from models.network.analysis.spec import NetworkSpec
 
 
 class Outline(NamedTuple):
-    """names: the stations, and then the rest. shares: routing probabilities, as [from, to].
+    """The routing among nodes: `shares` as [from, to], with NaN at a choice. Stations come first.
 
-    A choice has NaN for its shares. entries: the nodes with arrivals or an infinite population.
+    entries: the nodes with arrivals or an infinite population.
     """
 
     names: list[str]
@@ -26,10 +26,10 @@ def outline(network: NetworkSpec) -> Outline:
     for index, pair in enumerate(layout.pairs):
         entries[index // n_classes] |= pair.arrivals is not None or pair.population == np.inf
     if not layout.rules:
-        return Outline(names, paths.onward, entries)
+        return Outline(names, paths.matrix, entries)
     weights = np.zeros(len(names) * n_classes)
     weights[: len(layout.pairs)] = network.flows.by_pair
-    shares = paths.as_given.copy()
+    shares = paths.node_matrix.copy()
     for index, pair in enumerate(layout.pairs):
         shares[index, list(pair.branches)] = 1 if pair.forks else np.nan
         if pair.forks:

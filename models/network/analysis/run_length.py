@@ -130,7 +130,7 @@ class RunLength:
     @cached_property
     def _longest_delay(self) -> float:
         """A repair, or the wait for a service batch to fill."""
-        delays = [team.breakdowns.repair.mean for team in self._layout.teams if team.breakdowns]
+        delays = [group.breakdowns.repair.mean for group in self._layout.groups if group.breakdowns]
         for station, flow in zip(self._layout.stations, self._flows.traffic, strict=True):
             if (batch := station.service_batch) and flow:
                 delays.append(min((batch.least - 1) / flow, batch.longest_wait))
@@ -146,12 +146,12 @@ class RunLength:
     def _outage_variability(self) -> Array:
         """What repairs add to the variability of work (Hopp and Spearman), as a time."""
         added = [
-            (1 - team.availability) * _second_moment(distribution) / (2 * distribution.mean)
-            if team.breakdowns and (distribution := team.breakdowns.repair).mean
+            (1 - group.availability) * _second_moment(distribution) / (2 * distribution.mean)
+            if group.breakdowns and (distribution := group.breakdowns.repair).mean
             else 0.0
-            for team in self._layout.teams
+            for group in self._layout.groups
         ]
-        return self._layout.over_teams(np.array(added))
+        return self._layout.over_groups(np.array(added))
 
     @cached_property
     def _patiences(self) -> list[float]:

@@ -28,9 +28,10 @@ def resolve(
 ) -> Setting:
     if demand is not None and demand != 1 and not network.flows.arrival_rates.any():
         raise InputError("The setting demand multiplies arrivals from outside, and there are none.")
+    staffing, is_default = network.staffing, servers is None and staff is None and roster is None
     return Setting(
         network.flows.base_rates if rates is None else _checked_rates(network, rates),
-        network.staffing.resolve(servers, staff, roster),
+        staffing.default if is_default else staffing.resolve(servers, staff, roster),
         1.0 if demand is None else _above_zero("demand", demand, "nobody comes"),
         network.layout.capacities if capacities is None else _checked_room(network, capacities),
     )
@@ -47,14 +48,14 @@ def limits(network: NetworkSpec, varying: Collection[str]) -> dict[str, tuple[Ar
     flows, staffing, day = network.flows, network.staffing, network.day
     must_keep_up = (day is None or day.repeat) and len(set(varying) & set(_NAMES)) < 2
     work = network.stability.min_flows / network.stability.max_load * must_keep_up
-    teams = network.layout.teams
-    needed = np.zeros(len(teams))
-    needed[: len(work)] = ratio(work, flows.base_rates * flows.work_capacity(np.ones(len(teams))))
+    groups = network.layout.groups
+    needed = np.zeros(len(groups))
+    needed[: len(work)] = ratio(work, flows.base_rates * flows.work_capacity(np.ones(len(groups))))
     least = {
         "rates": np.maximum(
             ratio(work, flows.work_capacity(staffing.default.average)), STABILITY_MARGIN
         ),
-        "servers": np.ceil(needed).clip(min=[t.fewest_servers for t in teams])[staffing.fixed],
+        "servers": np.ceil(needed).clip(min=[t.fewest_servers for t in groups])[staffing.fixed],
         "staff": 0 * staffing.defaults["staff"],
         "roster": 0 * staffing.defaults["roster"],
         "demand": np.array([STABILITY_MARGIN]),

@@ -16,10 +16,10 @@ from models.network.analysis.traffic import Flows, Setting
 from models.network.structure import routing as routes
 from models.network.structure.day import Day
 from models.network.structure.dispatch import DispatchPolicy
+from models.network.structure.fifo_network import ANY_SOURCE, NO_SOURCE, FifoNetwork
 from models.network.structure.layout import NetworkLayout
 from models.network.structure.pairs import StationClass, is_constant
 from models.network.structure.paths import RouteGraph
-from models.network.structure.plain import ANY_SOURCE, NO_SOURCE, PlainNetwork
 from models.network.structure.staffing import Staffing
 
 DEFAULT_HORIZON = 1000
@@ -40,7 +40,7 @@ class NetworkSpec:
     ) -> None:
         self.layout, self.paths, self.day = layout, paths, day
         self.stations, self.percentiles = layout.stations, percentiles
-        self.staffing = Staffing(layout.teams, day)
+        self.staffing = Staffing(layout.groups, day)
         self.flows = Flows(layout, paths, self.staffing.default.average)
         self.stability = Stability(self.flows, self.staffing, day)
         self.run_length = RunLength(self.flows, self.stability)
@@ -87,9 +87,9 @@ class NetworkSpec:
     def may_be_blocked(self) -> BoolArray:
         """The pairs that customers may be unable to leave."""
         paths, blocks = self.paths, np.array(self.layout.blocks)
-        marks = np.asarray(paths.onward[:, blocks].any(axis=1))
-        for index in paths.returns.nonzero()[0].tolist():
-            marks[index] |= blocks[paths.home_of(index)]
+        marks = np.asarray(paths.matrix[:, blocks].any(axis=1))
+        for index in paths.return_shares.nonzero()[0].tolist():
+            marks[index] |= blocks[paths.reference_of(index)]
         return marks
 
     @property
@@ -98,9 +98,9 @@ class NetworkSpec:
         return self.horizon / 10 if self.warmup is None else self.warmup
 
     @cached_property
-    def plain(self) -> PlainNetwork:
-        destinations = routes.destinations(self.paths.onward)
-        return PlainNetwork(self.layout.pairs, destinations, self.regenerating_source, self.may_tie)
+    def fifo_network(self) -> FifoNetwork:
+        destinations = routes.destinations(self.paths.matrix)
+        return FifoNetwork(self.layout.pairs, destinations, self.regenerating_source, self.may_tie)
 
     def stations_at(self, setting: Setting) -> Sequence[StationClass]:
         """The stations of a network without classes, with the setting's arrivals and capacities."""

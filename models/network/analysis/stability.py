@@ -112,9 +112,9 @@ class Stability:
         return self._lp.loads(flows, time_scale, setting.staff.average)
 
     def _check_pooled_loads(self, flows: Array, setting: Setting) -> None:
-        load, group = max(self._pooled_loads(flows, setting).values(), default=(0.0, 0))
+        load, component = max(self._pooled_loads(flows, setting).values(), default=(0.0, 0))
         if self._lp and load > self.max_load.max() * (1 + _TOLERANCE):
-            names = " and ".join(f'"{name}"' for name in self._lp.teams_in(group))
+            names = " and ".join(f'"{name}"' for name in self._lp.groups_in(component))
             raise UnstableError(
                 f"The servers of {names} are unstable: however their work is spread, some have a "
                 f"load of {load:.2f}. Add servers, or raise a rate."
@@ -124,10 +124,10 @@ class Stability:
         """Refuse a setting in which customers who never abandon would never find a server."""
         layout, servers = self._layout, setting.staff.servers
         ever, at_closing = servers.max(axis=0).tolist(), servers[-1].tolist()
-        for index, teams in self._patient:
+        for index, groups in self._patient:
             pair = layout.pairs[index]
             station = layout.stations[pair.station]
-            if not any(ever[team] for team in teams):
+            if not any(ever[group] for group in groups):
                 raise UnstableError(
                     f"{pair.title} has no servers"
                     f"{' in any interval' * bool(day)}, so its customers would wait for ever. Add "
@@ -139,15 +139,15 @@ class Stability:
                     f"{station.title} has room for {room:g}, so a service batch of {batch.least} "
                     "would never fill. Add room, or give the batch a longest_wait."
                 )
-            closes_empty = day and not day.repeat and not any(at_closing[team] for team in teams)
+            closes_empty = day and not day.repeat and not any(at_closing[group] for group in groups)
             if day and closes_empty and self._flows.by_interval(day)[index, -1] > 0:
                 raise left_at_closing(station.name, day, "would be")
 
     @cached_property
     def _patient(self) -> list[tuple[int, list[int]]]:
-        """The visited pairs whose customers never abandon, and the teams that serve them."""
+        """The visited pairs whose customers never abandon, and the groups that serve them."""
         return [
-            (index, [skill.team for skill in skills])
+            (index, [skill.group for skill in skills])
             for index, skills in enumerate(self._layout.skills)
             if self._layout.pairs[index].patience is None and self._flows.by_pair[index]
         ]
@@ -162,8 +162,8 @@ class Stability:
             for p in layout.pairs
         ]
         for index, skills in enumerate(layout.skills):
-            teams = [layout.teams[skill.team] for skill in skills]
-            own[index] |= any(not isinstance(t.servers, int) or bool(t.breakdowns) for t in teams)
+            groups = [layout.groups[skill.group] for skill in skills]
+            own[index] |= any(not isinstance(t.servers, int) or bool(t.breakdowns) for t in groups)
         return layout.anywhere(routes.reached_from(visits, np.logical_or(split, own)))
 
 
@@ -236,12 +236,12 @@ class FlowLowerBounds:
             own = list(layout.pairs_at(pair.station))
             is_alone = not (flows.arrival_rates + flows.by_pair @ self._paths.visits)[own].any()
             is_alone &= sum(layout.pairs[each].population > 0 for each in own) == 1
-            is_free = not self._paths.onward[start, layout.blocks].any()
+            is_free = not self._paths.matrix[start, layout.blocks].any()
             if (
                 pair.population == math.inf
                 and is_alone
                 and is_free
-                and layout.teams[pair.station].has_servers
+                and layout.groups[pair.station].has_servers
             ):
                 sent = routes.traffic_rates(self._visits, self._visits[start])
                 found.append((pair.station, sent))

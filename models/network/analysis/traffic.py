@@ -64,24 +64,24 @@ class Flows:
         """The flow at each pair, at a setting."""
         flows = self._from_outside * setting.demand
         if self.layout.sources:
-            rounds = self._throughputs(
+            throughputs = self._throughputs(
                 self.time_scale(setting.rates), setting.staff.average, setting.demand
             )
-            flows += rounds @ self.visit_ratios
+            flows += throughputs @ self.visit_ratios
         return flows
 
     def by_interval(self, day: Day) -> Array:
         """The flows as [pair, interval], as if customers passed on without delay."""
-        outside = np.array([day.arrival_rates(pair) for pair in self.layout.pairs])
-        circling = self._cycle_rates @ self.visit_ratios
-        return routes.traffic_rates(self.paths.visits, outside) + circling[:, np.newaxis]
+        external = np.array([day.arrival_rates(pair) for pair in self.layout.pairs])
+        closed_flows = self._cycle_rates @ self.visit_ratios
+        return routes.traffic_rates(self.paths.visits, external) + closed_flows[:, np.newaxis]
 
     def closed_intervals(self, day: Day) -> BoolArray:
         """Where nobody can arrive, as [pair, interval]."""
         pairs = self.layout.pairs
-        outside = np.array([day.arrival_rates(pair) for pair in pairs])
+        external = np.array([day.arrival_rates(pair) for pair in pairs])
         from_inside = (self.by_pair @ self.paths.visits > 0) | [p.population > 0 for p in pairs]
-        return np.asarray((outside == 0) & ~from_inside[:, np.newaxis])
+        return np.asarray((external == 0) & ~from_inside[:, np.newaxis])
 
     @cached_property
     def is_closed(self) -> BoolArray:
@@ -114,7 +114,7 @@ class Flows:
         return np.divide(own, rates, out=np.ones_like(own), where=np.isfinite(own))
 
     def work_capacity(self, servers: Array) -> Array:
-        """The most work that each station can do in a unit of time, from each team's servers."""
+        """The most work that each station can do in a unit of time, from each group's servers."""
         own, pooled = self._server_speeds
         found: Array = servers[: len(own)] * own
         return found + servers[len(own) :] @ pooled if len(pooled) else found
@@ -135,10 +135,10 @@ class Flows:
         layout, count = self.layout, len(self.layout.stations)
         own = np.array([s.availability * s.has_servers for s in layout.stations])
         pooled = np.zeros((len(layout.pools), count))
-        for team, pair, speed, _ in chain.from_iterable(layout.skills):
-            if team >= count:
-                entry = team - count, pair // layout.n_classes
-                pooled[entry] = max(pooled[entry], speed * layout.teams[team].availability)
+        for group, pair, speed, _ in chain.from_iterable(layout.skills):
+            if group >= count:
+                entry = group - count, pair // layout.n_classes
+                pooled[entry] = max(pooled[entry], speed * layout.groups[group].availability)
         together = [s.service_batch.most if s.service_batch else 1 for s in layout.stations]
         return own * together, pooled * together
 
@@ -152,11 +152,11 @@ class Flows:
         if not layout.sources:
             return np.zeros(0)
         sizes = np.array([layout.pairs[start].population for start in layout.sources])
-        homes = np.equal.outer(np.array(layout.sources) // layout.n_classes, range(len(capacity)))
-        holds = np.isfinite(sizes)[:, np.newaxis] | homes | [s.blocks for s in layout.stations]
+        starts = np.equal.outer(np.array(layout.sources) // layout.n_classes, range(len(capacity)))
+        holds = np.isfinite(sizes)[:, np.newaxis] | starts | [s.blocks for s in layout.stations]
         work = layout.by_station((self.visit_ratios * self.work).T).T * time_scale
         shares = ratio(work * holds, capacity)
-        rounds = np.minimum(
+        throughputs = np.minimum(
             sizes / work.sum(axis=1), ratio(np.ones(len(sizes)), shares.max(axis=1))
         )
         shares[np.isinf(shares)] = 0  # at a station with no servers, which has stopped it already
@@ -164,10 +164,10 @@ class Flows:
             layout.by_station(self._from_outside * self.work) * time_scale * demand, capacity
         )
         for own in (np.isfinite(sizes), np.isinf(sizes)):
-            excess = rounds[own] @ shares[own] / (1 - taken).clip(min=_LEAST_LEFT)
-            rounds[own] /= (excess * (shares[own] > 0)).max(axis=1).clip(min=1)
-            taken = taken + rounds[own] @ shares[own]
-        return np.asarray(rounds)
+            excess = throughputs[own] @ shares[own] / (1 - taken).clip(min=_LEAST_LEFT)
+            throughputs[own] /= (excess * (shares[own] > 0)).max(axis=1).clip(min=1)
+            taken = taken + throughputs[own] @ shares[own]
+        return np.asarray(throughputs)
 
 
 def ratio(work: Array, capacity: Array) -> Array:

@@ -48,9 +48,10 @@ SOJOURN_COLUMNS = (
 
 
 class Accumulators(NamedTuple):
-    """visits[row, pair, interval, column].
+    """The totals of one replication.
 
-    areas[row, team, interval, column]: integrals over time. One more interval is for the time
+    visits[row, pair, interval, column].
+    areas[row, group, interval, column]: integrals over time. One more interval is for the time
         after closing.
     sojourns[row, class, column]: of customers' whole sojourns, in the row and class of their entry.
     served[row, pool, class]: the services that each pool completed.

@@ -42,22 +42,22 @@ def _impossible_events(network: NetworkSpec) -> dict[str, dict[Split, Any]]:
             found[event] |= {("interval", "class"): own, ("interval",): own.all(axis=2)}
     found["idleness"] |= {("interval",): True, ("pool",): True}  # a 0 there is from the staffing
 
-    teams, pools = layout.teams, slice(len(layout.stations), None)
-    serves, blocked = np.zeros((len(teams), layout.n_classes), bool), np.zeros(len(teams), bool)
+    groups, pools = layout.groups, slice(len(layout.stations), None)
+    serves, blocked = np.zeros((len(groups), layout.n_classes), bool), np.zeros(len(groups), bool)
     for skill in chain.from_iterable(layout.skills):
-        serves[skill.team, skill.pair % layout.n_classes] |= network.paths.reached[skill.pair]
-        blocked[skill.team] |= network.may_be_blocked[skill.pair]
-    leaves_on_time = [not team.is_scheduled or team.shift_end == "handover" for team in teams]
+        serves[skill.group, skill.pair % layout.n_classes] |= network.paths.reached[skill.pair]
+        blocked[skill.group] |= network.may_be_blocked[skill.pair]
+    leaves_on_time = [not group.is_scheduled or group.shift_end == "handover" for group in groups]
     for event, mask in {
         "overtime": ~serves.any(axis=1) | (leaves_on_time & ~blocked),
-        "failure": np.array([team.breakdowns is None for team in teams]),
+        "failure": np.array([group.breakdowns is None for group in groups]),
     }.items():
-        found[event] = {(): layout.over_teams((~mask).astype(float)) == 0, ("pool",): mask[pools]}
+        found[event] = {(): layout.over_groups((~mask).astype(float)) == 0, ("pool",): mask[pools]}
     found["block"] = {(): ~layout.anywhere(network.may_be_blocked), ("pool",): ~blocked[pools]}
     found["visits"]["pool", "class"] = ~serves[pools]
 
     sources = [index for index, pair in enumerate(layout.pairs) if pair.arrival_rate]
-    entered = set(chain.from_iterable(map(layout.stations_behind, sources)))
+    entered = set(chain.from_iterable(map(layout.target_stations, sources)))
     keeps = not any(
         station.capacity and (not station.blocks or index in entered)
         for index, station in enumerate(layout.stations)
@@ -100,5 +100,5 @@ def _is_random(network: NetworkSpec) -> bool:
     parts = [part for p in layout.pairs for part in (p.service, p.arrivals, p.patience, p.batch)]
     is_fixed = all(is_constant(part) for part in parts if part)
     draws = any(s.join_chance or s.discipline == "random" for s in layout.stations)
-    draws |= any(team.breakdowns for team in layout.teams)
+    draws |= any(group.breakdowns for group in layout.groups)
     return draws or not (is_fixed and np.isin(network.paths.visits, (0, 1)).all())

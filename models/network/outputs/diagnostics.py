@@ -8,7 +8,7 @@ import numpy as np
 from desim.cycles import Cycles
 from desim.diagnostics.statistics import QUEUE, RELAXATION, TAIL, WARMUP, RunStatistic
 from models.network.analysis.spec import NetworkSpec
-from models.network.structure.plain import NO_SOURCE
+from models.network.structure.fifo_network import NO_SOURCE
 
 _MOMENTS_FOR_AN_INTERVAL = 4  # a wait has one moment fewer than the service, and needs three
 
@@ -53,9 +53,9 @@ def _may_deadlock(network: NetworkSpec) -> list[str]:
 
     held_for = np.zeros((len(layout.stations),) * 2, bool)
     for index in np.flatnonzero(network.may_be_blocked[: layout.n_queues]).tolist():
-        ahead = paths.onward[index].nonzero()[0].tolist()
-        ahead += [paths.home_of(index)] if paths.returns[index] else []
-        targets = [station for pair in ahead for station in layout.stations_behind(pair)]
+        ahead = paths.matrix[index].nonzero()[0].tolist()
+        ahead += [paths.reference_of(index)] if paths.return_shares[index] else []
+        targets = [station for pair in ahead for station in layout.target_stations(pair)]
         held_for[index // layout.n_classes, targets] = True
     held_for &= [station.blocks for station in layout.stations]
     waits_for = held_for.copy()
@@ -97,7 +97,7 @@ def tail_statistics(network: NetworkSpec) -> Iterator[RunStatistic]:
     A single long service holds up a queue only if the other servers cannot carry its load.
     """
     layout, flows = network.layout, network.flows
-    servers = layout.over_teams(network.staffing.default.average)
+    servers = layout.over_groups(network.staffing.default.average)
     for index, station in enumerate(layout.stations if not network.day else ()):
         pairs = [layout.pairs[i] for i in layout.pairs_at(index) if flows.by_pair[i]]
         is_cut_short = station.capacity or station.join_chance or all(p.patience for p in pairs)

@@ -12,13 +12,13 @@ _SHOWN = 20
 
 
 class LogEntry(NamedTuple):
-    """A server's own events have a `team` alone."""
+    """A server's own events have a `group` alone."""
 
     day: int
     time: float
     customer: int | None
     pair: int | None
-    team: int | None
+    group: int | None
     event: str
 
 
@@ -68,10 +68,10 @@ class EventLog(Tabular):
         return text
 
     def _record(self, entry: LogEntry) -> dict[str, Any]:
-        layout, pair, team = self._layout, entry.pair, entry.team
-        is_pool = team is not None and team >= len(layout.stations)
+        layout, pair, group = self._layout, entry.pair, entry.group
+        is_pool = group is not None and group >= len(layout.stations)
         if pair is None:
-            station = None if is_pool or team is None else layout.stations[team].name
+            station = None if is_pool or group is None else layout.stations[group].name
         else:
             station = layout.names[pair // layout.n_classes]
         found = {
@@ -83,6 +83,6 @@ class EventLog(Tabular):
             "class": layout.classes[pair % layout.n_classes]
             if layout.classes and pair is not None
             else None,
-            "pool": layout.teams[team].name if is_pool and team is not None else None,
+            "pool": layout.groups[group].name if is_pool and group is not None else None,
         }
         return {name: found[name] for name in self.columns}

@@ -21,10 +21,10 @@ def declared_outputs(network: NetworkSpec, *, waits: bool, customers: bool) -> D
         "rules": layout.rules,
         "baulking": any(station.join_chance for station in layout.stations),
         "blocking": any(station.blocks for station in layout.stations),
-        "failures": any(team.breakdowns for team in layout.teams),
+        "failures": any(group.breakdowns for group in layout.groups),
         "day": day,
         "closing": day and not day.repeat,
-        "shifts": any(team.shifts for team in layout.teams),
+        "shifts": any(group.shifts for group in layout.groups),
     }
     found, axes = DeclaredOutputs(), _axes(network)
     for split in ((), *(each for each in SPLITS if all(axes[axis] for axis in each))):

@@ -87,10 +87,10 @@ class CustomerRatios:
 
     def _overall(self) -> Ratios:
         visits, all_areas = self._visits.sum(axis=(2, 3)), self._areas[:, :, :-1].sum(axis=2)
-        areas, servers = all_areas[:, : self._count], self._layout.over_teams(self._staff.average)
+        areas, servers = all_areas[:, : self._count], self._layout.over_groups(self._staff.average)
         admitted = visits[..., columns.ARRIVED] - visits[..., columns.LOST]
         admitted -= visits[..., columns.BAULKED]
-        broken = self._layout.over_teams(all_areas[..., columns.BROKEN])
+        broken = self._layout.over_groups(all_areas[..., columns.BROKEN])
         return {
             "in_system": (areas[..., columns.PRESENT].sum(axis=1), None),
             "in_queue": (areas[..., columns.QUEUE].sum(axis=1), None),
@@ -134,7 +134,7 @@ class CustomerRatios:
         """Amounts a day."""
         days, layout = self._days, self._layout
         staff_time = days[:, np.newaxis] * self._paid.sum(axis=1) * day.every
-        has_servers = [team.has_servers for team in layout.teams]
+        has_servers = [group.has_servers for group in layout.groups]
         overtime = self._areas[:, :, :-1, columns.OVERTIME].sum(axis=2) * has_servers
         return {
             "staff_time": (layout.apportioned(staff_time), days),
@@ -149,10 +149,10 @@ class CustomerRatios:
         days, layout = self._days, self._layout
         closed = self._network.closed_by_class
         visits, areas = self._visits.sum(axis=3), self._areas[:, : self._count, :-1]
-        on_duty = layout.over_teams(self._on_duty.T).T
+        on_duty = layout.over_groups(self._on_duty.T).T
         found = {
             "arrivals": (visits[..., columns.ARRIVED], days),
-            "staff": (np.multiply.outer(days, layout.over_teams(self._paid.T).T), days),
+            "staff": (np.multiply.outer(days, layout.over_groups(self._paid.T).T), days),
             "queue": (areas[..., columns.QUEUE], days * day.every),
             "utilization": (_per_server(_busy(areas), on_duty), days * day.every),
             **_of_visits(_with_pseudo_count(visits, np.asarray(closed.all(axis=2)))),
@@ -165,7 +165,7 @@ class CustomerRatios:
 
     @cached_property
     def _on_duty(self) -> Array:
-        """As [team, interval]."""
+        """As [group, interval]."""
         return self._network.staffing.by_interval(self._staff.servers)
 
     @cached_property

@@ -6,9 +6,8 @@ customers in the network.
 
 from desim.arrays import Array
 
-NETWORK_COLUMNS = ARRIVED, LOST_AT_ENTRY, LOST, DEPARTED, COMPLETED, SQRT_AREA, SQUARE_AREA = range(
-    7
-)
+NETWORK_COLUMNS = range(7)
+ARRIVED, LOST_AT_ENTRY, LOST, DEPARTED, COMPLETED, SQRT_AREA, SQUARE_AREA = NETWORK_COLUMNS
 STATION_COLUMNS = BUSY_AREA, QUEUE_AREA, STARTED, WAITED, LATE = range(5)
 
 
@@ -18,6 +17,5 @@ def occupancy_start(stations: int) -> int:
 
 def station_part(rows: Array, stations: int) -> Array:
     """A view of the rows as [row, station, column]."""
-    return rows[:, len(NETWORK_COLUMNS) : occupancy_start(stations)].reshape(
-        len(rows), stations, -1
-    )
+    part = rows[:, len(NETWORK_COLUMNS) : occupancy_start(stations)]
+    return part.reshape(len(rows), stations, -1)

@@ -51,14 +51,14 @@ def shared_day(layout: NetworkLayout, clock: Clock | None) -> Day | None:
     """The day of the network's schedules, if it has any. They must all line up."""
     parts: list[tuple[str, object]] = [
         *((f"the arrivals of {pair.phrase}", pair.arrivals) for pair in layout.pairs),
-        *((f'the servers of {team.noun} "{team.name}"', team.servers) for team in layout.teams),
+        *((f'the servers of {each.noun} "{each.name}"', each.servers) for each in layout.groups),
     ]
     schedules = [(name, part) for name, part in parts if isinstance(part, Schedule)]
     if not schedules:
-        for team in layout.teams:
-            if team.shifts:
+        for group in layout.groups:
+            if group.shifts:
                 raise InputError(
-                    f"{team.title} has shifts, but nothing says how long the day is. "
+                    f"{group.title} has shifts, but nothing says how long the day is. "
                     "Give the arrivals as a Schedule, even if their rate is constant."
                 )
         return None

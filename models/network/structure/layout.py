@@ -1,4 +1,4 @@
-"""A network's parts by index: its station-class pairs, and the teams that serve each."""
+"""A network's parts by index: its station-class pairs, and the groups that serve each."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +12,7 @@ from desim.errors import InputError, unknown_name
 from models.network.fields.by_class import all_of, of_class
 from models.network.fields.names import checked_names, repeated
 from models.network.junctions import Fork, Junction, Shortest
-from models.network.pool import Pool, Team
+from models.network.pool import Pool, ServerGroup
 from models.network.station import Station
 from models.network.structure.pairs import NO_STATION, StationClass
 from models.network.structure.skills import Skill, skills_by_pair
@@ -27,7 +27,7 @@ class NetworkLayout:
     names: those of the stations, then the junctions, and then the joins.
     pairs: by node and then by class, so pair i is at node i // n_classes. Those at stations come
         first, and number `n_queues`.
-    teams: the stations, whether or not they have servers of their own, and then the pools.
+    groups: the stations, whether or not they have servers of their own, and then the pools.
     """
 
     def __init__(self, stations: Any, classes: Any, pools: Any, junctions: Any) -> None:
@@ -36,12 +36,9 @@ class NetworkLayout:
         self.junctions: tuple[Junction, ...] = _listed("junctions", junctions, Fork, Shortest)
         self.classes = checked_names("classes", classes)
         self.n_classes = max(len(self.classes), 1)
-        self.teams: tuple[Team, ...] = (*self.stations, *self.pools)
-        self.joins = tuple(
-            dict.fromkeys(
-                each.join for each in self.junctions if isinstance(each, Fork) and each.join
-            )
-        )
+        self.groups: tuple[ServerGroup, ...] = (*self.stations, *self.pools)
+        joins = (each.join for each in self.junctions if isinstance(each, Fork) and each.join)
+        self.joins = tuple(dict.fromkeys(joins))
         self.names = (*(each.name for each in (*self.stations, *self.junctions)), *self.joins)
         self._check_names()
         self._index = {station.name: index for index, station in enumerate(self.stations)}
@@ -95,7 +92,7 @@ class NetworkLayout:
     def pairs_at(self, station: int) -> range:
         return range(station * self.n_classes, (station + 1) * self.n_classes)
 
-    def stations_behind(self, pair: int) -> list[int]:
+    def target_stations(self, pair: int) -> list[int]:
         """A pair's own station, or all those that a junction leads to."""
         return [each // self.n_classes for each in self.pairs[pair].branches or [pair]]
 
@@ -103,33 +100,31 @@ class NetworkLayout:
     def blocks(self) -> list[bool]:
         """For each pair, whether it blocks those who find it full."""
         return [
-            any(self.stations[station].blocks for station in self.stations_behind(pair))
+            any(self.stations[station].blocks for station in self.target_stations(pair))
             for pair in range(len(self.pairs))
         ]
 
     def by_station(self, values: Array) -> Array:
         """Sum what is given by pair, along the first axis, over each station's classes."""
-        found: Array = (
-            values[: self.n_queues].reshape(-1, self.n_classes, *values.shape[1:]).sum(axis=1)
-        )
-        return found
+        by_class = values[: self.n_queues].reshape(-1, self.n_classes, *values.shape[1:])
+        return np.asarray(by_class.sum(axis=1))
 
     def anywhere(self, marks: BoolArray) -> BoolArray:
         """Whether any of each station's pairs is marked, along the first axis."""
         return np.asarray(self.by_station(marks.astype(float)) > 0)
 
-    def over_teams(self, by_team: Array) -> Array:
-        """For each station, the sum over the teams that may serve it, along the last axis."""
-        return self._with_pools(by_team, self._members)
+    def over_groups(self, by_group: Array) -> Array:
+        """For each station, the sum over the groups that may serve it, along the last axis."""
+        return self._with_pools(by_group, self._members)
 
-    def apportioned(self, by_team: Array) -> Array:
+    def apportioned(self, by_group: Array) -> Array:
         """The same, with a pool's amount split evenly among its stations, so that totals hold."""
-        return self._with_pools(by_team, self._members / self._members.sum(axis=1, keepdims=True))
+        return self._with_pools(by_group, self._members / self._members.sum(axis=1, keepdims=True))
 
-    def _with_pools(self, by_team: Array, weights: Array) -> Array:
+    def _with_pools(self, by_group: Array, weights: Array) -> Array:
         if not self.pools:
-            return by_team
-        own, pooled = np.split(by_team, [len(self.stations)], axis=-1)
+            return by_group
+        own, pooled = np.split(by_group, [len(self.stations)], axis=-1)
         return own + pooled @ weights
 
     @cached_property
@@ -139,9 +134,9 @@ class NetworkLayout:
         return np.array(marks, float).reshape(len(self.pools), len(self.stations))
 
     @cached_property
-    def team_order(self) -> IntArray:
-        """Each team's rank in a tie: by name, so that their listing changes nothing."""
-        return np.argsort(np.argsort([team.name for team in self.teams]))
+    def group_order(self) -> IntArray:
+        """Each group's rank in a tie: by name, so that their listing changes nothing."""
+        return np.argsort(np.argsort([group.name for group in self.groups]))
 
     @cached_property
     def in_order(self) -> list[int]:

@@ -15,7 +15,7 @@ NO_WORK = Deterministic(value=0)
 
 @dataclass(frozen=True)
 class StationClass:
-    """name: that of its random streams. phrase: how an error names it.
+    """One class at one node. Its streams go by its `name`, and errors by its `phrase`.
 
     station: its index, or NO_STATION at a junction. rank: its class's index; 0 is the highest.
     branches: at a junction, the pairs that it leads to. forks: whether it leads to all of them.

@@ -16,22 +16,22 @@ from models.network.structure.layout import NetworkLayout
 
 
 class RouteGraph:
-    """given: the validated routing. It is a matrix unless it names classes or junctions.
+    """The validated `routing`, which is a matrix unless it names classes or junctions, by pair.
 
-    as_given: its probabilities among the pairs and then the joins.
-    onward: probabilities as [pair, pair]. A fork's are those of its join, at which its tasks end.
-    returns: each pair's probability of returning to its population's start.
+    node_matrix: its probabilities among the pairs and then the joins.
+    matrix: the routing matrix, as [pair, pair]. A fork has the row of its join.
+    return_shares: each pair's probability of returning to its population's reference station.
     reached: the reachable pairs. in_forks: for each pair that tasks can reach, their fork's pair.
     """
 
     def __init__(self, layout: NetworkLayout, routing: routes.Routing) -> None:
         self._layout, self._pairs = layout, layout.pairs
         self.in_forks: dict[int, int] = {}
-        self.given, shares = _read(layout, routing)
-        self.as_given = shares
+        self.routing, shares = _read(layout, routing)
+        self.node_matrix = shares
         starts = [i for i, pair in enumerate(self._pairs) if pair.arrival_rate]
         if not layout.rules:
-            self.onward, self.returns = shares, np.zeros(len(shares))
+            self.matrix, self.return_shares = shares, np.zeros(len(shares))
             self.reached = routes.reached_from(shares, np.isin(range(len(shares)), starts))
             self._check_exits({i: f'"{each.name}"' for i, each in enumerate(layout.stations)})
             return
@@ -42,12 +42,12 @@ class RouteGraph:
         self.reached = np.zeros(len(self._pairs), bool)
         self._from_source = {start: self._walk([start]) for start in layout.sources}
         self._from_outside = self._walk(starts)
-        self.onward = self._shares[:, : len(self._pairs)] * self.reached[:, np.newaxis]
-        homes = [start for start in layout.sources if self._pairs[start].population < math.inf]
-        for home in homes:
-            self._check_closed(home)
-        self.returns = self.onward[:, homes].sum(axis=1)
-        self.onward[:, homes] = 0
+        self.matrix = self._shares[:, : len(self._pairs)] * self.reached[:, np.newaxis]
+        self._references = [i for i in layout.sources if self._pairs[i].population < math.inf]
+        for reference in self._references:
+            self._check_closed(reference)
+        self.return_shares = self.matrix[:, self._references].sum(axis=1)
+        self.matrix[:, self._references] = 0
         self._check_exits(
             {i: pair.phrase for i, pair in enumerate(self._pairs) if self.reached[i]},
             " For a closed loop, give one of its stations a finite population, and no arrivals.",
@@ -56,7 +56,7 @@ class RouteGraph:
     @cached_property
     def visits(self) -> Array:
         """The mean number of visits that each pair leads to next, if choices were uniform."""
-        found = self.onward.copy()
+        found = self.matrix.copy()
         for index, pair in enumerate(self._pairs):
             if pair.branches and self.reached[index]:
                 found[index, list(pair.branches)] += 1 if pair.forks else 1 / len(pair.branches)
@@ -64,14 +64,11 @@ class RouteGraph:
 
     @cached_property
     def router(self) -> routes.Router:
-        return routes.Router(self.onward, self._layout.in_order, self.returns)
+        return routes.Router(self.matrix, self._layout.in_order, self.return_shares)
 
-    def home_of(self, pair: int) -> int | None:
-        """Where the finite population that comes to this pair starts."""
-        for start, reached in self._from_source.items():
-            if pair in reached and self._pairs[start].population < math.inf:
-                return start
-        return None
+    def reference_of(self, pair: int) -> int | None:
+        """The reference station's pair: where the finite population that comes here starts."""
+        return next((start for start in self._references if pair in self._from_source[start]), None)
 
     def join_of(self, fork: int) -> int:
         """The node of a fork's join, counting the stations and junctions first."""
@@ -122,16 +119,16 @@ class RouteGraph:
                     "no tasks of its fork. Give them a station or a class of their own."
                 )
 
-    def _check_closed(self, home: int) -> None:
-        own, phrase = self._from_source[home], self._pairs[home].phrase
-        others = [reached for start, reached in self._from_source.items() if start != home]
+    def _check_closed(self, reference: int) -> None:
+        own, phrase = self._from_source[reference], self._pairs[reference].phrase
+        others = [reached for start, reached in self._from_source.items() if start != reference]
         if shared := own & self._from_outside.union(*others):
             raise InputError(
                 f"The population of {phrase} mixes with other customers of its class, at "
                 f"{self._pairs[min(shared)].phrase}, so its size would not stay fixed. Start all "
                 "of it at one station, and give any others a class of their own."
             )
-        if home in self.in_forks:
+        if reference in self.in_forks:
             raise InputError(
                 f"The population of {phrase} starts between a fork and its join. Start it "
                 "elsewhere."
@@ -140,10 +137,10 @@ class RouteGraph:
     def _check_exits(self, names: Mapping[int, str], advice: str = "") -> None:
         """Each named pair needs a route to the exit, whichever queues a customer chooses."""
         choices = {i: list(pair.branches) for i, pair in enumerate(self._pairs) if pair.chooses}
-        free: BoolArray = routes.exit_shares(self.onward) > 0
+        free: BoolArray = routes.exit_shares(self.matrix) > 0
         free[list(choices)] = False
         while True:
-            free = routes.reached_from(self.onward.T, free)
+            free = routes.reached_from(self.matrix.T, free)
             if not (opened := [i for i in choices if not free[i] and free[choices[i]].all()]):
                 break
             free[opened] = True

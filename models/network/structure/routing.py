@@ -52,17 +52,15 @@ def exit_shares(matrix: Array) -> Array:
 
 def traffic_rates(matrix: Array, arrival_rates: Array) -> Array:
     """Solve the traffic equations: a station's flow is what enters plus what others send it."""
-    flows: Array = np.linalg.solve(np.eye(len(matrix)) - matrix.T, arrival_rates).clip(min=0)
-    return flows
+    return np.asarray(np.linalg.solve(np.eye(len(matrix)) - matrix.T, arrival_rates).clip(min=0))
 
 
 def destinations(matrix: Array) -> list[Empirical]:
     """For each station, the distribution of the next station's index, or LEAVE."""
-    distributions = []
-    for row, leaving in zip(matrix, exit_shares(matrix), strict=True):
-        targets = np.flatnonzero(row)
-        distributions.append(Empirical(values=[LEAVE, *targets], weights=[leaving, *row[targets]]))
-    return distributions
+    return [
+        Empirical(values=[LEAVE, *np.flatnonzero(row)], weights=[leaving, *row[row > 0]])
+        for row, leaving in zip(matrix, exit_shares(matrix), strict=True)
+    ]
 
 
 class Router:

@@ -1,4 +1,4 @@
-"""Skills: which teams may serve each station-class pair, at what speed and with what preference."""
+"""Skills: which groups may serve each station-class pair, at what speed and preference."""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -13,7 +13,7 @@ from models.network.station import Station
 class Skill(NamedTuple):
     """A freed server takes a customer from the lowest `level` at which anybody waits."""
 
-    team: int
+    group: int
     pair: int
     speed: float
     level: int
@@ -55,7 +55,7 @@ class _PoolReader:
                 f'{pool.title} serves nowhere. Give its stations pools=["{pool.name}"].'
             )
 
-    def skills(self, team: int) -> dict[int, Skill]:
+    def skills(self, group: int) -> dict[int, Skill]:
         speeds, pool = self._speeds(), self._pool
         preferred = [self._pairs(skill, "prefers") for skill in pool.prefers]
         for skill, pairs in zip(pool.prefers, preferred, strict=True):
@@ -66,7 +66,7 @@ class _PoolReader:
             station, rank = divmod(pair, self._n_classes)
             choice = next((n for n, own in enumerate(preferred) if pair in own), len(preferred))
             priority = rank * (self._stations[station].discipline == "priority")
-            found[pair] = Skill(team, pair, speed, choice * self._n_classes + priority)
+            found[pair] = Skill(group, pair, speed, choice * self._n_classes + priority)
         for index in self._own.values():
             self._check(index, [found[p] for p in sorted(found) if p // self._n_classes == index])
         return found

@@ -1,7 +1,7 @@
-"""How many servers each team has through the day, and the settings that change that.
+"""How many servers each server group has through the day, and the settings that change that.
 
-The day is cut into phases, in each of which neither the interval nor any team's staff changes.
-A network with no schedule has one phase.
+Staffing is piecewise constant. In a segment of the day, neither the interval nor any group's staff
+changes. A network with no schedule has one segment.
 """
 
 import math
@@ -15,7 +15,7 @@ from desim import checks
 from desim.arrays import Array
 from desim.errors import InputError
 from desim.schedule import Schedule
-from models.network.pool import Team
+from models.network.pool import ServerGroup
 from models.network.shift import Shift
 from models.network.structure.day import Day
 
@@ -31,7 +31,7 @@ STAFF_SETTINGS = {
 
 
 class Staff(NamedTuple):
-    """servers[phase, team], which may be infinite; their mean over the day; all shifts' cost."""
+    """The servers as [segment, group], perhaps infinite; their daily mean; the shifts' cost."""
 
     servers: Array
     average: Array
@@ -48,31 +48,31 @@ class _SettingEntry(NamedTuple):
 
 
 class Staffing:
-    """ends: when each phase ends. intervals: the interval that each phase lies in.
+    """The day's segments, by their `ends` and `intervals`, and the staff that settings give them.
 
-    fixed: the teams that the setting `servers` applies to. defaults: each setting's values.
+    fixed: the groups that the setting `servers` applies to. defaults: each setting's values.
     """
 
-    def __init__(self, teams: Sequence[Team], day: Day | None) -> None:
-        self._teams, self._day = teams, day
-        self.fixed = [i for i, each in enumerate(teams) if _is_fixed(each)]
-        self.scheduled = [i for i, each in enumerate(teams) if isinstance(each.servers, Schedule)]
-        self._shifts = [(i, shift) for i, each in enumerate(teams) for shift in each.shifts]
+    def __init__(self, groups: Sequence[ServerGroup], day: Day | None) -> None:
+        self._groups, self._day = groups, day
+        self.fixed = [i for i, each in enumerate(groups) if _is_fixed(each)]
+        self.scheduled = [i for i, each in enumerate(groups) if isinstance(each.servers, Schedule)]
+        self._shifts = [(i, shift) for i, each in enumerate(groups) for shift in each.shifts]
         self._entries = entries = self._describe_settings()
         self.defaults = {k: np.array([e.default for e in v], float) for k, v in entries.items()}
         self._least = {k: np.array([e.least for e in v]) for k, v in entries.items()}
 
-        spells = [self._spells(teams[i], shift) for i, shift in self._shifts]
-        self.ends = _phase_ends(day, spells) if day else np.ones(1)
-        self.spans = np.diff(self.ends, prepend=0)
-        middles = self.ends - self.spans / 2
+        work_periods = [self._work_periods(groups[i], shift) for i, shift in self._shifts]
+        self.ends = _segment_ends(day, work_periods) if day else np.ones(1)
+        self.durations = np.diff(self.ends, prepend=0)
+        middles = self.ends - self.durations / 2
         self.intervals = (middles // (day.every if day else 1)).astype(np.int64)
         self._on_duty = [
-            ((own[:, :1] < middles) & (middles < own[:, 1:])).any(axis=0) for own in spells
+            ((own[:, :1] < middles) & (middles < own[:, 1:])).any(axis=0) for own in work_periods
         ]
-        self._infinite = np.zeros((len(self.ends), len(teams)))
-        self._infinite[:, [each.servers == math.inf for each in teams]] = math.inf
-        self.default = self._staff(None, None, None)
+        self._infinite = np.zeros((len(self.ends), len(groups)))
+        self._infinite[:, [each.servers == math.inf for each in groups]] = math.inf
+        self.default = self.resolve(None, None, None)
 
     def labels(self, setting: str) -> list[str]:
         return [entry.label for entry in self._entries[setting]]
@@ -80,37 +80,30 @@ class Staffing:
     def resolve(
         self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
     ) -> Staff:
-        if servers is None and staff is None and roster is None:
-            return self.default
-        return self._staff(servers, staff, roster)
-
-    def _staff(
-        self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
-    ) -> Staff:
         table, cost = self._infinite.copy(), 0.0
         table[:, self.fixed] = self._checked("servers", self._without_infinite(servers))
         counts, people = self._checked("staff", staff), self._checked("roster", roster)
         if self.scheduled:
             table[:, self.scheduled] = counts.reshape(len(self.scheduled), -1).T[self.intervals]
-        for (team, shift), on_duty, count in zip(self._shifts, self._on_duty, people, strict=True):
-            table[on_duty, team] += count
+        for (group, shift), on_duty, count in zip(self._shifts, self._on_duty, people, strict=True):
+            table[on_duty, group] += count
             cost += count * shift.price
         if (table[self._infinite == 0].reshape(len(table), -1).sum(axis=1) > MAX_SERVERS).any():
             raise InputError(
                 f"A network can have at most {MAX_SERVERS:,} servers in all. For a station where "
                 "nobody ever waits, use servers=math.inf."
             )
-        return Staff(table, self.spans @ table / self.ends[-1], cost)
+        return Staff(table, self.durations @ table / self.ends[-1], cost)
 
     def by_interval(self, servers: Array) -> Array:
-        """The mean number of servers, as [team, interval]."""
+        """The mean number of servers, as [group, interval]."""
         firsts = np.flatnonzero(np.diff(self.intervals, prepend=-1))
-        shares = self.spans / np.add.reduceat(self.spans, firsts)[self.intervals]
+        shares = self.durations / np.add.reduceat(self.durations, firsts)[self.intervals]
         return np.add.reduceat(servers * shares[:, np.newaxis], firsts).T
 
     def _without_infinite(self, servers: ArrayLike | None) -> ArrayLike | None:
         """Also accept an entry for every station, if those of infinite-server ones are infinite."""
-        if servers is None or len(self.fixed) == len(self._teams):
+        if servers is None or len(self.fixed) == len(self._groups):
             return servers
         given = checks.numbers("servers", servers)
         infinite = np.isinf(self._infinite[0])
@@ -129,7 +122,7 @@ class Staffing:
             )
         values = np.atleast_1d(checks.numbers(setting, given))
         if values.shape != (len(entries),):
-            pools = " and pools" * any(team.noun == "pool" for team in self._teams)
+            pools = " and pools" * any(group.noun == "pool" for group in self._groups)
             raise InputError(
                 f"{setting} needs one entry for each of the {len(entries)} "
                 f"{meaning.format(pools)}, but its shape is {values.shape}."
@@ -140,21 +133,21 @@ class Staffing:
 
     def _describe_settings(self) -> dict[str, list[_SettingEntry]]:
         entries: dict[str, list[_SettingEntry]] = {setting: [] for setting in STAFF_SETTINGS}
-        for team in self._teams:
-            own = f"{team.title}:"
-            if isinstance(team.servers, int) and _is_fixed(team):
-                least = team.fewest_servers
-                entry = _SettingEntry(team.name, f"{own} servers", team.servers, least)
+        for group in self._groups:
+            own = f"{group.title}:"
+            if isinstance(group.servers, int) and _is_fixed(group):
+                least = group.fewest_servers
+                entry = _SettingEntry(group.name, f"{own} servers", group.servers, least)
                 entries["servers"].append(entry)
-            if isinstance(team.servers, Schedule) and (day := self._day):
-                prefix = f"{team.name} " * (len(self.scheduled) > 1)
+            if isinstance(group.servers, Schedule) and (day := self._day):
+                prefix = f"{group.name} " * (len(self.scheduled) > 1)
                 entries["staff"] += [
                     _SettingEntry(
                         prefix + day.labels[i], f"{own} the staff in {day.interval_name(i)}", count
                     )
-                    for i, count in enumerate(team.servers.values)
+                    for i, count in enumerate(group.servers.values)
                 ]
-            for shift in team.shifts:
+            for shift in group.shifts:
                 if shift.name in (entry.label for entry in entries["roster"]):
                     raise InputError(
                         f'Two shifts are named "{shift.name}". Give each its own name.'
@@ -163,9 +156,9 @@ class Staffing:
                 entries["roster"].append(_SettingEntry(shift.name, subject, shift.people))
         return entries
 
-    def _spells(self, team: Team, shift: Shift) -> Array:
+    def _work_periods(self, group: ServerGroup, shift: Shift) -> Array:
         """Rows of (from, to) in which the shift serves. On a repeating day they may wrap round."""
-        day, own = self._day, f'{team.title}: shift "{shift.name}"'
+        day, own = self._day, f'{group.title}: shift "{shift.name}"'
         assert day is not None
         if not isinstance(shift.start, str):
             start = shift.start
@@ -180,18 +173,18 @@ class Staffing:
                 f"the day: its last is {day.interval_name(day.intervals - 1)}, ending at "
                 f"{day.length:g}. Shorten the shift, or add intervals to the schedules."
             )
-        spells = start + np.array(shift.spells)
-        return np.vstack([spells, spells - day.length]).clip(0, day.length)
+        work_periods = start + np.array(shift.spells)
+        return np.vstack([work_periods, work_periods - day.length]).clip(0, day.length)
 
 
-def _is_fixed(team: Team) -> bool:
-    return team.has_servers and isinstance(team.servers, int)
+def _is_fixed(group: ServerGroup) -> bool:
+    return group.has_servers and isinstance(group.servers, int)
 
 
-def _phase_ends(day: Day, spells: Sequence[Array]) -> Array:
+def _segment_ends(day: Day, work_periods: Sequence[Array]) -> Array:
     """The ends of the intervals, and any other time at which a shift comes or goes."""
     ends = day.edges.tolist()
-    for time in sorted({time for own in spells for time in own.ravel().tolist()}):
+    for time in sorted({time for own in work_periods for time in own.ravel().tolist()}):
         if np.abs(np.subtract(ends, time)).min() > _ROUNDING * day.length:
             ends.append(time)
     return np.sort(ends)[1:]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from models.network.structure.paths import RouteGraph
 
 
 def check_rules(layout: NetworkLayout, paths: RouteGraph, day: Day | None) -> None:
-    for find in (_unserved, _in_forks, _at_choices, _blocked_with_no_server, _endless_rounds):
+    for find in (_unserved, _in_forks, _at_choices, _blocked_with_no_server, _endless_cycles):
         for reason in find(layout, paths):
             raise InputError(reason[:1].upper() + reason[1:])
     for station in layout.stations:
@@ -76,9 +77,9 @@ def _blocked_with_no_server(layout: NetworkLayout, paths: RouteGraph) -> Iterato
         shares = not pair.branches and layout.stations[pair.station].discipline == "sharing"
         if not (shares or pair.forks):
             continue
-        following = [*pair.branches, *paths.onward[index].nonzero()[0].tolist()]
-        if paths.returns[index] and (home := paths.home_of(index)) is not None:
-            following.append(home)
+        following = [*pair.branches, *paths.matrix[index].nonzero()[0].tolist()]
+        if paths.return_shares[index] and (reference := paths.reference_of(index)) is not None:
+            following.append(reference)
         for target in following:
             ahead = layout.pairs[target]
             options = [layout.pairs[i] for i in ahead.branches] if ahead.chooses else [ahead]
@@ -92,7 +93,7 @@ def _blocked_with_no_server(layout: NetworkLayout, paths: RouteGraph) -> Iterato
                 )
 
 
-def _endless_rounds(layout: NetworkLayout, paths: RouteGraph) -> Iterator[str]:
+def _endless_cycles(layout: NetworkLayout, paths: RouteGraph) -> Iterator[str]:
     """A population must spend time before anything can send it back to its start."""
     takes_time = np.array([pair.service.mean > 0 for pair in layout.pairs])
     for start in layout.sources:
@@ -102,9 +103,7 @@ def _endless_rounds(layout: NetworkLayout, paths: RouteGraph) -> Iterator[str]:
         at_once = routes.reached_from(
             paths.visits * ~takes_time[:, np.newaxis], np.arange(len(takes_time)) == start
         )
-        stations = [
-            layout.stations[i // layout.n_classes] for i in at_once[: layout.n_queues].nonzero()[0]
-        ]
+        stations = compress(layout.stations, layout.anywhere(at_once))
         may_turn_back = any(
             s.patience or s.join_chance or (s.capacity and not s.blocks) for s in stations
         )

@@ -9,7 +9,7 @@ from desim.arrays import Array, IntArray
 from desim.errors import InputError
 from desim.outputs import Outputs
 from models import queues
-from models.network.analysis.exact.plain import no_formula, service_cv
+from models.network.analysis.exact.single_class import no_formula, service_cv
 from models.network.analysis.spec import NetworkSpec
 from models.network.analysis.traffic import Setting, ratio
 from models.network.station import Station
@@ -68,10 +68,10 @@ def _open(
         if own:
             pairs = [layout.pairs[each] for each in own]
             visit[own] = _visit_times(station, pairs, traffic[own], work[own], servers[index])
-    outside = network.flows.arrival_rates * setting.demand
+    external = network.flows.arrival_rates * setting.demand
     to_the_end = routes.traffic_rates(network.paths.visits.T, visit)
     entries, sojourns = (
-        x.reshape(-1, layout.n_classes).sum(axis=0) for x in (outside, outside * to_the_end)
+        x.reshape(-1, layout.n_classes).sum(axis=0) for x in (external, external * to_the_end)
     )
     return traffic, traffic * visit, entries, sojourns
 
@@ -81,10 +81,10 @@ def _closed(network: NetworkSpec, work: Array, servers: Array) -> tuple[Array, A
     starts = [layout.pairs[start] for start in layout.sources]
     sizes, ranks = [int(p.population) for p in starts], [p.rank for p in starts]
     demands = layout.by_station((visits * work).T).T
-    rounds, present = closed_means(demands, servers.tolist(), sizes)
+    throughputs, present = closed_means(demands, servers.tolist(), sizes)
     count = visits * work * ratio(present, demands).repeat(layout.n_classes, axis=1)
-    entries, sojourns = np.array([rounds, sizes]) @ np.eye(layout.n_classes)[ranks]
-    return rounds @ visits, count.sum(axis=0), entries, sojourns
+    entries, sojourns = np.array([throughputs, sizes]) @ np.eye(layout.n_classes)[ranks]
+    return throughputs @ visits, count.sum(axis=0), entries, sojourns
 
 
 def _visit_times(

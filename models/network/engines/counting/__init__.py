@@ -1,1 +1,1 @@
-"""Engines whose state is the count at each station: the fastest, for plain networks."""
+"""Engines whose state is the count at each station: the fastest, for FIFO networks."""

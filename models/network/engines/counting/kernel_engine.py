@@ -15,16 +15,16 @@ from models.network.engines.counting.kernel_totals import NEEDS_PYTHON, REGENERA
 from models.network.engines.counting.running import CountingPlan
 from models.network.outputs import totals
 from models.network.outputs.ratios import read_rows
-from models.network.structure.plain import PlainNetwork
+from models.network.structure.fifo_network import FifoNetwork
 
 UNLIMITED = np.iinfo(INDEX).max
 _FIRST_SIZE = 64  # a power of two, since waiting lines are ring buffers of this length
 
 
-def stations_as_nodes(plain: PlainNetwork, servers: ArrayLike, kind: Any, spare: int) -> Any:
-    nodes = np.zeros(len(plain.stations) + spare, kind)
+def stations_as_nodes(network: FifoNetwork, servers: ArrayLike, kind: Any, spare: int) -> Any:
+    nodes = np.zeros(len(network.stations) + spare, kind)
     nodes["servers"][:-spare] = servers
-    nodes["capacity"][:-spare] = [min(s.capacity or UNLIMITED, UNLIMITED) for s in plain.stations]
+    nodes["capacity"][:-spare] = [min(s.capacity or UNLIMITED, UNLIMITED) for s in network.stations]
     return nodes
 
 

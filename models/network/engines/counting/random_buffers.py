@@ -13,7 +13,7 @@ from models.network.engines.counting import rng_kernel
 from models.network.engines.counting.event_kernel import NODE, ROUTE, WORK, draw_first_gaps
 from models.network.engines.counting.rng_kernel import BUFFER, CHUNK, KernelRng
 from models.network.engines.counting.running import CountingPlan
-from models.network.structure.plain import PlainNetwork
+from models.network.structure.fifo_network import FifoNetwork
 from models.network.structure.routing import LEAVE
 
 # The table of draws opens with the kernel's scratch space, a zero, and each source's station.
@@ -24,13 +24,13 @@ _PADDING = 9  # keeps the buffers from competing for the same cache lines
 class RandomBuffers:
     def __init__(self, plan: CountingPlan, horizon: float, nodes: Any) -> None:
         self._streams, self._nodes, size = plan.streams, nodes, len(plan.servers)
-        self._table = table = _table(plan.plain, draws_itself=_can_draw())
-        seeds = unopened_seeds(plan.streams, table.own_names)
+        self._table = table = _table(plan.network, use_kernel_rng=_matches_numpy())
+        seeds = unopened_seeds(plan.streams, table.kernel_streams)
         if seeds is None:
-            self._table = table = _table(plan.plain, draws_itself=False)
+            self._table = table = _table(plan.network, use_kernel_rng=False)
         buffers = np.frombuffer(bytearray(table.buffers), BUFFER)
         if seeds is not None:
-            buffers["words"][table.own, :3] = seeds
+            buffers["words"][table.in_kernel, :3] = seeds
         buffers["rate"][: 2 * size] = plan.traffic.repeat(2)
         buffers["time_scale"][WORK : 2 * size : 2] = plan.time_scale
         draws = np.empty(table.length + 1)
@@ -38,25 +38,25 @@ class RandomBuffers:
         targets[_ZERO_AT : _ZERO_AT + len(table.constants)] = table.constants
         for name, column in table.cursors.items():
             nodes[name] = column
-        tables = buffers, draws, targets, table.routes, table.jumps
+        tables = buffers, draws, targets, table.routes, table.cdf
         self.rng = KernelRng(*tables, horizon, table.longest, *_logarithm())
         self.refill(0.0)
 
     def refill(self, now: float) -> None:
         """Refill the empty buffers that Python samples."""
-        for purpose, field in ((WORK, "work"), (ROUTE, "route")) if self._table.others else ():
+        for purpose, field in ((WORK, "work"), (ROUTE, "route")) if self._table.in_python else ():
             cursors = self._nodes[field]
             for index in (cursors == self._nodes[f"{field}_end"]).nonzero()[0].tolist():
-                if 2 * index + purpose in self._table.others:
+                if 2 * index + purpose in self._table.in_python:
                     cursors[index] = self._draw(2 * index + purpose, now)
 
     def flush(self) -> None:
         """Advance the streams past what the kernel has drawn, for whoever uses them next."""
-        drawn = self.rng.buffers["drawn"][self._table.own]
-        note_drawn(self._streams, zip(self._table.own_names, drawn.tolist(), strict=True))
+        drawn = self.rng.buffers["drawn"][self._table.in_kernel]
+        note_drawn(self._streams, zip(self._table.kernel_streams, drawn.tolist(), strict=True))
 
     def _draw(self, number: int, now: float) -> int:
-        rng, (name, distribution) = self.rng, self._table.others[number]
+        rng, (name, distribution) = self.rng, self._table.in_python[number]
         rate, time_scale, end = (
             rng.buffers[each].item(number) for each in ("rate", "time_scale", "end")
         )
@@ -70,38 +70,37 @@ class RandomBuffers:
 
 
 class _BufferLayout:
-    """own: the buffers that the kernel samples. others: the rest's streams and distributions."""
+    """Each buffer's place in the table, and whether it is sampled `in_kernel` or `in_python`."""
 
-    def __init__(self, plain: PlainNetwork, draws_itself: bool) -> None:
-        self.stations = size = len(plain.stations)
+    def __init__(self, network: FifoNetwork, use_kernel_rng: bool) -> None:
+        self.stations = size = len(network.stations)
         self.longest = min(max(2**23 // (3 * size), 256), 5120) + _PADDING
-        self.constants = np.array([0, *plain.arrivals])
-        self.others: dict[int, tuple[str, Distribution]] = {}
-        buffers, own = np.zeros(2 * (size + 1 + len(plain.arrivals)), BUFFER), {}
+        self.constants = np.array([0, *network.arrivals])
+        self.in_python: dict[int, tuple[str, Distribution]] = {}
+        buffers, in_kernel = np.zeros(2 * (size + 1 + len(network.arrivals)), BUFFER), {}
         self.length = _ZERO_AT + len(self.constants)
-        for number, (name, distribution) in _streams_of(plain).items():
+        for number, (name, distribution) in _streams_of(network).items():
             buffer, is_route = buffers[number], number % 2 == ROUTE
             # The kernel reproduces that very sampler, so being exponential is not enough.
-            if draws_itself and (is_route or type(distribution).sample is Exponential.sample):
-                buffer["kind"], buffer["mean"] = (
-                    rng_kernel.ROUTES if is_route else rng_kernel.EXPONENTIAL,
-                    distribution.mean,
-                )
-                own[name] = number
+            if use_kernel_rng and (is_route or type(distribution).sample is Exponential.sample):
+                buffer["kind"] = rng_kernel.ROUTES if is_route else rng_kernel.EXPONENTIAL
+                buffer["mean"] = distribution.mean
+                in_kernel[name] = number
             else:
-                buffer["kind"], self.others[number] = rng_kernel.BY_PYTHON, (name, distribution)
-            self.length += CHUNK + _PADDING if name in own else self.longest
+                buffer["kind"], self.in_python[number] = rng_kernel.BY_PYTHON, (name, distribution)
+            self.length += CHUNK + _PADDING if name in in_kernel else self.longest
             buffer["end"], buffer["time_scale"] = self.length, 1
-        self.own, self.own_names = np.array(list(own.values()), np.intp), list(own)
+        self.in_kernel = np.array(list(in_kernel.values()), np.intp)
+        self.kernel_streams = list(in_kernel)
         buffers["rate"][2 * (size + 1) + WORK :: 2] = [
-            plain.stations[index].arrival_rate for index in plain.arrivals
+            network.stations[index].arrival_rate for index in network.arrivals
         ]
-        steps = [distribution.atoms() for distribution in plain.destinations]
+        steps = [distribution.atoms() for distribution in network.destinations]
         edges = np.cumsum([0, *(len(points) for points, _ in steps)])
         buffers["first_route"][ROUTE : 2 * size : 2] = edges[:-1]
         buffers["end_route"][ROUTE : 2 * size : 2] = edges[1:]
         self.routes = _as_nodes(np.concatenate([points for points, _ in steps]), size)
-        self.jumps = np.concatenate([np.r_[jumps, 1] for _, jumps in steps])
+        self.cdf = np.concatenate([np.r_[cdf, 1] for _, cdf in steps])
         self.buffers = buffers.tobytes()
         work_end, route_end = buffers["end"][WORK::2], buffers["end"][ROUTE::2]
         work, route = work_end.copy(), route_end.copy()
@@ -112,14 +111,14 @@ class _BufferLayout:
 _table = lru_cache(maxsize=8)(_BufferLayout)
 
 
-def _streams_of(plain: PlainNetwork) -> dict[int, tuple[str, Distribution]]:
+def _streams_of(network: FifoNetwork) -> dict[int, tuple[str, Distribution]]:
     """Each buffer's stream and distribution."""
-    found, first_source = {}, len(plain.stations) + 1
-    for index, station in enumerate(plain.stations):
-        found[2 * index + WORK] = plain.stream_name("service", index), station.service
-        found[2 * index + ROUTE] = plain.stream_name("routing", index), plain.destinations[index]
-    for node, (index, distribution) in enumerate(plain.arrivals.items(), first_source):
-        found[2 * node + WORK] = plain.stream_name("arrivals", index), distribution
+    found, first_source = {}, len(network.stations) + 1
+    for i, station in enumerate(network.stations):
+        found[2 * i + WORK] = network.stream_name("service", i), station.service
+        found[2 * i + ROUTE] = network.stream_name("routing", i), network.destinations[i]
+    for node, (index, distribution) in enumerate(network.arrivals.items(), first_source):
+        found[2 * node + WORK] = network.stream_name("arrivals", index), distribution
     return found
 
 
@@ -152,7 +151,7 @@ def _logarithm() -> tuple[int, int]:
 
 
 @cache
-def _can_draw() -> bool:
+def _matches_numpy() -> bool:
     """Whether the kernel's draws equal this numpy's, to the bit. If not, Python samples all."""
     if not _logarithm()[0]:
         return False

@@ -25,9 +25,9 @@ _3, _11, _24, _40 = map(np.uint64, (3, 11, 24, 40))
 
 
 class KernelRng(NamedTuple):
-    """draws, targets: one table, viewed as times and as the nodes that customers go to.
+    """The kernel's random variates: one table, viewed as times (`draws`) and as nodes (`targets`).
 
-    routes, jumps: the atoms and the CDF steps of each station's routing, one after another.
+    routes, cdf: the atoms and the CDF steps of each station's routing, one after another.
     log_loop, log_data: numpy's own logarithm, since it rounds in its own way on some processors.
     """
 
@@ -35,7 +35,7 @@ class KernelRng(NamedTuple):
     draws: Array
     targets: IntArray
     routes: IntArray
-    jumps: Array
+    cdf: Array
     horizon: float
     longest_block: int
     log_loop: int
@@ -118,21 +118,21 @@ def _to_times(rng: KernelRng, buffer: Any, values: Array) -> None:
 def _to_targets(rng: KernelRng, buffer: Any, uniforms: Array, targets: IntArray) -> None:
     """`targets` is the memory of `uniforms`."""
     routes = rng.routes[buffer.first_route : buffer.end_route]
-    jumps = rng.jumps[buffer.first_route : buffer.end_route - 1]
+    cdf = rng.cdf[buffer.first_route : buffer.end_route - 1]
     if len(routes) > _FEW_ROUTES:
         for i in range(len(targets)):
-            low, high = 0, len(jumps)
+            low, high = 0, len(cdf)
             while low < high:
                 middle = (low + high) >> 1
-                low, high = (middle + 1, high) if uniforms[i] >= jumps[middle] else (low, middle)
+                low, high = (middle + 1, high) if uniforms[i] >= cdf[middle] else (low, middle)
             targets[i] = routes[low]
         return
-    # A speed trick: one pass for each jump compiles to vector code.
+    # A speed trick: one pass for each step compiles to vector code.
     passed = rng.targets[:CHUNK]
     for i in range(len(targets)):
         passed[i] = 0
-    for jump in jumps:
+    for step in cdf:
         for i in range(len(targets)):
-            passed[i] += uniforms[i] >= jump
+            passed[i] += uniforms[i] >= step
     for i in range(len(targets)):
         targets[i] = routes[np.uint64(passed[i])]

@@ -15,7 +15,7 @@ from desim.streams import Streams
 from models.network.analysis.spec import NetworkSpec
 from models.network.analysis.traffic import Setting
 from models.network.outputs import diagnostics
-from models.network.structure.plain import NO_SOURCE, PlainNetwork
+from models.network.structure.fifo_network import NO_SOURCE, FifoNetwork
 from models.regeneration import RegenerativeEngine, run_batches, run_cycles
 
 
@@ -23,7 +23,7 @@ from models.regeneration import RegenerativeEngine, run_batches, run_cycles
 class CountingPlan:
     """A network at one setting. `time_scale` multiplies each station's sampled service times."""
 
-    plain: PlainNetwork
+    network: FifoNetwork
     traffic: Array
     servers: IntArray
     time_scale: Array
@@ -31,7 +31,7 @@ class CountingPlan:
     outputs: Collection[str]
 
     def stream(self, purpose: str, index: int) -> Generator:
-        return self.streams[self.plain.stream_name(purpose, index)]
+        return self.streams[self.network.stream_name(purpose, index)]
 
 
 def run(
@@ -43,9 +43,9 @@ def run(
 ) -> Cycles | Outputs:
     """Regenerative cycles where the network gives enough of them, and otherwise a warm-up."""
     horizon, source = network.horizon, network.regenerating_source
-    plain, stations = network.plain, network.stations_at(setting)
+    fifo, stations = network.fifo_network, network.stations_at(setting)
     plan = CountingPlan(
-        plain if stations is plain.stations else replace(plain, stations=stations),
+        fifo if stations is fifo.stations else replace(fifo, stations=stations),
         network.flows.traffic * setting.demand,
         setting.staff.servers[0].astype(np.int64),
         network.flows.time_scale(setting.rates),

@@ -1,4 +1,4 @@
-"""A plain network as a SimPy model: a process for each source of arrivals and for each server.
+"""A FIFO network as a SimPy model: a process for each source of arrivals and for each server.
 
 Of the counting engines, read this one first. The compiled one follows the same sample path.
 """
@@ -19,7 +19,7 @@ from models.network.engines.counting.running import CountingPlan
 from models.network.engines.ties import TIE, RankedTimeout, TiedEnvironment
 from models.network.outputs import totals
 from models.network.outputs.ratios import read_rows
-from models.network.structure.plain import ANY_SOURCE
+from models.network.structure.fifo_network import ANY_SOURCE
 from models.network.structure.routing import LEAVE
 
 
@@ -27,14 +27,14 @@ class CountingStation:
     """The state of one station, and its totals for the current cycle."""
 
     def __init__(self, plan: CountingPlan, index: int, rank: int) -> None:
-        station = plan.plain.stations[index]
+        station = plan.network.stations[index]
         self.index, self.rank = index, rank
         self.servers = int(plan.servers[index])
         self.capacity = station.capacity or math.inf
         self.wait_limit = station.wait_limit
         self.time_scale = float(plan.time_scale[index])
         self.work = station.service.sampler(plan.stream("service", index))
-        self.destination = plan.plain.destinations[index].sampler(plan.stream("routing", index))
+        self.destination = plan.network.destinations[index].sampler(plan.stream("routing", index))
         self.count = 0
         self.line: deque[float] = deque()  # when each waiting customer joined
         self.idle: list[RankedTimeout] = []  # what each idle server waits for
@@ -78,10 +78,10 @@ class SimpyCounting:
     """Simultaneous events go in a fixed order: services, then arrivals, each by station."""
 
     def __init__(self, plan: CountingPlan, horizon: float) -> None:
-        self.env = TiedEnvironment() if plan.plain.may_tie else simpy.Environment()
+        self.env = TiedEnvironment() if plan.network.may_tie else simpy.Environment()
         self.nodes = [
             CountingStation(plan, index, rank)
-            for index, rank in enumerate(np.argsort(plan.plain.order).tolist())
+            for index, rank in enumerate(np.argsort(plan.network.order).tolist())
         ]
         self.plan = plan
         self.log = CycleLog(totals.occupancy_start(len(self.nodes)) + 1)
@@ -95,16 +95,16 @@ class SimpyCounting:
                 self.env.process(self.server(node))
         self.gaps = {
             index: distribution.sampler(plan.stream("arrivals", index))
-            for index, distribution in plan.plain.arrivals.items()
+            for index, distribution in plan.network.arrivals.items()
         }
-        first = plan.plain.first_arrivals({index: gap() for index, gap in self.gaps.items()})
+        first = plan.network.first_arrivals({index: gap() for index, gap in self.gaps.items()})
         for index, delay in first.items():
             self.env.process(self.source(self.nodes[index], delay))
 
     def source(self, node: CountingStation, delay: float) -> ProcessGenerator:
         """Customers who come from outside to one station."""
         env, gap, rank = self.env, self.gaps[node.index], len(self.nodes) + node.rank
-        starts_cycles = self.plan.plain.regenerating_source in (ANY_SOURCE, node.index)
+        starts_cycles = self.plan.network.regenerating_source in (ANY_SOURCE, node.index)
         while True:
             yield RankedTimeout(env, delay, rank)
             now = env.now

@@ -21,7 +21,7 @@ _BASE, _ROOT = 0, 1  # positions among the keys. The children of p are at 2p and
 
 
 class Tournament(NamedTuple):
-    """times: each slot's, unless it is idle. shift: the bits of a slot's number."""
+    """A tournament tree of the busy slots' `times`. A slot's number takes `shift` bits."""
 
     keys: Any
     times: Array

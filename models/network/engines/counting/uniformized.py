@@ -18,7 +18,7 @@ from models.network.engines.counting import uniformized_kernel as kernel
 from models.network.engines.counting.kernel_engine import UNLIMITED, KernelEngine, stations_as_nodes
 from models.network.engines.counting.running import CountingPlan
 from models.network.outputs import totals
-from models.network.structure.plain import PlainNetwork
+from models.network.structure.fifo_network import FifoNetwork
 from models.network.structure.routing import LEAVE
 
 _BLOCK, _MOST_AT_ONCE = 16_384, 100_000
@@ -29,7 +29,7 @@ class UniformizedEngine(KernelEngine):
     """Follows its own sample path. Two settings share each step's draws, so they stay coupled."""
 
     def __init__(self, plan: CountingPlan, horizon: float) -> None:
-        nodes, initial_clocks, rates = _initial_tables(plan.plain, tuple(plan.servers.tolist()))
+        nodes, initial_clocks, rates = _initial_tables(plan.network, tuple(plan.servers.tolist()))
         super().__init__(plan, np.frombuffer(bytearray(nodes), kernel.NODE))
         self._levels = np.zeros(self._dwell.T.shape, np.int64)
         clocks = np.frombuffer(bytearray(initial_clocks), kernel.OUTCOME)
@@ -38,17 +38,17 @@ class UniformizedEngine(KernelEngine):
         guide = np.empty(kernel.GUIDE_CELLS, np.int32)
         kernel.fill_guide(clocks, 0, guide)
         self._choices = kernel.StepTables(
-            clocks, guide, *_route_tables(plan.plain), np.empty(512, kernel.STEP)
+            clocks, guide, *_route_tables(plan.network), np.empty(512, kernel.STEP)
         )
 
         self._bits = plan.streams["uniformized"].bit_generator
         self._used = np.zeros(1, np.int64)
         self._expected_steps = horizon * self.total_rate
-        self._draws, self._surely_until = np.empty(0, np.uint32), 0
+        self._draws, self._min_steps = np.empty(0, np.uint32), 0
 
     def advance(self, until: float, stop_at_regeneration: bool) -> bool:
         steps = math.ceil(until * self.total_rate)
-        self._surely_until = 0 if stop_at_regeneration else steps
+        self._min_steps = 0 if stop_at_regeneration else steps
         if not len(self._draws):
             self._refill(0.0)
             self._draws[0] %= self._choices.clocks["end"][0]  # the outside's clock rings first
@@ -73,7 +73,7 @@ class UniformizedEngine(KernelEngine):
         """Blocks that are sure to be needed are drawn together, which saves calls."""
         if self._used[0] == len(self._draws):
             size = self._block_size(now)
-            while now + size < self._surely_until and size < _MOST_AT_ONCE:
+            while now + size < self._min_steps and size < _MOST_AT_ONCE:
                 size += self._block_size(now + size)
             self._draws, self._used[0] = _words(self._bits, size // 2).view(np.uint32), 0
 
@@ -97,29 +97,29 @@ def _words(bits: np.random.BitGenerator, count: int) -> Any:
 
 
 @lru_cache(maxsize=8)
-def _initial_tables(plain: PlainNetwork, servers: tuple[int, ...]) -> tuple[bytes, bytes, Array]:
+def _initial_tables(network: FifoNetwork, servers: tuple[int, ...]) -> tuple[bytes, bytes, Array]:
     """The nodes; the outside's clock and then each server's; and the clocks' own rates."""
     outside, counts = len(servers), np.array(servers)
-    nodes = stations_as_nodes(plain, servers, kernel.NODE, spare=1)
+    nodes = stations_as_nodes(network, servers, kernel.NODE, spare=1)
     nodes["inside"][:outside], nodes["capacity"][outside] = -1, UNLIMITED
     clocks = np.zeros(1 + counts.sum(), kernel.OUTCOME)
     clocks["node"] = np.r_[outside, np.arange(outside).repeat(counts)]
     clocks["needs"][1:] = np.arange(1, len(clocks)) - (counts.cumsum() - counts).repeat(counts)
-    rates = [1 / station.service.mean for station in plain.stations]
-    rates.append(np.sum([station.arrival_rate for station in plain.stations]))
+    rates = [1 / station.service.mean for station in network.stations]
+    rates.append(np.sum([station.arrival_rate for station in network.stations]))
     return nodes.tobytes(), clocks.tobytes(), np.take(rates, clocks["node"])
 
 
 @lru_cache(maxsize=4)
-def _route_tables(plain: PlainNetwork) -> tuple[Any, Any]:
+def _route_tables(network: FifoNetwork) -> tuple[Any, Any]:
     """Where each station, and last the outside, sends a customer; and a guide into each."""
-    outside = len(plain.stations)
+    outside = len(network.stations)
     tables = [
         _outcomes(row.weights, np.where(np.equal(row.values, LEAVE), outside, row.values))
-        for row in plain.destinations
+        for row in network.destinations
     ]
     tables.append(
-        _outcomes([station.arrival_rate for station in plain.stations], np.arange(outside))
+        _outcomes([station.arrival_rate for station in network.stations], np.arange(outside))
     )
     routes, guides = np.concatenate(tables), np.empty((len(tables), kernel.GUIDE_CELLS), np.int32)
     first = 0

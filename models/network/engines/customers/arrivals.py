@@ -23,7 +23,7 @@ from models.network.structure.pairs import StationClass
 
 _UNIT_GAP = Exponential(mean=1)
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
-_LARGEST_WITH_RULES = 32768  # faster, but it changes the draws, which plain networks keep
+_LARGEST_WITH_RULES = 32768  # faster, but it changes the draws, which FIFO networks keep
 _BLOCKS_A_RUN = 8  # at least, since what is drawn past the run's end is wasted
 _FEW_PAIRS, _CUSTOMERS_PER_PAIR, _LARGEST_OF_ALL = 16, 500, 500_000
 

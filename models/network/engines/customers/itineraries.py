@@ -21,8 +21,8 @@ from models.network.structure.pairs import StationClass
 from models.network.structure.paths import RouteGraph
 from models.network.structure.routing import RETURN, Router
 
-_FIRST_ROUNDS, _MOST_ROUNDS = 256, 4096
-ENDS, RETURNS_HOME = 0, -1
+_FIRST_CYCLES, _MOST_CYCLES = 256, 4096
+ENDS, ENDS_CYCLE = 0, -1
 _MOST_ROWS = 50_000_000
 
 
@@ -31,18 +31,18 @@ class Routes(NamedTuple):
 
     firsts: IntArray
     pairs: IntArray
-    onward: Any
+    next_offset: Any
 
 
 class VisitTable(NamedTuple):
     """A row for each visit. A junction's row is followed by one for each of its stations.
 
-    onward: how many rows on the next visit is; or ENDS, or RETURNS_HOME.
+    next_offset: how many rows on the next visit is; or ENDS, or ENDS_CYCLE.
     chance: a uniform draw, by which to baulk or to settle a tie. It is empty if nobody needs one.
     """
 
     pairs: IntArray
-    onward: Any
+    next_offset: Any
     work: Array
     patience: Array
     chance: Array
@@ -80,7 +80,7 @@ class ItinerarySampler:
         """A population's cycles, in order. Their timing varies, so they have their own streams."""
         pairs, own = self._layout.pairs, f"/from {self._layout.pairs[start].name}"
         for block in count():
-            entries = np.full(min(_FIRST_ROUNDS << min(block, 16), _MOST_ROUNDS), start)
+            entries = np.full(min(_FIRST_CYCLES << min(block, 16), _MOST_CYCLES), start)
             routes = branching_routes(
                 entries, pairs, self._paths.router, self._streams["routing" + own]
             )
@@ -104,7 +104,7 @@ class ItinerarySampler:
             self._keep_own_draws(routes.pairs, work, patience)
             work *= self._scale.take(routes.pairs // layout.n_classes, mode="clip")
         chance = streams["chance" + own].random(size) if self._needs_chance else np.zeros(0)
-        return VisitTable(routes.pairs, routes.onward, work, patience, chance)
+        return VisitTable(routes.pairs, routes.next_offset, work, patience, chance)
 
     def _keep_own_draws(self, visited: IntArray, work: Array, patience: Array) -> None:
         """Among stations of equal distributions, a customer brings the same draws to each."""
@@ -146,9 +146,9 @@ def linear_routes(entries: IntArray, router: Router, stream: Generator) -> Route
     visited, firsts = np.empty(counts.sum(), np.int64), counts.cumsum() - counts
     for number, (customers, pairs) in enumerate(legs):
         visited[firsts.take(customers) + number] = pairs
-    onward = np.ones(len(visited), np.int32)
-    onward[firsts + counts - 1] = ENDS
-    return Routes(firsts, visited, onward)
+    next_offset = np.ones(len(visited), np.int32)
+    next_offset[firsts + counts - 1] = ENDS
+    return Routes(firsts, visited, next_offset)
 
 
 def branching_routes(
@@ -193,7 +193,7 @@ def branching_routes(
         own_draw = np.r_[0, (np.diff(walkers) != 0).cumsum()]
         targets = router.following(layers[-1][moving], stream.random(own_draw[-1] + 1)[own_draw])
         moving += rows_so_far
-        links.append((moving[targets == RETURN], np.array(RETURNS_HOME)))
+        links.append((moving[targets == RETURN], np.array(ENDS_CYCLE)))
         walkers, at, came_from = (each[targets >= 0] for each in (walkers, targets, moving))
         rows_so_far += len(head)
         if rows_so_far > _MOST_ROWS:
@@ -201,7 +201,7 @@ def branching_routes(
                 "Customers' routes are too long to draw: nearly all go round a loop again. Let "
                 "more of them leave, or describe the loop as a closed population."
             )
-    onward = np.full(rows_so_far, ENDS, np.int32)
+    next_offset = np.full(rows_so_far, ENDS, np.int32)
     for rows, steps in links:
-        onward[rows] = steps
-    return Routes(firsts, np.concatenate(layers), onward)
+        next_offset[rows] = steps
+    return Routes(firsts, np.concatenate(layers), next_offset)

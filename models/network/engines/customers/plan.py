@@ -19,8 +19,8 @@ from models.network.structure.layout import NetworkLayout
 class RunTimetable:
     """The days of one run. A network with no schedule has batches as its days.
 
-    ends, intervals: for each phase of the day, when it ends and which interval it lies in.
-    servers: as [phase, team].
+    ends, intervals: for each segment of the day, when it ends and which interval it lies in.
+    servers: as [segment, group].
     warmup_days, days: how many are discarded, and how many are then counted.
     rows: the counted days are summed into so many rows. One more takes whatever is not counted.
     """
@@ -45,10 +45,9 @@ class RunTimetable:
 
 @dataclass(frozen=True)
 class CustomerPlan:
-    """bins, lowest: the size of each histogram, 0 for none, and where its first bin ends.
+    """A network at one setting. Customers of the counted days are followed up to the `deadline`.
 
-    Those who came before the last counted day's end are followed until they leave, but not past
-    the `deadline`.
+    bins, first_edge: the size of each histogram, 0 for none, and where its first bin ends.
     """
 
     policy: DispatchPolicy
@@ -56,7 +55,7 @@ class CustomerPlan:
     capacities: Array
     deadline: float
     bins: int
-    lowest: float
+    first_edge: float
 
     @property
     def layout(self) -> NetworkLayout:
@@ -66,7 +65,7 @@ class CustomerPlan:
         layout, rows, intervals = self.layout, self.timetable.rows + 1, self.timetable.day.intervals
         return Accumulators(
             np.zeros((rows, layout.n_queues, intervals, len(columns.VISIT_COLUMNS))),
-            np.zeros((rows, len(layout.teams), intervals + 1, len(columns.AREA_COLUMNS))),
+            np.zeros((rows, len(layout.groups), intervals + 1, len(columns.AREA_COLUMNS))),
             np.zeros((rows, layout.n_classes, len(columns.SOJOURN_COLUMNS))),
             np.zeros((rows, len(layout.pools), layout.n_classes)),
             np.zeros((rows, 1)),
@@ -78,9 +77,9 @@ class CustomerPlan:
 class RandomInputs:
     """All the randomness of one replication: the engines sample none themselves.
 
-    outside: external arrivals. rounds: each population's cycles, in the order of the sources.
+    external: external arrivals. cycles: each population's cycles, in the order of the sources.
     """
 
-    outside: Iterator[Itineraries]
-    rounds: Sequence[Iterator[Itineraries]]
+    external: Iterator[Itineraries]
+    cycles: Sequence[Iterator[Itineraries]]
     samplers: Samplers

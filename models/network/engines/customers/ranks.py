@@ -5,7 +5,7 @@ goes first, and stations go in order of name.
 """
 
 KIND_BITS = 56
-TRY_BITS = 24  # below the kind: a team's position among those that an arrival tries
+TRY_BITS = 24  # below the kind: a group's position among those that an arrival tries
 
 (
     STAFF_CHANGES,

@@ -45,7 +45,7 @@ def run(
         for percent in network.percentiles:
             name = percentile_name(output, percent) + split
             ratios[name] = counts, counts.sum(axis=-1)
-            percentiles[name] = Percentile(percent / 100, plan.lowest, plan.bins)
+            percentiles[name] = Percentile(percent / 100, plan.first_edge, plan.bins)
     cycles = as_cycles(
         ratios,
         outputs,
@@ -79,7 +79,7 @@ def _plan(network: NetworkSpec, setting: Setting) -> tuple[CustomerPlan, Batchin
         warmup_days = math.ceil(warmup / day.length - 1e-9)
         following = _RUNS_TO_FOLLOW * max(days * day.length, network.auto_warmup)
         deadline = (warmup_days + days) * day.length + following
-    elif any(team.breakdowns for team in network.layout.teams):  # whose events never run out
+    elif any(group.breakdowns for group in network.layout.groups):  # whose events never run out
         deadline = _RUNS_TO_FOLLOW * (day.length + run_length.fill_time)
     table = RunTimetable(
         day,
@@ -94,9 +94,9 @@ def _plan(network: NetworkSpec, setting: Setting) -> tuple[CustomerPlan, Batchin
     batching = Batching(unit, not day.repeat, warmup_days * day.length, settling)
 
     times = [1 / network.flows.entry_rate, *network.flows.work.tolist()]
-    lowest = float(_FINEST * min(filter(None, times)))
-    bins = bins_for(lowest, _WIDEST * max(times)) if network.percentiles else 0
-    plan = CustomerPlan(network.policy, table, setting.capacities, deadline, bins, lowest)
+    first_edge = float(_FINEST * min(filter(None, times)))
+    bins = bins_for(first_edge, _WIDEST * max(times)) if network.percentiles else 0
+    plan = CustomerPlan(network.policy, table, setting.capacities, deadline, bins, first_edge)
     return plan, batching
 
 
@@ -114,9 +114,9 @@ def _random_inputs(
 
 
 def _with_late_stayers(network: NetworkSpec, servers: Array) -> Array:
-    """While a team's stations are closed, its last staff stay for whoever is left, unpaid."""
+    """While a group's stations are closed, its last staff stay for whoever is left, unpaid."""
     layout = network.layout
-    staying = [index for index, team in enumerate(layout.teams) if team.stays_late]
+    staying = [index for index, group in enumerate(layout.groups) if group.stays_late]
     if not (staying and network.day):
         return servers
     present = servers.copy()

@@ -17,41 +17,41 @@ _SAMPLED_UPTIMES = 1000
 
 
 class Samplers:
-    """all: each sampler's distribution and stream. The other attributes give positions in it.
+    """Each sampler's distribution and stream, in `all`. The other attributes are positions in it.
 
-    picks: by station, for service in random order. work: by pair, for work that is resampled.
-    clocks: by team, the first of each server's three samplers.
+    order: by station, for service in random order. work: by pair, if work is resampled.
+    breakdowns: by server group, the first of each server's three samplers.
     """
 
     def __init__(
         self, layout: NetworkLayout, servers: Array, time_scale: Array, streams: Streams
     ) -> None:
         self.all: list[tuple[Distribution, Generator]] = []
-        self.picks: dict[int, int] = {}
+        self.order: dict[int, int] = {}
         self.work: dict[int, int] = {}
-        self.clocks: dict[int, list[int]] = {}
+        self.breakdowns: dict[int, list[int]] = {}
         self._streams = streams
         if not layout.rules:
             return
         check_breakable_count(layout, servers)
         for index, station in enumerate(layout.stations):
             if station.discipline == "random":
-                self.picks[index] = self._add(Uniform(low=0, high=1), f"order/{station.name}")
+                self.order[index] = self._add(Uniform(low=0, high=1), f"order/{station.name}")
             for each in layout.pairs_at(index) if station.preempt == "resample" else ():
                 pair = layout.pairs[each]
                 distribution = pair.service.scaled_by(time_scale[index])
                 self.work[each] = self._add(distribution, f"resampled/{pair.name}")
-        for index in layout.team_order.argsort().tolist():
-            team = layout.teams[index]
-            if team.breakdowns is None:
+        for index in layout.group_order.argsort().tolist():
+            group = layout.groups[index]
+            if group.breakdowns is None:
                 continue
             count = int(servers[:, index].max())
-            uptime, self.clocks[index] = team.breakdowns.uptime, []
-            first = _residual(uptime, streams[f"uptime/{team.name}"])
-            for server in (f"{team.name}/{number}" for number in range(count)):
-                self.clocks[index].append(self._add(first, f"first uptime/{server}"))
+            uptime, self.breakdowns[index] = group.breakdowns.uptime, []
+            first = _residual(uptime, streams[f"uptime/{group.name}"])
+            for server in (f"{group.name}/{number}" for number in range(count)):
+                self.breakdowns[index].append(self._add(first, f"first uptime/{server}"))
                 self._add(uptime, f"uptime/{server}")
-                self._add(team.breakdowns.repair, f"repair/{server}")
+                self._add(group.breakdowns.repair, f"repair/{server}")
 
     def _add(self, distribution: Distribution, stream: str) -> int:
         self.all.append((distribution, self._streams[stream]))
@@ -60,9 +60,9 @@ class Samplers:
 
 def check_breakable_count(layout: NetworkLayout, servers: Array) -> None:
     """Each server that can break down has three streams of its own."""
-    for index, team in enumerate(layout.teams):
-        if team.breakdowns is not None and servers[:, index].max() > _MOST_BREAKABLE:
-            raise InputError(f"{team.title}: at most {_MOST_BREAKABLE:,} can break down.")
+    for index, group in enumerate(layout.groups):
+        if group.breakdowns is not None and servers[:, index].max() > _MOST_BREAKABLE:
+            raise InputError(f"{group.title}: at most {_MOST_BREAKABLE:,} can break down.")
 
 
 def _residual(uptime: Distribution, stream: Generator) -> Distribution:
@@ -78,6 +78,6 @@ class _ResidualLife(Distribution):
         self._whole, self.mean = whole, whole.mean / 2
 
     def sample(self, stream: Generator, size: int) -> Array:
-        (lengths, jumps), (which, part) = self._whole.atoms(), stream.random((size, 2)).T
-        found: Array = lengths[jumps.searchsorted(which, side="right")] * part
+        (lengths, cdf), (which, part) = self._whole.atoms(), stream.random((size, 2)).T
+        found: Array = lengths[cdf.searchsorted(which, side="right")] * part
         return found

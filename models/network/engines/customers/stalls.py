@@ -14,17 +14,18 @@ from models.network.engines.customers.plan import CustomerPlan
 
 
 class Blocked(NamedTuple):
-    """A customer who holds a server of `team` at `station`, until one of `targets` has room."""
+    """A customer who holds a server of `group` at `station`, until one of `targets` has room."""
 
     station: int
-    team: int
+    group: int
     targets: Sequence[int]
     since: float
 
 
 class Stall(NamedTuple):
-    """waiting: how many are at each pair without a server, the interrupted included.
+    """A snapshot of a run that may be deadlocked.
 
+    waiting: how many are at each pair without a server, the interrupted included.
     moving: the stations at which somebody is in service, or will abandon.
     """
 
@@ -42,8 +43,9 @@ def check_deadlock(plan: CustomerPlan, stall: Stall) -> None:
             waits_for.setdefault(each.station, set()).update(each.targets)
     for pair in stall.waiting:
         if (station := layout.pairs[pair].station) in stuck:
-            teams = {skill.team for skill in layout.skills[pair]}
-            waits_for[station] |= {b.station for b in stall.blocked if b.team in teams} - {station}
+            groups = {skill.group for skill in layout.skills[pair]}
+            holding = {each.station for each in stall.blocked if each.group in groups}
+            waits_for[station] |= holding - {station}
     # Those that nobody waits for are only held up by the deadlock, and are no part of it.
     core = set(waits_for)
     while (wanted := core & set().union(*(waits_for[station] for station in core))) != core:
@@ -64,7 +66,7 @@ def diagnose(plan: CustomerPlan, stall: Stall) -> UnstableError:
     check_deadlock(plan, stall)
     layout, table = plan.layout, plan.timetable
     for pair in sorted(stall.waiting) if not table.day.repeat else ():
-        if not any(table.servers[-1, skill.team] for skill in layout.skills[pair]):
+        if not any(table.servers[-1, skill.group] for skill in layout.skills[pair]):
             return left_at_closing(layout.stations[pair // layout.n_classes].name, table.day)
     longest = max(sorted(stall.waiting), key=stall.waiting.__getitem__, default=0)
     station = layout.stations[longest // layout.n_classes]
@@ -91,10 +93,10 @@ def _stuck(plan: CustomerPlan, stall: Stall) -> set[int]:
     while True:
         held = [each for each in stall.blocked if stuck.issuperset(each.targets)]
         draining = {each.station for each in stall.blocked if not stuck.issuperset(each.targets)}
-        holders = Counter(each.team for each in held)
+        holders = Counter(each.group for each in held)
         for pair in stall.waiting:
             batch = layout.stations[station := pair // layout.n_classes].service_batch
-            has_server = any(most[s.team] > holders[s.team] for s in layout.skills[pair])
+            has_server = any(most[s.group] > holders[s.group] for s in layout.skills[pair])
             if has_server and queued[station] >= (batch.needed if batch else 1):
                 draining.add(station)
         if not stuck & draining:

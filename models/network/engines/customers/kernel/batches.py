@@ -31,12 +31,12 @@ def pass_server(sim: Simulation, slot: int) -> bool:
     following, leader.follower = leader.follower, NO_SLOT
     if not following:
         return False
-    follower, team = sim.customers[following], sim.nodes[leader.team]
-    follower.team, follower.unit, follower.status = leader.team, leader.unit, WORKING
+    follower, group = sim.customers[following], sim.nodes[leader.group]
+    follower.group, follower.unit, follower.status = leader.group, leader.unit, WORKING
     follower.in_overtime, leader.in_overtime = leader.in_overtime, 0
-    if team.first_unit < team.end_unit:
+    if group.first_unit < group.end_unit:
         sim.rules.units[follower.unit].customer = following
     if not follower.in_overtime:
-        lines.append(sim.customers, team.serving_line, following)
+        lines.append(sim.customers, group.serving_line, following)
     event_list.schedule(sim, following, sim.state[0].now, SERVICE_ENDS)
     return True

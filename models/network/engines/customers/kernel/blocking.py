@@ -3,7 +3,7 @@
 from typing import Any
 
 from models.compiling import inline, optional
-from models.network.engines.customers.itineraries import ENDS, RETURNS_HOME
+from models.network.engines.customers.itineraries import ENDS, ENDS_CYCLE
 from models.network.engines.customers.kernel import breakdowns, event_list, lines, tallies
 from models.network.engines.customers.kernel.state import BLOCKED, NO_SLOT, WORKING, Simulation
 from models.network.engines.customers.ranks import UNBLOCKS
@@ -13,7 +13,7 @@ from models.network.engines.customers.ranks import UNBLOCKS
 def holds(sim: Simulation, slot: int) -> bool:
     """Whether a customer whose service has ended must stay. If so, it is blocked."""
     customer = sim.customers[slot]
-    if customer.onward == ENDS:
+    if customer.next_offset == ENDS:
         return False
     target = sim.pairs[_target(sim, slot)]
     if not target.blocks:
@@ -32,7 +32,7 @@ def holds(sim: Simulation, slot: int) -> bool:
 def moves_at_once(sim: Simulation, slot: int) -> bool:
     """Whether it precedes this instant's arrivals: to take its space, or be dispatched next."""
     customer = sim.customers[slot]
-    is_shared = customer.team != customer.station
+    is_shared = customer.group != customer.station
     return bool(sim.pairs[_target(sim, slot)].blocks or (is_shared and _has_room(sim, slot)))
 
 
@@ -54,8 +54,8 @@ def next_to_move(sim: Simulation, gate: int) -> Any:
 @optional
 def has_lasted(sim: Simulation, since: float) -> bool:
     """Whether anybody has been blocked from before that time."""
-    for team in range(len(sim.nodes)):
-        slot = lines.first(sim.customers, sim.nodes[team].gate)
+    for group in range(len(sim.nodes)):
+        slot = lines.first(sim.customers, sim.nodes[group].gate)
         if slot and sim.customers[slot].mark < since:
             return True
     return False
@@ -64,7 +64,7 @@ def has_lasted(sim: Simulation, since: float) -> bool:
 @inline
 def _target(sim: Simulation, slot: int) -> Any:
     customer = sim.customers[slot]
-    if customer.onward == RETURNS_HOME:
+    if customer.next_offset == ENDS_CYCLE:
         return int(sim.rules.sources[customer.source - 1].pair)
     return sim.block.visits.pairs[customer.visit]
 
@@ -86,12 +86,12 @@ def _has_room(sim: Simulation, slot: int) -> bool:
 @inline
 def _count(sim: Simulation, slot: int, change: int) -> None:
     customer, now = sim.customers[slot], sim.state[0].now
-    station, team = sim.nodes[customer.station], sim.nodes[customer.team]
+    station, group = sim.nodes[customer.station], sim.nodes[customer.group]
     customer.status = BLOCKED if change > 0 else WORKING
     tallies.update_idle_areas(station, now)
-    tallies.update_idle_areas(team, now)
-    team.blocked += change
-    if customer.team != customer.station:
+    tallies.update_idle_areas(group, now)
+    group.blocked += change
+    if customer.group != customer.station:
         station.blocked += change
-    if team.broken:
-        breakdowns.recount(sim, customer.team)
+    if group.broken:
+        breakdowns.recount(sim, customer.group)

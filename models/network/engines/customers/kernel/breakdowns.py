@@ -28,8 +28,8 @@ def toggle(sim: Simulation, index: int) -> Any:
     unit = sim.rules.units[index]
     unit.is_down = 1 - unit.is_down
     _set_clock(sim, index, REPAIR if unit.is_down else UPTIME)
-    recount(sim, unit.team)
-    deferred.request_dispatch(sim, unit.team)
+    recount(sim, unit.group)
+    deferred.request_dispatch(sim, unit.group)
     is_interrupted = unit.is_down and sim.customers[unit.customer].status == WORKING
     return unit.customer if is_interrupted else NO_SLOT
 
@@ -38,7 +38,7 @@ def toggle(sim: Simulation, index: int) -> Any:
 def _set_clock(sim: Simulation, index: int, sampler: int) -> None:
     unit = sim.rules.units[index]
     unit.left = storage.draw(sim, INDEX(unit.samplers + sampler))
-    if unit.is_down or not sim.nodes[unit.team].counts_working:
+    if unit.is_down or not sim.nodes[unit.group].counts_working:
         event_list.schedule(sim, unit.slot, sim.state[0].now + unit.left, BREAKS)
 
 
@@ -46,12 +46,12 @@ def _set_clock(sim: Simulation, index: int, sampler: int) -> None:
 def seize_unit(sim: Simulation, slot: int) -> None:
     """Give the customer the first unit that is idle and in working order."""
     customer = sim.customers[slot]
-    team = sim.nodes[customer.team]
-    for index in range(team.first_unit, team.end_unit):
+    group = sim.nodes[customer.group]
+    for index in range(group.first_unit, group.end_unit):
         unit = sim.rules.units[index]
         if not (unit.customer or unit.is_down):
             unit.customer, customer.unit = slot, index
-            if team.counts_working:
+            if group.counts_working:
                 event_list.schedule(sim, unit.slot, sim.state[0].now + unit.left, BREAKS)
             return
 
@@ -60,7 +60,7 @@ def seize_unit(sim: Simulation, slot: int) -> None:
 def stop_clock(sim: Simulation, slot: int) -> None:
     """The customer's server stops working, and so does a failure clock that counts work."""
     customer = sim.customers[slot]
-    if sim.nodes[customer.team].counts_working:
+    if sim.nodes[customer.group].counts_working:
         unit = sim.rules.units[customer.unit]
         event = sim.customers[unit.slot].event
         if event != NO_EVENT and not unit.is_down:
@@ -71,25 +71,25 @@ def stop_clock(sim: Simulation, slot: int) -> None:
 @inline
 def free_unit(sim: Simulation, slot: int) -> None:
     customer = sim.customers[slot]
-    team = sim.nodes[customer.team]
-    if team.first_unit < team.end_unit:
+    group = sim.nodes[customer.group]
+    if group.first_unit < group.end_unit:
         unit = sim.rules.units[customer.unit]
         unit.customer = NO_SLOT
         if unit.is_down:
-            recount(sim, customer.team)
+            recount(sim, customer.group)
 
 
 @optional
 def recount(sim: Simulation, index: int) -> None:
     """With n on duty, those are the first n units. A broken, blocked one is subtracted once."""
-    team = sim.nodes[index]
-    tallies.update_idle_areas(team, sim.state[0].now)
-    team.usable, team.broken, team.blocked_and_broken = team.servers, 0, 0
-    for number in range(team.first_unit, min(team.end_unit, team.first_unit + team.servers)):
+    group = sim.nodes[index]
+    tallies.update_idle_areas(group, sim.state[0].now)
+    group.usable, group.broken, group.blocked_and_broken = group.servers, 0, 0
+    for number in range(group.first_unit, min(group.end_unit, group.first_unit + group.servers)):
         unit = sim.rules.units[number]
         if unit.is_down:
-            team.broken += 1
+            group.broken += 1
             if not unit.customer:
-                team.usable -= 1
+                group.usable -= 1
             elif sim.customers[unit.customer].status == BLOCKED:
-                team.blocked_and_broken += 1
+                group.blocked_and_broken += 1

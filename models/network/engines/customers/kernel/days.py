@@ -1,4 +1,4 @@
-"""The passing of phases and days, and the changes of staff between them."""
+"""The passing of segments and days, and the changes of staff between them."""
 
 from models.compiling import INDEX, inline, numba_inline
 from models.network.engines.customers.kernel import (
@@ -14,23 +14,23 @@ from models.network.engines.customers.kernel.state import FINISH, HANDOVER, NO_E
 
 
 @inline
-def end_phase(sim: Simulation) -> None:
+def end_segment(sim: Simulation) -> None:
     state = sim.state[0]
     tallies.flush(sim)
-    if state.phase < 0:
+    if state.segment < 0:
         breakdowns.open_all(sim)
         populations.open_all(sim)
-    state.phase += 1
-    if state.phase == len(sim.ends):
+    state.segment += 1
+    if state.segment == len(sim.ends):
         if not state.repeat:
             state.closed, state.boundary = 1, state.deadline
             return
-        state.day, state.phase = state.day + 1, 0
+        state.day, state.segment = state.day + 1, 0
         if state.day == state.warmup_days + state.days:
             state.cut, state.unfinished = state.serial, state.present
         if state.now > state.deadline or blocking.has_lasted(sim, state.now - state.day_length):
             state.check_deadlock = state.paused = 1
-    _begin_phase(sim)
+    _begin_segment(sim)
 
 
 @inline
@@ -41,40 +41,40 @@ def next_day(sim: Simulation) -> None:
     for position in range(state.events):
         sim.customers[sim.event_list[position].slot].event = NO_EVENT
     state.now = state.edge = state.changed = state.boundary = 0.0
-    for team in range(len(sim.nodes)):
-        sim.nodes[team].changed = sim.nodes[team].idle_changed = 0.0
-    state.day, state.phase, state.closed, state.events = state.day + 1, -1, 0, 0
+    for group in range(len(sim.nodes)):
+        sim.nodes[group].changed = sim.nodes[group].idle_changed = 0.0
+    state.day, state.segment, state.closed, state.events = state.day + 1, -1, 0, 0
     state.unfinished = state.day < state.days
 
 
 @numba_inline
-def _begin_phase(sim: Simulation) -> None:
+def _begin_segment(sim: Simulation) -> None:
     state, rows = sim.state[0], len(sim.stats.sojourns) - 1
     counted = state.day - state.warmup_days
     state.row = counted * rows // state.days if 0 <= counted < state.days else rows
-    state.interval = sim.intervals[state.phase]
-    state.boundary = state.repeat * state.day * state.day_length + sim.ends[state.phase]
-    for team in range(len(sim.nodes)):
-        change_staff(sim, INDEX(team), sim.servers[state.phase, team])
+    state.interval = sim.intervals[state.segment]
+    state.boundary = state.repeat * state.day * state.day_length + sim.ends[state.segment]
+    for group in range(len(sim.nodes)):
+        change_staff(sim, INDEX(group), sim.servers[state.segment, group])
 
 
 @inline
-def change_staff(sim: Simulation, team: int, servers: int) -> None:
-    node = sim.nodes[team]
+def change_staff(sim: Simulation, group: int, servers: int) -> None:
+    node = sim.nodes[group]
     node.servers = node.usable = servers
-    if sharing.applies(sim, team):
-        sharing.reschedule(sim, team)
+    if sharing.applies(sim, group):
+        sharing.reschedule(sim, group)
         return
-    breakdowns.recount(sim, team)
+    breakdowns.recount(sim, group)
     if node.shift_end != FINISH and node.serving > node.usable:
-        _remove_surplus(sim, team)
-    service.dispatch(sim, team)
+        _remove_surplus(sim, group)
+    service.dispatch(sim, group)
 
 
 @inline
-def _remove_surplus(sim: Simulation, team: int) -> None:
+def _remove_surplus(sim: Simulation, group: int) -> None:
     """Hand over the latest services, or move them to overtime, until the rest have servers."""
-    node, customers = sim.nodes[team], sim.customers
+    node, customers = sim.nodes[group], sim.customers
     surplus, slot = node.serving - node.usable, customers[node.serving_line].after
     while slot != node.serving_line:
         surplus -= _ends_now(sim, slot)

@@ -10,11 +10,11 @@ from models.network.engines.customers.kernel.state import UNLIMITED, Simulation
 
 
 @optional
-def request_dispatch(sim: Simulation, team: int) -> bool:
+def request_dispatch(sim: Simulation, group: int) -> bool:
     """A server may be free. Returns whether its dispatch is deferred, or else is due at once."""
-    node = sim.nodes[team]
+    node = sim.nodes[group]
     # A speed trick: a station's own servers need no dispatch while it has nobody for them.
-    may_find = node.waiting + node.suspended + node.end_source or team >= sim.state[0].stations
+    may_find = node.waiting + node.suspended + node.end_source or group >= sim.state[0].stations
     if may_find and not node.is_simple:
         event_list.defer(
             sim, node.serving_line, ranks.BATCH_DISPATCH if node.batching else ranks.DISPATCH
@@ -32,12 +32,12 @@ def on_enqueue(sim: Simulation, index: int) -> None:
     for number in range(pair.first_skill, pair.end_skill):
         lines.mark(sim, number)
         lines.mark(sim, sim.rules.skills[number].mirror)
-        team = sim.nodes[sim.rules.skills[number].team]
-        if team.serving < team.usable:
+        group = sim.nodes[sim.rules.skills[number].group]
+        if group.serving < group.usable:
             attempt = (number - pair.first_skill) << ranks.TRY_BITS
             event_list.defer(
                 sim,
-                team.serving_line,
+                group.serving_line,
                 (ranks.BATCH_DISPATCH if station.most else ranks.DISPATCH) + attempt,
             )
     if station.preempt:

@@ -1,4 +1,4 @@
-"""Dispatching: whom a free server takes, by its team's preferences and the station's discipline."""
+"""Dispatching: whom a free server takes, by its preferences and the station's discipline."""
 
 from typing import Any
 
@@ -28,11 +28,11 @@ _ANYWHERE = -1
 
 @inline
 def choose(sim: Simulation, index: int) -> Any:
-    """The customer whom the team takes next, with its batch behind it; or NO_SLOT."""
-    team, customers = sim.nodes[index], sim.customers
+    """The customer whom the group takes next, with its batch behind it; or NO_SLOT."""
+    group, customers = sim.nodes[index], sim.customers
     leader = last = NO_SLOT
     station, size = _ANYWHERE, 0
-    while team.serving < team.usable:
+    while group.serving < group.usable:
         slot = _next_customer(sim, index, station)
         if not slot:
             break
@@ -54,31 +54,31 @@ def dequeue(sim: Simulation, slot: int) -> None:
 
 
 @inline
-def start(sim: Simulation, slot: int, team: int) -> None:
-    """Begin the service of a customer who has been called, at the team's speed for it."""
+def start(sim: Simulation, slot: int, group: int) -> None:
+    """Begin the service of a customer who has been called, at the group's speed for it."""
     state, customer, skills = sim.state[0], sim.customers[slot], sim.rules.skills
     number = sim.pairs[customer.pair].first_skill
-    while skills[number].team != team:
+    while skills[number].group != group:
         number += 1
-    if team != customer.station:
-        tallies.update_areas(sim.nodes[team], state.now)
+    if group != customer.station:
+        tallies.update_areas(sim.nodes[group], state.now)
         sim.nodes[customer.station].serving += 1
-    service.seize(sim, slot, team, skills[number].speed)
+    service.seize(sim, slot, group, skills[number].speed)
     breakdowns.seize_unit(sim, slot)
 
 
 @inline
 def follow_up(sim: Simulation, index: int) -> None:
-    """The team has taken all that it can. Those left may pre-empt, or new work may be released."""
-    team = sim.nodes[index]
-    number = team.first_skill
-    while number < team.end_skill:
+    """The group has taken all that it can. Those left may pre-empt, or new work may be released."""
+    group = sim.nodes[index]
+    number = group.first_skill
+    while number < group.end_skill:
         station = sim.nodes[sim.pairs[sim.rules.skills[number].pair].station]
         number = sim.rules.skills[number].next_station
         if station.preempt and station.waiting + station.suspended:
             event_list.defer(sim, station.timer, PREEMPTS)
         for each in range(station.first_source, station.end_source):
-            if team.serving < team.usable and sim.rules.sources[each].size == UNLIMITED:
+            if group.serving < group.usable and sim.rules.sources[each].size == UNLIMITED:
                 event_list.defer(sim, sim.rules.sources[each].slot, RELEASES)
 
 
@@ -88,19 +88,19 @@ def _next_customer(sim: Simulation, index: int, only: int) -> Any:
 
     That customer's station then picks by its own order. A batch is filled at `only` one station.
     """
-    team, customers, skills = sim.nodes[index], sim.customers, sim.rules.skills
+    group, customers, skills = sim.nodes[index], sim.customers, sim.rules.skills
     best, best_key, level = NO_SLOT, 0, 0
-    following = team.first_skill
-    while following < team.end_skill and not (best and skills[following].level > level):
-        number = lines.next_in_use(sim, following, team.end_skill)
-        if number >= team.end_skill or (best and skills[number].level > level):
+    following = group.first_skill
+    while following < group.end_skill and not (best and skills[following].level > level):
+        number = lines.next_in_use(sim, following, group.end_skill)
+        if number >= group.end_skill or (best and skills[number].level > level):
             break
         pair, following = sim.pairs[skills[number].pair], INDEX(number + 1)
         slot = lines.first(customers, pair.line + 1) if only == _ANYWHERE else NO_SLOT
-        key = customers[slot].ticket - UNLIMITED
+        key = customers[slot].join_order - UNLIMITED
         if not slot:
             slot = lines.first(customers, pair.line)
-            key = customers[slot].ticket
+            key = customers[slot].join_order
             if not slot or (only != _ANYWHERE and only != pair.station):
                 continue
             if only == _ANYWHERE and not batches.is_ready(sim, pair.station):
@@ -115,11 +115,11 @@ def _next_customer(sim: Simulation, index: int, only: int) -> Any:
 
 @inline
 def _lifo_or_random(sim: Simulation, index: int, station: int, level: int) -> Any:
-    """The latest, or any, in the station's lines that the team serves at this level."""
-    team, node, customers = sim.nodes[index], sim.nodes[station], sim.customers
+    """The latest, or any, in the station's lines that the group serves at this level."""
+    group, node, customers = sim.nodes[index], sim.nodes[station], sim.customers
     latest, seen, wanted = NO_SLOT, 0, -1
     for _ in range(2):  # a random pick counts them first
-        for number in range(team.first_skill, team.end_skill):
+        for number in range(group.first_skill, group.end_skill):
             skill = sim.rules.skills[number]
             line = sim.pairs[skill.pair].line
             if skill.level != level or sim.pairs[skill.pair].station != station:
@@ -127,7 +127,7 @@ def _lifo_or_random(sim: Simulation, index: int, station: int, level: int) -> An
             slot = customers[line].before
             while slot != line:
                 if node.discipline == LIFO:
-                    if not latest or customers[slot].ticket > customers[latest].ticket:
+                    if not latest or customers[slot].join_order > customers[latest].join_order:
                         latest = slot
                     break
                 if seen == wanted:
@@ -135,5 +135,5 @@ def _lifo_or_random(sim: Simulation, index: int, station: int, level: int) -> An
                 slot, seen = customers[slot].before, seen + 1
         if node.discipline == LIFO:
             break
-        seen, wanted = 0, int(storage.draw(sim, node.picks) * seen)
+        seen, wanted = 0, int(storage.draw(sim, node.random_order) * seen)
     return latest

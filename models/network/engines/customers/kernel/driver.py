@@ -6,7 +6,7 @@ import numpy as np
 
 from desim.execution.gil import call_nogil
 from models.network.engines.customers import stalls
-from models.network.engines.customers.itineraries import RETURNS_HOME, Itineraries, VisitTable
+from models.network.engines.customers.itineraries import ENDS_CYCLE, Itineraries, VisitTable
 from models.network.engines.customers.kernel import event_loop
 from models.network.engines.customers.kernel import state as records
 from models.network.engines.customers.kernel.state import Simulation
@@ -46,13 +46,13 @@ def _snapshot(plan: CustomerPlan, sim: Simulation) -> stalls.Stall:
     status, has_event = customers["status"], customers["event"] != records.NO_EVENT
     blocked = []
     for customer in customers[status == records.BLOCKED]:
-        if customer["onward"] == RETURNS_HOME:
+        if customer["next_offset"] == ENDS_CYCLE:
             target = plan.policy.sources[customer["source"] - 1]
         else:
             target = sim.block.visits.pairs[customer["visit"]]
-        targets = plan.layout.stations_behind(target)
-        station, team, since = customer[["station", "team", "mark"]].tolist()
-        blocked.append(stalls.Blocked(station, team, targets, since))
+        targets = plan.layout.target_stations(target)
+        station, group, since = customer[["station", "group", "mark"]].tolist()
+        blocked.append(stalls.Blocked(station, group, targets, since))
     is_shared = sim.nodes["discipline"].take(customers["station"], mode="clip") == records.SHARING
     is_working = status == records.WORKING
     waits = np.isin(status, (records.WAITING, records.SUSPENDED)) | (is_working & is_shared)
@@ -65,7 +65,7 @@ class Refiller:
     """Refills the kernel's one table of visits: external arrivals', and then each population's."""
 
     def __init__(self, inputs: RandomInputs) -> None:
-        self._blocks, self._samplers = [inputs.outside, *inputs.rounds], inputs.samplers.all
+        self._blocks, self._samplers = [inputs.external, *inputs.cycles], inputs.samplers.all
         self._ends = [0] * len(self._blocks)  # of each one's part of the table
 
     def refill(self, sim: Simulation) -> Simulation:

@@ -52,7 +52,7 @@ def advance(by_value: Simulation) -> int:
                     return STALLED
             _advance_clock(sim, earliest, arrival)
         if state.boundary <= state.edge:
-            days.end_phase(sim)
+            days.end_segment(sim)
         else:
             _process_event(sim, arrival <= state.edge)
     return FINISHED
@@ -96,7 +96,7 @@ def _process_event(sim: Simulation, is_arrival_due: bool) -> None:
         if kind == ranks.SERVICE_ENDS and not lifecycle.finish(sim, slot):
             return
         move = ranks.ARRIVES if kind == ranks.JOINS else lifecycle.depart(sim, slot)
-        if sim.customers[slot].onward <= 0:
+        if sim.customers[slot].next_offset <= 0:
             ending = GOES_ON if junctions.ends_task(sim, slot) else DEPARTED
         elif move == ranks.MOVES or event_list.first_time(sim) > state.edge:
             joins = True  # a speed trick: its move would be the very next event
@@ -129,7 +129,7 @@ def _process_network_event(sim: Simulation, slot: int, kind: int) -> Any:
         sim.customers[newcomer].source = owner + 1
         return newcomer
     if kind == ranks.BATCH_DUE:
-        # Every team of a batch station serves all its classes, so any one pair reaches them all.
+        # Every group of a batch station serves all its classes, so any one pair reaches them all.
         deferred.on_enqueue(sim, INDEX(owner * sim.state[0].classes))
     else:
         _reassign_server(sim, slot, kind)
@@ -139,24 +139,24 @@ def _process_network_event(sim: Simulation, slot: int, kind: int) -> Any:
 @numba_inline
 def _reassign_server(sim: Simulation, slot: int, kind: int) -> None:
     """A server may lose a customer, and may take one."""
-    owner = team = sim.customers[slot].station
+    owner = group = sim.customers[slot].station
     taken = interrupted = NO_SLOT
     if kind == ranks.BREAKS:
         interrupted = breakdowns.toggle(sim, owner)
     elif kind == ranks.PREEMPTS:
         taken, interrupted = preemption.find(sim, owner)
     else:
-        taken = dispatching.choose(sim, team)
+        taken = dispatching.choose(sim, group)
     if interrupted:
         service.suspend(sim, interrupted)
     if interrupted and taken:
-        team = sim.customers[interrupted].team
+        group = sim.customers[interrupted].group
         preemption.lose_work(sim, interrupted)
         dispatching.dequeue(sim, taken)
     if taken:
-        dispatching.start(sim, taken, team)
+        dispatching.start(sim, taken, group)
     if kind != ranks.BREAKS and kind != ranks.PREEMPTS:
-        if taken and sim.nodes[team].serving < sim.nodes[team].usable:
-            deferred.request_dispatch(sim, team)
+        if taken and sim.nodes[group].serving < sim.nodes[group].usable:
+            deferred.request_dispatch(sim, group)
         else:
-            dispatching.follow_up(sim, team)
+            dispatching.follow_up(sim, group)

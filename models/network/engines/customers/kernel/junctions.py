@@ -40,8 +40,8 @@ def _fork(sim: Simulation, slot: int, tasks: int) -> None:
         sim.customers[own].parent, sim.customers[own].is_new = slot, 0
         event_list.schedule(sim, own, state.now, MOVES)
     customer.tasks, customer.is_new, customer.status = tasks, 0, ELSEWHERE
-    customer.onward = sim.block.visits.onward[customer.visit]
-    customer.visit += max(customer.onward, 0)
+    customer.next_offset = sim.block.visits.next_offset[customer.visit]
+    customer.visit += max(customer.next_offset, 0)
 
 
 @inline

@@ -92,8 +92,8 @@ def finish(sim: Simulation, slot: int) -> bool:
     """The customer's service has ended. Returns whether it is free to depart."""
     customer = sim.customers[slot]
     service.complete(sim, slot)
-    customer.onward = sim.block.visits.onward[INDEX(customer.visit)]
-    customer.visit += max(customer.onward, 0)
+    customer.next_offset = sim.block.visits.next_offset[INDEX(customer.visit)]
+    customer.visit += max(customer.next_offset, 0)
     return not blocking.holds(sim, slot)
 
 
@@ -106,8 +106,8 @@ def depart(sim: Simulation, slot: int) -> int:
         sharing.reschedule(sim, customer.station)
     elif not batches.pass_server(sim, slot):
         service.release_server(sim, slot)
-        service.dispatch(sim, customer.team)
-    return MOVES if customer.onward > 0 and blocking.moves_at_once(sim, slot) else ARRIVES
+        service.dispatch(sim, customer.group)
+    return MOVES if customer.next_offset > 0 and blocking.moves_at_once(sim, slot) else ARRIVES
 
 
 @inline
@@ -130,8 +130,8 @@ def _queue(sim: Simulation, slot: int) -> None:
     state, customer = sim.state[0], sim.customers[slot]
     lines.append(sim.customers, sim.pairs[customer.pair].line, slot)
     sim.nodes[customer.station].waiting += 1
-    customer.status, customer.ticket = WAITING, state.tickets
-    state.tickets += 1
+    customer.status, customer.join_order = WAITING, state.sequence
+    state.sequence += 1
     patience = sim.block.visits.patience[INDEX(customer.visit)]
     if patience < math.inf:
         event_list.schedule(sim, slot, state.now + patience, ABANDONS)

@@ -41,8 +41,8 @@ def release(sim: Simulation, index: int) -> int:
     else:
         has_server = False
         for number in range(pair.first_skill, pair.end_skill):
-            team = sim.nodes[sim.rules.skills[number].team]
-            has_server |= team.serving < team.usable
+            group = sim.nodes[sim.rules.skills[number].group]
+            has_server |= group.serving < group.usable
         if not has_server:
             return -1
     source.next += 1

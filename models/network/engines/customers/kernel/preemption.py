@@ -41,14 +41,13 @@ def _victim(sim: Simulation, index: int) -> Any:
     pair, customers = sim.pairs[index], sim.customers
     victim, lowest, latest = NO_SLOT, pair.rank, -1
     for number in range(pair.first_skill, pair.end_skill):
-        team = sim.nodes[sim.rules.skills[number].team]
-        if team.serving < team.usable:
+        group = sim.nodes[sim.rules.skills[number].group]
+        if group.serving < group.usable:
             return NO_SLOT  # that server has yet to choose
         # While the staff is over its number, no service may begin.
-        slot = (
-            customers[team.serving_line].after if team.serving == team.usable else team.serving_line
-        )
-        while slot != team.serving_line:
+        head = group.serving_line
+        slot = customers[head].after if group.serving == group.usable else head
+        while slot != head:
             other = customers[slot]
             rank = sim.pairs[other.pair].rank
             is_lower = rank > lowest or (victim and rank == lowest and other.start_order > latest)

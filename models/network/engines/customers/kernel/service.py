@@ -34,26 +34,26 @@ def dequeue(sim: Simulation, slot: int) -> None:
 
 
 @inline
-def seize(sim: Simulation, slot: int, team: int, speed: float) -> None:
-    state, customer, node = sim.state[0], sim.customers[slot], sim.nodes[team]
-    customer.start_order = state.tickets
-    state.tickets += 1
-    customer.team, customer.speed, customer.status = team, speed, WORKING
+def seize(sim: Simulation, slot: int, group: int, speed: float) -> None:
+    state, customer, node = sim.state[0], sim.customers[slot], sim.nodes[group]
+    customer.start_order = state.sequence
+    state.sequence += 1
+    customer.group, customer.speed, customer.status = group, speed, WORKING
     node.serving += 1
     lines.append(sim.customers, node.serving_line, slot)
     event_list.schedule(sim, slot, state.now + customer.work / speed, SERVICE_ENDS)
 
 
 @inline
-def dispatch(sim: Simulation, team: int) -> None:
-    """A simple team takes the first in line at once. Any other defers its dispatch."""
-    if deferred.request_dispatch(sim, team):
+def dispatch(sim: Simulation, group: int) -> None:
+    """A simple group takes the first in line at once. Any other defers its dispatch."""
+    if deferred.request_dispatch(sim, group):
         return
-    node = sim.nodes[team]
+    node = sim.nodes[group]
     while node.serving < node.usable and node.suspended + node.waiting:
         slot = sim.customers[node.line + (node.suspended > 0)].after
         dequeue(sim, slot)
-        seize(sim, slot, team, 1.0)
+        seize(sim, slot, group, 1.0)
 
 
 @inline
@@ -83,10 +83,10 @@ def suspend(sim: Simulation, slot: int) -> None:
 @inline
 def release_server(sim: Simulation, slot: int) -> None:
     customer = sim.customers[slot]
-    team = sim.nodes[customer.team]
+    group = sim.nodes[customer.group]
     _free_unit_and_pool(sim, slot)
-    team.in_overtime -= customer.in_overtime
-    team.serving -= 1 - customer.in_overtime
+    group.in_overtime -= customer.in_overtime
+    group.serving -= 1 - customer.in_overtime
     customer.in_overtime = 0
 
 
@@ -102,14 +102,14 @@ def _free_unit_and_pool(sim: Simulation, slot: int) -> None:
     """A station counts the pools' servers who are held there."""
     customer = sim.customers[slot]
     breakdowns.free_unit(sim, slot)
-    if customer.team != customer.station:
-        tallies.update_areas(sim.nodes[customer.team], sim.state[0].now)
+    if customer.group != customer.station:
+        tallies.update_areas(sim.nodes[customer.group], sim.state[0].now)
         sim.nodes[customer.station].serving -= 1
 
 
 @optional
 def _credit_pool(sim: Simulation, slot: int) -> None:
     customer = sim.customers[slot]
-    if customer.team != customer.station:
-        pool = customer.team - sim.state[0].stations
+    if customer.group != customer.station:
+        pool = customer.group - sim.state[0].stations
         sim.stats.served[customer.row, pool, sim.pairs[customer.pair].rank] += 1

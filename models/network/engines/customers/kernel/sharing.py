@@ -23,7 +23,7 @@ def join(sim: Simulation, slot: int) -> None:
     customer = customers[slot]
     node = sim.nodes[customer.station]
     _catch_up(sim, customer.station)
-    customer.mark, customer.team = node.virtual + customer.work, customer.station
+    customer.mark, customer.group = node.virtual + customer.work, customer.station
     customer.status = WORKING
     before = customers[node.serving_line].before
     while before != node.serving_line and customers[before].mark > customer.mark:

@@ -17,7 +17,7 @@ LIFO, RANDOM, SHARING = map(DISCIPLINES.index, ("lifo", "random", "sharing"))
 RESTART, RESAMPLE = map(PREEMPTIONS.index, ("restart", "resample"))
 # What a customer is doing. One that is IN_BATCH shares another's server.
 ELSEWHERE, WAITING, SUSPENDED, WORKING, BLOCKED, IN_BATCH = range(6)
-# Slots and teams are always an INDEX, since numba compiles a helper again for each other type.
+# Slots and groups are always an INDEX, since numba compiles a helper again for each other type.
 NO_SLOT = INDEX(0)  # slot 0 is the head of a line, so it is never free
 NO_EVENT = np.iinfo(INDEX).max
 
@@ -29,16 +29,16 @@ def _record(floats: str, integers: str, indexes: str, *others: Any) -> np.dtype[
 
 
 # A slot holds a customer or a task; or it heads a line, or carries the events of its `station`,
-# which then is a team, a source or a unit.
+# which then is a group, a source or a unit.
 #   before, after: its neighbours in a line. event: its position in the event list.
 #   row, cell: where the present visit counts. entry_row, entry_class: where the sojourn does.
 #   work: what is left, at speed 1. mark: when it was blocked, or ends in a sharing station's time.
-#   ticket, start_order: the order in which it joined its line, and began its service.
+#   join_order, start_order: the order in which it joined its line, and began its service.
 #   follower: the next in its service batch. parent: the customer whose task it is.
 CUSTOMER = _record(
     "entered joined work speed mark",
-    "serial visit onward ticket start_order",
-    "pair station team row cell entry_row entry_class before after event status is_new "
+    "serial visit next_offset join_order start_order",
+    "pair station group row cell entry_row entry_class before after event status is_new "
     "in_overtime source unit follower parent tasks",
 )
 EVENT = _record("time", "rank", "slot")
@@ -53,32 +53,32 @@ NODE = _record(
     "servers usable capacity present waiting suspended serving in_overtime blocked broken "
     "blocked_and_broken least most",
     "is_simple only_orders shift_end discipline preempt blocks batching counts_working line "
-    "serving_line gate timer next_out picks first_skill end_skill first_unit end_unit "
+    "serving_line gate timer next_out random_order first_skill end_skill first_unit end_unit "
     "first_source end_source first_chance end_chance",
     ("areas", np.float64, len(AREA_COLUMNS)),
 )
 #   line: the head of those who wait. Those who were interrupted stand in the next slot's line.
-#   rank: its class. first_skill: of the teams that an arrival tries. resampled: a sampler.
+#   rank: its class. first_skill: of the groups that an arrival tries. resampled: a sampler.
 PAIR = _record(
     "wait_limit changed area",
     "present",
     "station rank line gate blocks branches forks counts_waiting first_skill end_skill resampled",
 )
-# Skills are listed by team and again by pair. mirror: for the second, the first's number.
-#   next_station: in a team's list, the number of the next skill at a station not met before.
-SKILL = _record("speed", "level", "team pair mirror next_station")
+# Skills are listed by group and again by pair. mirror: for the second, the first's number.
+#   next_station: in a group's list, the number of the next skill at a station not met before.
+SKILL = _record("speed", "level", "group pair mirror next_station")
 # One server who can break down. left: its uptime, while its clock stands still.
-UNIT = _record("left", "", "team slot customer is_down samplers")
+UNIT = _record("left", "", "group slot customer is_down samplers")
 # A population. pending: how many wait to begin again. next, end: its unused part of `firsts`.
 SOURCE = _record("", "size pending", "pair slot next end")
 SAMPLER = _record("", "", "first next low end")
-# `edge` is the last time that counts as now, and `boundary` is when the phase ends.
+# `edge` is the last time that counts as now, and `boundary` is when the segment ends.
 # Once the counted days are over, `unfinished` customers with serials below `cut` must still go.
 # The kernel is `paused` when it needs something, such as more than `margin` `spare` slots.
 STATE = _record(
-    "now edge boundary changed day_length lowest deadline",
-    "day phase repeat closed warmup_days days present serial cut unfinished paused check_deadlock "
-    "spare margin tickets classes stations",
+    "now edge boundary changed day_length first_edge deadline",
+    "day segment repeat closed warmup_days days present serial cut unfinished paused "
+    "check_deadlock spare margin sequence classes stations",
     "row interval arrival events free",
 )
 
@@ -96,12 +96,13 @@ class RuleTables(NamedTuple):
 
 
 class Simulation(NamedTuple):
-    """customers: a slot for each one present, after those that the network itself needs.
+    """All that the kernel reads and writes.
 
+    customers: a slot for each one present, after those that the network itself needs.
     event_list, tied: a heap of events, and scratch space for those that tie.
-    ends, intervals, servers: the phases of the timetable.
+    ends, intervals, servers: the segments of the timetable.
     totals: the accumulators of visits, flattened.
-    rules: None for a plain network, whose kernel is then compiled without its `optional` helpers.
+    rules: None for a FIFO network, whose kernel is then compiled without its `optional` helpers.
     """
 
     state: Any

@@ -21,7 +21,7 @@ from models.network.engines.customers.samplers import Samplers
 from models.network.station import DISCIPLINES, PREEMPTIONS
 from models.network.structure.dispatch import DispatchPolicy
 
-# After two lines for each pair, each team has three slots.
+# After two lines for each pair, each group has three slots.
 _SERVING_LINE, _GATE, _TIMER = range(3)
 _DRAWS_A_CLOCK, _DRAWS_A_QUEUE = 128, 2048
 
@@ -42,7 +42,7 @@ def initial_state(plan: CustomerPlan, block: Itineraries, samplers: Samplers) ->
     layout, table, fixed = plan.layout, plan.timetable, _fixed(plan.policy)
     nodes, pairs = fixed.nodes.copy(), fixed.pairs.copy()
     nodes["capacity"][: len(layout.stations)] = plan.capacities.clip(max=UNLIMITED)
-    nodes["picks"][list(samplers.picks)] = list(samplers.picks.values())
+    nodes["random_order"][list(samplers.order)] = list(samplers.order.values())
     pairs["resampled"][list(samplers.work)] = list(samplers.work.values())
     units = _units(samplers, nodes, len(fixed.owners))
 
@@ -80,14 +80,14 @@ def initial_state(plan: CustomerPlan, block: Itineraries, samplers: Samplers) ->
 def _state(plan: CustomerPlan) -> Any:
     table, layout, state = plan.timetable, plan.layout, np.zeros(1, records.STATE)
     values = {
-        "phase": -1,  # a boundary at time 0 begins the first
+        "segment": -1,  # a boundary at time 0 begins the first
         "unfinished": 1,
         "day_length": table.day.length,
         "repeat": table.day.repeat,
         "warmup_days": table.warmup_days,
         "days": table.days,
         "deadline": plan.deadline,
-        "lowest": plan.lowest,
+        "first_edge": plan.first_edge,
         "classes": layout.n_classes,
         "stations": len(layout.stations),
         "margin": 1 + max((len(each.branches) for each in layout.junctions), default=0),
@@ -98,12 +98,12 @@ def _state(plan: CustomerPlan) -> Any:
 
 
 def _units(samplers: Samplers, nodes: Any, first_slot: int) -> Any:
-    clocks = [(team, first) for team, own in samplers.clocks.items() for first in own]
+    clocks = [(group, first) for group, own in samplers.breakdowns.items() for first in own]
     units, taken = np.zeros(len(clocks), records.UNIT), 0
-    units["team"], units["samplers"] = np.reshape(clocks, (-1, 2)).T
+    units["group"], units["samplers"] = np.reshape(clocks, (-1, 2)).T
     units["slot"] = first_slot + np.arange(len(units))
-    for team, own in samplers.clocks.items():
-        nodes["first_unit"][team], nodes["end_unit"][team] = taken, taken + len(own)
+    for group, own in samplers.breakdowns.items():
+        nodes["first_unit"][group], nodes["end_unit"][group] = taken, taken + len(own)
         taken += len(own)
     return units
 
@@ -111,9 +111,9 @@ def _units(samplers: Samplers, nodes: Any, first_slot: int) -> Any:
 def _samplers(samplers: Samplers, nodes: Any) -> Any:
     """The buffers, all empty. An event takes one number from any, except to pick a whole batch."""
     margins = np.ones(len(samplers.all), np.int64)
-    margins[list(samplers.picks.values())] += nodes["most"][list(samplers.picks)]
+    margins[list(samplers.order.values())] += nodes["most"][list(samplers.order)]
     sizes = margins + _DRAWS_A_CLOCK
-    sizes[[*samplers.picks.values(), *samplers.work.values()]] += _DRAWS_A_QUEUE
+    sizes[[*samplers.order.values(), *samplers.work.values()]] += _DRAWS_A_QUEUE
     found = np.zeros(len(sizes), records.SAMPLER)
     found["end"] = found["next"] = sizes.cumsum()
     found["first"], found["low"] = found["end"] - sizes, found["end"] - margins
@@ -123,20 +123,20 @@ def _samplers(samplers: Samplers, nodes: Any) -> Any:
 @lru_cache(maxsize=16)
 def _fixed(policy: DispatchPolicy) -> _FixedTables:
     layout = policy.layout
-    teams = np.arange(len(layout.teams))
-    first_slots = 2 * layout.n_queues + 3 * teams
+    groups = np.arange(len(layout.groups))
+    first_slots = 2 * layout.n_queues + 3 * groups
     by_pair = [*layout.skills, *[[]] * (len(layout.pairs) - layout.n_queues)]
-    groups = [*policy.skills, *by_pair]
-    edges = np.cumsum([0, *map(len, groups)])
+    lists = [*policy.skills, *by_pair]
+    edges = np.cumsum([0, *map(len, lists)])
 
     nodes = _nodes(policy)
     nodes["serving_line"], nodes["timer"] = first_slots + _SERVING_LINE, first_slots + _TIMER
-    nodes["gate"] = first_slots[[*policy.gates, *teams[len(policy.gates) :]]] + _GATE
-    nodes["first_skill"], nodes["end_skill"] = edges[teams], edges[teams + 1]
+    nodes["gate"] = first_slots[[*policy.gates, *groups[len(policy.gates) :]]] + _GATE
+    nodes["first_skill"], nodes["end_skill"] = edges[groups], edges[groups + 1]
     pairs = _pairs(policy, nodes)
-    pairs["first_skill"], pairs["end_skill"] = edges[len(teams) : -1], edges[len(teams) + 1 :]
+    pairs["first_skill"], pairs["end_skill"] = edges[len(groups) : -1], edges[len(groups) + 1 :]
 
-    owners = [0] * (2 * layout.n_queues) + teams.repeat(3).tolist()
+    owners = [0] * (2 * layout.n_queues) + groups.repeat(3).tolist()
     numbers = range(len(policy.sources))
     sources = np.zeros(len(numbers), records.SOURCE)
     sources["pair"], sources["slot"] = policy.sources, np.add(numbers, len(owners))
@@ -163,16 +163,16 @@ def _skills(policy: DispatchPolicy) -> Any:
     for own in policy.skills:
         first, seen = len(rows), dict[int, int]()
         for number, skill in enumerate(own, first):
-            numbers[skill.team, skill.pair] = number
+            numbers[skill.group, skill.pair] = number
             seen.setdefault(skill.pair // layout.n_classes, number)
-        onward = dict(pairwise([*seen.values(), first + len(own)]))
+        next_station = dict(pairwise([*seen.values(), first + len(own)]))
         rows += [
-            (s.speed, s.level, s.team, s.pair, 0, onward.get(number, 0))
+            (s.speed, s.level, s.group, s.pair, 0, next_station.get(number, 0))
             for number, s in enumerate(own, first)
         ]
     for own in layout.skills:
         rows += [
-            (s.speed, s.level, s.team, s.pair, numbers[s.team, policy.lines[s.pair]], 0)
+            (s.speed, s.level, s.group, s.pair, numbers[s.group, policy.lines[s.pair]], 0)
             for s in own
         ]
     return np.array(rows, records.SKILL)
@@ -180,12 +180,12 @@ def _skills(policy: DispatchPolicy) -> Any:
 
 def _nodes(policy: DispatchPolicy) -> Any:
     layout = policy.layout
-    nodes = np.zeros(len(layout.teams), records.NODE)
+    nodes = np.zeros(len(layout.groups), records.NODE)
     nodes["is_simple"], nodes["batching"] = policy.is_simple, policy.batching
     nodes["only_orders"] = policy.only_orders
-    nodes["shift_end"] = [SHIFT_ENDS.index(team.shift_end) for team in layout.teams]
+    nodes["shift_end"] = [SHIFT_ENDS.index(group.shift_end) for group in layout.groups]
     nodes["counts_working"] = [
-        bool(team.breakdowns and team.breakdowns.clock == "working") for team in layout.teams
+        bool(group.breakdowns and group.breakdowns.clock == "working") for group in layout.groups
     ]
     chances = 0
     for index, station in enumerate(layout.stations):
@@ -204,7 +204,7 @@ def _nodes(policy: DispatchPolicy) -> Any:
 def _pairs(policy: DispatchPolicy, nodes: Any) -> Any:
     layout, described = policy.layout, policy.layout.pairs
     pairs = np.zeros(len(described), records.PAIR)
-    stations = [layout.stations_behind(pair)[0] for pair in range(len(described))]
+    stations = [layout.target_stations(pair)[0] for pair in range(len(described))]
     pairs["station"], pairs["gate"] = stations, nodes["gate"][stations]
     pairs["line"][: layout.n_queues] = 2 * np.array(policy.lines)
     pairs["blocks"] = layout.blocks

@@ -29,7 +29,7 @@ def add_to_visit(totals: Any, cell: int, column: int, amount: float) -> None:
 def observe(state: Any, histograms: Any, row: int, histogram: int, time: float) -> None:
     bins = histograms.shape[2]
     if bins:
-        histograms[row, histogram, _bin_of(time, state.lowest, bins)] += 1
+        histograms[row, histogram, _bin_of(time, state.first_edge, bins)] += 1
 
 
 @inline
@@ -75,25 +75,25 @@ def flush(sim: Simulation) -> None:
     state, areas = sim.state[0], sim.stats.areas
     update_occupancy(state, sim.stats.occupancy)
     _flush_rules(sim)
-    for team in range(len(sim.nodes)):
-        update_areas(sim.nodes[team], state.now)
-        _move_areas(state, areas, sim.nodes[team], team, 0, columns.BLOCKED)
+    for group in range(len(sim.nodes)):
+        update_areas(sim.nodes[group], state.now)
+        _move_areas(state, areas, sim.nodes[group], group, 0, columns.BLOCKED)
 
 
 @inline
-def _move_areas(state: Any, areas: Any, node: Any, team: int, first: int, end: int) -> None:
+def _move_areas(state: Any, areas: Any, node: Any, group: int, first: int, end: int) -> None:
     for column in range(first, end):
-        areas[state.row, team, INDEX(state.interval + state.closed), column] += node.areas[column]
+        areas[state.row, group, INDEX(state.interval + state.closed), column] += node.areas[column]
         node.areas[column] = 0
 
 
 @optional
 def _flush_rules(sim: Simulation) -> None:
     state, visits = sim.state[0], sim.stats.visits
-    for team in range(len(sim.nodes)):
-        node = sim.nodes[team]
+    for group in range(len(sim.nodes)):
+        node = sim.nodes[group]
         update_idle_areas(node, state.now)
-        _move_areas(state, sim.stats.areas, node, team, columns.BLOCKED, len(node.areas))
+        _move_areas(state, sim.stats.areas, node, group, columns.BLOCKED, len(node.areas))
     for index in range(visits.shape[1]):
         pair = sim.pairs[index]
         if not state.closed:

@@ -32,7 +32,7 @@ class BlockedLine:
             if not self.line:
                 return
             self.defer()
-        customer.team.set_blocked(customer, True)
+        customer.group.set_blocked(customer, True)
         self._run.monitor.log("is blocked", customer)
         self.line.append(BlockedEntry(customer, targets, self._run.env.now, self._run.env.event()))
         yield self.line[-1].released
@@ -45,7 +45,7 @@ class BlockedLine:
         for position, (customer, targets, _, released) in enumerate(self.line):
             if any(room.has_room for room in targets):
                 del self.line[position]
-                customer.team.set_blocked(customer, False)
+                customer.group.set_blocked(customer, False)
                 self.defer()
                 released.succeed()
                 return

@@ -6,16 +6,16 @@ from models.network.engines.customers.ranks import BREAKS
 from models.network.engines.customers.samplers import FIRST_UPTIME, REPAIR, UPTIME
 from models.network.engines.customers.simpy_engine.context import RunContext, Timer
 from models.network.engines.customers.simpy_engine.customer import Customer
-from models.network.engines.customers.simpy_engine.servers import ServerGroup
+from models.network.engines.customers.simpy_engine.servers import Servers
 
 
 class Unit:
     """One server. `samplers` is the position of its first sampler, and also its rank in a tie."""
 
-    def __init__(self, group: "UnreliableGroup", samplers: int) -> None:
+    def __init__(self, group: "UnreliableServers", samplers: int) -> None:
         self._group, self._env, self._samplers = group, group.run.env, samplers
         self._alarm = Timer(self._env, samplers, self._toggle)
-        self._counts_working = getattr(group.team.breakdowns, "clock", "") == "working"
+        self._counts_working = getattr(group.spec.breakdowns, "clock", "") == "working"
         self.customer: Customer | None = None
         self.is_down = False
         self._left = self._due = 0.0
@@ -47,7 +47,7 @@ class Unit:
             self._alarm.set(self._env.now + self._left, BREAKS)
 
 
-class UnreliableGroup(ServerGroup):
+class UnreliableServers(Servers):
     """With n servers on duty, those are its first n units."""
 
     def __init__(self, run: RunContext, index: int, clocks: Sequence[int]) -> None:

@@ -14,15 +14,15 @@ from models.network.engines.ties import TiedEnvironment
 
 @dataclass
 class RunContext:
-    """draws: each sampler's next value. rooms, teams: filled in once they have been made."""
+    """One run's shared parts. `draws` are the samplers; `rooms` and `groups` are added later."""
 
     plan: CustomerPlan
     env: TiedEnvironment
     monitor: Monitor
     draws: Sequence[Callable[[], float]]
-    tickets: Iterator[int] = field(default_factory=count)
+    sequence: Iterator[int] = field(default_factory=count)
     rooms: list[Any] = field(default_factory=list)
-    teams: list[Any] = field(default_factory=list)
+    groups: list[Any] = field(default_factory=list)
 
 
 class Timer:

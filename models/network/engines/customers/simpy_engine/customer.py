@@ -6,7 +6,7 @@ from typing import Any
 
 import simpy
 
-from models.network.engines.customers.itineraries import RETURNS_HOME, Itineraries
+from models.network.engines.customers.itineraries import ENDS_CYCLE, Itineraries
 from models.network.structure.layout import NetworkLayout
 
 
@@ -30,17 +30,17 @@ class Customer:
     serial: int
     number: int
     visit: PlannedVisit
-    home: int | None = None  # the pair at which its population starts
+    reference: int | None = None  # the pair at which its population starts
     is_new: bool = True  # it has not yet got into any station
 
     station: int = 0
     joined: float = 0.0
-    ticket: int = 0  # the order in which it joined its line
+    join_order: int = 0  # the order in which it joined its line
     row: int = 0
     totals: Any = None  # the accumulators in which this visit counts
 
     work: float = 0.0  # what is left, at speed 1
-    team: Any = None
+    group: Any = None
     speed: float = 1.0
     start_order: int = 0  # the order in which it began
     due: float = 0.0
@@ -53,18 +53,18 @@ class Customer:
     def next_pair(self) -> int | None:
         if self.visit.following:
             return self.visit.following.pair
-        return self.home if self.visit.returns else None
+        return self.reference if self.visit.returns else None
 
 
 def first_visits(
     layout: NetworkLayout, blocks: Iterable[Itineraries]
 ) -> Iterator[tuple[int, float, PlannedVisit]]:
     """Each customer's day and time of arrival, if it has any, and its first visit."""
-    for days, times, firsts, (pairs, onward, work, patience, chance) in blocks:
+    for days, times, firsts, (pairs, next_offset, work, patience, chance) in blocks:
         chances = chance.tolist() or [0.0] * len(pairs)
         columns = pairs.tolist(), work.tolist(), patience.tolist(), chances
-        visits = list(map(PlannedVisit, *columns, (onward == RETURNS_HOME).tolist()))
-        for row, (visit, step) in enumerate(zip(visits, onward.tolist(), strict=True)):
+        visits = list(map(PlannedVisit, *columns, (next_offset == ENDS_CYCLE).tolist()))
+        for row, (visit, step) in enumerate(zip(visits, next_offset.tolist(), strict=True)):
             if step > 0:
                 visit.following = visits[row + step]
             if visit.pair >= layout.n_queues:

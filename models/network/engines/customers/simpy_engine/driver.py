@@ -22,13 +22,13 @@ def simulate(
 ) -> Accumulators:
     stats, numbers = plan.empty_accumulators(), count(1)
     draws = [distribution.sampler(stream) for distribution, stream in inputs.samplers.all]
-    rounds = [first_visits(plan.layout, blocks) for blocks in inputs.rounds]
-    arrivals = first_visits(plan.layout, inputs.outside)
+    cycles = [first_visits(plan.layout, blocks) for blocks in inputs.cycles]
+    arrivals = first_visits(plan.layout, inputs.external)
 
     def empty_network() -> SimpyNetwork:
         env = TiedEnvironment()
         run = RunContext(plan, env, Monitor(plan, env, stats, log), draws)
-        return SimpyNetwork(run, inputs.samplers, rounds, numbers)
+        return SimpyNetwork(run, inputs.samplers, cycles, numbers)
 
     if plan.timetable.day.repeat:
         return _run_repeating(empty_network(), arrivals)
@@ -80,13 +80,13 @@ def _run_repeating(network: SimpyNetwork, arrivals: Iterable[Arrival]) -> Accumu
 def _snapshot(network: SimpyNetwork) -> stalls.Stall:
     run = network.run
     blocked = [
-        stalls.Blocked(c.station, c.team.index, [room.index for room in rooms], since)
+        stalls.Blocked(c.station, c.group.index, [room.index for room in rooms], since)
         for gate in network.gates.values()
         for c, rooms, since, _ in gate.line
     ]
     queued = [c for room in run.rooms for line in room.waiting.values() for c in line]
     set_aside = [c for room in run.rooms for line in room.suspended.values() for c in line]
-    served = [c for group in run.teams for c in (*group.holders, *group.in_overtime)]
+    served = [c for group in run.groups for c in (*group.holders, *group.in_overtime)]
     working = [each for each in served if not each.is_blocked]
     sharing = [c for c in working if run.rooms[c.station].station.discipline == "sharing"]
     impatient = [each for each in queued if each.visit.patience < math.inf]

@@ -88,24 +88,24 @@ class Monitor:
     def complete(self, customer: Customer) -> None:
         layout = self._plan.layout
         customer.totals[columns.COMPLETED] += 1
-        if (pool := customer.team.index - len(layout.stations)) >= 0:
+        if (pool := customer.group.index - len(layout.stations)) >= 0:
             self.stats.served[customer.row, pool, customer.visit.pair % layout.n_classes] += 1
         self.log("finishes", customer)
 
-    def log(self, event: str, customer: Customer | None, team: int | None = None) -> None:
+    def log(self, event: str, customer: Customer | None, group: int | None = None) -> None:
         if self._log is None:
             return
         if customer is None:
-            self._log.append(LogEntry(self.day, self._env.now, None, None, team, event))
+            self._log.append(LogEntry(self.day, self._env.now, None, None, group, event))
         else:
-            team = customer.team.index if customer.team else team
+            group = customer.group.index if customer.group else group
             pair = customer.visit.pair
-            self._log.append(LogEntry(self.day, self._env.now, customer.number, pair, team, event))
+            self._log.append(LogEntry(self.day, self._env.now, customer.number, pair, group, event))
 
     def log_batch(self, event: str, leader: Customer) -> None:
         follower = None if self._log is None else leader
         while follower:
-            self.log(event, follower, leader.team.index)
+            self.log(event, follower, leader.group.index)
             follower = follower.follower
 
     def update_areas(self) -> None:
@@ -122,4 +122,4 @@ class Monitor:
 
     def _observe(self, row: int, histogram: int, time: float) -> None:
         if bins := self._plan.bins:
-            self.stats.histograms[row, histogram, bin_of(time, self._plan.lowest, bins)] += 1
+            self.stats.histograms[row, histogram, bin_of(time, self._plan.first_edge, bins)] += 1

@@ -11,14 +11,14 @@ from simpy.events import ProcessGenerator
 from models.network.engines.customers.ranks import ARRIVES, MOVES, STAFF_CHANGES
 from models.network.engines.customers.samplers import Samplers
 from models.network.engines.customers.simpy_engine.blocking import BlockedLine
-from models.network.engines.customers.simpy_engine.breakdowns import UnreliableGroup
+from models.network.engines.customers.simpy_engine.breakdowns import UnreliableServers
 from models.network.engines.customers.simpy_engine.context import RunContext
 from models.network.engines.customers.simpy_engine.customer import Customer, PlannedVisit
 from models.network.engines.customers.simpy_engine.populations import Population
 from models.network.engines.customers.simpy_engine.preemption import Preemption
 from models.network.engines.customers.simpy_engine.room import WaitingRoom
-from models.network.engines.customers.simpy_engine.servers import ServerGroup
-from models.network.engines.customers.simpy_engine.sharing import SharingGroup
+from models.network.engines.customers.simpy_engine.servers import Servers
+from models.network.engines.customers.simpy_engine.sharing import SharingServers
 from models.network.outputs import accumulators as columns
 
 Arrival: TypeAlias = tuple[int, float, PlannedVisit]
@@ -28,14 +28,14 @@ _LAST_SERIAL = 2**55  # whoever comes from outside is the newest
 class SimpyNetwork:
     """One run from empty: a day that closes, or all the days of a pattern that repeats.
 
-    rounds: for each population, what its customers will do, one round after another.
+    cycles: for each population, what its customers will do, one cycle after another.
     """
 
     def __init__(
         self,
         run: RunContext,
         samplers: Samplers,
-        rounds: Sequence[Iterator[Arrival]],
+        cycles: Sequence[Iterator[Arrival]],
         numbers: Iterator[int],
     ) -> None:
         layout, policy = run.plan.layout, run.plan.policy
@@ -43,9 +43,9 @@ class SimpyNetwork:
         self._numbers, self._serials = numbers, count()
         self.sojourns: set[simpy.Process] = set()
         for index in range(len(layout.stations)):
-            pick = run.draws[samplers.picks[index]] if index in samplers.picks else None
+            pick = run.draws[samplers.order[index]] if index in samplers.order else None
             run.rooms.append(WaitingRoom(run, index, pick))
-        run.teams += [_server_group(run, index, samplers) for index in range(len(layout.teams))]
+        run.groups += [_server_group(run, index, samplers) for index in range(len(layout.groups))]
         self.gates = {gate: BlockedLine(run, policy.order[gate]) for gate in policy.gates}
         for room in run.rooms:
             if room.station.blocks:
@@ -53,8 +53,8 @@ class SimpyNetwork:
             if room.station.preempt:
                 Preemption(room, samplers.work)
         self._populations = {
-            home: Population(run, home, serial, partial(self._begin_round, home, own))
-            for serial, (home, own) in enumerate(zip(policy.sources, rounds, strict=True))
+            start: Population(run, start, serial, partial(self._begin_cycle, start, own))
+            for serial, (start, own) in enumerate(zip(policy.sources, cycles, strict=True))
         }
 
     def sojourn(self, customer: Customer) -> ProcessGenerator:
@@ -65,8 +65,8 @@ class SimpyNetwork:
         monitor.leave(row, rank, ending, None if customer.is_new else self.env.now - entered)
         monitor.log("exits", customer)
         self.sojourns.discard(self.env.active_process)
-        if customer.home is not None:
-            self._populations[customer.home].take_back()
+        if customer.reference is not None:
+            self._populations[customer.reference].take_back()
 
     def travel(self, customer: Customer) -> Generator[simpy.Event, Any, int]:
         """From visit to visit. Returns how the sojourn ended, as a column of the accumulators."""
@@ -98,15 +98,15 @@ class SimpyNetwork:
                 return columns.BAULKED_AT_ENTRY if customer.is_new else columns.UNSERVED
             return columns.LOST_AT_ENTRY if customer.is_new else columns.LOST_INSIDE
         room.admit(customer)
-        self.run.teams[room.index].receive(room, customer)
+        self.run.groups[room.index].receive(room, customer)
         return None
 
     def depart(self, customer: Customer) -> Generator[simpy.Event, Any, int]:
         """Release the server, once the next station allows. Returns the rank of the move."""
-        group, policy, targets = customer.team, self.run.plan.policy, []
+        group, policy, targets = customer.group, self.run.plan.policy, []
         if (ahead := customer.next_pair) is not None:
             if self.layout.blocks[ahead] or group.index != customer.station:
-                targets = [self.run.rooms[each] for each in self.layout.stations_behind(ahead)]
+                targets = [self.run.rooms[each] for each in self.layout.target_stations(ahead)]
             if self.layout.blocks[ahead]:
                 gate = self.gates[policy.gates[targets[0].index]]
                 yield from gate.pass_through(customer, targets)
@@ -146,7 +146,7 @@ class SimpyNetwork:
             self._begin(visit, None)
 
     def timekeeper(self, days: Iterable[int]) -> ProcessGenerator:
-        """Step through the phases of these days, and then close."""
+        """Step through the segments of these days, and then close."""
         table = self.run.plan.timetable
         for elapsed, day in enumerate(days):
             self.monitor.day = day
@@ -155,7 +155,7 @@ class SimpyNetwork:
             ):
                 self.flush()
                 self.monitor.row, self.monitor.interval = table.row_of(day), interval
-                for group, number in zip(self.run.teams, servers, strict=True):
+                for group, number in zip(self.run.groups, servers, strict=True):
                     group.change_staff(number)
                 yield self.env.at(elapsed * table.day.length + end, STAFF_CHANGES, is_exact=True)
         self.flush()
@@ -163,27 +163,27 @@ class SimpyNetwork:
 
     def flush(self) -> None:
         """Move the areas into the accumulators, before the row or the interval changes."""
-        for part in (self.monitor, *self.run.rooms, *self.run.teams):
+        for part in (self.monitor, *self.run.rooms, *self.run.groups):
             part.flush()
 
     def _task(self, task: Customer) -> ProcessGenerator:
         yield self.env.at(self.env.now, MOVES + task.serial)
         yield from self.travel(task)
 
-    def _begin(self, visit: PlannedVisit, home: int | None) -> None:
-        customer = Customer(next(self._serials), next(self._numbers), visit, home)
+    def _begin(self, visit: PlannedVisit, reference: int | None) -> None:
+        customer = Customer(next(self._serials), next(self._numbers), visit, reference)
         self.sojourns.add(self.env.process(self.sojourn(customer)))
 
-    def _begin_round(self, home: int, rounds: Iterator[Arrival]) -> None:
-        self._begin(next(rounds)[2], home)
+    def _begin_cycle(self, reference: int, cycles: Iterator[Arrival]) -> None:
+        self._begin(next(cycles)[2], reference)
 
     def _room_at(self, pair: int) -> WaitingRoom:
         room: WaitingRoom = self.run.rooms[pair // self.layout.n_classes]
         return room
 
 
-def _server_group(run: RunContext, index: int, samplers: Samplers) -> ServerGroup:
-    if index in samplers.clocks:
-        return UnreliableGroup(run, index, samplers.clocks[index])
-    is_shared = getattr(run.plan.layout.teams[index], "discipline", "") == "sharing"
-    return SharingGroup(run, index) if is_shared else ServerGroup(run, index)
+def _server_group(run: RunContext, index: int, samplers: Samplers) -> Servers:
+    if index in samplers.breakdowns:
+        return UnreliableServers(run, index, samplers.breakdowns[index])
+    is_shared = getattr(run.plan.layout.groups[index], "discipline", "") == "sharing"
+    return SharingServers(run, index) if is_shared else Servers(run, index)

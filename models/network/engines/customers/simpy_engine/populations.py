@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from models.network.engines.customers.ranks import RELEASES, RETURNS
 from models.network.engines.customers.simpy_engine.context import RunContext, Timer
-from models.network.engines.customers.simpy_engine.servers import ServerGroup
+from models.network.engines.customers.simpy_engine.servers import Servers
 
 
 class Population:
@@ -17,14 +17,14 @@ class Population:
         layout = run.plan.layout
         self._run, self._begin, self._pending = run, begin, layout.pairs[pair].population
         self._room = run.rooms[layout.pairs[pair].station]
-        self._groups = [run.teams[skill.team] for skill in layout.skills[pair]]
+        self._groups = [run.groups[skill.group] for skill in layout.skills[pair]]
         self._timer = Timer(run.env, serial, self._release)
         if self._room.capacity < math.inf:
             self._room.on_vacancy.append(self._defer)
         if self._pending < math.inf:
             self._defer()
         else:
-            for group in {run.teams[s.team] for p in self._room.pairs for s in layout.skills[p]}:
+            for group in {run.groups[s.group] for p in self._room.pairs for s in layout.skills[p]}:
                 group.after_dispatch.append(self._defer_if_idle)
 
     def take_back(self) -> None:
@@ -36,7 +36,7 @@ class Population:
         if self._pending:
             self._timer.defer(RETURNS if self._pending < math.inf else RELEASES)
 
-    def _defer_if_idle(self, group: ServerGroup) -> None:
+    def _defer_if_idle(self, group: Servers) -> None:
         if group.is_free:
             self._defer()
 

@@ -6,7 +6,7 @@ from models.network.engines.customers.ranks import PREEMPTS
 from models.network.engines.customers.simpy_engine.context import Timer
 from models.network.engines.customers.simpy_engine.customer import Customer
 from models.network.engines.customers.simpy_engine.room import WaitingRoom
-from models.network.engines.customers.simpy_engine.servers import ServerGroup
+from models.network.engines.customers.simpy_engine.servers import Servers
 
 
 class Preemption:
@@ -19,7 +19,7 @@ class Preemption:
         for group in {group for pair in room.pairs for group in self._groups(pair)}:
             group.after_dispatch.append(self._defer_if_any_wait)
 
-    def _defer_if_any_wait(self, _: ServerGroup) -> None:
+    def _defer_if_any_wait(self, _: Servers) -> None:
         if self._room.queued or any(self._room.suspended.values()):
             self._timer.defer(PREEMPTS)
 
@@ -28,7 +28,7 @@ class Preemption:
         for pair in room.pairs:
             line = room.suspended[pair] or room.waiting[pair]
             if line and (victim := self._victim(pair)):
-                customer, group = line[0], victim.team
+                customer, group = line[0], victim.group
                 group.suspend(victim)
                 if room.station.preempt == "restart":
                     victim.work = victim.visit.work
@@ -51,5 +51,5 @@ class Preemption:
         ]
         return max(lower, key=lambda each: (each.visit.pair, each.start_order), default=None)
 
-    def _groups(self, pair: int) -> list[ServerGroup]:
-        return [self._run.teams[skill.team] for skill in self._run.plan.layout.skills[pair]]
+    def _groups(self, pair: int) -> list[Servers]:
+        return [self._run.groups[skill.group] for skill in self._run.plan.layout.skills[pair]]

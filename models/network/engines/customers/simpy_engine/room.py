@@ -14,7 +14,7 @@ _COLUMNS = [columns.PRESENT, columns.QUEUE, columns.SQRT, columns.SQUARE]
 
 
 class WaitingRoom:
-    """on_enqueue, on_vacancy: callbacks for when a customer joins a line, and when one leaves."""
+    """A station's queues. `on_enqueue` and `on_vacancy` are callbacks for other rules."""
 
     def __init__(self, run: RunContext, index: int, pick: Callable[[], float] | None) -> None:
         layout, policy = run.plan.layout, run.plan.policy
@@ -54,7 +54,7 @@ class WaitingRoom:
     def queue(self, customer: Customer) -> None:
         self.waiting[self._lines[customer.visit.pair]].append(customer)
         self.queued += 1
-        customer.ticket = next(self.run.tickets)
+        customer.join_order = next(self.run.sequence)
         if customer.visit.patience < math.inf:
             customer.timer = Timer(self.run.env, customer.serial, lambda: self._abandon(customer))
             customer.timer.set(customer.joined + customer.visit.patience, ranks.ABANDONS)
@@ -66,11 +66,11 @@ class WaitingRoom:
         self.notify_servers(customer.visit.pair)
 
     def notify_servers(self, pair: int) -> None:
-        """Defer a dispatch for each team with a free server, in the order of the skills."""
+        """Defer a dispatch for each group with a free server, in the order of the skills."""
         kind = ranks.BATCH_DISPATCH if self.station.service_batch else ranks.DISPATCH
         for position, skill in enumerate(self.run.plan.layout.skills[pair]):
-            if (team := self.run.teams[skill.team]).is_free:
-                team.dispatch.defer(kind + (position << ranks.TRY_BITS))
+            if (group := self.run.groups[skill.group]).is_free:
+                group.dispatch.defer(kind + (position << ranks.TRY_BITS))
         for action in self.on_enqueue:
             action()
 
@@ -90,8 +90,8 @@ class WaitingRoom:
             everyone = [customer for queue in queues for customer in reversed(queue)]
             return everyone[int(self._pick() * len(everyone))]
         if self.station.discipline == "lifo":
-            return max((queue[-1] for queue in queues), key=lambda customer: customer.ticket)
-        return min((queue[0] for queue in queues), key=lambda customer: customer.ticket)
+            return max((queue[-1] for queue in queues), key=lambda customer: customer.join_order)
+        return min((queue[0] for queue in queues), key=lambda customer: customer.join_order)
 
     def is_ready(self) -> bool:
         """Whether a free server may begin. If a batch must fill first, a timer is set for it."""

@@ -1,4 +1,4 @@
-"""A team's servers: dispatching them to customers, suspending services, and releasing them."""
+"""A group's servers: dispatching them to customers, suspending services, and releasing them."""
 
 from collections.abc import Callable
 from itertools import groupby
@@ -19,21 +19,21 @@ _COLUMNS = [
 ]
 
 
-class ServerGroup:
-    """holders: the customers who hold its servers, in the order in which they began.
+class Servers:
+    """One group's servers, and the customers who are their `holders`, in the order of starting.
 
     in_overtime: those whose servers no longer count. after_dispatch: callbacks for other rules.
     """
 
     def __init__(self, run: RunContext, index: int) -> None:
         policy = run.plan.policy
-        self.run, self.index, self.team = run, index, run.plan.layout.teams[index]
+        self.run, self.index, self.spec = run, index, run.plan.layout.groups[index]
         self.servers = 0.0
         self.holders: list[Customer] = []
         self.in_overtime: list[Customer] = []
         self.blocked = 0
         self.dispatch = Timer(run.env, policy.order[index], self._dispatch)
-        self.after_dispatch: list[Callable[[ServerGroup], object]] = []
+        self.after_dispatch: list[Callable[[Servers], object]] = []
         self._is_simple = policy.is_simple[index]
         self._kind = BATCH_DISPATCH if policy.batching[index] else DISPATCH
         self._levels = [
@@ -70,7 +70,7 @@ class ServerGroup:
     def start(self, customer: Customer, is_resumed: bool = False) -> None:
         self.update_areas()
         customer.speed = self._speeds[self.run.plan.policy.lines[customer.visit.pair]]
-        customer.team, customer.start_order = self, next(self.run.tickets)
+        customer.group, customer.start_order = self, next(self.run.sequence)
         self.holders.append(customer)
         self.end_at(customer, self.run.env.now + customer.work / customer.speed)
         self.run.monitor.log_batch("resumes" if is_resumed else "starts", customer)
@@ -96,13 +96,13 @@ class ServerGroup:
         among = self.holders if customer in self.holders else self.in_overtime
         among.remove(customer)
         among.append(follower)
-        customer.team, follower.team = None, self
+        customer.group, follower.group = None, self
         self.end_at(follower, self.run.env.now)
 
     def release_server(self, customer: Customer) -> None:
         self.update_areas()
         (self.in_overtime if customer in self.in_overtime else self.holders).remove(customer)
-        customer.team = None
+        customer.group = None
 
     def suspend(self, customer: Customer) -> None:
         customer.timer.cancel()
@@ -118,12 +118,12 @@ class ServerGroup:
 
     def change_staff(self, servers: float) -> None:
         self.servers = servers
-        if self.team.shift_end != "finish":
+        if self.spec.shift_end != "finish":
             # A service that ends at this very instant needs no server any longer.
             unfinished = [each for each in self.working if each.due > self.run.env.edge]
             surplus = len(self.holders) - len(self.working) + len(unfinished) - self.usable
             for customer in unfinished[::-1][: int(max(surplus, 0))]:
-                if self.team.shift_end == "handover":
+                if self.spec.shift_end == "handover":
                     self.suspend(customer)
                 else:
                     self.holders.remove(customer)
@@ -131,7 +131,7 @@ class ServerGroup:
         self.request_dispatch()
 
     def request_dispatch(self) -> None:
-        """A simple team takes the first in line at once. Any other defers its dispatch."""
+        """A simple group takes the first in line at once. Any other defers its dispatch."""
         if not self._is_simple:
             self.dispatch.defer(self._kind)
             return
@@ -167,7 +167,7 @@ class ServerGroup:
                 elif room.waiting[line] and room.is_ready():
                     heads.append(room.waiting[line][0])
             if resuming or heads:
-                first: Customer = min(resuming or heads, key=lambda customer: customer.ticket)
+                first: Customer = min(resuming or heads, key=lambda customer: customer.join_order)
                 room = self.run.rooms[first.station]
                 return first if resuming else room.next_from([n for r, n in level if r is room])
         return None

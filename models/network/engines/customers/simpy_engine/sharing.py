@@ -10,11 +10,11 @@ from models.network.engines.customers.ranks import SERVICE_ENDS
 from models.network.engines.customers.simpy_engine.context import RunContext, Timer
 from models.network.engines.customers.simpy_engine.customer import Customer
 from models.network.engines.customers.simpy_engine.room import WaitingRoom
-from models.network.engines.customers.simpy_engine.servers import ServerGroup
+from models.network.engines.customers.simpy_engine.servers import Servers
 from models.network.engines.ties import TIE
 
 
-class SharingGroup(ServerGroup):
+class SharingServers(Servers):
     def __init__(self, run: RunContext, index: int) -> None:
         super().__init__(run, index)
         self._virtual = self._virtual_at = self._pace = 0.0
@@ -23,7 +23,7 @@ class SharingGroup(ServerGroup):
     def receive(self, room: WaitingRoom, customer: Customer) -> None:
         self.run.monitor.end_wait(customer, is_served=True)
         self._catch_up()
-        customer.team, customer.due = self, self._virtual + customer.work
+        customer.group, customer.due = self, self._virtual + customer.work
         insort(self.holders, customer, key=lambda each: each.due)
         self.run.monitor.log("starts", customer)
         self._reschedule()

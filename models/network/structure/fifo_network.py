@@ -1,4 +1,4 @@
-"""A plain network, as the counting engines see it: one class, served in order of arrival."""
+"""A single-class network with FIFO queues and no other rule, as the counting engines see it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ ANY_SOURCE, NO_SOURCE = -1, -2
 
 
 @dataclass(frozen=True, eq=False)
-class PlainNetwork:
+class FifoNetwork:
     """The part that rates and servers do not change, by which engines cache their tables.
 
     regenerating_source: the station whose external arrivals start a cycle when they find the

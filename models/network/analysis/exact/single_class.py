@@ -19,7 +19,7 @@ from models.network.structure.pairs import StationClass
 
 def exact_outputs(network: NetworkSpec, setting: Setting) -> Outputs:
     """With a station that is M/G/1, only the outputs that are means of counts and times."""
-    stations, routing = network.stations_at(setting), network.paths.onward
+    stations, routing = network.stations_at(setting), network.paths.matrix
     traffic = network.flows.traffic * setting.demand
     rates, servers = setting.rates, setting.staff.servers[0]
     alone = (routing.sum(axis=0) + routing.sum(axis=1) == 0).tolist()
