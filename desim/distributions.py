@@ -33,11 +33,12 @@ class Distribution(ABC):
     Models read these declarations, and never infer a property from the class.
 
     Attributes:
-        mean, sd: its mean and standard deviation.
-        minimum: the lower end of its support.
+        mean, sd: its mean and standard deviation. Only some exact formulas require `sd`.
+        minimum: the lower end of its support; 0 by default.
         is_exponential: whether it is memoryless, as most exact formulas require.
         has_density: whether it is continuous, so that two events never tie.
         is_stateless: whether `sample` reads only its stream, so that threads may share it.
+        finite_moments(), atoms(): methods to override for a heavy tail, or finitely many values.
 
     Example:
         >>> import desim
@@ -98,7 +99,7 @@ class Blocks:
     """A sampler's draws, in growing blocks. Compiled code can take over in the middle of one."""
 
     def __init__(self, law: Distribution, stream: Generator) -> None:
-        self.law, self.stream, self.size = law, stream, 64
+        self.law, self.stream, self.size = law, stream, 64  # journals store these names
         self._current: Iterator[float] = iter(())
         self._waiting: Array = np.empty(0)
 
@@ -118,8 +119,7 @@ class Blocks:
     def unread(self) -> Array:
         return np.concatenate([list(copy(self._current)), self._waiting])
 
-    def go_on_with(self, values: Array) -> None:
-        """These come next, in place of the unread ones."""
+    def replace_unread(self, values: Array) -> None:
         deque(self._current, maxlen=0)
         self._waiting = values
 
@@ -280,8 +280,7 @@ class Gamma(Distribution):
 
         # By inversion: numpy's rejection sampler is faster, but loses the coupling across shapes.
         shape = (self.mean / self.sd) ** 2
-        values: Array = gammaincinv(shape, stream.random(size)) * (self.mean / shape)
-        return values
+        return np.asarray(gammaincinv(shape, stream.random(size)) * (self.mean / shape))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -428,7 +427,10 @@ class _Scipy(Distribution):
 
 
 class _Scaled(Distribution):
-    """Journals know this class by its fields, so `law` keeps that name."""
+    """A multiple of `law`, a name that journals store.
+
+    Forwarding `has_density` or `is_exponential` would change the numbers that a seed gives.
+    """
 
     def __init__(self, law: Distribution, factor: float) -> None:
         self.law, self.factor = law, factor
@@ -440,6 +442,10 @@ class _Scaled(Distribution):
 
     def finite_moments(self) -> int:
         return self.law.finite_moments()
+
+    def atoms(self) -> tuple[Array, Array] | None:
+        atoms = self.law.atoms()
+        return (atoms[0] * self.factor, atoms[1]) if atoms and self.factor > 0 else None
 
     @property
     def is_stateless(self) -> bool:  # type: ignore[override]

@@ -41,7 +41,7 @@ class Warmup(Diagnosed):
 
     Attributes:
         length: the recommended warm-up, or None if the runs do not show that the model settles.
-        message: that finding, as a sentence.
+        settled, message: whether they show it; and that finding, as a sentence.
         times, means: the output at each time, averaged over the replications.
         smoothed: Welch's moving average of that.
         level: its mean in the second half of the run.

@@ -5,16 +5,21 @@ A page's `python` blocks run in order, and a `text` block right after one is its
 naming a file is saved as that file and loaded. Only `sh` blocks, which install things, are not run.
 """
 
+import ast
 import re
 import shlex
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pytest
 from matplotlib import pyplot
 
 from desim.app import load_study
+from desim.app.validation.checks import ValidationCheck
+from desim.diagnostics import stationarity
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -69,3 +74,22 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page for page in PAGES[1:] if str(page.relative_to(ROOT)) not in readme] == []
+
+
+def test_every_diagnostic_code_is_listed():
+    # The files in which a code is not a literal, and where they get theirs.
+    computed = {
+        "desim/diagnostics/stationarity.py": [code for code, _ in stationarity._CHECKS.values()],
+        "desim/app/study.py": get_args(get_type_hints(ValidationCheck)["code"]),
+    }
+    codes = set()
+    for path in chain(*(ROOT.glob(f"{top}/**/*.py") for top in ("desim", "models", "optimizers"))):
+        name = path.relative_to(ROOT).as_posix()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Diagnostic":
+                code = node.args[0]
+                codes.update([code.value] if isinstance(code, ast.Constant) else computed[name])
+    page = (ROOT / "docs/background/diagnostics.md").read_text(encoding="utf-8")
+    table = page.partition("## Every code")[2].partition("\n## ")[0]
+    assert {"few_cycles", "growing_queue", "replay", "infeasible"} <= codes
+    assert codes - set(re.findall(r"`(\w+)`", table)) == set()

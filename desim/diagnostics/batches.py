@@ -45,6 +45,7 @@ def diagnose(
             "long the run was. Check for an overloaded station; if there is none, lengthen the "
             "warm-up.",
             name,
+            "critical",
         )
     elif batches > 1 and (
         lengths.sum() / len(pieces) / batches < relaxation / 2 or _correlated(single, pieces)

@@ -39,6 +39,7 @@ def diagnose(
             f"{truncated_share:.0%} of the simulated time lies in cycles that were truncated "
             "before they regenerated, so means may lean toward the starting state. Lengthen the "
             "horizon.",
+            severity="critical" if truncated_share >= _HOPELESS_TRUNCATION else "warning",
         )
     yield from unobserved(columns)
     if len(lengths) < ENOUGH_CYCLES:
@@ -72,8 +73,7 @@ def bias_bound(truncated_share: float) -> float:
     """The relative bias. Truncated cycles are the long ones, so they hold more than their share."""
     if truncated_share <= _NOTABLE_TRUNCATION:
         return 0.0
-    is_hopeless = truncated_share >= _HOPELESS_TRUNCATION
-    return math.inf if is_hopeless else _BIAS_PER_SHARE * truncated_share
+    return _BIAS_PER_SHARE * truncated_share if truncated_share < _HOPELESS_TRUNCATION else math.inf
 
 
 def unobserved(columns: Columns) -> Iterator[Diagnostic]:

@@ -9,6 +9,7 @@ SHARED_GENERATOR = Diagnostic(
     "shared_generator",
     "The model draws from a generator that lives on between calls. Each worker would have had a "
     "copy and repeated the others' numbers, so the calls were made in this process instead.",
+    severity="note",
 )
 TIMEOUT_IN_PROCESS = Diagnostic(
     "timeout_in_process",
@@ -98,6 +99,7 @@ def ambiguous_keys(count: int) -> Diagnostic:
         "journal_ambiguous",
         f"{count:,} of the journal's calls were simulated again: it was written in format 1, which "
         "could not tell such settings apart. Results that it gave before may have been wrong.",
+        severity="note",
     )
 
 

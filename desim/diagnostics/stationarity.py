@@ -23,6 +23,7 @@ _LONG_QUEUE, _SELDOM_EMPTY, _STEEP_GROWTH = 20, 0.05, 1.5  # what one or two run
 _NOTABLE_SHARE_OF_RUN = 0.1
 _NOTABLE_CENSORING = 1.2  # the factor by which those still waiting must raise the mean wait
 _MOST_PER_CODE = 3
+_CRITICAL = statistics.QUEUE, statistics.UNSERVED, statistics.CAPACITY  # and an infinite mean
 _IF_TERMINATING = "For a Recorder's run that stands for one day, pass terminating=True."
 
 
@@ -37,8 +38,9 @@ def diagnose(replications: Sequence[Sequence[RunStatistic]]) -> list[Diagnostic]
     for (kind, output), rows in gathered.items():
         if 2 * len(rows) > len(replications):
             code, check = _CHECKS[kind]
-            texts = check(output, np.array(rows), len(gathered))
-            found += [Diagnostic(code, text, output) for text in texts]
+            is_wrong = kind in _CRITICAL or (kind == statistics.TAIL and np.min(rows) < 2)
+            for text in check(output, np.array(rows), len(gathered)):
+                found.append(Diagnostic(code, text, output, "critical" if is_wrong else "warning"))
     # A queue that grows never settles, so that need not be said as well.
     grows = any(each.code == "growing_queue" for each in found)
     return [each for each in found if not (grows and each.code == SHORT_RUN)]

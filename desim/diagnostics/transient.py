@@ -69,6 +69,7 @@ def drifting(name: str, paths: SamplePaths) -> Diagnostic | None:
         f"{'rising' if after > before else 'falling'}, from {before:.3g} in the middle third to "
         f"{after:.3g} in the last. Check for an overload. If there is none, run for much longer.",
         name,
+        "critical",
     )
 
 

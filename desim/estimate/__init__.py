@@ -23,7 +23,7 @@ class Estimate:
         mean, se: the point estimate and its standard error.
         low, high: the interval. It need not be symmetric, and is infinite when the data say
             nothing about the error.
-        level: the confidence level.
+        level, half_width: the interval's confidence level, and half of its width.
 
     Example:
         >>> import desim

@@ -1,6 +1,7 @@
 """What a model is, and what it may return."""
 
 import inspect
+import reprlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -140,7 +141,7 @@ def _as_numbers(name: object, value: object, may_be_undefined: bool) -> Value:
     except ValueError:
         array = np.array(None)
     if array.dtype.kind not in "biuf" or not (may_be_undefined or np.isfinite(array).all()):
-        message = f'Output "{name}" must be a finite number or array, but is {value!r}.'
+        message = f'Output "{name}" must be a finite number or array, but is {reprlib.repr(value)}.'
         if array.dtype.kind == "f":
             raise NotFiniteError(message, bool(np.isnan(array).any()))
         raise ModelError(message)

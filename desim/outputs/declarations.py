@@ -14,8 +14,9 @@ from desim.labels import Split, output_name, parse_name
 
 
 class Measure(NamedTuple):
-    """kind: gives its unit. label: its name in a report, without an article.
+    """A standard output, before any split.
 
+    kind: gives its unit. label: its name in a report, without an article.
     varies_with: the event that makes it random; where that cannot occur, it is deterministic. The
         events are those of `models.network.outputs.deterministic`, "anything" and "nothing".
     needs: the feature that a network must have, as `models.network.outputs.names` lists them.
@@ -52,8 +53,8 @@ MEASURES = {
     "abandoned": Measure("share", "abandonment rate", "abandonment", "customers"),
     "delayed": Measure("share", "share who have to wait", "waiting", "customers"),
     "wait_served": _congestion("time", "ASA", "waiting", "customers"),
-    "wait_p": Measure("time", "wait that {}% do not exceed", needs="percentiles"),
-    "time_in_system_p": _overall("time", "stay that {}% do not exceed", needs="percentiles"),
+    "wait_p": Measure("time", "wait at percentile {}", needs="percentiles"),
+    "time_in_system_p": _overall("time", "time in system at percentile {}", needs="percentiles"),
     "served": Measure("rate", "rate of completed services", "visits", "rules"),
     "baulked": Measure("share", "share who baulk", "baulking", "baulking"),
     "blocked": Measure("share", "share of time that servers are blocked", "block", "blocking"),

@@ -97,3 +97,10 @@ def test_a_slip_is_told_as_both_and_as_early_as_can_be():
         Expression("2 * wait-time")({"wait-time": 1})
     with pytest.raises(desim.InputError, match="a\\*\\*b"):
         Problem(models.Quadratic(), {"x": Integer(1, 5)}, minimize="value ^ 2")
+
+
+def test_a_list_of_records_is_refused_briefly():
+    records = [{"customer": i, "wait": 0.5} for i in range(1000)]
+    with pytest.raises(desim.ModelError, match="must be a finite number") as refusal:
+        desim.replicate(lambda streams: records, n=2, seed=1)
+    assert len(str(refusal.value)) < 600

@@ -109,3 +109,11 @@ def test_bad_input(build, message):
 def test_parameters_are_keywords_only():
     with pytest.raises(TypeError):
         desim.Exponential(2)
+
+
+def test_a_scaled_distribution_has_the_atoms_that_it_draws():
+    scaled = desim.Empirical(values=[5, 1], weights=[1, 3]).scaled_by(2)
+    values, cdf = scaled.atoms()
+    assert values.tolist() == np.unique(scaled.sample(Streams(1)["a"], 100)).tolist() == [2, 10]
+    assert cdf.tolist() == [0.75]
+    assert desim.Uniform(low=0, high=1).scaled_by(2).atoms() is None

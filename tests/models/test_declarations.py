@@ -17,7 +17,7 @@ ONE = Exponential(mean=1)
 @pytest.mark.parametrize(
     ("name", "unit", "label"),
     [
-        ("wait_p99_9_by_class", "minutes", "wait that 99.9% do not exceed"),
+        ("wait_p99_9_by_class", "minutes", "wait at percentile 99.9"),
         ("served_by_pool", "per minute", "rate of completed services"),
         ("staff_by_interval", "", "number of servers on duty"),
     ],

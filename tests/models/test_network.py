@@ -228,7 +228,7 @@ class TestHonesty:
         assert share >= (0.92 if trials == 300 else least_share(0.95, trials))
 
     def test_a_run_that_never_regenerates_claims_nothing(self):
-        with pytest.warns(desim.SimulationWarning, match="cut off"):
+        with pytest.warns(desim.SimulationWarning, match="truncated"):
             run = desim.replicate(models.seven_node_network(100), {"rates": [3.9] * 7}, n=1, seed=1)
         assert run.cycles.cut_off == 1
         assert run.cycles.lengths.sum() == pytest.approx(200)

@@ -74,7 +74,7 @@ def fill(changes: list[tuple[Any, Any]]) -> None:
             obj.state = contents
         elif type(obj) is chain and (blocks := rng_state.blocks_behind(obj)):
             block, unread = contents
-            blocks.go_on_with(block[len(block) - unread // WORD :])
+            blocks.replace_unread(block[len(block) - unread // WORD :])
         elif type(obj) is not cycle:
             iterators.append((obj, contents))
     for obj, contents in dicts:  # by now their keys can be hashed

@@ -7,6 +7,7 @@ from support import clinic
 
 import desim
 import models
+from desim.diagnostics import stationarity, statistics
 from optimizers import Integer, Problem, select_best, solve
 
 
@@ -73,6 +74,7 @@ class TestRecorder:
             desk, {"agents": 2, "newest_first": False, "returns": returns}, n=n, seed=1
         )
         assert said(run, '"desk_queue" is not in a steady state')
+        assert ("growing_queue", "critical") in {(d.code, d.severity) for d in run.diagnostics}
 
     def test_a_call_of_the_model_itself_warns_too(self):
         with pytest.warns(desim.SimulationWarning, match="steady state|still waiting"):
@@ -185,3 +187,19 @@ class TestNetworks:
         )
         results = [solve(problem, budget=50, confirm=50, seed=seed) for seed in range(20)]
         assert all(result.constraints["wait <= 8"].status != "met" for result in results)
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "severity"),
+    [
+        (statistics.LEVEL, (50, 100, 0), "warning"),
+        (statistics.UNSERVED, (10, 10, 90, 900), "critical"),
+        (statistics.RELAXATION, (50, 0, 100), "warning"),
+        (statistics.TAIL, (1,), "critical"),
+        (statistics.TAIL, (3,), "warning"),
+        (statistics.CAPACITY, (), "critical"),
+    ],
+)
+def test_a_diagnostic_is_critical_if_the_estimate_itself_is_wrong(kind, values, severity):
+    [found] = stationarity.diagnose([[statistics.RunStatistic(kind, "x", values)]])
+    assert found.severity == severity
