@@ -47,6 +47,11 @@ class Diagnostic:
         """The same diagnostic in another `context`."""
         return replace(self, context=context)
 
+    def aside(self, context: str) -> Self:
+        """The same, for a setting that is not the answer, so it is at most a warning."""
+        severity = "warning" if self.severity == "critical" else self.severity
+        return replace(self, context=context, severity=severity)
+
     def __str__(self) -> str:
         return f"{self.context}: {self.text}" if self.context else self.text
 

@@ -235,7 +235,7 @@ def _summarize(answer: ConfirmationRuns, start: ConfirmationRuns, note: str) -> 
         improvement = difference(higher, lower, problem.objective)
         seen = {each.key for each in diagnostics}
         unseen = [each for each in start.diagnostics() if each.key not in seen]
-        diagnostics += [each.at("At the start") for each in unseen]
+        diagnostics += [each.aside("At the start") for each in unseen]
     for name in answer.violated:
         text = f'The answer violates "{name}": {summary.infeasibility_advice(name)}'
         diagnostics.append(Diagnostic("infeasible", text, severity="critical"))

@@ -84,7 +84,7 @@ def grouped_diagnostics(points: Sequence[Point], start: Point | None) -> list[Di
         for each in point.diagnostics if point else ():
             groups.setdefault(each.key, (each, []))[1].append(number)
     return [
-        first.at(
+        first.aside(
             f"At {_point_list(numbers)}{', with the figures of the first' * (len(numbers) > 1)}"
         )
         for first, numbers in groups.values()

@@ -90,7 +90,8 @@ class SelectionState:
             elif candidate.failure is not None:
                 found.append(Diagnostic("unstable", f"{name} is unstable, and was dropped."))
             elif candidate.outcomes and (i == best or self.is_unreliable(i)):
-                found += [each.at(str(name)) for each in self.run_of(i).diagnostics]
+                place = Diagnostic.at if i == best else Diagnostic.aside
+                found += [place(each, str(name)) for each in self.run_of(i).diagnostics]
             found += candidate.shadowed.values()
         if self.common:
             means = self.means()
