@@ -89,15 +89,12 @@ GAUSSIAN_PROCESS = {
     "interactions": replaced("gp.basis:_interactions", returns([])),
     "length-scale-per-variable": pinned(length_scales=0),
     "seed-bias": pinned(bias_variance=-40),
-    "noise-slopes": pinned(noise_slopes=0),
     "misfit-variance": pinned(misfit_variance=-40),
     "output-warping": pinned(warp_width=12),
     "binary-model": replaced(
         "gp.responses:response_model",
         lambda _, prior, values, is_constraint: LowTailResponse(prior, is_constraint),
     ),
-    "nearby-initial-points": constants("gp.initial_design:random_design", _NEARBY_SHARE=0),
-    "differential-moves": constants("gp.variation:offspring", _DIFFERENTIAL_SHARE=0),
 }
 
 ONE_OBJECTIVE = {
@@ -105,16 +102,12 @@ ONE_OBJECTIVE = {
     "unwarped-bad-luck": replaced(
         "gp.responses:LowTailResponse._at_good_points", lambda _, model, data, *__: data.counts < 0
     ),
-    "variance-reduction": constants(_SEARCH + "_acquisition", _THOMPSON_SHARE=1),
-    "thompson-share": constants(_SEARCH + "_acquisition", _THOMPSON_SHARE=0),
-    "exploration-share": constants(_SEARCH + "_acquisition", _EXPLORATION_SHARE=0),
-    "replicated-incumbent": constants(_SEARCH + "_acquisition", _INCUMBENT_EVERY=np.inf),
+    "design-seeds": constants(_SEARCH + "run", _DESIGN_SEEDS=1),
     "coordinate-moves": constants(_SEARCH + "_propose", _COORDINATE_MOVES=0),
     "pessimistic-incumbent": replaced("auto.bayesian.search:_ranking", _by_mean),
     "trust-box": Heuristic(
         {_MODEL + "TrustBox.resize": returns(None), _MODEL + "_INITIAL_LENGTH": 1}, fires=always
     ),
-    "global-phase": constants(_SEARCH + "_may_shrink", None, _GLOBAL_SHARE=0),
     "local-input-box": replaced(_SURROGATE + "_input_box", _whole_box),
     "calibrated-margins": replaced(_SURROGATE + "_calibration", lambda f, model: 0 * f(model) + 1),
     "stability-classifier": replaced(
@@ -136,19 +129,14 @@ ONE_OBJECTIVE = {
 INTEGER_SEARCH = {
     "integer-search": replaced("auto.method:_for_many_constraints", returns(None)),
     "single-index-model": replaced(_INTEGER + "slopes:OneSidedSlopes.single_index", argument(0)),
-    "slope-correction": replaced(_INTEGER + "slopes:OneSidedSlopes.corrected", argument(0)),
     "sparse-jacobian": replaced(
         _INTEGER + "differences:FiniteDifferences._sparsity_pattern",
         lambda f, *a: f(*a) | True,
         always,
     ),
-    "pooled-slopes": replaced(
-        _INTEGER + "differences:FiniteDifferences._pooled", argument(2), always
-    ),
     "mirrored-slopes": replaced(_INTEGER + "differences:_mirrored", argument(0)),
     "banded-jacobian": replaced(_INTEGER + "band:find_band", returns(None)),
     "kalman-filter": constants(_INTEGER + "kalman:KalmanEstimate.updated", None, _GATE=0),
-    "pessimistic-slopes": constants(_INTEGER + "iterate:best_move", None, _PESSIMISM=0),
     "unchecked-repair": replaced(
         _INTEGER + "iterate:IntegerIterate.repair_unchecked", returns(None), always
     ),
@@ -156,10 +144,8 @@ INTEGER_SEARCH = {
 
 LOCAL_SEARCH = {
     "screening": replaced("auto.starts:screen_starts", argument(1), always),
-    "final-selection": constants("auto.local:_run_and_select", _SELECTION_SHARE=0),
     "restarts": constants("auto.local:_with_restarts", _RESTART_ROUNDS=np.inf),
     "compound-moves": replaced("auto.neighbourhood:_compound_moves", returns([]), always),
-    "one-sided-stencil": replaced(_LOCAL + "sampling:StencilSampler._is_one_sided", returns(False)),
     "rotated-stencil": replaced(
         _LOCAL + "sampling:stencil", lambda f, *a: f(*a[:4], False, *a[5:]), lambda _, *a: a[4]
     ),
@@ -167,16 +153,8 @@ LOCAL_SEARCH = {
     "radius-above-noise": replaced(
         _LOCAL + "radius:update_radius", lambda f, *a: f(*a)._replace(least_growth=0)
     ),
-    "longer-steps": constants(_LOCAL + "acceptance:try_step", _LONGEST=1),
     "backtracking": constants(_LOCAL + "acceptance:try_step", _BACKTRACKING=()),
-    "discounted-data": replaced(_LOCAL + "sampling:StencilSampler.discount", returns(None), always),
-    "convex-constraints": replaced(_LOCAL + "subproblem:_with_convex_constraints", argument(0)),
     "rational-model": replaced(_LOCAL + "model:inverse_pole_distance", lambda f, *a: f(*a) * 0),
-    "rare-event-variance": replaced(
-        _LOCAL + "noise:NoiseEstimator._allow_for_rare_events",
-        returns(None),
-        lambda _, noise, runs: any(len(seen) == 2 for seen in noise._values.values()),
-    ),
     "feasibility-restoration": constants(
         _LOCAL + "search:TrustRegionSearch._restored_feasibility",
         lambda result, *_: result,
@@ -186,17 +164,10 @@ LOCAL_SEARCH = {
 
 SEVERAL_OBJECTIVES = {
     "noise-growth": replaced("gp.responses:_noise_growth", returns(0.0)),
-    "variance-reduction": constants(_FRONT + "_acquisition", _THOMPSON_SHARE=1),
-    "thompson-share": constants(_FRONT + "_acquisition", _THOMPSON_SHARE=0),
-    "exploration-share": constants(_FRONT + "_acquisition", _EXPLORATION_SHARE=0),
-    "regret-weights": constants(_FRONT + "_acquisition", _REGRETS=(1, 1)),
     "diagonal": replaced("gp.initial_design:diagonal", returns([])),
     "linear-formula": replaced("front.model:_linear_formula", returns(None), lambda f, *_: f),
     "input-warping": replaced(
         "front.region:SearchBox.warp", argument(1), lambda warped, _, x: (warped != x).any()
-    ),
-    "noise-augmentation": Heuristic(
-        {"front.scalarization:_NOISE_SDS": 0}, "front.model:MultiObjectiveSurrogate.scalarization"
     ),
     "no-flat-tail": constants("front.selection:pareto_optimal", None, _OF_SPAN=(0, 0)),
     "simulated-front": replaced(_FRONT + "_evaluate_predicted_front", returns(None), always),

@@ -88,8 +88,8 @@ def _for_any(evaluator: Evaluator) -> _Strategy:
         why = "the problem is too large, or the budget too small, for a Gaussian process"
     elif not space.is_integer.any() and _can_saturate(evaluator):
         why = "the variables are real and can overload the model"
-    elif not space.is_integer.any() and np.isinf(space.box).all():
-        why = "the variables are real and have no bounds to show their scale"
+    elif np.isinf(space.box).all():
+        why = "the variables have no bounds to show their scale"
     else:
         what = "a Gaussian process fitted to all the runs"
         return _Strategy(_bayesian_optimization, what, "the budget cannot replicate every setting")

@@ -63,11 +63,7 @@ class MultiObjectiveSurrogate(Surrogate):
 
     def scalarization(self, values: Array) -> Scalarization:
         """Normalized to the front among `values`."""
-        noise = np.zeros(self.objectives)
-        for i, model in self.objective_models.items():
-            noise[i] = model.noise_at_best * self.observed.is_noisy[i]
-        # Beside an exact objective, noise cannot put a poor point at an end of the front.
-        return Scalarization(values, self.resolution, noise * (np.count_nonzero(noise) > 1))
+        return Scalarization(values, self.resolution)
 
     def predict(self, points: Array) -> Prediction:
         _, means, sds = super().predict(points)

@@ -12,7 +12,7 @@ from desim.arrays import Array, IntArray
 
 _OVERHANG = 1.15  # reference points go this far, in the front's spans, so that it can grow
 _FAR = 30.0  # a reference point so far out picks the best in one objective
-_AUGMENTATION, _NOISE_SDS = (0.001, 0.05), 3.0  # the sum's weight: so many sds, within these bounds
+_AUGMENTATION = 0.001  # the sum's weight
 _INFEASIBLE = 1e4  # more than any score
 _RESCALINGS = 3
 
@@ -21,17 +21,15 @@ class Scalarization:
     """Normalized to the front among values[point, response], with the objectives first.
 
     resolution: the least span that each objective is taken to have.
-    noise: one replication's sd near each objective's best, which must not decide the front's ends.
     """
 
-    def __init__(self, values: Array, resolution: Array, noise: Array | float = 0.0) -> None:
+    def __init__(self, values: Array, resolution: Array) -> None:
         self._count = count = len(resolution)
         ends = np.vstack([_FAR * (1 - np.eye(count)), even_references(count, 4 * count)])
         front = values
         for _ in range(_RESCALINGS + 1):
             self.ideal = front[:, :count].min(axis=0)
             self.span = np.maximum(np.ptp(front[:, :count], axis=0), resolution)
-            self._augmentation = np.clip(_NOISE_SDS * np.max(noise / self.span), *_AUGMENTATION)
             front = values[self.winners(values, ends)]
 
     def scores(self, values: Array, references: Array) -> Array:
@@ -41,7 +39,7 @@ class Scalarization:
             [a - b[:, np.newaxis] for a, b in zip(shares.T, references.T, strict=True)]
         )
         violation = values[:, self._count :].clip(min=0).sum(axis=1)
-        scores = (worst + self._augmentation * shares.sum(axis=1)).clip(max=_INFEASIBLE)
+        scores = (worst + _AUGMENTATION * shares.sum(axis=1)).clip(max=_INFEASIBLE)
         return np.asarray(np.where(violation > 0, _INFEASIBLE * (1 + violation), scores))
 
     def winners(self, values: Array, references: Array) -> IntArray:

@@ -19,7 +19,7 @@ from optimizers.front.scalarization import Scalarization, random_references
 from optimizers.front.selection import ParetoSet, best_subset, pareto_optimal, representatives
 from optimizers.geometry.points import all_points, unique_rows
 from optimizers.gp.acquisition import Acquisition, JointPosterior
-from optimizers.gp.initial_design import diagonal, random_design
+from optimizers.gp.initial_design import diagonal, random_points
 from optimizers.gp.loop import FINAL_GENERATIONS, INITIAL_SHARES, BayesianOptimization, one_thread
 from optimizers.gp.surrogate import MARGIN, OPTIMISM, PESSIMISM, Prediction
 
@@ -28,8 +28,7 @@ _MAX_ENUMERATED = 1500  # points of a discrete space, which are then all candida
 # Scalarizations: that choose parents; whose winners stay candidates; and in the acquisition.
 _FOR_PARENTS, _REMEMBERED, _FOR_ACQUISITION = 60, 100, 32
 _RUNNERS_UP, _SHORTLIST = 3, 260  # for each scalarization and confidence bound; and in all
-_DRAWS, _REGRETS = 5, (1e-4, 0.05)  # a question's weight is its regret, clipped to these spans
-_THOMPSON_SHARE, _EXPLORATION_SHARE = 0.25, 0.1  # of a batch: a draw's or a lower bound's winner
+_DRAWS = 5
 _MAX_FINAL_SHARE = 0.2  # of the calls, kept to simulate the predicted front
 _RACING_SHARE, _CALLS_PER_RACE = 0.5, 25  # of the calls, if there are so many for each point
 _CONFLICT = 1.5  # sds on each side, by which one point must beat another to show a conflict
@@ -97,8 +96,8 @@ class MultiObjectiveSearch(BayesianOptimization[ParetoSet]):
         self.incumbent = self._best_simulated()
         return candidates
 
-    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
-        return (parents := self._winners(candidates, _FOR_PARENTS)), parents
+    def _parents(self, candidates: Prediction) -> Array:
+        return self._winners(candidates, _FOR_PARENTS)
 
     def _winners(self, candidates: Prediction, count: int) -> Array:
         """Of `count` random scalarizations by each of three confidence bounds."""
@@ -109,7 +108,7 @@ class MultiObjectiveSearch(BayesianOptimization[ParetoSet]):
         rows = [scalarization.winners(b, random_references(size, count, self._rng)) for b in bounds]
         return np.asarray(candidates.points[np.unique(rows)])
 
-    def _acquisition(self, candidates: Prediction, size: int) -> Acquisition:
+    def _acquisition(self, candidates: Prediction) -> Acquisition:
         surrogate, rng = self._surrogate, self._rng
         scalarization = surrogate.scalarization(surrogate.bounds(candidates))
         references = random_references(surrogate.objectives, _FOR_ACQUISITION, rng)
@@ -118,21 +117,9 @@ class MultiObjectiveSearch(BayesianOptimization[ParetoSet]):
         draws = map(surrogate.to_output_units, posterior.draws.T)
         scores = np.vstack([scalarization.scores(draw, references) for draw in draws])
         incumbents = np.tile(scalarization.winners(surrogate.bounds(short), references), _DRAWS)
-        winners = scores.argmin(axis=1)
-        regrets = (scores[np.arange(len(scores)), incumbents] - scores.min(axis=1)).clip(*_REGRETS)
-        terms = posterior.variance_reductions(winners, incumbents, 0 * regrets, regrets, self._runs)
-        lower = surrogate.bounds(short, -OPTIMISM, -OPTIMISM)
-        optimistic = scalarization.winners(lower, references)
-
-        def override(position: int) -> int | None:
-            if (draw := rng.random()) < _EXPLORATION_SHARE:
-                return int(rng.choice(optimistic))
-            if draw < _EXPLORATION_SHARE + _THOMPSON_SHARE:
-                return int(rng.choice(winners, p=regrets / regrets.sum()))
-            return None
-
+        terms = posterior.variance_reductions(scores.argmin(axis=1), incumbents, 0, self._runs)
         unstable = short.means[:, -1] > OPTIMISM * short.sds[:, -1]
-        return Acquisition(short.points, terms, override, avoided=unstable)
+        return Acquisition(short.points, terms, avoided=unstable)
 
     def _shortlist(self, candidates: Prediction, by: Scalarization, references: Array) -> IntArray:
         """The best few for each reference point, and then a sample of those not far behind."""
@@ -162,7 +149,7 @@ class MultiObjectiveSearch(BayesianOptimization[ParetoSet]):
         if self._enumerated is not None and len(self._enumerated) <= most:
             return self._enumerated
         count = self._initial_size(affordable, affordable)
-        drawn = random_design(self._evaluator, space, space.start, count)
+        drawn = random_points(self._evaluator, space, space.start, count, spread=1)
         points = np.vstack([space.start, *diagonal(space, space.start), drawn])
         return np.asarray(points[unique_rows(points)][: max(most, 1)])
 

@@ -6,7 +6,6 @@ the incumbent, and whether it meets the constraints. So a smooth valley is sampl
 which say most about its floor. A batch is chosen greedily, conditioning on each choice in turn.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,25 +43,18 @@ class VarianceReduction(NamedTuple):
 
 
 class Acquisition(NamedTuple):
-    """The sum of `terms` over `points`, of which any that are `avoided` come last.
-
-    override: given a position in the batch, a point to take whatever its value, or None. It guards
-        against a surrogate that is wrong.
-    """
+    """The sum of `terms` over `points`, of which any that are `avoided` come last."""
 
     points: Array
     terms: list[VarianceReduction]
-    override: Callable[[int], int | None]
     avoided: BoolArray | bool = False
 
     def select_batch(self, size: int) -> Array:
         """Up to `size` different points."""
         terms, chosen = self.terms, list[int]()
-        for position in range(min(size, len(self.points))):
+        for _ in range(min(size, len(self.points))):
             values = sum((term.values() for term in terms), np.zeros(len(self.points)))
             values[self.avoided] = -1
-            if (forced := self.override(position)) is not None:
-                values[forced] = np.inf
             values[chosen] = -np.inf
             chosen.append(int(values.argmax()))
             terms = [term.conditioned_on(chosen[-1]) for term in terms]
@@ -97,22 +89,21 @@ class JointPosterior:
             self._covariances[i] = L @ L.T  # free of the negative parts that rounding left
 
     def variance_reductions(
-        self, winners: IntArray, incumbents: IntArray, leads: Array, regrets: Array, runs: int
+        self, winners: IntArray, incumbents: IntArray, leads: Array | float, runs: int
     ) -> list[VarianceReduction]:
         """For new rows of `runs` replications, with one question for each of the `winners`.
 
         leads: each winner's expected difference from its incumbent in an objective.
-        regrets: how much each question matters.
         """
         terms, (_, means, sds) = [], self._shortlist
         for i, cov in self._covariances.items():
             cross, gaps, variances = cov[winners], means[winners, i], cov[winners, winners]
             if is_objective := i < self._surrogate.objectives:
-                cross, gaps = cross - cov[incumbents], leads
+                cross, gaps = cross - cov[incumbents], np.asarray(leads)
                 variances = variances + cov[incumbents, incumbents] - 2 * cov[winners, incumbents]
             errors = np.sqrt(variances.clip(min=0) + _TINY)
             undecided = np.exp(-((gaps / errors / _DECIDED) ** 2) / 2)
-            weights = undecided / (errors * (errors.mean() if is_objective else errors)) * regrets
+            weights = undecided / (errors * (errors.mean() if is_objective else errors))
             model = self._surrogate.models[i]
             noisy = cov + model.noise(self._inputs, self.means[i], sds[:, i], runs)
             nugget = _ROUNDING * (noisy.diagonal().clip(min=0) + _ROUNDING)

@@ -7,7 +7,6 @@ from optimizers.evaluator import Evaluator
 from optimizers.geometry.points import uniform_points
 from optimizers.geometry.space import Space
 
-_NEARBY_SHARE, _NEARBY = 0.3, 0.15  # of a random design lies within this share of the scale
 _DIAGONAL_SHARES = 0.5, 0.3, 0.7, 0.1, 0.9
 
 
@@ -18,13 +17,6 @@ def random_points(evaluator: Evaluator, space: Space, x: Array, count: int, spre
     radius = np.maximum(spread * space.scale, space.is_integer)
     radius[space.is_categorical] = np.inf
     return uniform_points(space.within(x - radius, x + radius), evaluator.rng, count)
-
-
-def random_design(evaluator: Evaluator, space: Space, x: Array, count: int) -> Array:
-    """Most points from anywhere, and then some from near `x`."""
-    nearby = random_points(evaluator, space, x, int(_NEARBY_SHARE * count), _NEARBY)
-    anywhere = random_points(evaluator, space, x, count - len(nearby), spread=1)
-    return np.vstack([anywhere, nearby])
 
 
 def diagonal(space: Space, x: Array) -> list[Array]:

@@ -51,7 +51,7 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
             with one_thread():
                 self._fit()
                 candidates = self._propose(self.generations)
-                batch = self._acquisition(candidates, size).select_batch(size)
+                batch = self._acquisition(candidates).select_batch(size)
             self._observe(batch, self._evaluate(batch))
             yield self.incumbent
 
@@ -64,12 +64,12 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
         """Find candidates, as by `_evolve`, and update the incumbent."""
 
     @abstractmethod
-    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
-        """The points to mutate, and the elite whose differences give directions."""
+    def _parents(self, candidates: Prediction) -> Array:
+        """The points to mutate."""
 
     @abstractmethod
-    def _acquisition(self, candidates: Prediction, size: int) -> Acquisition:
-        """The acquisition function for a batch of `size` points."""
+    def _acquisition(self, candidates: Prediction) -> Acquisition:
+        """The acquisition function over a shortlist of the candidates."""
 
     def _observe(self, batch: Array, responses: Array) -> None:
         """See a batch's mean responses before the surrogate does."""
@@ -83,7 +83,7 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
         points = points[usable] if (usable := surrogate.predicted_stable(points)).any() else known
         candidates = surrogate.predict(points[unique_rows(points)])
         for _ in range(generations if radius.any() else 0):
-            new = offspring(space, *self._parents(candidates), radius, children, rng)
+            new = offspring(space, self._parents(candidates), radius, children, rng)
             points = np.vstack([candidates.points, new[surrogate.predicted_stable(new)]])
             if len(new := points[unique_rows(points)[len(candidates.points) :]]):
                 candidates = candidates.concatenate(surrogate.predict(new))

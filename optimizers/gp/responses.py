@@ -68,7 +68,7 @@ class ContinuousResponse(ResponseModel):
 
     def _train(self, data: TrainingData, steps: int) -> None:
         super()._train(data, steps)
-        self._means = means = self.gp.mean(data.inputs)
+        means = self.gp.mean(data.inputs)
         self._minimum, self._rise = means.min(), np.median(means) - means.min() + _MIN_RISE
 
     def _heights(self, means: Array, most: float = _MAX_HEIGHT) -> Array:
@@ -119,10 +119,10 @@ class FullRangeResponse(ContinuousResponse):
     """One of several objectives, whose high values matter too, as a queue's delay does.
 
     All of it is warped. That would flatter a point with rare disasters, so the warp is linearized
-    at each point's mean, which keeps that mean. `noise_at_best` is one replication's sd.
+    at each point's mean, which keeps that mean.
     """
 
-    _growth, noise_at_best = _DEFAULT_GROWTH, 0.0
+    _growth = _DEFAULT_GROWTH
 
     def fit(self, data: Dataset, inputs: EncodedPoints, old: EncodedPoints, steps: int) -> None:
         values = data.responses
@@ -136,9 +136,6 @@ class FullRangeResponse(ContinuousResponse):
         counts = data.counts / self._variance_factors(heights)
         training = TrainingData(inputs, targets, 0 * heights, data.overlap, counts)
         self._train(training._replace(residuals=residuals), steps)
-        best = self._means.argmin(axis=0, keepdims=True)
-        variance = self.noise(inputs.take(best), self._means[best], np.zeros(1), runs=1).item()
-        self.noise_at_best = float(self._unit * np.sqrt(variance))
 
     def noise(self, inputs: EncodedPoints, means: Array, sds: Array, runs: int) -> Array:
         factors = self._variance_factors(self._heights(means, np.inf))

@@ -105,6 +105,15 @@ class TestAnswers:
         problem = problem_of(model, {"x": Real(-2, 2, size=2)}, start={"x": [-1, 1]})
         assert scipy.optimize.rosen(solve(problem, budget=200, seed=1).x["x"]) < 0.1
 
+    def test_a_newsvendor_whose_sample_paths_can_be_straight_lines(self):
+        def cost(streams, q):
+            demand = streams["d"].normal(20, 7)
+            return max(q - demand, 4 * (demand - q))
+
+        problem = problem_of(cost, {"q": Real(0, 120)})
+        orders = [solve(problem, budget=100, seed=seed, confirm=0).x["q"] for seed in range(20)]
+        assert np.abs(np.array(orders) - scipy.stats.norm.ppf(0.8, 20, 7)).max() < 10
+
     def test_a_deeper_valley_far_from_the_start(self):
         def model(streams, x):
             return (x**4 - 16 * x**2 + 5 * x).sum() + 2 * own(streams, x).normal()
@@ -212,7 +221,7 @@ def test_offspring_keep_to_a_total_and_most_survive(kind, weights, sense):
         subject_to=[f"dot({weights}, x) {sense} {limit}"],
     ).space
     start = space.start[np.newaxis]
-    points = offspring(space, start, start, space.scale / 2, 100, np.random.default_rng(0))
+    points = offspring(space, start, space.scale / 2, 100, np.random.default_rng(0))
     assert len(points) > 60
     assert all(map(space.contains, points))
     assert len(np.unique(points, axis=0)) > 5

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from desim.arrays import Array, BoolArray, IntArray
+from desim.arrays import Array, IntArray
 from optimizers.auto.bayesian.model import SingleObjectiveSurrogate, TrustBox
 from optimizers.evaluator import Evaluator
 from optimizers.geometry.points import unique_rows
 from optimizers.gp.acquisition import Acquisition, JointPosterior
-from optimizers.gp.initial_design import random_design
+from optimizers.gp.initial_design import random_points
 from optimizers.gp.loop import FINAL_GENERATIONS, BayesianOptimization, free_variables, one_thread
 from optimizers.gp.responses import BinaryResponse
 from optimizers.gp.surrogate import MARGIN, OPTIMISM, PESSIMISM, Prediction
@@ -25,15 +25,12 @@ _ROWS, _ITERATIONS = 300, 30
 _USUAL_VARIABLES, _MAX_WIDTH, _USUAL_WORK, _CUT = 10, 3, 1.5, 0.6
 
 _COORDINATE_MOVES, _REMEMBERED = 80, 150  # candidates: along one axis, and already simulated
-_PARENTS, _ELITE_SIZES = 7, (20, 60, 150)  # by each confidence bound; and one of these at random
+_PARENTS = 7  # by each confidence bound
 _SHORTLIST = 40, 30, 90, 60  # by lower bound; probability of improvement; the better half; any
 _DRAWS = 48
-_INCUMBENT_EVERY = 6  # points at most, the incumbent is simulated again
-# These shares of a batch go to a draw's winner, and to the best by a bound so many sds low.
-_THOMPSON_SHARE, _EXPLORATION_SHARE, _EXPLORATION_BOUND = 0.2, 0.12, 5.0
+_DESIGN_SEEDS = 3  # one seed's sample path can be far simpler than the mean, as a newsvendor's is
 
-_GLOBAL_SHARE = 0.4  # of the calls come first, when only a very bad point shrinks the region
-_INDEPENDENT_SHARE = 0.3  # come last, each on its own seed, to estimate the constraints' levels
+_INDEPENDENT_SHARE = 0.3  # of the calls come last, each on its own seed, for the constraints
 _FINAL_SHARE = 0.05
 _POLISH = 0.08  # radii: how far the answer may lie from a point that has been simulated
 _MIN_LENGTH = 0.02  # a trust region so small means that noise is slight
@@ -54,13 +51,13 @@ class SingleObjectiveSearch(BayesianOptimization[Array]):
         self._region, self._iterations = TrustBox(evaluator.space), int(_ITERATIONS / cut)
         surrogate = SingleObjectiveSurrogate(evaluator, int(_ROWS / cut), self._region)
         super().__init__(evaluator, surrogate, calls)
-        self.incumbent, self._start, self._leaders, self._calls = x, x, x[np.newaxis], calls
+        self.incumbent, self._leaders, self._calls = x, x[np.newaxis], calls
 
     def run(self) -> Iterator[Array]:
         affordable = self._calls // self._runs
         count = self._initial_size(min(affordable, self._surrogate.rows), affordable)
-        design = random_design(self._evaluator, self._evaluator.space, self._start, count)
-        self._evaluate(np.vstack([self._start, design]), per_seed=count + 1)
+        design = random_points(self._evaluator, self._evaluator.space, self.incumbent, count, 1)
+        self._evaluate(np.vstack([self.incumbent, design]), per_seed=count // _DESIGN_SEEDS + 1)
         reserve = max(_FINAL_SHARE * self._calls, 2 * self._runs)
         for incumbent in self.iterate(self._remaining / self._iterations, reserve):
             yield incumbent
@@ -89,34 +86,27 @@ class SingleObjectiveSearch(BayesianOptimization[Array]):
         candidates = self._evolve(region, known, generations)
         # No prediction can promise that a point is stable, once some have proved not to be.
         safe = surrogate.predict(surrogate.stable_points) if surrogate.unstable_rows else candidates
-        self.incumbent, self._leaders = _best(safe), _leaders(candidates)
+        self.incumbent, self._leaders = _best(safe), self._parents(candidates)
         (lower, upper), points = region.box, candidates.points
         exempt = {point.tobytes() for point in (self.incumbent, *moves)}
         allowed = np.array([point.tobytes() in exempt for point in points])
         allowed |= ((lower <= points) & (points <= upper)).all(axis=1)
         return candidates.take(np.flatnonzero(allowed))
 
-    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
-        elite = _ranking(candidates, 0, 0)[: self._rng.choice(_ELITE_SIZES)]
-        return _leaders(candidates), candidates.points[elite]
+    def _parents(self, candidates: Prediction) -> Array:
+        """The best by three confidence bounds, from upper to lower. The incumbent is repeated."""
+        bounds = (PESSIMISM, MARGIN), (-OPTIMISM / 2, 0), (-OPTIMISM, -OPTIMISM / 2)
+        rows = np.concatenate([_ranking(candidates, *each)[:_PARENTS] for each in bounds])
+        return np.asarray(candidates.points[np.r_[rows[:1].repeat(_PARENTS // 2), rows]])
 
-    def _acquisition(self, candidates: Prediction, size: int) -> Acquisition:
-        rng, shortlist = self._rng, self._shortlist(candidates)
-        posterior = JointPosterior(self._surrogate, shortlist, _DRAWS, rng)
+    def _acquisition(self, candidates: Prediction) -> Acquisition:
+        shortlist = self._shortlist(candidates)
+        posterior = JointPosterior(self._surrogate, shortlist, _DRAWS, self._rng)
         violations = posterior.draws[1:].clip(min=0).sum(axis=0)
         winners = np.lexsort([posterior.draws[0], violations], axis=0)[0]
         leads = shortlist.means[winners, 0] - posterior.means[0][0]
-        terms = posterior.variance_reductions(winners, 0 * winners, leads, np.ones(1), self._runs)
-        unexplored = iter(_ranking(shortlist, -_EXPLORATION_BOUND, -OPTIMISM))
-
-        def override(position: int) -> int | None:
-            if not position and rng.random() < size / _INCUMBENT_EVERY:
-                return 0
-            if (draw := rng.random()) < _THOMPSON_SHARE:
-                return int(winners[position % _DRAWS])
-            return next(unexplored) if draw < _THOMPSON_SHARE + _EXPLORATION_SHARE else None
-
-        return Acquisition(shortlist.points, terms, override)
+        terms = posterior.variance_reductions(winners, 0 * winners, leads, self._runs)
+        return Acquisition(shortlist.points, terms)
 
     def _shortlist(self, candidates: Prediction) -> Prediction:
         """The incumbent first, and then few enough others for a joint posterior."""
@@ -143,15 +133,8 @@ class SingleObjectiveSearch(BayesianOptimization[Array]):
 
     def _observe(self, batch: Array, responses: Array) -> None:
         with one_thread():
-            outliers = self._surrogate.outliers(batch, responses) & self._may_shrink(responses)
+            outliers = self._surrogate.outliers(batch, responses)
         self._region.resize(self.incumbent, batch, outliers)
-
-    def _may_shrink(self, responses: Array) -> BoolArray:
-        """In the global phase, only a point as much worse than the start as the best is better."""
-        if self._evaluator.constrained or self._remaining <= (1 - _GLOBAL_SHARE) * self._calls:
-            return np.ones(len(responses), bool)
-        start = self._evaluator.observed(self._start).objective.mean()
-        return np.asarray(responses[:, 0] > 2 * start - self._surrogate.data.responses[:, 0].min())
 
     def _favours_local_search(self) -> bool:
         """It does better where there is little noise, or where most of the space is unstable."""
@@ -195,10 +178,3 @@ def _ranking(candidates: Prediction, bound: float = PESSIMISM, margin: float = M
 
 def _best(candidates: Prediction) -> Array:
     return np.asarray(candidates.points[_ranking(candidates)[0]])
-
-
-def _leaders(candidates: Prediction) -> Array:
-    """The best by three confidence bounds, from upper to lower. The incumbent is repeated."""
-    bounds = (PESSIMISM, MARGIN), (-OPTIMISM / 2, 0), (-OPTIMISM, -OPTIMISM / 2)
-    rows = np.concatenate([_ranking(candidates, *each)[:_PARENTS] for each in bounds])
-    return np.asarray(candidates.points[np.r_[rows[:1].repeat(_PARENTS // 2), rows]])

@@ -15,10 +15,7 @@ from optimizers.auto.integer.slopes import DOWN, EXTRAPOLATION_ERROR, SIGNS, UP,
 from optimizers.evaluator import Evaluator, all_finite
 
 _MAX_Z = 5.0  # standard errors, past which one round is enough to show an effect
-_AGREEMENT = 2.0  # standard errors, within which two rounds may have measured the same effect
-_MAX_POOLED = 3
 _MAD_TO_SD = 1.4826
-_DRIFT = 0.15  # how much an effect may have changed since the last round, as a share of it
 
 _Changes: TypeAlias = tuple[Array, Array, BoolArray]
 
@@ -29,7 +26,6 @@ class FiniteDifferences:
         # For each variable and response: the sum of its z scores, and whether any was significant.
         self._scores: Array | float = 0.0
         self._certain: BoolArray | bool = False
-        self._last: tuple[Array, OneSidedSlopes] | None = None
         self._band: BandedJacobian | None = None
 
     @property
@@ -50,10 +46,9 @@ class FiniteDifferences:
         pattern = self._sparsity_pattern(means, errors)
 
         units = radius.clip(min=1)[..., np.newaxis]
-        found = self._pooled(x, OneSidedSlopes(means / units, errors / units, radius * usable))
         lower, upper = self._evaluator.space.box
         barred = (room == 0) & np.array([x < upper, x > lower])
-        sparse = OneSidedSlopes(found.slopes * pattern, found.errors * pattern, found.radius)
+        sparse = OneSidedSlopes(means / units * pattern, errors / units * pattern, radius * usable)
         return _mirrored(sparse, barred)
 
     def _by_axis(self, x: Array, radius: Array, seeds: range) -> _Changes:
@@ -94,20 +89,6 @@ class FiniteDifferences:
         # Pure noise seldom passes this, the universal threshold (Donoho and Johnstone, 1994).
         threshold = np.minimum(math.sqrt(2 * math.log(scores.size)), evidence.max(axis=0))
         return np.asarray(self._certain | (evidence >= threshold))
-
-    def _pooled(self, x: Array, found: OneSidedSlopes) -> OneSidedSlopes:
-        """Average in what earlier rounds found for the very same steps."""
-        if self._last is not None:
-            place, old = self._last
-            now, gap = found.errors**2, old.slopes - found.slopes
-            earlier = np.maximum(old.errors**2, now / _MAX_POOLED) + (_DRIFT * old.slopes) ** 2
-            same = ((place == x) & (old.radius == found.radius))[..., np.newaxis]
-            agree = same & (now > 0) & (gap**2 < _AGREEMENT**2 * (earlier + now))
-            share = np.divide(now, earlier + now, out=np.zeros_like(now), where=agree)
-            slopes = found.slopes + share * gap
-            found = OneSidedSlopes(slopes, np.sqrt((1 - share) * now), found.radius)
-        self._last = x, found
-        return found
 
     def _room(self, x: Array, direction: Array) -> float:
         polytope = self._evaluator.space.polytope

@@ -15,7 +15,6 @@ _SIGNIFICANT = 2.5  # standard errors
 
 _STEP_PENALTY = 1e-3  # the price of a step, so that of equal plans the nearest wins
 _SLACK_REWARD = 3 * _STEP_PENALTY
-_PESSIMISM = 0.5  # standard errors by which each effect counts as worse than it was measured
 _MAX_NODES = 50  # a limit on time would let the machine's speed change the answer
 _GAP = 1e-3
 
@@ -59,18 +58,17 @@ class IntegerIterate:
         change = seen.mean(axis=0) - self.estimate.mean
         noise = estimate.noise / runs + self.estimate.variance
         self._compare_predictions(model, move, change, noise)
-        updated = model.corrected(move, change - (expected.mean - self.estimate.mean), noise)
         # How much worse than predicted each response is, where that matters and is not noise.
         margin = _SIGNIFICANT * np.sqrt(estimate.variance + expected.variance)
         error = estimate.mean - expected.mean - margin
         error[1:] = np.minimum(error[1:], estimate.mean[1:] - self.estimate.mean[1:].clip(min=0))
         largest = model.step_effects.max(axis=0)
         if (error > largest).any() and half > 1:  # too far out for the slopes to lead back
-            self.model, self._max_steps = updated.shortened(move), half
+            self.model, self._max_steps = model.shortened(move), half
             return True
         misled = (error > 1e-9 * largest).any()
         self._max_steps = half if misled else min(2 * self._max_steps, len(move))
-        self.model = updated.after(move)
+        self.model = model.after(move)
         self._arrive(self.x + move, estimate)
         return True
 
@@ -135,7 +133,7 @@ def best_move(
     steps = 1 / radius.ravel().clip(min=1)
     scales = model.step_effects.max(axis=0)
     scales[scales == 0] = 1
-    slopes = (model.slopes + _PESSIMISM * model.errors).reshape(2 * size, -1) / scales
+    slopes = model.slopes.reshape(2 * size, -1) / scales
 
     # The unknowns: units up and down, whether each variable goes up, and the constraints' slacks.
     def at_most(

@@ -15,7 +15,6 @@ UP, DOWN = 0, 1
 SIGNS = np.array([[1.0], [-1.0]])
 EXTRAPOLATION_ERROR = 0.5  # of an effect that was not measured where it is used, as a share of it
 _MIN_RATE = 0.05  # at which a constraint may fall, where it rises at nearly 2
-_GATE = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -69,18 +68,6 @@ class OneSidedSlopes:
     def step_effects(self) -> Array:
         """The size of each variable's effect at its full radius, as [variable, response]."""
         return np.asarray(np.abs(self.slopes * self.radius[..., np.newaxis]).max(axis=0))
-
-    def corrected(self, move: Array, innovation: Array, noise: Array) -> "OneSidedSlopes":
-        """A Kalman update of the slopes, by an `innovation` at `move` with variance `noise`."""
-        units = _units(move)[..., np.newaxis]
-        variances = self.errors**2 + (EXTRAPOLATION_ERROR * self.slopes) ** 2
-        total = (units**2 * variances).sum(axis=(0, 1))
-        # Steps that did nothing alone can do much together, as when each takes one of two spares.
-        is_outlier = innovation**2 > _GATE**2 * (total + noise)
-        variances = np.where(is_outlier & (total == 0), 1, variances)
-        total = (units**2 * variances).sum(axis=(0, 1)) + noise * ~is_outlier
-        shares = np.divide(units * variances, total, out=np.zeros_like(variances), where=total > 0)
-        return replace(self, slopes=self.slopes + shares * innovation)
 
     def after(self, move: Array) -> "OneSidedSlopes":
         """The slopes from the end of `move`. The way back is known, and ahead is extrapolated."""

@@ -7,12 +7,11 @@ import numpy as np
 
 from desim.arrays import Array
 from optimizers.auto.trust_region.model import QuadraticModel
-from optimizers.auto.trust_region.subproblem import MAX_STEP, ModelStep
+from optimizers.auto.trust_region.subproblem import ModelStep
 
-_BACKTRACKING, _LONGEST = (0.5, 0.2), 32  # multiples of the model's step
+_BACKTRACKING = 0.5, 0.2  # multiples of the model's step
 _NOISE_TOLERANCE = 2.5  # standard errors by which a trial may fall short by chance
 _ACCEPT_RATIO, _EXPAND_RATIO = 0.1, 0.5  # of actual to predicted reduction
-_ON_BOUNDARY = 0.9 * MAX_STEP
 # The next radius is a little under the step that was taken, within these factors of the last.
 _STEP_IN_RADII, _MIN_GROWTH = 1.2, 0.35
 _GROWTH_IF_CLEAR, _GROWTH_IF_UNCLEAR, _GROWTH_IF_POOR = 3.0, 1.3, 0.8
@@ -51,14 +50,11 @@ class MeritFunction:
         relief = self._excess.clip(min=0) - (self._excess + change[1:]).clip(min=0)
         return float(self._penalty @ relief - change[0])
 
-    def violates_more(self, change: Array) -> bool:
-        return bool((self._excess + change[1:] > self._excess.clip(min=0)).any())
-
 
 def try_step(
     attempt: Callable[[float], TrialPoint], model: QuadraticModel, merit: MeritFunction, seeds: int
 ) -> StepOutcome:
-    """Take the step, or a shorter or longer one, unless the runs speak against it.
+    """Take the step, or a shorter one, unless the runs speak against it.
 
     The model rests on many runs and the trial on few, so a trial that is merely inconclusive does
     not hold a step back.
@@ -77,13 +73,6 @@ def try_step(
         return StepOutcome(tried, _GROWTH_IF_BACKTRACKED, clear)
 
     very_successful = actual >= _EXPAND_RATIO * expected - tolerance
-    if np.abs(tried.move).max() > _ON_BOUNDARY:
-        while clear and factor < _LONGEST:
-            further = attempt(2 * factor)
-            to_beat = merit.reduction(tried.change) + error * factor
-            if not merit.reduction(further.change) > to_beat or merit.violates_more(further.change):
-                break
-            tried, factor = further, 2 * factor
     most = _GROWTH_IF_CLEAR if clear else _GROWTH_IF_UNCLEAR
     most = most if very_successful else _GROWTH_IF_POOR
     growth = np.clip(np.abs(tried.move).max() / _STEP_IN_RADII, _MIN_GROWTH, most)

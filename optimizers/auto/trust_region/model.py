@@ -30,13 +30,12 @@ _NOISIER = 1.3  # a block with over this many times today's noise is weighted by
 class SampleBlock:
     """Points run on the same `count` seeds, and their mean responses (the objective first).
 
-    It counts for less as its `weight` fades, or if the `noise` has since fallen.
+    It counts for less if the `noise` has since fallen.
     """
 
     points: Array
     responses: Array
     count: int
-    weight: float = 1.0
     noise: float = 0.0
 
 
@@ -122,9 +121,9 @@ def weighted_data(
     u = (points - centre) / radius
     room = _room(u, pole)
     sizes = [len(block.points) for block in blocks]
-    weight, seeds = np.repeat([(block.weight, block.count) for block in blocks], sizes, axis=0).T
+    seeds = np.repeat([block.count for block in blocks], sizes)
     # Each variable adds its share of the variance, which in a queue grows as 1 / room⁴.
-    weights = weight * locality_weight(u) / (room**-4).mean(axis=1).clip(min=1)
+    weights = locality_weight(u) / (room**-4).mean(axis=1).clip(min=1)
     kept, centred, totals = np.zeros(len(u), bool), [], []
     df, runs, end = 0.0, 0.0, 0
     for block, rows in zip(blocks, parts, strict=True):

@@ -44,7 +44,6 @@ class NoiseEstimator:
     def __init__(self) -> None:
         self.rounds = 0
         self.marginal = self.paired = self.detrended = np.zeros(0)
-        self._values: dict[int, set[float]] = {}
         self._pools = _PooledSd(), _PooledSd(), _PooledSd()
         self._centres: deque[tuple[Array, Array, int]] = deque(maxlen=_REMEMBERED_CENTRES)
 
@@ -68,17 +67,6 @@ class NoiseEstimator:
                 rest = (flat - planes @ gradients).reshape(runs.shape)
                 detrended.add(rest, (points - int(rank)) * (seeds - 1), relevance)
         self.marginal, self.paired, self.detrended = (pool.sd(responses) for pool in self._pools)
-        self._allow_for_rare_events(runs.reshape(-1, responses))
-
-    def _allow_for_rare_events(self, runs: Array) -> None:
-        """A binary constraint can look noiseless for long, so assume its variance when active."""
-        for response in range(1, runs.shape[1]):
-            seen = self._values.setdefault(response, set())
-            if len(seen) < 3:  # a third value is enough to show that it is not binary
-                seen.update(np.unique(runs[:, response])[:3].tolist())
-            if len(seen) == 2 and min(seen) < 0 < max(seen):
-                bernoulli_sd = np.sqrt(-min(seen) * max(seen))
-                self.marginal[response] = max(self.marginal[response], bernoulli_sd)
 
     def level(self, centre: Array, radius: Array, model: QuadraticModel) -> tuple[Array, Array]:
         """Each response at the centre, and its standard error.

@@ -36,11 +36,10 @@ _UNBOUNDED = 1e3  # times the size of a variable with no bounds
 
 
 class RadiusUpdate(NamedTuple):
-    """The least factor for the radius, a further one per variable, and whether the fit is poor."""
+    """The least factor for the radius, and a further one for each variable."""
 
     least_growth: float
     shape: Array
-    poor_fit: bool
 
 
 def update_radius(
@@ -76,7 +75,7 @@ def update_radius(
     shifts = noise.marginal[active] / np.sqrt(noise.rounds) / (slopes + 1e-150)
     for_level = min(float(np.sqrt(shifts.max(initial=0))), _MAX_GROWTH)
     if scatter > _POOR_FIT * paired:
-        return RadiusUpdate(for_level, shape, poor_fit=True)
+        return RadiusUpdate(for_level, shape)
 
     if len(tangents):
         signal = beyond_error(np.einsum("ki,ij,kj->k", tangents, step.hessian, tangents)).mean()
@@ -84,7 +83,7 @@ def update_radius(
         signal = np.abs(model.gradient[0]).mean() * _SLOPE_IN_CORNER
     most = _MAX_GROWTH if scatter < _FAIR_FIT * min(paired, most_noise) else _GROWTH_IF_FAIR
     for_signal = min((needed / (signal + 1e-150)) ** _DAMPING, most)
-    return RadiusUpdate(max(for_level, for_signal), shape, poor_fit=False)
+    return RadiusUpdate(max(for_level, for_signal), shape)
 
 
 def clip_radius(radius: Array, space: Space, x: Array, has_poles: bool) -> Array:

@@ -28,7 +28,6 @@ _IDLE_ROUNDS = 3  # that may pass with nothing new to simulate
 _FLAT_ROUNDS, _FLAT_NOISY_ROUNDS = 8, 30  # that may pass with no slope in sight
 _FLAT_GROWTH = 3.0
 _UNSTABLE_SHRINKAGE, _INVOLVED = 0.6, 0.3  # if so many radii toward an unstable point
-_DISCOUNT_AFTER_MISFIT, _DISCOUNT_AFTER_FAILURE = 0.3, 0.2  # what earlier runs keep of their weight
 _SHORT_STEP = 0.5  # radii
 _MIN_RELEVANCE = 0.1  # of what was known about the noise, after a long move
 _MIN_RELIEF = 0.1  # a step that removes under this share of an excess is no way out
@@ -37,21 +36,17 @@ _ROUNDING = 1e-13
 
 
 class TrustRegionSearch:
-    """Improves `x` within `space`. `value` is the latest estimate of the objective there.
-
-    centres: each round's centre, with the estimate that it had then.
-    """
+    """Improves `x` within `space`. `value` is the latest estimate of the objective there."""
 
     def __init__(self, evaluator: Evaluator, space: Space, x: Array) -> None:
         self.x, self.value, self.converged = x, np.nan, False
         self.radius = clip_radius(FIRST_RADIUS * space.scale, space, x, has_poles=True)
-        self.centres: list[tuple[Array, float]] = []
         self._evaluator, self._space = evaluator, space
         self._sampler = StencilSampler(evaluator, space)
         self.round_cost = self._sampler.round_cost
         self._feasible = [x]  # earlier centres that may meet the constraints
         self._end = self._reserve = self._flat_rounds = 0
-        self._seeds, self._is_settled = 1, False
+        self._seeds = 1
 
     def run(self, calls: int, tolerance: float = FINE_TOLERANCE) -> Iterator[tuple[Array, float]]:
         """Spend at most `calls`, or less if the radius falls below `tolerance` times its scale."""
@@ -85,7 +80,7 @@ class TrustRegionSearch:
 
     def _round(self, most_seeds: int) -> None:
         wanted = most_seeds if self._levels_are_noisy else min(self._seeds, most_seeds)
-        sample = self._sampler.sample(self.x, self.radius, wanted, self._end, self._is_settled)
+        sample = self._sampler.sample(self.x, self.radius, wanted, self._end)
         if not sample.stable[0]:
             self.x, self.value = sample.points[sample.stable.argmax()], np.inf
             self.converged = not sample.stable.any()
@@ -93,12 +88,9 @@ class TrustRegionSearch:
         unstable = (sample.points[~sample.stable] - self.x) / self.radius
         model = self._sampler.fit(self.x, self.radius)
         step, excess = self._propose_step(model, unstable)
-        if (excess <= 0).all():
-            self.centres.append((self.x, self.value))
         if self._restored_feasibility(step, model, excess):
             return
         outcome = self._try(step, model, excess, sample.seeds)
-        self._is_settled = outcome.accepted is not None and not outcome.clear
         fewer, more = max(self._seeds // 2, 1), min(2 * self._seeds, most_seeds)
         self._seeds = fewer if outcome.clear else more
 
@@ -163,7 +155,6 @@ class TrustRegionSearch:
 
         outcome = try_step(attempt, model, merit, len(seeds))
         if outcome.accepted is None:
-            sampler.discount(_DISCOUNT_AFTER_FAILURE)
             return outcome
         self.x, move, change = outcome.accepted
         self.value += (model.change(move) if _is_short(move) else change)[0]
@@ -190,8 +181,6 @@ class TrustRegionSearch:
             self.converged = self._flat_rounds > patience
             return np.full(self._space.size, _FLAT_GROWTH)
         update = update_radius(self._space, model, step, self._sampler.noise, tangents, self._left)
-        if update.poor_fit:
-            self._sampler.discount(_DISCOUNT_AFTER_MISFIT)
         return max(outcome.growth, update.least_growth) * update.shape
 
     def _correct_level(self, count: int, is_last: bool) -> None:

@@ -1,6 +1,5 @@
 """The trust-region subproblem: minimize the model within the region and the constraints."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +37,6 @@ def model_step(
 
     `unstable` holds moves that failed; the step goes only a little way toward any of them.
     """
-    model = _with_convex_constraints(model)
     basis = polytope.directions(radius) / radius[:, np.newaxis]
     normals, rhs = polytope.within(x - MAX_STEP * radius, x + MAX_STEP * radius).inequalities
     rhs = np.r_[(rhs - normals @ x).clip(min=0), _TOWARD_UNSTABLE * (unstable**2).sum(axis=1)]
@@ -81,10 +79,3 @@ def _duals(slopes: Array, binding: BoolArray, faces: Array) -> Array:
         normals = np.vstack([slopes[1:][binding], faces])
         duals[binding] = multipliers(slopes[0], normals)[: binding.sum()]
     return duals
-
-
-def _with_convex_constraints(model: QuadraticModel) -> QuadraticModel:
-    """A concave constraint would wrongly predict feasibility again at a distance."""
-    curvatures, axes = np.linalg.eigh(model.hessian[1:])
-    convex = axes * curvatures.clip(min=0)[:, np.newaxis] @ axes.swapaxes(1, 2)
-    return replace(model, hessian=np.concatenate([model.hessian[:1], convex]))
