@@ -89,12 +89,14 @@ GAUSSIAN_PROCESS = {
     "interactions": replaced("gp.basis:_interactions", returns([])),
     "length-scale-per-variable": pinned(length_scales=0),
     "seed-bias": pinned(bias_variance=-40),
+    "noise-slopes": pinned(noise_slopes=0),
     "misfit-variance": pinned(misfit_variance=-40),
     "output-warping": pinned(warp_width=12),
     "binary-model": replaced(
         "gp.responses:response_model",
         lambda _, prior, values, is_constraint: LowTailResponse(prior, is_constraint),
     ),
+    "differential-moves": constants("gp.variation:offspring", _DIFFERENTIAL_SHARE=0),
 }
 
 ONE_OBJECTIVE = {
@@ -144,8 +146,10 @@ INTEGER_SEARCH = {
 
 LOCAL_SEARCH = {
     "screening": replaced("auto.starts:screen_starts", argument(1), always),
+    "final-selection": constants("auto.local:_run_and_select", _SELECTION_SHARE=0),
     "restarts": constants("auto.local:_with_restarts", _RESTART_ROUNDS=np.inf),
     "compound-moves": replaced("auto.neighbourhood:_compound_moves", returns([]), always),
+    "one-sided-stencil": replaced(_LOCAL + "sampling:StencilSampler._is_one_sided", returns(False)),
     "rotated-stencil": replaced(
         _LOCAL + "sampling:stencil", lambda f, *a: f(*a[:4], False, *a[5:]), lambda _, *a: a[4]
     ),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from desim.arrays import Array
+from optimizers.auto.final_selection import challengers_among, final_selection
 from optimizers.auto.neighbourhood import neighbourhood_search
 from optimizers.auto.successive_halving import successive_halving
 from optimizers.auto.trust_region.search import COARSE_TOLERANCE, TrustRegionSearch
@@ -10,6 +11,7 @@ from optimizers.evaluator import BUDGET_SPENT, Evaluator
 from optimizers.gp.initial_design import random_points
 from optimizers.method import Search
 
+_SELECTION_SHARE, _MAX_SELECTION = 0.05, 200  # calls, kept to compare earlier centres with the last
 _RESTART_ROUNDS = 6  # fewer are not worth a restart
 _PATIENCE = 10
 _NEARBY, _NEARBY_EVERY = 0.2, 3  # every so many restarts are within this share of the best
@@ -31,18 +33,32 @@ def local_search(evaluator: Evaluator, x: Array) -> Search:
 def refine_reals(evaluator: Evaluator, x: Array) -> Search:
     """Keeps the discrete variables as they are."""
     search = TrustRegionSearch(evaluator, evaluator.space.fixing(evaluator.space.is_integer, x), x)
-    return (yield from _to_the_end(evaluator, search))
+    return (yield from _run_and_select(evaluator, search))
 
 
-def _to_the_end(evaluator: Evaluator, search: TrustRegionSearch) -> Search:
-    yield from search.run(evaluator.remaining)
+def _run_and_select(evaluator: Evaluator, search: TrustRegionSearch) -> Search:
+    """Run the trust region, and then let its earlier centres challenge its last."""
+    reserve = min(int(_SELECTION_SHARE * evaluator.remaining), _MAX_SELECTION)
+    # These two always challenge, since no answer should be much worse than either.
+    earlier = [(search.x, -np.inf), (evaluator.space.start, -np.inf)]
+    yield from search.run(evaluator.remaining - reserve)
+    if later := [x for x, _ in search.centres[len(search.centres) // 2 :]]:
+        # Polyak–Ruppert averaging: under noise, the mean of the path is far better than its end.
+        earlier.append((evaluator.space.project(np.mean(later, axis=0), search.x), -np.inf))
+    challengers = challengers_among(search.x, search.radius, [*earlier, *search.centres])
+    winner = final_selection(evaluator, search.x, challengers, reserve)
+    if winner is not search.x:
+        search.x, search.value = winner, np.nan
+        yield winner
+    elif not (search.converged or evaluator.constrained):
+        yield from search.run(evaluator.remaining)
     return "The search converged." if search.converged else BUDGET_SPENT
 
 
 def _with_restarts(evaluator: Evaluator, x: Array) -> Search:
     space, restarts, failures = evaluator.space, 0, 0
     best = TrustRegionSearch(evaluator, space, x)
-    reason = yield from _to_the_end(evaluator, best)
+    reason = yield from _run_and_select(evaluator, best)
     while best.converged and evaluator.remaining > _RESTART_ROUNDS * best.round_cost:
         if failures == _PATIENCE:
             return f"The search converged, and {failures} restarts in a row found nothing better."
@@ -59,7 +75,7 @@ def _with_restarts(evaluator: Evaluator, x: Array) -> Search:
                 failures = 0
             best = challenger
             yield best.x, best.value
-            reason = yield from _to_the_end(evaluator, best)
+            reason = yield from _run_and_select(evaluator, best)
     return reason
 
 
@@ -72,7 +88,7 @@ def _with_neighbours(evaluator: Evaluator, x: Array) -> Search:
     is_wide = (relaxed.radius > _HIDDEN_STEPS)[space.is_integer].all()
     hidden = is_wide and not space.is_categorical.any()
     if evaluator.noisy and hidden and not relaxed.converged:
-        yield from _to_the_end(evaluator, relaxed)
+        yield from _run_and_select(evaluator, relaxed)
         return "Noise hides a step of 1, so the trust region took the whole budget."
 
     reserve = 0 if space.is_integer.all() else int(_REAL_SHARE * evaluator.remaining)

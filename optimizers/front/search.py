@@ -96,8 +96,8 @@ class MultiObjectiveSearch(BayesianOptimization[ParetoSet]):
         self.incumbent = self._best_simulated()
         return candidates
 
-    def _parents(self, candidates: Prediction) -> Array:
-        return self._winners(candidates, _FOR_PARENTS)
+    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
+        return (parents := self._winners(candidates, _FOR_PARENTS)), parents
 
     def _winners(self, candidates: Prediction, count: int) -> Array:
         """Of `count` random scalarizations by each of three confidence bounds."""

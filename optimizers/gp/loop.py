@@ -64,8 +64,8 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
         """Find candidates, as by `_evolve`, and update the incumbent."""
 
     @abstractmethod
-    def _parents(self, candidates: Prediction) -> Array:
-        """The points to mutate."""
+    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
+        """The points to mutate, and the elite whose differences give directions."""
 
     @abstractmethod
     def _acquisition(self, candidates: Prediction) -> Acquisition:
@@ -83,7 +83,7 @@ class BayesianOptimization(ABC, Generic[Incumbent]):
         points = points[usable] if (usable := surrogate.predicted_stable(points)).any() else known
         candidates = surrogate.predict(points[unique_rows(points)])
         for _ in range(generations if radius.any() else 0):
-            new = offspring(space, self._parents(candidates), radius, children, rng)
+            new = offspring(space, *self._parents(candidates), radius, children, rng)
             points = np.vstack([candidates.points, new[surrogate.predicted_stable(new)]])
             if len(new := points[unique_rows(points)[len(candidates.points) :]]):
                 candidates = candidates.concatenate(surrogate.predict(new))

@@ -5,8 +5,8 @@
 Rasmussen and Williams (2006) give the posterior (algorithm 2.1), the marginal likelihood and the
 leave-one-out residuals (section 5.4). Pearce, Poloczek and Branke (2019) split a seed's effect into
 an offset and a smooth bias. We depart from them in two ways. High values are warped to a log scale.
-And the white noise may grow with the response; the seed's effect may not, or it could pass for the
-response itself. Hyperparameters are set by maximum a posteriori (MAP).
+And the white noise may grow with the response and along each variable; the seed's effect may not,
+or it could pass for the response itself. Hyperparameters are set by maximum a posteriori (MAP).
 
     y        the warped targets, one for each row of the training data
     K        the covariance of y, noise included
@@ -52,10 +52,11 @@ class TrainingData(NamedTuple):
 
 
 class Hyperparameters(NamedTuple):
-    """The parts of theta, as logarithms."""
+    """The parts of theta. All but `noise_slopes` are logarithms."""
 
     basis_variances: Array
     length_scales: Array  # for each variable, relative to the common one
+    noise_slopes: Array
     common_length_scale: Array
     kernel_variance: Array
     offset_variance: Array
@@ -71,10 +72,12 @@ class Hyperprior:
     """Independent normal priors on theta. `is_variance` marks what scales with the targets."""
 
     def __init__(self, basis: Basis) -> None:
-        self.basis, size = basis, basis.size
+        size, zeros = basis.size, np.zeros(basis.ordered)
+        self.basis = basis
         priors = Hyperparameters(  # each has three rows: mean, sd and is_variance
             basis_variances=basis.priors,
             length_scales=np.outer([0, 0.7, 0], np.ones(size)),
+            noise_slopes=np.array([zeros, zeros + 0.4, zeros]),
             common_length_scale=np.vstack([np.log(_TYPICAL_LENGTH_SCALE * np.sqrt(size)), 0.6, 0]),
             kernel_variance=np.vstack([-2.0, 2.5, 1]),
             offset_variance=np.vstack([-5.0, 3.5, 1]),
@@ -136,7 +139,7 @@ class GaussianProcess:
 
         self._offset = data.overlap * np.exp(params.offset_variance)
         self._bias = data.overlap * self._bias_kernel(self._squares)
-        self._white = self._white_noise(data.heights) / data.counts
+        self._white = self._white_noise(inputs, data.heights) / data.counts
         self._misfit = np.exp(params.misfit_variance) * self._warped_excess**2
         self._r = self._distances(inputs, inputs)
         self._smooth = self._matern(self._r)
@@ -169,7 +172,7 @@ class GaussianProcess:
         """Of new rows on common seeds, less their offset. `factor` multiplies the white noise."""
         bias = self._bias_kernel(squared_distances(inputs.coordinates, inputs.coordinates))
         misfit = np.exp(self._params.misfit_variance) * means.clip(min=0) ** 2
-        white = factor * self._white_noise(heights)
+        white = factor * self._white_noise(inputs, heights)
         return np.asarray(bias / runs + np.diag(white / runs + misfit))
 
     def negative_log_marginal_likelihood(self) -> tuple[float, Array]:
@@ -196,6 +199,7 @@ class GaussianProcess:
         gradient = Hyperparameters(
             basis_variances=d_features @ basis.loadings,
             length_scales=np.asarray(np.bincount(basis.variable_of, d_lengths)),
+            noise_slopes=d_noise_sd @ x[:, : basis.ordered].clip(-1, 1),
             common_length_scale=d_lengths.sum(),
             kernel_variance=np.vdot(W, self._smooth),
             offset_variance=np.vdot(W, self._offset),
@@ -237,9 +241,11 @@ class GaussianProcess:
     def _bias_kernel(self, squares: Array) -> Array:
         return np.asarray(np.exp(self._params.bias_variance - self._bias_decay * squares))
 
-    def _white_noise(self, heights: Array) -> Array:
-        growth = 1 + np.exp(self._params.noise_growth) * heights
-        return np.asarray(np.exp(self._params.noise_variance) * growth**2)
+    def _white_noise(self, inputs: EncodedPoints, heights: Array) -> Array:
+        params = self._params
+        trend = inputs.coordinates[:, : self._basis.ordered].clip(-1, 1) @ params.noise_slopes
+        growth = 1 + np.exp(params.noise_growth) * heights
+        return np.asarray(np.exp(params.noise_variance + 2 * trend) * growth**2)
 
     def _condition(self, inputs: EncodedPoints) -> tuple[Array, Array]:
         """The posterior mean, and v = (L⁻¹k)ᵀ for the covariances k with the training rows."""

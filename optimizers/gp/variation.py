@@ -1,6 +1,7 @@
 """Variation operators of the evolutionary search for candidates, for many points at a time.
 
-Offspring come from Gaussian mutation, and are then repaired to meet the variables' constraints.
+Offspring come from Gaussian mutation, or from the difference of two good points as in differential
+evolution (Storn and Price, 1997). They are then repaired to meet the constraints on the variables.
 """
 
 import numpy as np
@@ -10,17 +11,21 @@ from desim.arrays import Array
 from optimizers.geometry.space import Space
 
 _MIN_STEP, _MAX_STEP = 0.01, 1.0  # mutations, in radii
+_DIFFERENTIAL_SHARE = 0.4  # of the offspring
 _MUTATION_RATE = 0.3  # a mutation changes one variable, about two, this share of them, or all
 _SPARSE_MOVE = 3  # in a move of so few variables, each discrete one really changes
 _REPAIR_PASSES = 12  # each repairs one violated linear constraint of every point
 _ROUND_UP = 0.3  # under a half, so that a repair of integers seldom overshoots
 
 
-def offspring(space: Space, parents: Array, radius: Array, count: int, rng: Generator) -> Array:
+def offspring(
+    space: Space, parents: Array, elite: Array, radius: Array, count: int, rng: Generator
+) -> Array:
     """Up to `count` feasible points, each a parent with some of its variables changed."""
     lower, upper = space.box
     shape = count, space.size
     first = parents[rng.integers(len(parents), size=count)]
+    second, third = elite[rng.integers(len(elite), size=(2, count))]
     changed = rng.random(shape) < rng.choice([0, 1 / space.size, _MUTATION_RATE, 1], (count, 1))
     changed[np.arange(count), rng.choice(np.flatnonzero(lower < upper), count)] = True
     lengths = _MIN_STEP * (_MAX_STEP / _MIN_STEP) ** rng.random((count, 1))
@@ -31,7 +36,13 @@ def offspring(space: Space, parents: Array, radius: Array, count: int, rng: Gene
     redrawn = np.floor(rng.random(shape) * (space.scale + 1))
     kept_choice = ~few & (rng.random(shape) > lengths)
     points = np.where(space.is_categorical, np.where(kept_choice, first, redrawn), first + moves)
-    return repair(space, np.where(changed, points, first), radius, rng)
+    points = np.where(changed, points, first)
+
+    # The differences among good points follow the valley that they lie in.
+    mixed = first + rng.random((count, 1)) ** 2 * (second - third)
+    mixed = np.where(space.is_categorical, np.where(rng.random(shape) < 0.5, first, second), mixed)
+    points = np.where(rng.random((count, 1)) < _DIFFERENTIAL_SHARE, mixed, points)
+    return repair(space, points, radius, rng)
 
 
 def coordinate_moves(space: Space, x: Array, count: int, rng: Generator) -> Array:

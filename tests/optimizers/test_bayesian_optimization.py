@@ -221,7 +221,7 @@ def test_offspring_keep_to_a_total_and_most_survive(kind, weights, sense):
         subject_to=[f"dot({weights}, x) {sense} {limit}"],
     ).space
     start = space.start[np.newaxis]
-    points = offspring(space, start, space.scale / 2, 100, np.random.default_rng(0))
+    points = offspring(space, start, start, space.scale / 2, 100, np.random.default_rng(0))
     assert len(points) > 60
     assert all(map(space.contains, points))
     assert len(np.unique(points, axis=0)) > 5

@@ -25,7 +25,7 @@ _ROWS, _ITERATIONS = 300, 30
 _USUAL_VARIABLES, _MAX_WIDTH, _USUAL_WORK, _CUT = 10, 3, 1.5, 0.6
 
 _COORDINATE_MOVES, _REMEMBERED = 80, 150  # candidates: along one axis, and already simulated
-_PARENTS = 7  # by each confidence bound
+_PARENTS, _ELITE_SIZES = 7, (20, 60, 150)  # by each confidence bound; and one of these at random
 _SHORTLIST = 40, 30, 90, 60  # by lower bound; probability of improvement; the better half; any
 _DRAWS = 48
 _DESIGN_SEEDS = 3  # one seed's sample path can be far simpler than the mean, as a newsvendor's is
@@ -86,18 +86,16 @@ class SingleObjectiveSearch(BayesianOptimization[Array]):
         candidates = self._evolve(region, known, generations)
         # No prediction can promise that a point is stable, once some have proved not to be.
         safe = surrogate.predict(surrogate.stable_points) if surrogate.unstable_rows else candidates
-        self.incumbent, self._leaders = _best(safe), self._parents(candidates)
+        self.incumbent, self._leaders = _best(safe), _leaders(candidates)
         (lower, upper), points = region.box, candidates.points
         exempt = {point.tobytes() for point in (self.incumbent, *moves)}
         allowed = np.array([point.tobytes() in exempt for point in points])
         allowed |= ((lower <= points) & (points <= upper)).all(axis=1)
         return candidates.take(np.flatnonzero(allowed))
 
-    def _parents(self, candidates: Prediction) -> Array:
-        """The best by three confidence bounds, from upper to lower. The incumbent is repeated."""
-        bounds = (PESSIMISM, MARGIN), (-OPTIMISM / 2, 0), (-OPTIMISM, -OPTIMISM / 2)
-        rows = np.concatenate([_ranking(candidates, *each)[:_PARENTS] for each in bounds])
-        return np.asarray(candidates.points[np.r_[rows[:1].repeat(_PARENTS // 2), rows]])
+    def _parents(self, candidates: Prediction) -> tuple[Array, Array]:
+        elite = _ranking(candidates, 0, 0)[: self._rng.choice(_ELITE_SIZES)]
+        return _leaders(candidates), candidates.points[elite]
 
     def _acquisition(self, candidates: Prediction) -> Acquisition:
         shortlist = self._shortlist(candidates)
@@ -178,3 +176,10 @@ def _ranking(candidates: Prediction, bound: float = PESSIMISM, margin: float = M
 
 def _best(candidates: Prediction) -> Array:
     return np.asarray(candidates.points[_ranking(candidates)[0]])
+
+
+def _leaders(candidates: Prediction) -> Array:
+    """The best by three confidence bounds, from upper to lower. The incumbent is repeated."""
+    bounds = (PESSIMISM, MARGIN), (-OPTIMISM / 2, 0), (-OPTIMISM, -OPTIMISM / 2)
+    rows = np.concatenate([_ranking(candidates, *each)[:_PARENTS] for each in bounds])
+    return np.asarray(candidates.points[np.r_[rows[:1].repeat(_PARENTS // 2), rows]])

@@ -22,6 +22,9 @@ _CALLS_PER_THIN_PAIR = 20
 _MAX_CROSSED = 25  # with more variables than this, the model leaves out cross terms
 _MIN_REPEATS, _PAIRS_PER_REPEAT = 3, 4  # points that get a second seed, where a round has one
 _FORGOTTEN = 1e-4  # the weight at which a block is dropped
+# Where a seed's effect is mostly linear, the second point of a pair says little that is new.
+_MOSTLY_LINEAR = 1.5  # paired noise over detrended noise
+_FULL_ROUNDS_FIRST, _FULL_ROUND_EVERY = 4, 20  # still needed, to learn the curvature
 
 # A model often blows up at the edge of its range, so a point goes only part of the way there.
 _SHARE_OF_ROOM = 0.4
@@ -59,21 +62,26 @@ class StencilSampler:
         self.noise, self.relevance = NoiseEstimator(), 1.0
         self._hessian: Array | None = None  # in the variables' own units
 
-    def sample(self, x: Array, radius: Array, most_seeds: int, end: int) -> StencilSample:
+    def sample(
+        self, x: Array, radius: Array, most_seeds: int, end: int, settled: bool
+    ) -> StencilSample:
         """One round, which stops short of call number `end`."""
-        evaluator, space, is_odd = self._evaluator, self._space, self.noise.rounds % 2 == 1
+        evaluator, one_sided = self._evaluator, self._is_one_sided(settled)
+        space, is_odd = self._space, self.noise.rounds % 2 == 1
         rotate = self._cross_terms and is_odd and not space.is_integer.any()
-        points, tangents = stencil(space, x, radius, evaluator.rng, rotate, self._pairs)
+        points, tangents = stencil(space, x, radius, evaluator.rng, rotate, self._pairs, one_sided)
         if not evaluator.noisy and end - evaluator.calls > len(points) + 1:
             evaluator.evaluate([x], [0, *evaluator.fresh()])  # the start may be noiseless
         left = end - evaluator.calls
+        most_seeds *= 2 if one_sided else 1  # which costs the same, and shows the noise
         count = max(1, min(most_seeds, left // (len(points) + 1)))
         seeds = evaluator.fresh(count) if evaluator.noisy else range(1)
         points = points[:left]
         runs = self.responses(points, seeds)
         stable = all_finite(runs)
         if stable[0]:
-            self._record(points[stable], runs[stable], radius, end - evaluator.calls - 1)
+            spare = 0 if one_sided else end - evaluator.calls - 1
+            self._record(points[stable], runs[stable], radius, spare)
         return StencilSample(points, stable, seeds, tangents)
 
     def responses(self, points: Array, seeds: range) -> Array:
@@ -109,6 +117,13 @@ class StencilSampler:
                 if near[rows].max() > _FORGOTTEN
             ]
 
+    def _is_one_sided(self, settled: bool) -> bool:
+        noise = self.noise
+        if not settled or noise.rounds < _FULL_ROUNDS_FIRST or not noise.rounds % _FULL_ROUND_EVERY:
+            return False
+        varies, is_linear = noise.paired > 0, noise.paired > _MOSTLY_LINEAR * noise.detrended
+        return bool(varies.any() and is_linear[varies].all())
+
     def _record(self, points: Array, runs: Array, radius: Array, spare: int) -> None:
         blocks = [SampleBlock(points, runs.mean(axis=1), runs.shape[1])]
         # One seed cannot tell noise from misfit, so a few of the points get a second.
@@ -127,12 +142,13 @@ class StencilSampler:
 
 
 def stencil(
-    space: Space, x: Array, radius: Array, rng: Generator, rotate: bool, most: int
+    space: Space, x: Array, radius: Array, rng: Generator, rotate: bool, most: int, one_sided: bool
 ) -> tuple[Array, Array]:
     """The points, the centre first and then pair by pair; and the directions along the faces.
 
     Directions follow the axes unless told to `rotate`, which reveals interactions. If that would
-    take over `most` pairs, so many simultaneous perturbations are used, as in SPSA.
+    take over `most` pairs, so many simultaneous perturbations are used, as in SPSA. A
+    `one_sided` stencil has one point of each pair, and stays on the faces.
     """
     polytope = space.polytope
     normals, rhs = polytope.inequalities
@@ -158,11 +174,13 @@ def stencil(
         else:
             far = min(2 * _SHARE_OF_ROOM * max(rooms), 1) * (1 if ahead > behind else -1)
             ahead, behind = far, -far / 2
-        moves += [ahead * direction, -behind * direction]
-    shares = rng.uniform(*_OFF_PER_FACE, (len(inward), 1))
-    off = np.where(inward[:, space.is_integer].any(axis=1, keepdims=True), 1, shares) * inward
-    # The optimum may lie off a face that is near but not touched, so look harder there.
-    moves += [*off, *(off / 2 if (near & ~polytope.active(x)).any() else ())]
+        pair = [ahead * direction, -behind * direction]
+        moves += [pair[rng.integers(2)]] if one_sided else pair
+    if not (one_sided and moves):
+        shares = rng.uniform(*_OFF_PER_FACE, (len(inward), 1))
+        off = np.where(inward[:, space.is_integer].any(axis=1, keepdims=True), 1, shares) * inward
+        # The optimum may lie off a face that is near but not touched, so look harder there.
+        moves += [*off, *(off / 2 if (near & ~polytope.active(x)).any() else ())]
     points = [x, *(space.project(x + move, x) for move in moves)]
     return np.array(list({point.tobytes(): point for point in points}.values())), tangents / radius
 

@@ -36,17 +36,21 @@ _ROUNDING = 1e-13
 
 
 class TrustRegionSearch:
-    """Improves `x` within `space`. `value` is the latest estimate of the objective there."""
+    """Improves `x` within `space`. `value` is the latest estimate of the objective there.
+
+    centres: each round's centre, with the estimate that it had then.
+    """
 
     def __init__(self, evaluator: Evaluator, space: Space, x: Array) -> None:
         self.x, self.value, self.converged = x, np.nan, False
         self.radius = clip_radius(FIRST_RADIUS * space.scale, space, x, has_poles=True)
+        self.centres: list[tuple[Array, float]] = []
         self._evaluator, self._space = evaluator, space
         self._sampler = StencilSampler(evaluator, space)
         self.round_cost = self._sampler.round_cost
         self._feasible = [x]  # earlier centres that may meet the constraints
         self._end = self._reserve = self._flat_rounds = 0
-        self._seeds = 1
+        self._seeds, self._is_settled = 1, False
 
     def run(self, calls: int, tolerance: float = FINE_TOLERANCE) -> Iterator[tuple[Array, float]]:
         """Spend at most `calls`, or less if the radius falls below `tolerance` times its scale."""
@@ -80,7 +84,7 @@ class TrustRegionSearch:
 
     def _round(self, most_seeds: int) -> None:
         wanted = most_seeds if self._levels_are_noisy else min(self._seeds, most_seeds)
-        sample = self._sampler.sample(self.x, self.radius, wanted, self._end)
+        sample = self._sampler.sample(self.x, self.radius, wanted, self._end, self._is_settled)
         if not sample.stable[0]:
             self.x, self.value = sample.points[sample.stable.argmax()], np.inf
             self.converged = not sample.stable.any()
@@ -88,9 +92,12 @@ class TrustRegionSearch:
         unstable = (sample.points[~sample.stable] - self.x) / self.radius
         model = self._sampler.fit(self.x, self.radius)
         step, excess = self._propose_step(model, unstable)
+        if (excess <= 0).all():
+            self.centres.append((self.x, self.value))
         if self._restored_feasibility(step, model, excess):
             return
         outcome = self._try(step, model, excess, sample.seeds)
+        self._is_settled = outcome.accepted is not None and not outcome.clear
         fewer, more = max(self._seeds // 2, 1), min(2 * self._seeds, most_seeds)
         self._seeds = fewer if outcome.clear else more
 
