@@ -60,10 +60,10 @@ class TestRealVariables:
 
     def test_instability_that_the_model_does_not_announce(self):
         network = models.seven_node_network()
-        [x] = answers(
-            network_problem(lambda streams, rates: network(streams, rates)), 1, budget=500
+        found = answers(
+            network_problem(lambda streams, rates: network(streams, rates)), 3, budget=500
         )
-        assert network.exact(**x)["in_system"] - MINIMUM < 0.05
+        assert np.median([network.exact(**x)["in_system"] for x in found]) - MINIMUM < 0.03
 
     @pytest.mark.slow
     def test_an_unstable_start(self):
