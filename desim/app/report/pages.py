@@ -140,6 +140,8 @@ def _advised(sentences: list[str], review: Review) -> list[str]:
 def _lead(
     sentences: Sequence[str], review: Review, own: Sequence[Diagnostic], caution: bool = False
 ) -> str:
+    # The first sentence says so already, if the answer is infeasible.
+    own = [each.aside(each.context) if each.code == "infeasible" else each for each in own]
     return html.lead(sentences, list(dict.fromkeys([*review.diagnostics, *own])), caution)
 
 
