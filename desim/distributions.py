@@ -5,6 +5,7 @@ increasing function of the stream's n-th base variate, as in the inverse transfo
 random numbers stay synchronized when a parameter changes, whatever the size of the blocks drawn.
 """
 
+import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -12,8 +13,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,15 +27,20 @@ from desim.arrays import Array
 from desim.errors import InputError
 
 _LARGEST_BLOCK = 1024
+_DECLARATIONS = (
+    *("is_exponential", "has_density", "is_stateless"),
+    *("finite_moments", "atoms", "scaled_by", "_isf"),
+)
 
 
 class Distribution(ABC):
     """The base of all distributions. A subclass defines `sample`, and declares what is known of it.
 
-    Models read these declarations, and never infer a property from the class.
+    Models read these declarations, and never infer a property from the class. A subclass that
+    replaces its parent's `sample` inherits only `mean` and `minimum`, and declares the rest anew.
 
     Attributes:
-        mean, sd: its mean and standard deviation. Only some exact formulas require `sd`.
+        mean, sd: its mean and standard deviation. `sd` may be infinite, or left out.
         minimum: the lower end of its support; 0 by default.
         is_exponential: whether it is memoryless, as most exact formulas require.
         has_density: whether it is continuous, so that two events never tie.
@@ -59,13 +66,15 @@ class Distribution(ABC):
     is_stateless = False
 
     def __init_subclass__(cls) -> None:
-        # Nothing is known of a subclass's own `sample`, whatever its base has declared.
         if "sample" in vars(cls) and "is_stateless" not in vars(cls):
             cls.is_stateless = False
+        for name in _DECLARATIONS:
+            if _is_outdated(cls, name):
+                setattr(cls, name, vars(Distribution)[name])
 
     def finite_moments(self) -> int:
         """How many of the first four moments are finite."""
-        return 4
+        return 1 if declared_sd(self) == math.inf else 4
 
     def atoms(self) -> tuple[Array, Array] | None:
         """If it has finitely many values: those in order, and where its CDF steps between them."""
@@ -90,9 +99,47 @@ class Distribution(ABC):
             )
         return chain.from_iterable(Blocks(self, stream)).__next__
 
+    def _isf(self, chances: Array) -> Array | None:
+        """The inverse survival function, if it is known: the values exceeded with these chances."""
+        return None
+
     def _set(self, **values: object) -> None:
         """Store checked or derived values on a frozen instance."""
         self.__dict__.update(values)
+
+
+def declared_sd(distribution: Distribution) -> float:
+    """NaN if it has none, or only that of a parent whose `sample` it has replaced."""
+    owner = _sd_owner(type(distribution))
+    if owner is None:
+        return math.nan
+    own = vars(owner).get("sd")  # a parent's constructor may have shadowed it
+    return float(own if isinstance(own, Real) else getattr(distribution, "sd", math.nan))
+
+
+@lru_cache(maxsize=256)
+def _sd_owner(cls: type) -> type | None:
+    """The class that answers for `sd`, or `object` if each instance does."""
+    samplers = _classes_with_sample(cls)
+    if len(samplers) < 2:
+        return object
+    for each in cls.__mro__[: cls.__mro__.index(samplers[1])]:
+        if "sd" in vars(each) or "sd" in inspect.get_annotations(each):
+            return object if "sd" in vars(each).get("__dataclass_fields__", ()) else each
+        if "__init__" in vars(each) and samplers[-1].__module__ != __name__:
+            return object
+    return None
+
+
+def _is_outdated(cls: type, name: str) -> bool:
+    """Whether it inherits this declaration from a class that samples in another way."""
+    owner = next(each for each in cls.__mro__ if name in vars(each))
+    return _classes_with_sample(owner)[:1] not in ([], _classes_with_sample(cls)[:1])
+
+
+def _classes_with_sample(cls: type) -> list[type]:
+    own = [each for each in cls.__mro__ if "sample" in vars(each)]
+    return [each for each in own if not hasattr(vars(each)["sample"], "__isabstractmethod__")]
 
 
 class Blocks:
@@ -163,6 +210,9 @@ class Exponential(Distribution):
         values *= -self.mean
         return values
 
+    def _isf(self, chances: Array) -> Array:
+        return -self.mean * np.log(chances)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Deterministic(Distribution):
@@ -218,6 +268,9 @@ class Uniform(Distribution):
     def sample(self, stream: Generator, size: int) -> Array:
         return stream.uniform(self.low, self.high, size)
 
+    def _isf(self, chances: Array) -> Array:
+        return self.high - chances * (self.high - self.low)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Triangular(Distribution):
@@ -253,6 +306,11 @@ class Triangular(Distribution):
     def sample(self, stream: Generator, size: int) -> Array:
         return stream.triangular(self.low, self.mode, self.high, size)
 
+    def _isf(self, chances: Array) -> Array:
+        width, falling = self.high - self.low, self.high - self.mode
+        below = self.low + np.sqrt((1 - chances) * width * (width - falling))
+        return np.where(below < self.mode, below, self.high - np.sqrt(chances * width * falling))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Gamma(Distribution):
@@ -282,6 +340,12 @@ class Gamma(Distribution):
         shape = (self.mean / self.sd) ** 2
         return np.asarray(gammaincinv(shape, stream.random(size)) * (self.mean / shape))
 
+    def _isf(self, chances: Array) -> Array:
+        from scipy.special import gammainccinv
+
+        shape = (self.mean / self.sd) ** 2
+        return np.asarray(gammainccinv(shape, chances) * (self.mean / shape))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Lognormal(Distribution):
@@ -307,6 +371,12 @@ class Lognormal(Distribution):
     def sample(self, stream: Generator, size: int) -> Array:
         variance = math.log1p((self.sd / self.mean) ** 2)
         return stream.lognormal(math.log(self.mean) - variance / 2, math.sqrt(variance), size)
+
+    def _isf(self, chances: Array) -> Array:
+        from scipy.special import ndtri
+
+        variance = math.log1p((self.sd / self.mean) ** 2)
+        return np.asarray(self.mean * np.exp(-math.sqrt(variance) * ndtri(chances) - variance / 2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -337,6 +407,9 @@ class Weibull(Distribution):
 
     def sample(self, stream: Generator, size: int) -> Array:
         return self.scale * stream.weibull(self.shape, size)
+
+    def _isf(self, chances: Array) -> Array:
+        return self.scale * (-np.log(chances)) ** (1 / self.shape)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -425,6 +498,10 @@ class _Scipy(Distribution):
         with warnings.catch_warnings(action="ignore"):
             return int(np.isfinite(self.frozen.stats("mvsk")).cumprod().sum())
 
+    def _isf(self, chances: Array) -> Array:
+        with warnings.catch_warnings(action="ignore"):
+            return np.asarray(self.frozen.isf(chances), dtype=float)
+
 
 class _Scaled(Distribution):
     """A multiple of `law`, a name that journals store.
@@ -435,13 +512,17 @@ class _Scaled(Distribution):
     def __init__(self, law: Distribution, factor: float) -> None:
         self.law, self.factor = law, factor
         self.mean, self.minimum = factor * law.mean, factor * law.minimum
-        self.sd = factor * getattr(law, "sd", math.nan)
+        self.sd = factor * declared_sd(law)
 
     def sample(self, stream: Generator, size: int) -> Array:
         return self.law.sample(stream, size) * self.factor
 
     def finite_moments(self) -> int:
         return self.law.finite_moments()
+
+    def _isf(self, chances: Array) -> Array | None:
+        values = self.law._isf(chances)
+        return None if values is None else values * self.factor
 
     def atoms(self) -> tuple[Array, Array] | None:
         atoms = self.law.atoms()

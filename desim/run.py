@@ -11,7 +11,7 @@ import numpy as np
 from desim.arrays import Array, Value
 from desim.cycles import Cycles, Statistic
 from desim.cycles.ratios import centred_on
-from desim.diagnostics import Diagnosed, Diagnostic, pairing
+from desim.diagnostics import ENDLESS, Diagnosed, Diagnostic, pairing
 from desim.display.profiles import Profile, profiles
 from desim.display.tables import Table, Tabular, entries, estimate_records, split_tables
 from desim.errors import InputError, ModelError, unknown_name
@@ -22,7 +22,7 @@ from desim.labels import axes_of
 from desim.outputs import Model, Outputs, RecordedOutputs, Settings, point_values
 from desim.outputs.pooling import counts_in, pool
 from desim.outputs.quantity import mean_outputs, quantity
-from desim.run_diagnostics import ENDLESS, RunDiagnostics
+from desim.run_diagnostics import RunDiagnostics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,21 +143,31 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     ) -> tuple[Value, Value]:
         """How far down and up the statistic may be moved by what the runs did not observe.
 
-        That is a rare event, or the end of a censored wait. `names` are the outputs that matter.
+        That is an event that never occurred, the largest of those that the model declares, or the
+        end of a censored wait. `names` are the outputs that matter.
         """
-        unobserved = self._checks.unobserved_changes
-        changes = {k: v for k, v in unobserved.items() if names is None or k in names}
-        if not changes:
+        unobserved, declared = self._checks.unobserved_changes, self._declared_changes
+        if not (unobserved or declared):
             return 0.0, 0.0
         chance = zero_event_bound(self.cycles.count if self._parts else self.n, self.level)
         # For cycles the event moves the means a little. Otherwise it changes a few replications.
         within, across = (chance, 1.0) if self._parts else (1.0, chance)
+        changes = [(k, within * change, across) for k, change in unobserved.items()]
+        changes += [(k, change, 1.0) for k, change in declared]
+        changes = [each for each in changes if names is None or each[0] in names]
+        if not changes:
+            return 0.0, 0.0
         base = self._whole_replications[0] if not self._parts else self.cycles.means()
         usual = statistic(base)
-        moved = ({**base, k: base[k] + within * change} for k, change in changes.items())
-        shifts = np.nan_to_num([statistic(outputs) - usual for outputs in moved])
+        shifts = np.nan_to_num(
+            [w * (statistic({**base, k: base[k] + change}) - usual) for k, change, w in changes]
+        )
         shifts = np.where(np.abs(shifts) > np.sqrt(ENDLESS), np.copysign(np.inf, shifts), shifts)
-        return across * shifts.clip(max=0).sum(axis=0), across * shifts.clip(min=0).sum(axis=0)
+        return shifts.clip(max=0).sum(axis=0), shifts.clip(min=0).sum(axis=0)
+
+    @cached_property
+    def _declared_changes(self) -> list[tuple[str, Value]]:
+        return list(self._checks.heavy_events.changes(self.cycles if self._parts else None))
 
     def basis(self) -> str:
         """What the estimates rest on, such as "30 replications"."""

@@ -7,16 +7,15 @@ import numpy as np
 
 from desim.arrays import Array, Value
 from desim.cycles import Cycles
-from desim.diagnostics import Diagnostic, rare_events, stationarity
+from desim.diagnostics import ENDLESS, Diagnostic, heavy_events, rare_events, stationarity
 from desim.diagnostics import cycles as cycle_checks
 from desim.diagnostics import samples as sample_checks
-from desim.diagnostics.stationarity import CENSORED_WAIT
+from desim.diagnostics.stationarity import CENSORED_WAIT, INFINITE_MOMENT
 from desim.diagnostics.statistics import statistics_of
 from desim.execution.ownership import is_ours
+from desim.heavy_event_margins import HeavyEventMargins
 from desim.outputs import Model, Outputs
 from desim.outputs.declarations import DETERMINISTIC_PROFILES, measure_of
-
-ENDLESS = 1e100  # stands for a wait that may never end, where an infinity would give NaNs
 
 
 class RunDiagnostics:
@@ -43,6 +42,11 @@ class RunDiagnostics:
         reported = self._stationarity
         if cycles is not None and cycles.has_short_warmup:  # the cycles say so themselves
             reported = [each for each in reported if each.code != stationarity.SHORT_RUN]
+        # Where a queue has no steady state or no mean, more runs are no cure.
+        if not any(
+            each.severity == "critical" or each.code == INFINITE_MOMENT for each in reported
+        ):
+            reported = [*reported, *self.heavy_events.diagnose(cycles)]
         found = stationarity.abridged(reported)
         # A built-in model draws from its streams, and may have been asked for no noise at all.
         if not (is_ours(type(self._model)) and hasattr(self._model, "exact")):
@@ -65,9 +69,16 @@ class RunDiagnostics:
         affected = stationarity.affected_outputs(self._stationarity, random, tail_sensitive)
         if not affected.isdisjoint(names):
             return np.inf
+        unseen = self.heavy_events.bias_bound(random.intersection(names), cycles)
         if cycles is None:
-            return np.inf if any(each.output in names for each in self._heavy_tails) else 0.0
-        return cycles.bias_bound() if self._samples.keys() & names else 0.0
+            return np.inf if any(each.output in names for each in self._heavy_tails) else unseen
+        return cycles.bias_bound() + unseen if self._samples.keys() & names else 0.0
+
+    @cached_property
+    def heavy_events(self) -> HeavyEventMargins:
+        shortfalls = heavy_events.shortfalls([statistics_of(each) for each in self._outcomes])
+        certain = getattr(self._model, "certain_outputs", {}) if shortfalls else {}
+        return HeavyEventMargins(shortfalls, self._samples, certain)
 
     @cached_property
     def rare_events(self) -> dict[str, Value]:

@@ -116,7 +116,7 @@ class Cycles(Tabular):
             cls.pool(tails) if tails else None,
             rows,
             parts[0].percentiles,
-            parts[0].stretches,
+            _typical_batching(parts),
         )
 
     def grouped(self, rows: int) -> "Cycles":
@@ -226,7 +226,13 @@ class Cycles(Tabular):
 
     def bias_bound(self) -> float:
         """The relative initialization bias that the means may have."""
-        return np.inf if self.has_short_warmup else cycle_checks.bias_bound(self._truncated_share)
+        if self.has_short_warmup or self._drifts:
+            return np.inf
+        return cycle_checks.bias_bound(self._truncated_share)
+
+    @cached_property
+    def _drifts(self) -> bool:
+        return self.stretches is not None and any(each.code == "drift" for each in self.diagnose())
 
     def basis(self) -> str:
         """What the estimates rest on, such as "2,000 cycles in 30 replications"."""
@@ -334,6 +340,12 @@ class Cycles(Tabular):
             return Estimate.unbounded(found.mean, found.level)
         late = estimate(self.tails)
         return replace(found, low=np.fmin(found.low, late.low), high=np.fmax(found.high, late.high))
+
+
+def _typical_batching(parts: Sequence[Cycles]) -> Batching | None:
+    """That with the median settling time, which each replication may have measured for itself."""
+    own = sorted(filter(None, (part.stretches for part in parts)), key=lambda cut: cut.settling)
+    return own[len(own) // 2] if own else None
 
 
 def _stacked(parts: Sequence[Mapping[str, Array]], rows: Sequence[int]) -> dict[str, Array]:

@@ -12,6 +12,8 @@ from typing import Any, Literal, Self
 
 from desim.errors import warn
 
+ENDLESS = 1e100  # stands for a wait that may never end, where an infinity would give NaNs
+
 
 @dataclass(frozen=True)
 class Diagnostic:

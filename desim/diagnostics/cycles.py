@@ -38,7 +38,7 @@ def diagnose(
             "truncated_cycles",
             f"{truncated_share:.0%} of the simulated time lies in cycles that were truncated "
             "before they regenerated, so means may lean toward the starting state. Lengthen the "
-            "horizon.",
+            "horizon. If the model never empties, use a warm-up in place of cycles.",
             severity="critical" if truncated_share >= _HOPELESS_TRUNCATION else "warning",
         )
     yield from unobserved(columns)

@@ -8,6 +8,7 @@ the run has censored.
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from desim.arrays import Array
 from desim.diagnostics import Diagnostic, statistics
 from desim.diagnostics.statistics import RunStatistic
 
-CENSORED_WAIT, SHORT_RUN = "censored_wait", "short_run"
+CENSORED_WAIT, SHORT_RUN, INFINITE_MOMENT = "censored_wait", "short_run", "infinite_moment"
 
 _FALSE_ALARM = 0.01
 _NOTABLE_GROWTH = 1.3  # a level's end over its mean, which is 2 for steady growth from nothing
@@ -23,8 +24,28 @@ _LONG_QUEUE, _SELDOM_EMPTY, _STEEP_GROWTH = 20, 0.05, 1.5  # what one or two run
 _NOTABLE_SHARE_OF_RUN = 0.1
 _NOTABLE_CENSORING = 1.2  # the factor by which those still waiting must raise the mean wait
 _MOST_PER_CODE = 3
-_CRITICAL = statistics.QUEUE, statistics.UNSERVED, statistics.CAPACITY  # and an infinite mean
+_BACKLOG_ALARM, _SHARE_OF_LINEAR_GROWTH, _SHARE_OF_ELAPSED = 0.001, 0.3, 1 / 3
+# An infinite mean is critical too.
+_CRITICAL = statistics.QUEUE, statistics.BACKLOG, statistics.UNSERVED, statistics.CAPACITY
 _IF_TERMINATING = "For a Recorder's run that stands for one day, pass terminating=True."
+
+
+class Backlog(NamedTuple):
+    """A queue with unlimited room, which analysis could not show to be stable.
+
+    early, late: the mean number present in each half of the run. length: that of the run.
+    idle: the share of the servers' time that is spare; 1 where none would be in any case.
+    longest_wait: a bound on the mean wait, if the queue is as its load suggests.
+    """
+
+    early: float
+    late: float
+    servers: float
+    throughput: float
+    idle: float
+    longest_wait: float
+    warmup: float
+    length: float
 
 
 def diagnose(replications: Sequence[Sequence[RunStatistic]]) -> list[Diagnostic]:
@@ -65,7 +86,7 @@ def affected_outputs(
     A queue that is not steady affects whatever a model measures, under any name. A heavy-tailed
     service time affects only the `tail_sensitive` outputs.
     """
-    scopes = {"growing_level": (), "capacity_unseen": (), "infinite_moment": tail_sensitive}
+    scopes = {"growing_level": (), "capacity_unseen": (), INFINITE_MOMENT: tail_sensitive}
     named = {each.output for each in diagnostics if each.output is not None}
     return named.union(*(scopes.get(each.code, random) for each in diagnostics))
 
@@ -88,6 +109,30 @@ def _growth(name: str, values: Array, tests: int) -> Iterator[str]:
             f'"{name}" is not in a steady state: it averages {mean:.3g} but ends near {end:.3g}, '
             "so its mean depends on the length of the run. Check for an overload, or use a longer "
             f"warm-up. {_IF_TERMINATING}"
+        )
+
+
+def _backlog(name: str, values: Array, tests: int) -> Iterator[str]:
+    """An overload shows as growth. A slight one looks like a random walk, which never settles."""
+    from scipy.special import stdtrit
+
+    run, runs = Backlog(*values.mean(axis=0).tolist()), len(values)
+    mean, elapsed = (run.early + run.late) / 2, run.warmup + run.length
+    grows = False
+    if runs > 2:
+        error = np.std(values[:, 1] - values[:, 0], ddof=1) / math.sqrt(runs)
+        by_chance = -stdtrit(runs - 1, _BACKLOG_ALARM / tests) * error
+        linear = mean * run.length / (run.warmup + elapsed)  # if it has grown steadily from nothing
+        grows = run.late - run.early > max(by_chance, _SHARE_OF_LINEAR_GROWTH * linear)
+    # To clear, a queue needs its square in services by diffusion, or its work over the idle share.
+    queue, long = max(mean - run.servers, 0), elapsed * (_SHARE_OF_ELAPSED + 1 / runs)
+    is_long = queue**2 > long * run.throughput
+    if grows or (is_long and queue > run.throughput * min(long * run.idle, run.longest_wait)):
+        yield (
+            f'"{name}" is not in a steady state: it averages {run.early:.3g} in the first half of '
+            f"a run and {run.late:.3g} in the second, and does not clear. The station seems to be "
+            "overloaded, whatever its load: blocking, priorities and restarts can waste capacity. "
+            "Raise its rate or add a server; if it is stable, use a longer warmup and run."
         )
 
 
@@ -116,7 +161,8 @@ def _moments(name: str, values: Array, tests: int) -> Iterator[str]:
     if values.min() < 2:
         yield (
             f'The true mean of "{name}" is infinite, because the service time there has no finite '
-            f"variance. Any estimate of it only grows with the run. {advice}"
+            "variance, or a repair time or a batch size has none. Any estimate of it only grows "
+            f"with the run. {advice}"
         )
     else:
         yield (
@@ -144,10 +190,11 @@ def _capacity(name: str, values: Array, tests: int) -> Iterator[str]:
 # A check gets a row of values from each replication, and the number of tests (for Bonferroni).
 _CHECKS = {
     statistics.QUEUE: ("growing_queue", _growth),
+    statistics.BACKLOG: ("growing_queue", _backlog),
     statistics.LEVEL: ("growing_level", _growth),
     statistics.UNSERVED: (CENSORED_WAIT, _censoring),
     statistics.RELAXATION: (SHORT_RUN, _relaxation),
-    statistics.TAIL: ("infinite_moment", _moments),
+    statistics.TAIL: (INFINITE_MOMENT, _moments),
     statistics.LABELS: ("no_labels", _labels),
     statistics.CAPACITY: ("capacity_unseen", _capacity),
 }

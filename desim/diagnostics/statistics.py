@@ -14,6 +14,8 @@ from desim.contexts import holding
 # Each kind of statistic, and its values.
 QUEUE = "queue"  # its mean, its length at the end, and the share of time for which it was empty
 LEVEL = "level"  # the same, of any other level
+BACKLOG = "backlog"  # a queue that may be overloaded: the fields of `stationarity.Backlog`
+RARE = "rare"  # what rare events add at a station: the fields of `heavy_events.Exposure`
 UNSERVED = "unserved"  # how many were served and their total wait; how many still wait, and theirs
 RELAXATION = "settling"  # the relaxation time, the warm-up, and the length of the run
 WARMUP = "warmup"  # the one that the model chose; it concerns no one output

@@ -21,6 +21,7 @@ class Measure(NamedTuple):
         events are those of `models.network.outputs.deterministic`, "anything" and "nothing".
     needs: the feature that a network must have, as `models.network.outputs.names` lists them.
     tail_sensitive: whether heavy-tailed service times rule out a confidence interval for it.
+    disturbed: the directions in which a long outage moves it; None if no margin can be given.
     """
 
     kind: Literal["time", "rate", "share", "number"]
@@ -29,8 +30,10 @@ class Measure(NamedTuple):
     needs: str | None = None
     per_station: bool = True
     tail_sensitive: bool = False
+    disturbed: tuple[int, ...] | None = (1,)
 
 
+_DOWN = (-1,)
 _overall = partial(Measure, per_station=False)
 _congestion = partial(Measure, tail_sensitive=True)
 _overall_congestion = partial(_congestion, per_station=False)
@@ -40,31 +43,33 @@ MEASURES = {
     "in_system": _overall_congestion("number", "mean number of customers present"),
     "in_queue": _overall_congestion("number", "mean number of customers waiting", "waiting"),
     "time_in_system": _overall_congestion("time", "mean time in the system", "entry"),
-    "throughput": _overall("rate", "throughput", "entry"),
-    "service_throughput": _overall("rate", "service throughput"),
+    "throughput": _overall("rate", "throughput", "entry", disturbed=_DOWN),
+    "service_throughput": _overall("rate", "service throughput", disturbed=_DOWN),
     "lost": _overall("share", "share of customers lost", "loss"),
-    "sum_sqrt": _overall("number", "sum of the square roots of the counts"),
-    "sum_squares": _overall_congestion("number", "sum of the squares of the counts"),
+    "sum_sqrt": _overall("number", "sum of the square roots of the counts", disturbed=None),
+    "sum_squares": _overall_congestion(
+        "number", "sum of the squares of the counts", disturbed=None
+    ),
     "count": _congestion("number", "mean number present", "visits"),
-    "utilization": Measure("share", "occupancy", "idleness"),
+    "utilization": Measure("share", "occupancy", "idleness", disturbed=(-1, 1)),
     "wait": _congestion("time", "mean wait", "waiting"),
     "late": Measure("share", "share who miss the wait limit", "waiting", "waits"),
-    "on_time": Measure("share", "service level", "waiting", "customers"),
+    "on_time": Measure("share", "service level", "waiting", "customers", disturbed=_DOWN),
     "abandoned": Measure("share", "abandonment rate", "abandonment", "customers"),
     "delayed": Measure("share", "share who have to wait", "waiting", "customers"),
     "wait_served": _congestion("time", "ASA", "waiting", "customers"),
     "wait_p": Measure("time", "wait at percentile {}", needs="percentiles"),
     "time_in_system_p": _overall("time", "time in system at percentile {}", needs="percentiles"),
-    "served": Measure("rate", "rate of completed services", "visits", "rules"),
+    "served": Measure("rate", "rate of completed services", "visits", "rules", disturbed=_DOWN),
     "baulked": Measure("share", "share who baulk", "baulking", "baulking"),
     "blocked": Measure("share", "share of time that servers are blocked", "block", "blocking"),
     "broken": Measure("share", "share of time that servers are broken", "failure", "failures"),
-    "staff_time": Measure("time", "staff time", "nothing", "day"),
-    "overtime": Measure("time", "overtime", "overtime", "day"),
-    "after_hours": Measure("time", "service time after closing", needs="closing"),
-    "staff_cost": _overall("number", "cost of the shifts", "nothing", "shifts"),
-    "arrivals": Measure("number", "number of arrivals", "visits", "split"),
-    "staff": Measure("number", "number of servers on duty", "nothing", "split"),
+    "staff_time": Measure("time", "staff time", "nothing", "day", disturbed=()),
+    "overtime": Measure("time", "overtime", "overtime", "day", disturbed=None),
+    "after_hours": Measure("time", "service time after closing", needs="closing", disturbed=None),
+    "staff_cost": _overall("number", "cost of the shifts", "nothing", "shifts", disturbed=()),
+    "arrivals": Measure("number", "number of arrivals", "visits", "split", disturbed=()),
+    "staff": Measure("number", "number of servers on duty", "nothing", "split", disturbed=()),
     "queue": _congestion("number", "mean number waiting", "waiting", "split"),
 }
 # The measures that are also split along some axes, in the order of their columns.

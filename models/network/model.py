@@ -12,7 +12,6 @@ from desim import checks
 from desim.arrays import Array, BoolArray
 from desim.clock import Clock
 from desim.cycles import Cycles
-from desim.diagnostics.statistics import RunStatistic, report_statistics
 from desim.distributions import Distribution, Exponential
 from desim.errors import InputError, UnstableError, unknown_name
 from desim.estimate import Estimate
@@ -133,7 +132,6 @@ class QueueNetwork:
         capacities: ArrayLike | None = None,
     ) -> Cycles | Outputs:
         setting = self._stable(rates, servers, staff, roster, demand, capacities)
-        report_statistics(self._tail_statistics)
         return self._engine.run(self._spec, setting, streams)
 
     def event_log(self, seed: int | None = None, replication: int = 0, **given: Any) -> EventLog:
@@ -259,10 +257,6 @@ class QueueNetwork:
         fields = [field for part in parts for field in vars(part).values()]
         is_stateless = all(each.is_stateless for each in fields if isinstance(each, Distribution))
         return self._engine.name != "simpy" and is_stateless
-
-    @cached_property
-    def _tail_statistics(self) -> list[RunStatistic]:
-        return list(diagnostics.tail_statistics(self._spec))
 
     @property
     def intervals(self) -> tuple[str, ...]:

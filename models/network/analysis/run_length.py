@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, BoolArray
 from desim.cycles.batching import is_adequate_warmup
-from desim.distributions import Distribution
+from desim.distributions import Distribution, declared_sd
 from desim.streams import Streams
 from models.network.analysis.stability import Stability
 from models.network.analysis.traffic import Flows, Setting, ratio
@@ -65,6 +65,31 @@ class RunLength:
         loads = self._stability.offered(setting)
         return self._settling(1 / setting.rates, servers, loads, setting.capacities)
 
+    def settling_in_hindsight(self, setting: Setting, occupancy: Array) -> float:
+        """A closer bound than `settling`, given each station's `occupancy` in a run.
+
+        An offered load near 1 need not mean a slow queue. Some of it may be lost on the way or
+        limit itself, or the arrivals may be regular. Each station takes the least of these bounds.
+        """
+        layout, flows, stability = self._layout, self._flows, self._stability
+        services, servers = 1 / setting.rates, flows.work_capacity(setting.staff.average)
+
+        def times(loads: Array) -> Array:
+            return self._relaxation_times(services, servers, loads, setting.capacities)
+
+        loads = stability.offered(setting)
+        is_thinned = stability.min_flows < flows.traffic * (1 - 1e-9)
+        found = np.fmin(times(loads), times(np.where(is_thinned, occupancy, loads)))
+        # Populations and impatient classes adapt to the capacity that the others leave them.
+        work = layout.by_station(flows.open_flows * stability.persistent * flows.work)
+        firm = ratio(work * flows.time_scale(setting.rates) * setting.demand, servers)
+        bound = np.fmax(self._finite_patiences, ratio(services * flows.population, servers))
+        adapting = np.fmax(times(firm), ratio(bound, (1 - firm).clip(min=0)))
+        found = np.fmin(found, np.where(self._is_mixed & (firm < 1), adapting, np.inf))
+        regularity = self._regularity * stability.is_random
+        slowest = (np.where(regularity > 0, found, 0) * regularity).max()
+        return self._settling_after(services, slowest)
+
     def warmup(self, at_defaults: float, run_length: float) -> float:
         """One warm-up for all settings, since common random numbers need the same span of time.
 
@@ -98,18 +123,57 @@ class RunLength:
         return False
 
     def _settling(self, services: Array, servers: Array, loads: Array, capacities: Array) -> float:
-        slowest = max(
-            map(
-                _relaxation_time,
-                services * self._variability,
-                services * self._batch_variability + self._outage_variability,
-                servers,
-                loads,
-                self._queue_ranges(capacities, loads),
-                self._patiences,
-            )
+        slowest = self._relaxation_times(services, servers, loads, capacities).max()
+        return self._settling_after(services, slowest)
+
+    def _settling_after(self, services: Array, relaxation: float) -> float:
+        sojourns = _SOJOURNS_TO_SETTLE * self._sojourn_time(services)
+        return sojourns + _RELAXATIONS_TO_SETTLE * float(relaxation)
+
+    def _relaxation_times(
+        self, services: Array, servers: Array, loads: Array, capacities: Array
+    ) -> Array:
+        times = map(
+            _relaxation_time,
+            services * self._variability,
+            services * self._batch_variability + self._outage_variability,
+            servers,
+            loads,
+            self._queue_ranges(capacities, loads),
+            self._flows.patiences,
         )
-        return _SOJOURNS_TO_SETTLE * self._sojourn_time(services) + _RELAXATIONS_TO_SETTLE * slowest
+        return np.array(list(times))
+
+    @cached_property
+    def _is_mixed(self) -> BoolArray:
+        """Where persistent customers are served no later than some whose numbers are limited."""
+        layout, stability = self._layout, self._stability
+        is_limited = layout.anywhere((self._flows.by_pair > 0) & ~stability.persistent)
+        is_limited &= [not (each.pools or each.service_batch) for each in layout.stations]
+        return is_limited & layout.anywhere(stability.persistent) & ~stability.idles_if_stable
+
+    @cached_property
+    def _finite_patiences(self) -> Array:
+        means = [pair.patience.mean if pair.patience else 0.0 for pair in self._layout.pairs]
+        return np.array(
+            [max(means[i] for i in self._layout.pairs_at(s)) for s in range(len(self._means))]
+        )
+
+    @cached_property
+    def _regularity(self) -> Array:
+        """Kingman's (ca² + cs²) over its value for Poisson arrivals, where one source feeds all."""
+        found, flows = np.ones(len(self._means)), self._flows
+        for pair in self._layout.pairs[: self._layout.n_queues]:
+            gaps, station = pair.arrivals, self._layout.stations[pair.station]
+            is_plain = not (
+                pair.batch or station.breakdowns or station.pools or station.is_scheduled
+            )
+            is_alone = math.isclose(pair.arrival_rate, flows.traffic[pair.station])
+            if isinstance(gaps, Distribution) and is_plain and is_alone and pair.service.mean:
+                ca, cs = (declared_sd(each) / each.mean for each in (gaps, pair.service))
+                found[pair.station] = np.fmin((ca**2 + cs**2) / (1 + cs**2), 1)
+        # Blocking passes on the variability of the stations ahead.
+        return np.ones_like(found) if any(self._layout.blocks) else found
 
     def _settling_at_high_loads(self) -> float:
         """With about as few servers as anyone would give each station, and ample room."""
@@ -153,15 +217,6 @@ class RunLength:
         ]
         return self._layout.over_groups(np.array(added))
 
-    @cached_property
-    def _patiences(self) -> list[float]:
-        """At each station, the longest mean patience of any class that visits it."""
-        means = [
-            (pair.patience.mean if pair.patience else math.inf) if flow else 0.0
-            for pair, flow in zip(self._layout.pairs, self._flows.by_pair, strict=True)
-        ]
-        return [max(means[i] for i in self._layout.pairs_at(s)) for s in range(len(self._means))]
-
     def _queue_ranges(self, capacities: Array, loads: Array) -> Array:
         """The range over which each station's queue length can vary."""
         layout, rooms = self._layout, capacities.copy()
@@ -170,7 +225,7 @@ class RunLength:
         # Buffers in a line fill and drain together, over about a third of their total.
         blocking = [station.blocks for station in layout.stations]
         rooms[blocking] = max(rooms[blocking].sum() / 3, 1)
-        everyone = sum(p.population for p in layout.pairs if p.population < math.inf)
+        everyone = self._flows.population
         closed = np.flatnonzero(self._flows.is_closed)
         rooms[closed] = np.minimum(rooms[closed], everyone)
         if len(closed):  # the bottleneck just holds whoever is not elsewhere

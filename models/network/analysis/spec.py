@@ -12,6 +12,7 @@ from desim.distributions import Distribution
 from desim.errors import UnstableError
 from models.network.analysis.run_length import RunLength
 from models.network.analysis.stability import Stability
+from models.network.analysis.tails import Tails
 from models.network.analysis.traffic import Flows, Setting
 from models.network.structure import routing as routes
 from models.network.structure.day import Day
@@ -55,6 +56,10 @@ class NetworkSpec:
     @cached_property
     def policy(self) -> DispatchPolicy:
         return DispatchPolicy(self.layout)
+
+    @cached_property
+    def tails(self) -> Tails:
+        return Tails(self.flows, self.stability, self.day, self.days, self.horizon)
 
     @cached_property
     def auto_warmup(self) -> float:

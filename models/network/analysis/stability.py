@@ -1,10 +1,12 @@
 """Each station's load, and the stability condition: a load below 1.
 
 A setting is refused only if it is certainly unstable, so the check uses flow lower bounds.
+Where a load below 1 is not known to be enough, the run itself is tested for a backlog.
 """
 
 import math
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -49,7 +51,7 @@ class Stability:
     @cached_property
     def max_load(self) -> Array:
         """The highest stable load. It is exactly 1 where nothing is random."""
-        return np.where(self._is_random, 1 / (1 + STABILITY_MARGIN), 1 + _ROUNDING)
+        return np.where(self.is_random, 1 / (1 + STABILITY_MARGIN), 1 + _ROUNDING)
 
     def check(self, setting: Setting) -> None:
         """Raise an UnstableError if some station would never clear its customers."""
@@ -67,7 +69,7 @@ class Stability:
             return
         loads = ratio(min_flows, capacity)
         worst = int((loads / self.max_load).argmax())
-        if loads[worst] <= self.max_load[worst] * (1 + _TOLERANCE * self._is_random[worst]):
+        if loads[worst] <= self.max_load[worst] * (1 + _TOLERANCE * self.is_random[worst]):
             return
         opening = (
             f"{self._layout.stations[worst].title} is unstable: customers arrive at "
@@ -89,6 +91,60 @@ class Stability:
             f"It falls furthest behind in {day.interval_name(int((coming - served).argmax()))}. "
             "Add staff, or give it a patience."
         )
+
+    def unproven(self, setting: Setting) -> list[int]:
+        """The stations whose queues may grow without end, though `check` passes.
+
+        A load below 1 proves stability only for single-class FIFO service. Blocking, priorities
+        (Lu and Kumar, 1991), restarts and the routing among pools can all waste capacity.
+        """
+        may_grow = self._may_grow
+        if not self._layout.rules and may_grow:
+            is_full = self._flows.traffic * setting.demand >= self._capacity(setting)
+            return [station for station in may_grow if is_full[station]]
+        return may_grow
+
+    @cached_property
+    def persistent(self) -> BoolArray:
+        """The visited pairs whose customers come in unlimited numbers, and never abandon."""
+        stays = [
+            pair.patience is None or bool(self._layout.stations[pair.station].preempt)
+            for pair in self._layout.pairs
+        ]
+        return np.asarray((self._flows.open_flows > 0) & stays)
+
+    @cached_property
+    def idles_if_stable(self) -> BoolArray:
+        """Where servers who are never idle imply an overload.
+
+        They do not if they serve in batches, or can fill their spare time with the work of a
+        population or an impatient class, unless that has priority.
+        """
+        layout, found, fills_time = self._layout, [], []
+        for index, station in enumerate(layout.stations):
+            pairs = [i for i in layout.pairs_at(index) if self._flows.by_pair[i]]
+            stays = [bool(self.persistent[i] and not layout.pairs[i].patience) for i in pairs]
+            is_plain = not (station.service_batch or station.is_never_starved)
+            found.append(
+                is_plain and all(stays[-1:] if station.discipline == "priority" else stays)
+            )
+            fills_time.append(
+                not (is_plain and all(stays)) or station.capacity or station.join_chance
+            )
+        pooled = np.array([bool(station.pools) for station in layout.stations])
+        return np.asarray(found & ~(pooled & any(compress(fills_time, pooled))))
+
+    @cached_property
+    def _may_grow(self) -> list[int]:
+        layout = self._layout
+        is_fed = layout.anywhere(self.persistent)
+        if not layout.rules:  # where nothing is lost before it, `check` is exact
+            is_fed &= self.min_flows < self._flows.traffic * (1 - STABILITY_MARGIN)
+        return [
+            index
+            for index, own in enumerate(layout.stations)
+            if is_fed[index] and not (own.capacity or own.join_chance or own.servers == math.inf)
+        ]
 
     def _capacity(self, setting: Setting) -> Array:
         servers = self._flows.work_capacity(setting.staff.average)
@@ -153,7 +209,7 @@ class Stability:
         ]
 
     @cached_property
-    def _is_random(self) -> BoolArray:
+    def is_random(self) -> BoolArray:
         """Which stations have a random time or route, at or anywhere before them."""
         layout, visits = self._layout, self._flows.paths.visits
         split = ((visits > 0) & (visits < 1)).any(axis=0)

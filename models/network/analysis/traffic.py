@@ -84,12 +84,29 @@ class Flows:
         return np.asarray((external == 0) & ~from_inside[:, np.newaxis])
 
     @cached_property
+    def open_flows(self) -> Array:
+        """The flow at each pair that is not of a finite population."""
+        endless = [self.layout.pairs[start].population == math.inf for start in self.layout.sources]
+        return np.asarray(self._from_outside + (self._cycle_rates * endless) @ self.visit_ratios)
+
+    @cached_property
     def is_closed(self) -> BoolArray:
         """The stations to which only finite populations come."""
-        layout = self.layout
-        endless = [layout.pairs[start].population == math.inf for start in layout.sources]
-        unbounded = layout.by_station(self._from_outside + self.visit_ratios[endless].sum(axis=0))
-        return np.asarray((self.traffic > 0) & (unbounded == 0))
+        return np.asarray((self.traffic > 0) & (self.layout.by_station(self.open_flows) == 0))
+
+    @cached_property
+    def population(self) -> float:
+        """The size of all finite populations together."""
+        return sum(pair.population for pair in self.layout.pairs if pair.population < math.inf)
+
+    @cached_property
+    def patiences(self) -> list[float]:
+        """At each station, the longest mean patience of any class that visits it."""
+        means = [
+            (pair.patience.mean if pair.patience else math.inf) if flow else 0.0
+            for pair, flow in zip(self.layout.pairs, self.by_pair, strict=True)
+        ]
+        return [max(means[i] for i in self.layout.pairs_at(s)) for s in range(len(self.traffic))]
 
     @cached_property
     def means(self) -> Array:

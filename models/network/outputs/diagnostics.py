@@ -1,16 +1,27 @@
 """The notes under a network's results, and the statistics that it reports for diagnostics."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from desim.arrays import Array
 from desim.cycles import Cycles
-from desim.diagnostics.statistics import QUEUE, RELAXATION, TAIL, WARMUP, RunStatistic
+from desim.cycles.batching import Batching
+from desim.diagnostics.stationarity import Backlog
+from desim.diagnostics.statistics import (
+    BACKLOG,
+    QUEUE,
+    RARE,
+    RELAXATION,
+    TAIL,
+    WARMUP,
+    RunStatistic,
+    report_statistics,
+)
 from models.network.analysis.spec import NetworkSpec
+from models.network.analysis.traffic import Setting, ratio
 from models.network.structure.fifo_network import NO_SOURCE
-
-_MOMENTS_FOR_AN_INTERVAL = 4  # a wait has one moment fewer than the service, and needs three
 
 
 def notes(network: NetworkSpec, tracks_customers: bool) -> Iterator[str]:
@@ -67,45 +78,92 @@ def _may_deadlock(network: NetworkSpec) -> list[str]:
     return [f'"{layout.stations[index].name}"' for index in np.flatnonzero(is_looped)]
 
 
-def growth_statistics(
+def reported(network: NetworkSpec, setting: Setting, run: Cycles) -> Cycles:
+    """Report a replication's statistics, and return it with what it showed of its settling time."""
+    if run.tails is not None:
+        report_statistics(_growth_statistics(network, run, run.tails))
+    if (cut := run.stretches) is not None and not cut.independent:
+        if run.has_short_warmup:
+            settling = network.run_length.settling_in_hindsight(setting, _occupancy(network, run))
+            run = replace(run, stretches=(cut := replace(cut, settling=settling)))
+        report_statistics(_warmup_statistics(network, run, cut))
+        report_statistics(_backlog_statistics(network, setting, run, cut))
+    if network.tails.matter:
+        report_statistics(_tail_statistics(network, setting, run))
+    return run
+
+
+def _growth_statistics(
     network: NetworkSpec, run: Cycles, second_half: Cycles
 ) -> Iterator[RunStatistic]:
     """Each station's mean count, and the end of a straight line through the run's halves."""
-    means, later = run.means()["count"], second_half.means()["count"]
-    idle = 1 - run.means()["utilization"]
+    means, later = _mean(run, "count"), _mean(second_half, "count")
+    idle = 1 - _mean(run, "utilization")
     for station, mean, late, empty in zip(network.stations, means, later, idle, strict=True):
         yield RunStatistic(
             QUEUE, f"count[{station.name}]", (float(mean), float(2 * late - mean), float(empty))
         )
 
 
-def warmup_statistics(network: NetworkSpec, run: Cycles) -> Iterator[RunStatistic]:
+def _warmup_statistics(network: NetworkSpec, run: Cycles, cut: Batching) -> Iterator[RunStatistic]:
     """The chosen warm-up, and any that was too short. A caller may keep only the means."""
-    if run.stretches is None or run.stretches.independent:
-        return
-    warmup = run.stretches.warmup
     if network.warmup is None:
-        yield RunStatistic(WARMUP, "", (warmup,))
+        yield RunStatistic(WARMUP, "", (cut.warmup,))
     if run.has_short_warmup:
         length = float(run.lengths.sum())
-        yield RunStatistic(RELAXATION, "in_system", (run.stretches.settling, warmup, length))
+        yield RunStatistic(RELAXATION, "in_system", (cut.settling, cut.warmup, length))
 
 
-def tail_statistics(network: NetworkSpec) -> Iterator[RunStatistic]:
-    """The stations at which heavy-tailed service times dominate the mean wait.
+def _backlog_statistics(
+    network: NetworkSpec, setting: Setting, run: Cycles, cut: Batching
+) -> Iterator[RunStatistic]:
+    """For each queue that may be overloaded, though the setting was not refused."""
+    stability = network.stability
+    if not (stations := stability.unproven(setting)):
+        return
+    counts, half, length = run.totals["count"], len(run.lengths) // 2, float(run.lengths.sum())
+    first, second = slice(max(half, 1)), slice(half, None)
+    early, late = (counts[own].sum(axis=0) / run.lengths[own].sum() for own in (first, second))
+    servers, occupancy = network.layout.over_groups(setting.staff.average), _occupancy(network, run)
+    served = _mean(run, "served") if "served" in run.totals else None
+    idle = np.where(stability.idles_if_stable, 1 - occupancy, 1).clip(min=0)
+    wait = cut.settling + (network.day.length if network.day else 0)
+    for i in stations:
+        flow = occupancy[i] * servers[i] * setting.rates[i] if served is None else served[i]
+        values = Backlog(early[i], late[i], servers[i], flow, idle[i], wait, cut.warmup, length)
+        yield RunStatistic(BACKLOG, f"count[{network.stations[i].name}]", tuple(map(float, values)))
 
-    A single long service holds up a queue only if the other servers cannot carry its load.
-    """
-    layout, flows = network.layout, network.flows
-    servers = layout.over_groups(network.staffing.default.average)
-    for index, station in enumerate(layout.stations if not network.day else ()):
-        pairs = [layout.pairs[i] for i in layout.pairs_at(index) if flows.by_pair[i]]
-        is_cut_short = station.capacity or station.join_chance or all(p.patience for p in pairs)
-        if is_cut_short or flows.is_closed[index] or station.discipline == "sharing":
-            continue
-        distributions = [pair.service for pair in pairs]
-        distributions += [station.breakdowns.repair] if station.breakdowns else []
-        moments = min(distribution.finite_moments() for distribution in distributions)
-        spare = servers[index] - math.floor(flows.traffic[index] * flows.means[index])
-        if moments < _MOMENTS_FOR_AN_INTERVAL and spare <= 1 and not station.is_never_starved:
-            yield RunStatistic(TAIL, f"wait[{station.name}]", (moments,))
+
+def _tail_statistics(network: NetworkSpec, setting: Setting, run: Cycles) -> Iterator[RunStatistic]:
+    moments, exposures = network.tails.at(setting)
+    for index, count in moments.items():
+        yield RunStatistic(TAIL, f"wait[{network.stations[index].name}]", (count,))
+    if not exposures:
+        return
+    waits = run.totals["wait"].sum(axis=0) / run.lengths.sum()
+    seen = np.transpose([_mean(run, "count"), waits, _mean(run, "utilization")]).tolist()
+    for index, values in exposures.items():
+        yield RunStatistic(RARE, f"count[{network.stations[index].name}]", (*seen[index], *values))
+
+
+def _occupancy(network: NetworkSpec, run: Cycles) -> Array:
+    """The share of working time in which servers are busy or blocked, at a station's idlest pool."""
+
+    def of(split: str) -> Array:
+        held = _mean(run, f"utilization{split}")
+        if "blocked" in run.totals:
+            held += _mean(run, f"blocked{split}")
+        return ratio(held, 1 - _mean(run, f"broken{split}")) if "broken" in run.totals else held
+
+    found = of("")
+    if pools := network.layout.pools:
+        by_name = dict(zip((pool.name for pool in pools), of("_by_pool").tolist(), strict=True))
+        for index, station in enumerate(network.stations):
+            used = filter(None, map(by_name.get, station.pools))
+            found[index] = min(used, default=found[index])
+    return found
+
+
+def _mean(run: Cycles, name: str) -> Array:
+    """Of one time average. `Cycles.means` would cost a noticeable share of a short call."""
+    return np.asarray(run.totals[name].sum(axis=0) / run.lengths.sum())

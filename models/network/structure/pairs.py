@@ -5,7 +5,7 @@ It is the node of a multiclass network's routing, and holds that class's distrib
 
 from dataclasses import dataclass
 
-from desim.distributions import Deterministic, Distribution
+from desim.distributions import Deterministic, Distribution, declared_sd
 from desim.schedule import Schedule
 from models.network.fields.by_class import arrival_rate_of
 
@@ -63,4 +63,4 @@ class StationClass:
 
 def is_constant(times: Distribution | Schedule) -> bool:
     """A Schedule is random, and so is a user's distribution that declares no `sd`."""
-    return getattr(times, "sd", None) == 0
+    return isinstance(times, Distribution) and declared_sd(times) == 0

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from desim.distributions import declared_sd
 from desim.errors import InputError
 from desim.outputs import Outputs
 from models import queues
@@ -101,11 +102,12 @@ def _queue(
 def service_cv(pair: StationClass) -> float:
     """The coefficient of variation of the service time. A user's distribution may lack an `sd`."""
     service = pair.service
-    sd = getattr(service, "sd", service.mean if service.is_exponential else math.nan)
+    sd = service.mean if service.is_exponential else declared_sd(service)
     if math.isnan(sd):
         raise InputError(
             f"{pair.title}: the M/G/1 formula needs the standard deviation of the service time, "
-            "but its distribution declares none. Give it an `sd`, or simulate with desim.replicate."
+            "but its distribution declares none. Give it an `sd` (on the class, if it replaces a "
+            "parent's `sample`), or simulate with desim.replicate."
         )
     return sd / (service.mean or 1)
 

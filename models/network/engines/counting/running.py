@@ -9,7 +9,6 @@ from numpy.random import Generator
 from desim.arrays import Array, IntArray
 from desim.cycles import Cycles
 from desim.cycles.batching import is_adequate_warmup
-from desim.diagnostics.statistics import report_statistics
 from desim.outputs import Outputs, point_values
 from desim.streams import Streams
 from models.network.analysis.spec import NetworkSpec
@@ -55,19 +54,14 @@ def run(
     regenerates = source != NO_SOURCE and not network.run_length.seldom_empty(setting, horizon)
     if regenerates and not network.warmup:
         cycles = run_cycles(start(plan, horizon), horizon)
-        if cycles.tails is not None:
-            report_statistics(diagnostics.growth_statistics(network, cycles, cycles.tails))
-        return cycles
+        return diagnostics.reported(network, setting, cycles)
 
     settling, warmup = network.run_length.settling(setting), network.warmup
     if warmup is None:
         warmup = _chosen_warmup(network, settling)
     batches = run_batches(start(plan, warmup + horizon), warmup, settling, horizon)
-    report_statistics(diagnostics.warmup_statistics(network, batches))
-    if source != NO_SOURCE:
-        return batches
-    report_statistics(diagnostics.growth_statistics(network, batches, batches.last_half()))
-    return point_values(batches)
+    batches = diagnostics.reported(network, setting, batches)
+    return point_values(batches) if source == NO_SOURCE else batches
 
 
 def _chosen_warmup(network: NetworkSpec, settling: float) -> float:

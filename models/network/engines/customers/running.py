@@ -9,7 +9,6 @@ from desim.arrays import Array, without_empty_end
 from desim.cycles import Cycles
 from desim.cycles.batching import ROWS_PER_RUN, Batching
 from desim.cycles.percentiles import Percentile, bins_for, percentile_name
-from desim.diagnostics.statistics import report_statistics
 from desim.streams import Streams
 from models.network.analysis.spec import NetworkSpec
 from models.network.analysis.traffic import Setting
@@ -55,8 +54,7 @@ def run(
         percentiles=percentiles,
         stretches=batching,
     )
-    report_statistics(diagnostics.warmup_statistics(network, cycles))
-    return cycles
+    return diagnostics.reported(network, setting, cycles)
 
 
 def event_log(network: NetworkSpec, setting: Setting, streams: Streams) -> EventLog:
