@@ -19,7 +19,7 @@ import desim
 import models
 from optimizers import Integer, Problem, solve
 
-TRIALS = 400
+TRIALS, SLOW_TRIALS = 400, 100
 CONFIRMING_RUNS, PLAIN_RUNS = 50, 30  # the defaults of solve and of replicate
 VIOLATED_BY = 0.02  # the bound lies this share below the truth
 
@@ -33,6 +33,7 @@ class Case(NamedTuple):
     expression: str
     truth: float
     loose: float | None
+    trials: int = TRIALS
 
 
 def drawn(draw: Draw) -> Callable[..., float]:
@@ -119,12 +120,71 @@ def cases() -> dict[str, Case]:
     }
 
 
+class OwnPareto(desim.Distribution):
+    mean, sd = 1.0, math.inf
+
+    def sample(self, stream: np.random.Generator, size: int) -> Any:
+        return 0.9 * stream.pareto(1.9, size)
+
+
+def network_cases() -> dict[str, Case]:
+    """Where the true mean is infinite, any bound is violated."""
+    times, one = desim.Exponential, desim.Exponential(mean=1)
+    half, quick, regular = times(rate=0.5), times(mean=0.1), desim.Gamma(mean=1, sd=0.5)
+
+    def lone(service: desim.Distribution, **options: Any) -> models.QueueNetwork:
+        return models.QueueNetwork([models.Station("a", service, arrivals=half, **options)])
+
+    def failing(up: float, down: float, loose: float | None) -> Case:
+        faults = models.Breakdowns(uptime=times(mean=up), repair=times(mean=down))
+        share = up / (up + down)
+        present = 0.5 * (1 + share * (1 - share) * down) / (share - 0.5)
+        return Case(lone(one, breakdowns=faults), "in_system", present, loose)
+
+    def blocked(rate: float) -> models.QueueNetwork:
+        first = models.Station("a", one, arrivals=times(rate=rate))
+        second = models.Station("b", one, capacity=1, when_full="block")
+        return models.QueueNetwork([first, second], {"a": {"b": 1}})
+
+    spiked = lone(desim.Empirical(values=[1, 300], weights=[30_000, 1]))
+    sizes = desim.Empirical(values=[1, 300], weights=[30_000, 1])
+    in_batches = 0.5 * (sizes.mean + sizes.mean**2 + sizes.sd**2) / (2 - sizes.mean)
+    door = models.Station("door", quick, arrivals=regular, capacity=100)
+    other, desk = models.Station("b", quick, arrivals=regular), models.Station("c", times(mean=1.2))
+    behind = models.QueueNetwork([door, other, desk], {"door": {"c": 1}})
+    arrivals, patience = {"h": times(rate=0.7), "l": times(rate=0.4)}, {"h": times(mean=20)}
+    ranked = models.Station("a", one, arrivals=arrivals, patience=patience, discipline="priority")
+    users = models.Station("think", times(mean=5), servers=math.inf, population={"user": 20})
+    cpu = models.Station("cpu", times(mean=0.2), arrivals={"job": times(rate=1.5)})
+    loop = {"user": {"think": {"cpu": 1}, "cpu": {"think": 1}}}
+    mixed = models.QueueNetwork([users, cpu], loop, classes=["user", "job"], horizon=200)
+    # Open work slows a closed network's server by its load (Reiser and Lavenberg, 1980).
+    at_cpu = 0.0
+    for size in range(1, 21):
+        response = 0.2 / 0.7 * (1 + at_cpu)
+        at_cpu = size * response / (5 + response)
+    found = {
+        "Frequent breakdowns": failing(45, 5, 3),
+        "A rare, long breakdown": failing(50_000, 240, None),
+        "A rare, long service": Case(spiked, "wait[0]", spiked.exact()["wait"][0], None),
+        "A rare, large batch": Case(lone(one, batch=sizes), "in_system", in_batches, None),
+        "A user's own Pareto service": Case(lone(OwnPareto()), "wait[0]", math.inf, None),
+        "Overload by blocking": Case(blocked(0.7), "in_system", math.inf, None),
+        "Overload behind finite room": Case(behind, "in_system", math.inf, None),
+        "Overload below an impatient class": Case(
+            models.QueueNetwork([ranked], classes=["h", "l"]), "in_system", math.inf, None
+        ),
+        "Open and closed classes": Case(mixed, "count[1]", at_cpu + 0.3 / 0.7 * (1 + at_cpu), 15),
+    }
+    return {name: case._replace(trials=SLOW_TRIALS) for name, case in found.items()}
+
+
 def trial(case: Case, seed: int) -> list[bool]:
     def model(streams: desim.Streams, dial: int) -> Any:
         return case.model(streams)
 
     vars(model)["certain_outputs"] = getattr(case.model, "certain_outputs", {})
-    bounds = case.truth * (1 - VIOLATED_BY), case.loose or 1e9
+    bounds = min(case.truth * (1 - VIOLATED_BY), 1e6), case.loose or 1e9
     constraints = [f"{case.expression} <= {bound}" for bound in bounds]
     problem = Problem(model, {"dial": Integer(0, 0)}, minimize="dial", subject_to=constraints)
     result = solve(problem, budget=CONFIRMING_RUNS, confirm=CONFIRMING_RUNS, seed=seed)
@@ -137,8 +197,8 @@ def trial(case: Case, seed: int) -> list[bool]:
 
 def verdicts() -> None:
     rows = []
-    for name, case in cases().items():
-        met, missed, warned, held = for_each(partial(trial, case), range(TRIALS)).mean(axis=0)
+    for name, case in (cases() | network_cases()).items():
+        met, missed, warned, held = for_each(partial(trial, case), range(case.trials)).mean(axis=0)
         warnings = f"{warned:.1%}" if case.loose else f"({warned:.0%})"
         rows.append(
             [name, f"{met:.1%}", f"{missed:.1%}", warnings, f"{held:.1%}" if case.loose else ""]
@@ -150,7 +210,7 @@ def verdicts() -> None:
         "warned",
         '"met", where plain',
     ]
-    show(f"{TRIALS} trials of each", columns, rows)
+    show(f"{TRIALS} trials of each, and {SLOW_TRIALS} from the breakdowns on", columns, rows)
 
 
 def stopping_trial(task: tuple[int, int]) -> list[float]:

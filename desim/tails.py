@@ -18,7 +18,11 @@ from desim.arrays import Array
 from desim.distributions import Distribution, declared_sd
 from desim.streams import Streams
 
-_CHANCES: Array = 0.5 ** np.arange(31)  # of exceeding each row's lower edge
+HEAVY = 10  # a draw is an event from so many times the ordinary
+_NOTABLE_SHARE = 0.45  # of the second moment, in the draws beyond that
+_CHANCES: Array = np.geomspace(
+    1, 2**-30, 31, dtype=np.float64
+)  # of exceeding each row's lower edge
 _FIRST_DRAWS, _MOST_DRAWS, _DRAWS_WITHOUT_SD = 2**12, 2**20, 2**18
 _TOLERANCE = 0.1  # of a sample's second moment
 _HEAVY_INDEX, _HILL_ROWS = 2.5, slice(8, 15)  # from one draw in 256 to one in 32,768
@@ -31,6 +35,18 @@ class Tail(NamedTuple):
     sizes: Array
     chances: Array
     moments: int
+
+    def is_heavy(self, ordinary: float, weight: float = 1) -> bool:
+        """Whether draws far beyond the `ordinary` hold much of the second moment.
+
+        The further out they lie, the less they need to hold. A lognormal is heavy from a
+        coefficient of variation of about 1.5. `weight` is these draws' share of all at their queue.
+        """
+        sizes = self.sizes / (ordinary or 1)
+        beyond = (weight * self.chances * sizes**2)[::-1].cumsum()[::-1]
+        shares = beyond / max(beyond.max(initial=0), 2)  # an exponential's is 2
+        is_far = (sizes > HEAVY) & (shares * (sizes / HEAVY) ** 1.5 > _NOTABLE_SHARE)
+        return bool(is_far.any()) or self.moments < 4
 
 
 _sampled: dict[object, Tail] = {}  # a model may build an equal distribution anew in every call
@@ -92,7 +108,7 @@ def _draws(distribution: Distribution, second_moment: float) -> Array:
     states, values = (random.getstate(), np.random.get_state()), np.empty(0)  # noqa: NPY002
     stream = Streams(0)["tail"]
     most = _MOST_DRAWS if math.isfinite(second_moment) else _DRAWS_WITHOUT_SD
-    with suppress(Exception):  # one that cannot be copied, or that replays a log, keeps its secret
+    with suppress(Exception):  # one that cannot be copied, or that replays a log, stays unknown
         own = deepcopy(distribution)
         while len(values) < most:
             state = str(stream.bit_generator.state)

@@ -17,11 +17,12 @@ from desim.arrays import Array, BoolArray, Value
 from desim.diagnostics import Diagnostic
 from desim.diagnostics.statistics import RARE, RunStatistic
 
-CAUSES = ("long services", "large batches", "breakdowns")
+SERVICE, BATCH, REPAIR, DEMAND = range(4)
+_CAUSES = ("long services", "large batches", "breakdowns", "surges of demand")
 # What the events add: to the number present, to the number waiting, and to the share of time for
 # which the station is disturbed. A run's own count, queue and utilization stand beside them.
 EFFECTS = PRESENT, WAITING, DISTURBED = range(3)
-EVENTS_PER_RUN = 4.0 ** np.arange(-10, 4)
+_EVENTS_PER_RUN = 4.0 ** np.arange(-10, 4)
 
 _MAY_BE_MISSING = -math.log(0.025)
 _FEW = 0.3  # the largest events' share of what ten times as many add; 0.1 if all are alike
@@ -34,7 +35,7 @@ _NOISE_OF_ONE_RUN = 0.1
 class Exposure(NamedTuple):
     """A station's rare events. In a statistic, a run's own means come first and the curves last.
 
-    The curves have, for each effect and each of EVENTS_PER_RUN, the base-10 logarithm of what so
+    The curves have, for each effect and each of _EVENTS_PER_RUN, the base-10 logarithm of what so
     many of the largest events add to the long-run mean.
     """
 
@@ -83,12 +84,12 @@ class Shortfall:
         effect = int(marked.argmax())
         added, seen = f"{self.margin[effect]:.2g}", f"{self.seen[effect]:.3g}"
         what = (
-            f"add {added} to the mean of {seen} present",
-            f"add {added} to the mean of {seen} waiting",
-            f"disturb the station for a further {100 * self.margin[effect]:.2g}% of the time",
+            f"add {added} to its mean of {seen}",
+            f"add {added} to the mean queue of {seen}",
+            f"disturb it for a further {100 * self.margin[effect]:.2g}% of the time",
         )[effect]
         text = (
-            f'"{self.name}" depends on rare {CAUSES[int(self.exposure.cause)]}, and the runs are '
+            f'"{self.name}" depends on rare {_CAUSES[int(self.exposure.cause)]}, and the runs are '
             f"too short to have met enough of them. They could {what}, so intervals and verdicts "
             f"allow for that. Use about {_rounded_up(enough):,} replications, or runs "
             f"{_rounded_up(enough / self._runs):,} times as long."
@@ -102,9 +103,22 @@ class Shortfall:
         )
 
     def _largest(self, events: float) -> Array:
-        logs = [np.interp(math.log(events), np.log(EVENTS_PER_RUN), own) for own in self._curves]
-        found = 10 ** np.array(logs) * min(events / EVENTS_PER_RUN[0], 1)
+        logs = [np.interp(math.log(events), np.log(_EVENTS_PER_RUN), own) for own in self._curves]
+        found = 10 ** np.array(logs) * min(events / _EVENTS_PER_RUN[0], 1)
         return np.where(found > 1e-15, found, 0)
+
+
+def largest_first(effects: Array, rates: Array, length: float) -> Array:
+    """The curves for runs of this `length`. `effects` has one event's area along its last axis."""
+    order = np.argsort(-effects, axis=-1)
+    added = (np.take_along_axis(effects, order, axis=-1) * rates[order]).cumsum(axis=-1)
+    counts, added = (each.reshape(-1, len(rates)) for each in (rates[order].cumsum(axis=-1), added))
+    found = [
+        np.interp(_EVENTS_PER_RUN / length, np.append(0, x), np.append(0, y))
+        for x, y in zip(counts, added, strict=True)
+    ]
+    logs = np.log10(np.clip(found, 1e-20, None)).round(2)  # short, as journals store them
+    return np.reshape(logs, (*effects.shape[:-1], -1))
 
 
 def shortfalls(replications: Sequence[Sequence[RunStatistic]]) -> list[Shortfall]:

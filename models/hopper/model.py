@@ -10,10 +10,13 @@ import numpy as np
 
 from desim import checks
 from desim.cycles import Cycles
+from desim.diagnostics import heavy_events
+from desim.diagnostics.statistics import RARE, RunStatistic, report_statistics
 from desim.distributions import Distribution, Empirical, Exponential, as_non_negative
 from desim.errors import InputError, UnstableError, unknown_name
 from desim.outputs import Outputs, point_values
 from desim.streams import Streams
+from desim.tails import HEAVY, Tail, tail_of
 from models.hopper.engine import OUTPUTS, HopperEngine
 from models.hopper.exact import stock_and_shortage
 from models.hopper.simpy_engine import SimpyHopper
@@ -90,7 +93,10 @@ class OreHopper:
             streams=streams,
         )
         if engine.regenerates:
-            return run_cycles(engine, self.periods)
+            cycles = run_cycles(engine, self.periods)
+            if self._heavy_tail is not None:
+                report_statistics([self._surges(self._heavy_tail, rate, cycles)])
+            return cycles
         engine.advance(self.periods, stop_at_regeneration=False)
         return point_values(engine.read(engine.open_row()[np.newaxis]))
 
@@ -133,6 +139,23 @@ class OreHopper:
         is_sample = hasattr(self.demand, "__len__")
         given = Empirical(values=self.demand) if is_sample else self.demand  # type: ignore[arg-type]
         return as_non_negative("The hopper's demand", given)
+
+    @cached_property
+    def _heavy_tail(self) -> Tail | None:
+        tail = tail_of(self._demand)
+        return tail if tail.is_heavy(self._demand.mean) else None
+
+    def _surges(self, tail: Tail, rate: float, run: Cycles) -> RunStatistic:
+        """A surge drains an exponential amount, which the spare supply then makes up."""
+        period, slack = self.bucket / rate, rate - self._demand.mean
+        is_surge = tail.sizes > min(HEAVY * self._demand.mean, tail.sizes.max() / 2)
+        drained, rates = tail.sizes[is_surge] * period, tail.chances[is_surge] / period
+        shortage = drained**2 * np.exp(-self.capacity / drained) / slack
+        effects = np.array([shortage, 0 * shortage, drained / slack])
+        curves = heavy_events.largest_first(effects, rates, self.periods * period)
+        exposure = heavy_events.Exposure(0, 1, heavy_events.DEMAND, rate, rate)
+        seen = float(run.means()["shortage"]), 0.0, 1.0
+        return RunStatistic(RARE, "shortage", (*seen, *exposure, *curves.ravel().tolist()))
 
     @property
     def _suits_threads(self) -> bool:

@@ -15,18 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
-from desim.diagnostics.heavy_events import EVENTS_PER_RUN, Exposure
-from desim.tails import Tail, tail_of
+from desim.diagnostics.heavy_events import BATCH, REPAIR, SERVICE, Exposure, largest_first
+from desim.tails import HEAVY, Tail, tail_of
 from models.network.analysis.stability import Stability
 from models.network.analysis.traffic import Flows, Setting, ratio
 from models.network.structure import routing as routes
 from models.network.structure.day import Day
 
-SERVICE, BATCH, REPAIR = range(3)  # in the order of the diagnostic's CAUSES
-
 _MOMENTS_FOR_AN_INTERVAL = 4  # a wait has one moment fewer than the service, and needs three
-_HEAVY = 10  # in ordinary services, the work from which a service or a batch is an event
-_NOTABLE_SHARE = 0.02  # of a station's second moment of work
+_FEW_BREAKDOWNS = 3  # of one server in one run
 _RARE_ROUTE = 0.01  # of the customers; the setting `rates` may make its services long
 _LEAST_SLACK = 0.1  # where the offered load is 1 or more, but some of it is lost on the way
 _MOST_REMEMBERED = 64
@@ -82,32 +79,33 @@ class Tails:
         return found
 
     def _find_sources(self) -> Iterator[Source]:
+        """Ordinary variability is left to the sample, which shows it."""
         layout, flows = self._layout, self._flows
         ordinary = self._ordinary(flows.means)
         for index, pair in enumerate(layout.pairs):
             if pair.batch and pair.arrival_rate:
-                tail = tail_of(pair.batch)
-                if tail.sizes.max(initial=0) > _HEAVY:
-                    station = layout.target_stations(index)[0]
+                tail, station = tail_of(pair.batch), layout.target_stations(index)[0]
+                rate = pair.arrival_rate / pair.batch_size
+                if tail.is_heavy(1, rate / flows.traffic[station]):
                     yield Source(BATCH, station, index, tail)
-            if index >= layout.n_queues or not flows.by_pair[index]:
+            if index >= layout.n_queues or not (flow := flows.by_pair[index]):
                 continue
-            station = pair.station
+            station, service = pair.station, pair.service
             is_rare = flows.traffic[station] < _RARE_ROUTE * flows.entry_rate
-            is_usual = pair.service.is_exponential and pair.service.mean <= 1.01 * ordinary[station]
-            if is_usual and not is_rare:
+            if service.is_exponential and service.mean < 2 * ordinary[station] and not is_rare:
                 continue
-            sizes, chances, moments = tail = tail_of(pair.service)
-            squares = chances * sizes**2
-            heavy = squares[sizes > _HEAVY * ordinary[station]].sum()
-            if is_rare or heavy > _NOTABLE_SHARE * squares.sum() or moments < 4:
+            tail = tail_of(service)
+            if is_rare or tail.is_heavy(ordinary[station], flow / flows.traffic[station]):
                 yield Source(SERVICE, station, index, tail)
         for index, group in enumerate(layout.groups):
-            served = (
-                layout.over_groups(np.eye(len(layout.groups))[index]) if group.breakdowns else 0
-            )
-            if group.breakdowns and (used := served * flows.traffic).any():
-                yield Source(REPAIR, int(used.argmax()), index, tail_of(group.breakdowns.repair))
+            if (failures := group.breakdowns) is None:
+                continue
+            used = layout.over_groups(np.eye(len(layout.groups))[index]) * flows.traffic
+            station, tail, repair = int(used.argmax()), tail_of(failures.repair), failures.repair
+            is_rare = self._length < _FEW_BREAKDOWNS * (failures.uptime.mean + repair.mean)
+            is_long = repair.mean > HEAVY * flows.means[station]
+            if used.any() and (is_rare or is_long or tail.is_heavy(repair.mean, 1)):
+                yield Source(REPAIR, station, index, tail)
 
     def _ordinary(self, services: Array) -> Array:
         """A station's mean service, or that of a whole sojourn if the station is seldom visited."""
@@ -125,9 +123,10 @@ class Tails:
             servers = layout.over_groups(setting.staff.average)[index]
             busy = self._flows.traffic[index] * setting.demand / setting.rates[index]
             is_held = servers < math.inf if cause == BATCH else servers - math.floor(busy) <= 1
-            is_unlimited = self._rooms(setting, self._flows.traffic)[index] == math.inf
-            if is_held and is_unlimited and layout.stations[index].discipline != "sharing":
-                found[index] = min(moments, found.get(index, moments))
+            if is_held and not self._is_sharing[index]:
+                is_unlimited = self._rooms(setting, self._flows.traffic) == math.inf
+                for station in np.flatnonzero(self._held_by[:, index] & is_unlimited).tolist():
+                    found[station] = min(moments, found.get(station, moments))
         return found
 
     def _exposures(self, setting: Setting) -> dict[int, tuple[float, ...]]:
@@ -138,13 +137,12 @@ class Tails:
         flows, found = self._layout.by_station(by_pair), {}
         effects = np.nan_to_num(self._effects(setting, events, flows, loads), posinf=0)
         entry_rate = self._flows.entry_rate * flows.sum() / self._flows.traffic.sum()
-        curves = _largest_first(effects, events.rate * self._length) / self._length
-        curves = np.log10(curves.clip(min=1e-20)).round(2).swapaxes(0, 1).reshape(len(flows), -1)
+        curves = largest_first(effects, events.rate, self._length).swapaxes(0, 1)
         is_rare = events.rate * self._length < 1
         causes = events.cause[(effects[0] * events.rate * (is_rare + 1e-9)).argmax(axis=1)]
         for i in np.flatnonzero(effects.any(axis=(0, 2)) & (flows > 0)).tolist():
             exposure = Exposure(i, len(flows), causes[i], flows[i], entry_rate)
-            found[i] = (*map(float, exposure), *curves[i].tolist())
+            found[i] = (*map(float, exposure), *curves[i].ravel().tolist())
         return found
 
     def _events(self, setting: Setting, by_pair: Array, loads: Array) -> Events:
@@ -153,11 +151,11 @@ class Tails:
         for cause, station, owner, (sizes, chances, _) in self._sources:
             if cause == SERVICE:
                 sizes, rate = sizes * scale[station], by_pair[owner]
-                chances = chances * (sizes > _HEAVY * ordinary[station])
+                chances = chances * (sizes > HEAVY * ordinary[station])
             elif cause == BATCH:
                 pair = layout.pairs[owner]
                 rate = pair.arrival_rate / pair.batch_size * setting.demand
-                chances = chances * (sizes > _HEAVY)
+                chances = chances * (sizes > HEAVY)
             elif failures := layout.groups[owner].breakdowns:
                 running = min(loads[station], 1) if failures.clock == "working" else 1
                 rate = setting.staff.average[owner] * running
@@ -261,7 +259,10 @@ class Tails:
             members = [pool.name in station.pools for station in stations]
             direct |= np.outer(members, members)
         return np.array(
-            [routes.reached_from(direct * 1.0, own) for own in np.eye(len(direct), dtype=bool)]
+            [
+                routes.reached_from(direct.astype(float), own)
+                for own in np.eye(len(direct), dtype=bool)
+            ]
         )
 
 
@@ -282,15 +283,3 @@ def _mmc(load: Array, servers: Array) -> tuple[Array, Array]:
     """Sakasegawa's (1977) approximations of an M/M/c queue's length, and of the chance of delay."""
     delayed = load ** (np.sqrt(2 * (servers + 1)) - 1)
     return delayed * load / (1 - load), delayed
-
-
-def _largest_first(effects: Array, counts: Array) -> Array:
-    """The total effect of the largest events, as the last axis runs over EVENTS_PER_RUN."""
-    order = np.argsort(-effects, axis=-1)
-    counts = counts[order]
-    totals = (np.take_along_axis(effects, order, axis=-1) * counts).cumsum(axis=-1)
-    rows = zip(
-        *(each.reshape(-1, len(order.T)) for each in (counts.cumsum(axis=-1), totals)), strict=True
-    )
-    found = [np.interp(EVENTS_PER_RUN, np.append(0, x), np.append(0, y)) for x, y in rows]
-    return np.reshape(found, (*effects.shape[:-1], -1))

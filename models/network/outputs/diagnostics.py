@@ -147,7 +147,7 @@ def _tail_statistics(network: NetworkSpec, setting: Setting, run: Cycles) -> Ite
 
 
 def _occupancy(network: NetworkSpec, run: Cycles) -> Array:
-    """The share of working time in which servers are busy or blocked, at a station's idlest pool."""
+    """The share of working time spent busy or blocked, by each station's servers or idlest pool."""
 
     def of(split: str) -> Array:
         held = _mean(run, f"utilization{split}")
