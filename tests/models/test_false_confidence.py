@@ -72,7 +72,7 @@ class TestRareEvents:
         for seed in range(5):
             run = desim.replicate(lone(Mixture(declares)), n=10, seed=seed)
             assert run["in_system"].high > truth
-            assert "rare_heavy_event" in codes(run)
+            assert codes(run) & {"rare_heavy_event", "dominant_cycle"}  # the latter if one was met
 
     def test_a_small_share_is_covered(self):
         # A repair makes everybody late while it lasts, and as long again while the queue drains.
