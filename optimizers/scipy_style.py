@@ -1,7 +1,7 @@
 """`solve` for a function of one vector, in the manner of `scipy.optimize.minimize`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from desim.errors import InputError
 from desim.streams import Streams
 from optimizers.method import Method
 from optimizers.problem import Problem
-from optimizers.result import Result
+from optimizers.result import Result, with_bare_array
 from optimizers.solving import solve
 from optimizers.variables import Real
 
@@ -51,9 +51,7 @@ def minimize(
     problem = Problem(
         _VectorModel(fun), variables, start={"x": start}, minimize="value", subject_to=texts
     )
-    result = solve(problem, method, **options)
-    history = [step._replace(x=step.x["x"]) for step in result.history]
-    return replace(result, x=result.x["x"], history=history)
+    return with_bare_array(solve(problem, method, **options))
 
 
 @dataclass(frozen=True)

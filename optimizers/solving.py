@@ -1,25 +1,33 @@
 """Runs a method on a problem, then confirms its answer on independent replications."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
 from desim import checks
 from desim.arrays import Array
-from desim.diagnostics import Diagnostic, formatted, warn_of
+from desim.diagnostics import Diagnostic
 from desim.errors import InputError, TimeLimitError, UnstableError
 from desim.execution.backends import Workers
-from desim.execution.runner import MIN_BUDGET_FOR_RERUN, Runner
+from desim.execution.runner import MIN_BUDGET_FOR_RERUN
 from desim.files import FilePath
 from desim.outputs import NotFiniteError
-from optimizers.confirmation import confirm_answer, confirmation_calls, unconfirmed
+from optimizers.confirmation.answer import Answer, unconfirmed
+from optimizers.confirmation.budget import too_small_to_decide, too_small_to_search
 from optimizers.confirmation.fallback import SearchSummary
+from optimizers.confirmation.reserve import MarginReserve, calls_for_margins, confirmation_calls
+from optimizers.confirmation.runs import ConfirmationRuns
+from optimizers.confirmation.testing import Tester
+from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.method import Method, check_handles, method_name, point_and_value
 from optimizers.problem import Problem
 from optimizers.registry import resolve_method
 from optimizers.result import Result, Step
+
+_FAILURES = TimeLimitError, UnstableError, NotFiniteError
 
 
 def solve(
@@ -40,7 +48,8 @@ def solve(
 ) -> Result:
     """Search for the best settings, then estimate their value on independent replications.
 
-    Ctrl-C returns the incumbent, marked as interrupted.
+    Under constraints on outputs, it aims at an answer that it can show to meet them. Ctrl-C returns
+    the incumbent, marked as interrupted.
 
     Args:
         problem: The `Problem`.
@@ -48,7 +57,7 @@ def solve(
         budget: The most model calls to make, confirmation included.
         seed: Fixes every random stream. By default a new one is drawn, and reported.
         confirm: The share (below 1) or number of calls reserved to rerun the answer and the start.
-            About a tenth by default; 0 for none.
+            By default a tenth, or up to two fifths under noisy constraints; 0 for none.
         common: Whether to compare points under common random numbers.
         level: The confidence level of the intervals.
         workers, executor: Where the calls run, as for `desim.replicate`.
@@ -71,73 +80,89 @@ def solve(
     method = resolve_method(method)
     check_handles(method, problem)
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
-    reserve = confirmation_calls(confirm, budget)
-    repeats = int(common and reserve > 0 and budget - reserve >= MIN_BUDGET_FOR_RERUN)
-    model, task = problem.model, problem.identity()
-    with Runner(
-        model,
+    solution = _Solution(
+        problem,
         seed,
-        workers,
-        executor,
-        journal,
-        task,
-        progress,
+        workers=workers,
+        executor=executor,
+        journal=journal,
+        progress=progress,
         timeout=timeout,
         version=version,
-        budget=budget,
-    ) as runner:
-        evaluator = Evaluator(problem, runner, budget - reserve - repeats, common=common)
-        incumbents = _Incumbents(evaluator)
-        reason, confirmed, interrupted, diagnostics = "", None, False, []
-        try:
-            reason = incumbents.run_method(method)
-            summary = SearchSummary(evaluator.samples(), evaluator.scorer.outputs_seen())
-            last = incumbents.best
+    )
+    solution.search(method, budget, confirm, common, level)
+    return solution.result()
+
+
+class _Solution(Continuation):
+    """One search, and the confirmation of its answer."""
+
+    def search(
+        self, method: Method, budget: int, confirm: float | None, common: bool, level: float
+    ) -> None:
+        problem, reserve = self.problem, confirmation_calls(confirm, budget)
+        repeats = int(common and reserve > 0 and budget - reserve >= MIN_BUDGET_FOR_RERUN)
+        extra = calls_for_margins(problem, budget, reserve) if confirm is None else 0
+        # Under constraints, a given reserve must pay for the test too.
+        pairs = reserve // (4 if problem.output_constraints and confirm is not None else 2)
+        self._method, self._reason = method_name(method), ""
+        self._answer: Answer | None = None
+        self._found: list[Diagnostic] = []
+        with self.running(budget) as runner:
+            calls = budget - reserve - extra - repeats
+            self.evaluator = evaluator = Evaluator(problem, runner, calls, common=common)
+            self._tester = Tester(problem, evaluator, level, pairs, ConfirmationRuns)
+            self._incumbents = incumbents = _Incumbents(evaluator)
+            reason = incumbents.run_method(method, MarginReserve(evaluator, extra, pairs).review)
+            summary, last = SearchSummary(evaluator.samples()), incumbents.best
             if summary.is_refuted(last) and (fallback := summary.fallback(last)) is not None:
-                incumbents.move_to(fallback)
+                incumbents.move_to(fallback, runner.calls)
                 reason += " Its last point was infeasible or unstable, so this is a fallback."
+            self._reason, self._found = reason, too_small_to_search(evaluator, budget)
             if common and repeats + evaluator.remaining:
                 runner.check_determinism()
             if reserve:
-                unspent = budget - reserve - runner.calls
-                confirmed = confirm_answer(
-                    problem, runner, incumbents.best, reserve, unspent, summary, common, level
-                )
-                if confirmed.note:
-                    incumbents.move_to(confirmed.x)
-                    reason += f" {confirmed.note}"
-        except (TimeLimitError, UnstableError, NotFiniteError) as error:
-            if not reason or not np.isfinite(evaluator.samples().objective).any():
-                raise  # the method itself failed, or there is no answer to speak of
-            diagnostics.append(_not_confirmed(error))
-        except KeyboardInterrupt:
-            reason, interrupted = "Interrupted: this is the best point so far.", True
+                evaluator.budget = evaluator.calls + (left := budget - runner.calls)
+                self._answer = Answer(self._tester, incumbents.best)
+                self._answer.confirm(left, thoroughly=False)
 
-    history = incumbents.history(problem)
-    if confirmed is None:
-        confirmed = unconfirmed(problem, incumbents.best, history[-1].value, level)
-        reason += " The answer was not confirmed, so its value has no confidence interval."
-    diagnostics += [*evaluator.diagnostics(), *confirmed.diagnostics]
-    warn_of(diagnostics)
-    return Result(
-        x=problem.layout.decode(incumbents.best),
-        value=confirmed.value,
-        improvement=confirmed.improvement,
-        constraints=confirmed.constraints,
-        outputs=confirmed.outputs,
-        start_value=confirmed.start_value,
-        start_outputs=confirmed.start_outputs,
-        calls=runner.calls,
-        history=history,
-        samples=evaluator.samples(),
-        method=method_name(method),
-        message=" ".join([*evaluator.notes, *evaluator.scorer.notes(), reason]),
-        warnings=formatted(diagnostics),
-        diagnostics=diagnostics,
-        interrupted=interrupted,
-        seed=runner.seed,
-        problem=problem,
-    )
+    def _decide(self, calls: int) -> None:
+        if self._unconfirmed_points():
+            self._tester.pairs = calls // (8 if self.problem.output_constraints else 2)
+        self._answer = self._answer or Answer(self._tester, self._incumbents.best)
+        self._answer.confirm(calls, thoroughly=True)
+
+    def _unconfirmed_points(self) -> int:
+        return 0 if self._answer and self._answer.trial else 2
+
+    def result(self, added: Sequence[Diagnostic] = ()) -> Result:
+        problem, incumbents, found = self.problem, self._incumbents, list(self._found)
+        trial, confirmed = self._answer and self._answer.trial, None
+        if self._answer and trial:
+            try:
+                confirmed = self._answer.summary()
+                found += too_small_to_decide([trial])
+            except _FAILURES as error:
+                if not np.isfinite(self.evaluator.samples().objective).any():
+                    raise  # there is no answer to speak of
+                found.append(_not_confirmed(error))
+        if confirmed is None:
+            value = incumbents.history(problem)[-1].value
+            confirmed = unconfirmed(problem, incumbents.best, value, self._tester.level)
+        elif not np.array_equal(confirmed.x, incumbents.best):
+            incumbents.move_to(confirmed.x, self.calls, problem.sign * confirmed.value.mean)
+        reason = "Interrupted: this is the best point so far." if self.interrupted else self._reason
+        notes = [reason, self.decided, *confirmed.notes]
+        estimates: dict[str, Any] = {
+            k: v for k, v in vars(confirmed).items() if k not in ("x", "diagnostics", "notes")
+        }
+        return Result(
+            x=problem.layout.decode(confirmed.x),
+            history=incumbents.history(problem),
+            method=self._method,
+            **estimates,
+            **self.reported(notes, [*found, *confirmed.diagnostics], added),
+        )
 
 
 def _not_confirmed(error: Exception) -> Diagnostic:
@@ -158,10 +183,10 @@ class _Incumbents:
     def best(self) -> Array:
         return self._steps[-1][1]
 
-    def move_to(self, x: Array) -> None:
-        self._steps.append((self._evaluator.calls, x, np.nan))
+    def move_to(self, x: Array, calls: int, value: float = np.nan) -> None:
+        self._steps.append((calls, x, value))
 
-    def run_method(self, method: Method) -> str:
+    def run_method(self, method: Method, after_each: Callable[[], None]) -> str:
         """Run the method to its end, and return why it stopped."""
         if not self._evaluator.space.directions.size:
             return "The bounds and constraints leave only one point."
@@ -176,6 +201,7 @@ class _Incumbents:
                         "Pass its points through evaluator.space.project."
                     )
                 self._steps.append((self._evaluator.calls, x, float(value)))
+                after_each()
         except StopIteration as finished:
             return str(finished.value or "The method finished.")
         except BudgetExhausted as exhausted:

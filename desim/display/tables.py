@@ -24,12 +24,14 @@ class Table:
     """Rows of text, numbers and Estimates under their column names, with notes beneath.
 
     details: further tables, shown between the rows and the notes.
+    headline: what a reader must see first, shown above the rows.
     """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
     details: Sequence["Table"] = ()
+    headline: Sequence[str] = ()
 
     def text(self, width: int = 250) -> str:
         """Plain text. Cells wrap to fit `width`; notes stay whole, so that they can be pasted."""
@@ -47,7 +49,7 @@ class Table:
         Console(file=text, width=width, color_system=None, force_jupyter=False).print(table)
         lines = list(map(str.rstrip, for_console(text.getvalue()).splitlines()))
         lines += [f"\n{each.text(width)}" for each in self.details]
-        return "\n".join([*lines, *map(_shown, self.notes)])
+        return "\n".join([*map(_shown, self.headline), *lines, *map(_shown, self.notes)])
 
     def __str__(self) -> str:
         return self.text()
@@ -58,11 +60,14 @@ class Table:
             return f"<tr>{inner}</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        above, notes = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in (self.headline, self.notes)
+        )
         table = f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
         table += "".join(each._repr_html_() for each in self.details)
         # These classes keep Jupyter from reading a name such as $x$ as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{above}{table}{notes}</div>'
 
 
 class Tabular(ABC):

@@ -66,7 +66,7 @@ def _for_few_settings(evaluator: Evaluator) -> _Strategy | None:
 
 def _for_many_constraints(evaluator: Evaluator, x: Array) -> _Strategy | None:
     space, constraints = evaluator.space, len(evaluator.excess_names)
-    if not (space.is_integer.all() and suits_integer_search(evaluator)):
+    if not suits_integer_search(evaluator):
         return None
     ample = constraints >= _MANY_CONSTRAINTS and evaluator.remaining >= _INTEGER_CALLS * space.size
     if suits_surrogate(evaluator) and not ample:

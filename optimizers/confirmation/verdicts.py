@@ -26,6 +26,7 @@ class Verdict:
             "unclear". If a diagnostic suggests bias, "met" needs more slack, or is never given.
         value, slack: Estimates of the left side, and of the slack, which is negative if violated.
         more_runs: If it is unclear for lack of replications, about how many more would decide it.
+            `Result.decide` makes them.
 
     Example:
         >>> from optimizers import minimize
@@ -45,9 +46,17 @@ class Verdict:
 
 
 def verdicts(
-    problem: Problem, settings: Settings, run: Run | None, level: float, *, partial: bool = False
+    problem: Problem,
+    settings: Settings,
+    run: Run | None,
+    level: float,
+    partial: bool = False,
+    widening: float = 1.0,
 ) -> dict[str, Verdict]:
-    """A verdict for each entry of each constraint. If `partial`, `run` omits failed runs."""
+    """A verdict for each entry of each constraint.
+
+    partial: `run` omits failed runs. widening: of an interval, at the level of a later look.
+    """
     found = {}
     for constraint in problem.constraints:
         bias_bound = 0.0
@@ -61,14 +70,15 @@ def verdicts(
             value, slack, bias_bound = _estimates(constraint, run, partial)
         names = problem.entry_names(constraint, len(slack.mean))
         for name, left, entry_slack in zip(names, value, slack, strict=True):
-            found[name] = _verdict(left, entry_slack, run.n if run else 0, bias_bound)
+            found[name] = _verdict(left, entry_slack, run.n if run else 0, bias_bound, widening)
     return found
 
 
-def statuses(constraint: Constraint, run: Run, *, partial: bool) -> set[str]:
-    """The statuses of the entries of a constraint that was not part of the problem."""
+def status(constraint: Constraint, run: Run, *, partial: bool) -> str:
+    """The worst among the entries of a constraint that was not part of the problem."""
     value, slack, bias_bound = _estimates(constraint, run, partial)
-    return {_verdict(*sides, run.n, bias_bound).status for sides in zip(value, slack, strict=True)}
+    found = {_verdict(*sides, run.n, bias_bound).status for sides in zip(value, slack, strict=True)}
+    return next((each for each in ("violated", "unclear") if each in found), "met")
 
 
 def _estimates(constraint: Constraint, run: Run, partial: bool) -> tuple[Estimate, Estimate, float]:
@@ -79,7 +89,9 @@ def _estimates(constraint: Constraint, run: Run, partial: bool) -> tuple[Estimat
     return value, slack, math.inf if partial else run.bias_bound(constraint.excess.names)
 
 
-def _verdict(value: Estimate, slack: Estimate, runs: int, bias_bound: float) -> Verdict:
+def _verdict(
+    value: Estimate, slack: Estimate, runs: int, bias_bound: float, widening: float = 1.0
+) -> Verdict:
     """`bias_bound` is the relative bias that the value may have, beyond its interval."""
     if slack.high < 0:
         return Verdict("violated", value, slack)
@@ -92,7 +104,7 @@ def _verdict(value: Estimate, slack: Estimate, runs: int, bias_bound: float) -> 
         return Verdict("unclear", value, slack)
     # An interval narrows as 1/√n, but the bound for an event never observed narrows as 1/n.
     never_varied = min(slack.mean - slack.low, slack.high - slack.mean) < _TOLERANCE * half_width
-    more = runs * ((half_width / abs(slack.mean)) ** (1 if never_varied else 2) - 1)
+    more = runs * (widening**2 * (half_width / abs(slack.mean)) ** (1 if never_varied else 2) - 1)
     return Verdict("unclear", value, slack, max(int(float(f"{min(1.1 * more, 1e15):.2g}")), 1))
 
 

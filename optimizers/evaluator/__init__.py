@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
 from desim.diagnostics import Diagnostic, pairing
-from desim.execution.jobs import Job
+from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
 from desim.streams import Streams
 from optimizers.evaluator.scoring import Scorer
@@ -140,7 +140,7 @@ class Evaluator:
         self.rng = Streams(runner.seed, METHOD_STREAM)["method"]
         self.noisy = False
         self.notes: list[str] = []
-        self._problem, self._runner = problem, runner
+        self._problem, self.runner = problem, runner
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
         self._responses: list[Array | None] = []
@@ -205,6 +205,11 @@ class Evaluator:
         runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
         return Batch(runs[:, 0], runs[:, 1:])
 
+    def add(self, x: Array, job: Job, outcome: Outcome) -> None:
+        """Take in a call that was made elsewhere, and so was not paid for from this budget."""
+        self._record(x + 0.0, job.replication - SEARCH, job, outcome)
+        self.budget += 1
+
     def samples(self) -> Samples:
         """Every call made so far."""
         points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
@@ -212,9 +217,8 @@ class Evaluator:
         return Samples(points, numbers, *self._batch(range(self.calls)), self.excess_names)
 
     def diagnostics(self) -> list[Diagnostic]:
-        """Of the calls made so far."""
-        found = self._runner.diagnostics() + self._runner.timeout_diagnostics()
-        found += self.scorer.diagnostics()
+        """Of the outcomes so far. The runner has those of the calls themselves."""
+        found = self.scorer.diagnostics()
         return found + pairing.in_search(self.scorer.warmups if self.common else [])
 
     def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:
@@ -235,15 +239,18 @@ class Evaluator:
             Job(settings[key], SEARCH + (number if self.common else call), False)
             for call, (key, number) in enumerate(new, start=self.calls)
         ]
-        for outcome, job, (key, number) in zip(self._runner.run(jobs), jobs, new, strict=True):
-            self._responses.append(self.scorer.score(job, outcome))
-            self._requests.append((new[key, number], number))
-            earlier = self._calls_at.setdefault(key, {})
-            if earlier and not self.noisy:
-                pair = self._batch([next(iter(earlier.values())), self.calls - 1]).responses
-                self.noisy = bool((pair[0] != pair[1]).any())
-            earlier[number] = self.calls - 1
+        for outcome, job, (key, number) in zip(self.runner.run(jobs), jobs, new, strict=True):
+            self._record(new[key, number], number, job, outcome)
             self._unused_replication = max(self._unused_replication, number + 1)
+
+    def _record(self, x: Array, number: int, job: Job, outcome: Outcome) -> None:
+        self._responses.append(self.scorer.score(job, outcome))
+        self._requests.append((x, number))
+        earlier = self._calls_at.setdefault(x.tobytes(), {})
+        if earlier and not self.noisy:
+            pair = self._batch([next(iter(earlier.values())), self.calls - 1]).responses
+            self.noisy = bool((pair[0] != pair[1]).any())
+        earlier[number] = self.calls - 1
 
     def _pooled(self, x: Array, numbers: Sequence[int], unpooled: Array) -> Array:
         calls = self._calls_at.get((x + 0.0).tobytes())

@@ -1,9 +1,12 @@
-"""Rerun a front's points and the start on fresh common streams, and drop any that fail."""
+"""Rerun a front's points and the start on fresh common streams, and drop any that fail.
+
+Under constraints on outputs, each point goes through the sequential decision that `solve` uses.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,19 +15,22 @@ from desim.arrays import Array
 from desim.diagnostics import Diagnostic
 from desim.errors import UnstableError
 from desim.estimate import Estimate
-from desim.execution.jobs import Job
-from desim.execution.runner import Runner
-from optimizers.confirmation import MIN_CONFIRMATION_RUNS, ConfirmationRuns, difference
+from optimizers.confirmation.budget import too_small_to_decide
+from optimizers.confirmation.decision import Decision
 from optimizers.confirmation.fallback import SearchSummary
+from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, difference
+from optimizers.confirmation.testing import Tester
 from optimizers.confirmation.verdicts import verdicts
-from optimizers.evaluator import CONFIRMATION
-from optimizers.front.display import grouped_diagnostics
+from optimizers.evaluator import Evaluator
+from optimizers.front.display import grouped_diagnostics, signed
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.front.point import ByObjective, Point
 from optimizers.front.selection import ParetoSet
 from optimizers.geometry.points import distinct
 from optimizers.problem.expressions import objective_at
 
+_PAIRED_SHARE = 0.4  # of the calls, under constraints
+_NOT_WORTH_WIDENING = 0.25  # times the runs that the points have
 _ENOUGH_RUNS = 10  # to show an output's skew
 _CLEAR_GAIN = 2.0  # half widths, by which a gain shows a conflict that the search missed
 
@@ -58,6 +64,7 @@ class _Trial(ConfirmationRuns):
             outputs=run,
             diagnostics=self.diagnostics() + self.event_size_diagnostics,
             failures=len(self.failures),
+            _looks=[each.judged for each in (self, self.first) if each],
         )
 
     def changes_from(self, old: Self) -> tuple[list[Estimate], Array]:
@@ -80,7 +87,11 @@ class _Trial(ConfirmationRuns):
         """Whether it is clearly better in some objective, and clearly no worse in any."""
         pairs = zip(self.problem.goals, self.point.values, other.point.values, strict=True)
         seems_worse = any(goal.sign * (own.mean - its.mean) > 0 for goal, own, its in pairs)
-        if self is other or seems_worse or not self.seems_feasible:
+        if (
+            self is other
+            or seems_worse
+            or not (self.is_met if other.is_met else self.seems_feasible)
+        ):
             return False
         _, (_, most) = self.changes_from(other)
         return bool((most <= 0).all() and (most < 0).any())
@@ -94,46 +105,123 @@ class _Trial(ConfirmationRuns):
             return bool(((least + most) / 2 + _CLEAR_GAIN * (most - least) / 2 < 0).any())
 
 
-def fresh_trials(
-    problem: SeveralObjectives,
-    runner: Runner,
-    proposal: ParetoSet,
-    calls: int,
-    summary: SearchSummary,
-    common: bool,
-    level: float,
-) -> list[_Trial]:
-    """All in one batch, so that workers share it. A start that the user gave comes last."""
-    start = [problem.space.start] * problem.has_start
-    room = max(calls // MIN_CONFIRMATION_RUNS - len(proposal.points) - len(start), 0)
-    others = [*proposal.points, *proposal.challengers[:room]]
-    points = distinct([*(x for x in others if not np.array_equal([x], start)), *start])
-    runs = calls // len(points)
-    jobs = (
-        Job(settings, CONFIRMATION + run + (0 if common else block * runs))
-        for block, settings in enumerate(map(problem.settings_at, points))
-        for run in range(runs)
-    )
-    outcomes = iter(list(runner.run(jobs)))
-    return [
-        _Trial(problem, x, list(islice(outcomes, runs)), runner.seed, level, level, summary)
-        for x in points
-    ]
+class FrontConfirmation:
+    """Confirms the search's `proposal`, in one or more instalments."""
+
+    def __init__(
+        self, problem: SeveralObjectives, evaluator: Evaluator, proposal: ParetoSet, level: float
+    ) -> None:
+        self._problem, self._proposal = problem, proposal
+        self._tester = Tester(problem, evaluator, level, 0, _Trial)
+        self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in proposal.points]
+        self._extra: list[_Trial] = []  # any challengers, and then a start that the user gave
+        self._before = list(proposal.points)
+
+    @property
+    def unconfirmed_points(self) -> int:
+        missing = sum(each.answer is None for each in self._decisions)
+        return missing and missing + self._problem.has_start
+
+    def confirm(self, calls: int, *, thoroughly: bool) -> None:
+        """thoroughly: give all points any calls that feasibility does not need."""
+        tester, end = self._tester, self._tester.calls + calls
+        self._before = [each.x for each in self._decisions]
+        if self.unconfirmed_points:
+            self._begin(calls)
+        # The safest come first, so that what they do not need is left to the others.
+        pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
+        for count, decision in zip(
+            range(len(pending), 0, -1), self._safest_first(pending), strict=True
+        ):
+            decision.settle((end - tester.calls) // count)
+        for decision in self._decisions if thoroughly else ():
+            for trial in (each for x in decision.tried if (each := tester.trial(x))):
+                tester.pursue(trial, (end - tester.calls) // 2, patience=0)
+        for decision in (each for each in pending if not (each.answer and each.answer.is_met)):
+            decision.settle(end - tester.calls)
+        trials = [each for each in self._candidates() if not each.is_rejected]
+        left, runs = end - tester.calls, sum(len(each.outcomes) for each in trials)
+        if thoroughly and trials and left > _NOT_WORTH_WIDENING * runs:
+            tester.widen(trials, left)
+
+    def summary(self) -> ConfirmedFront:
+        proposed = self._candidates()
+        start = self._extra[-1] if self._problem.has_start else None
+        start = start and (self._tester.trial(start.x) or start)
+        extra = [each for each in self._extra if not self._tester.trial(each.x)]
+        front = _confirmed(proposed, extra, start)
+        return front._replace(notes=[*self._moves(), *front.notes])
+
+    def _begin(self, calls: int) -> None:
+        """Paired runs, all in one batch so that workers share it."""
+        problem, proposal, tester = self._problem, self._proposal, self._tester
+        start = [problem.space.start] * problem.has_start
+        room = max(calls // MIN_CONFIRMATION_RUNS - len(proposal.points) - len(start), 0)
+        others = [*proposal.points, *proposal.challengers[:room]]
+        points = distinct([*(x for x in others if not np.array_equal([x], start)), *start])
+        tester.pairs = calls // len(points)
+        if problem.output_constraints:
+            tester.pairs = max(int(_PAIRED_SHARE * tester.pairs), MIN_CONFIRMATION_RUNS)
+        else:
+            tester.paired(list(points), tester.pairs)
+            for decision in self._decisions:
+                decision.settle(tester.pairs)
+        challengers = [x for x in proposal.challengers[:room] if not np.array_equal([x], start)]
+        self._extra = tester.paired([*challengers, *start], tester.pairs)
+
+    def _safest_first(self, decisions: list[Decision[_Trial]]) -> list[Decision[_Trial]]:
+        if not decisions:
+            return []
+        summary, first = SearchSummary(self._tester.evaluator.samples()), len(self._problem.goals)
+        risks = (summary.means / summary.half_widths.clip(min=1e-100))[:, first:]
+        return sorted(
+            decisions,
+            key=lambda each: risks[(summary.points == each.x).all(axis=1)].max(initial=-1e300),
+        )
+
+    def _candidates(self) -> list[_Trial]:
+        """Each answer, and any point that it took over from and that has since passed."""
+        trials = [each.answer for each in self._decisions]
+        tried = [self._tester.trial(x) for each in self._decisions for x in each.tried]
+        return list(dict.fromkeys(filter(None, [*trials, *(t for t in tried if t and t.is_met)])))
+
+    def _moves(self) -> list[str]:
+        pairs = [
+            (each, x)
+            for each, x in zip(self._decisions, self._before, strict=True)
+            if not np.array_equal(each.x, x)
+        ]
+        if not pairs:
+            return []
+        count = f"{len(pairs)} point{'s' * (len(pairs) > 1)}"
+        text = f"Moved: {count} that lay too near a constraint for a verdict."
+        changes = [
+            new.changes_from(old)[0]
+            for decision, x in pairs
+            if (new := decision.answer)
+            and (old := self._tester.trial(x))
+            and new.is_usable
+            and old.is_usable
+        ]
+        costs = []
+        for goal, own in zip(self._problem.goals, zip(*changes, strict=True), strict=False):
+            worst = max(own, key=lambda each, sign=goal.sign: sign * each.mean)  # type: ignore[misc]
+            costs += [f"{signed(worst)} in {goal.text}"] * bool(goal.sign * worst.mean > 0)
+        return [text, f"At most, that cost {' and '.join(costs)}." * bool(costs)]
 
 
-def confirmed(proposal: ParetoSet, trials: list[_Trial]) -> ConfirmedFront:
-    has_start = trials[0].problem.has_start
-    found = {x.tobytes() for x in proposal.points}
-    proposed = [each for each in trials if each.x.tobytes() in found]
+def _confirmed(
+    proposed: list[_Trial], extra: list[_Trial], start_trial: _Trial | None
+) -> ConfirmedFront:
     if not (usable := [each for each in proposed if each.is_usable]):
         raise UnstableError(f"No point had a result in most of its runs. {proposed[0].failures[0]}")
     feasible = [each for each in usable if not each.is_rejected]
-    extra = [each for each in trials if each.x.tobytes() not in found and each.seems_feasible]
+    extra = [each for each in extra if each.seems_feasible]
     contenders = feasible + [each for each in extra if each.belongs_on(feasible)]
     kept = [a for a in contenders if not any(b.dominates(a) for b in contenders)]
     kept = sorted(kept or usable[:1], key=lambda each: each.point.values[0].mean)
     points = [kept[0].point, *(b.point_after(a) for a, b in pairwise(kept))]
-    start = trials[-1].point if has_start and trials[-1].is_usable else None
+    start = start_trial.point if start_trial and start_trial.is_usable else None
 
     dropped = {
         "had no result": len(proposed) - len(usable),
@@ -147,11 +235,11 @@ def confirmed(proposal: ParetoSet, trials: list[_Trial]) -> ConfirmedFront:
     ]
     if 2 * sum(not each.distinct for each in points) > len(points):
         notes.append("Most steps are unclear. Ask for fewer points, or raise the budget.")
-    if (runs := len(trials[0].outcomes)) < _ENOUGH_RUNS:
+    if (runs := min(len(each.outcomes) for each in kept)) < _ENOUGH_RUNS:
         notes.append(f"With {runs} runs a point, intervals of a skewed output may be too narrow.")
-    if has_start and start is None:
+    if start_trial and start is None:
         notes.append("The model is unstable at the start.")
-    diagnostics = grouped_diagnostics(points, start)
+    diagnostics = too_small_to_decide(kept) + grouped_diagnostics(points, start)
     if not contenders:
         violated = next(k for k, each in points[0].constraints.items() if each.status == "violated")
         text = f'No setting was confirmed to meet the constraints. This one violates "{violated}".'
@@ -165,12 +253,12 @@ def confirmed(proposal: ParetoSet, trials: list[_Trial]) -> ConfirmedFront:
 def unconfirmed(problem: SeveralObjectives, proposal: ParetoSet, level: float) -> ConfirmedFront:
     """Stand in for a confirmation that was not run: the search's figures, with no intervals."""
     points = []
-    for x, signed in zip(proposal.points, proposal.values, strict=True):
+    for x, estimates in zip(proposal.points, proposal.values, strict=True):
         values = [
             Estimate.exactly(goal.sign * exact(x[np.newaxis])[0], level)
             if (exact := problem.formula(goal))
             else Estimate.unbounded(goal.sign * value, level)
-            for goal, value in zip(problem.goals, signed, strict=True)
+            for goal, value in zip(problem.goals, estimates, strict=True)
         ]
         found = verdicts(problem, problem.settings_at(x), None, level)
         points.append(Point(problem.layout.decode(x), _named(problem, values), constraints=found))

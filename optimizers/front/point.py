@@ -7,6 +7,7 @@ from typing import Any, Self
 from desim.diagnostics import Diagnosed, Diagnostic
 from desim.errors import unknown_name
 from desim.estimate import Estimate
+from desim.run import Run
 from optimizers.confirmation.verdicts import Verdict
 
 
@@ -59,6 +60,9 @@ class Point(Diagnosed):
     outputs: Mapping[str, Estimate] = field(default_factory=dict, repr=False)
     diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
     failures: int = field(default=0, repr=False)  # confirming runs that had no result
+    _looks: Sequence[Run] = field(
+        default=(), repr=False
+    )  # its runs at their tests' levels, last first
 
     def summary(self) -> dict[str, Any]:
         """What the JSON stores."""
@@ -66,4 +70,5 @@ class Point(Diagnosed):
             name: each and dict(zip(each.texts, each, strict=True))
             for name, each in [("values", self.values), ("step", self.step)]
         }
-        return self.stored_fields() | named | {"outputs": dict(self.outputs)}
+        stored = {name: value for name, value in self.stored_fields().items() if name != "_looks"}
+        return stored | named | {"outputs": dict(self.outputs)}

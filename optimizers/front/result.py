@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from desim.display.tables import Table, Tabular
 from desim.errors import InputError, warn
 from desim.files import FilePath, to_json
 from desim.run import Run
-from optimizers.confirmation.verdicts import statuses
+from optimizers.confirmation.verdicts import status
+from optimizers.continuation import Continuation, continued, headline_and_warnings
 from optimizers.evaluator import Samples
 from optimizers.front import display
 from optimizers.front.objectives import SeveralObjectives
@@ -61,6 +62,7 @@ class Front(Tabular):
     seed: int
     problem: SeveralObjectives
     diagnostics: Sequence[Diagnostic] = ()
+    _continuation: Continuation | None = None
 
     @property
     def objectives(self) -> list[str]:
@@ -74,18 +76,47 @@ class Front(Tabular):
         point is too close to call, and raises InputError if no point meets them.
         """
         ranked = self.points[:: self.problem.sign]
-        found = [self._status(point, limits) for point in ranked]
+        found = [self._statuses(point, limits) for point in ranked]
+        passed = [place for place, own in enumerate(found) if set(own.values()) <= {"met"}]
         wanted = " and ".join(f'"{each}"' for each in limits) or "the constraints"
         caveat = ""
-        if "unclear" in found:
-            number = self.points.index(ranked[found.index("unclear")]) + 1
-            caveat = f"Point {number} may, but the runs or their warnings leave it open."
-        if "met" not in found:
+        for point, own in zip(ranked[: min(passed, default=None)], found, strict=False):
+            if "violated" not in own.values():
+                unclear = " and ".join(f'"{name}"' for name in own if own[name] == "unclear")
+                caveat = (
+                    f"Point {self.points.index(point) + 1} may, but the runs or their warnings "
+                    f"leave {unclear} open. `decide` can go on from here."
+                )
+                break
+        if not passed:
             hint = caveat or "Ease it, or widen the variables' bounds."
             raise InputError(f"No point on the front was shown to meet {wanted}. {hint}")
-        if "unclear" in found[: found.index("met")]:
+        if caveat:
             warn(f"No cheaper point was shown to meet {wanted}. {caveat}")
-        return ranked[found.index("met")]
+        return ranked[passed[0]]
+
+    def decide(self, budget: int = 2000, **options: Any) -> "Front":
+        """Go on until each point's constraints are decided, moving any that lies too near one.
+
+        The calls that are left go to all points alike, which sharpens the steps and `cheapest`.
+
+        Args:
+            budget, **options: As for `Result.decide`, whose error control holds for each point.
+
+        Returns:
+            A new `Front`, whose `calls` include this one's.
+
+        Example:
+            >>> import optimizers
+            >>> def desk(streams, n):
+            ...     return {"wait": 12 / n + streams["day"].normal(0, 1)}
+            >>> staff = {"n": optimizers.Integer(1, 5)}
+            >>> front = optimizers.tradeoff(desk, staff, minimize=["n", "wait"], budget=50, seed=1)
+            >>> front.decide(5000).cheapest("wait <= 3.3").x
+            {'n': 4}
+        """
+        front: Front = continued(self._continuation, budget, options, self.diagnostics)
+        return front
 
     @property
     def caption(self) -> str:
@@ -94,8 +125,11 @@ class Front(Tabular):
 
     def table(self) -> Table:
         """The points, their steps and the notes, as they are printed."""
-        notes = [self.caption, self.message, *self.warnings]
-        return display.table(self.problem, self.points, self.start, notes)
+        headline, warnings = headline_and_warnings(self.warnings, self.diagnostics)
+        notes = [self.caption, self.message, *warnings]
+        return replace(
+            display.table(self.problem, self.points, self.start, notes), headline=headline
+        )
 
     def records(self) -> list[dict[str, Any]]:
         """A dict for each point: its settings, objectives, steps and confidence limits."""
@@ -141,16 +175,22 @@ class Front(Tabular):
         legend_above(ax)
         return ax
 
-    def _status(self, point: Point, limits: Sequence[str]) -> str:
+    def _statuses(self, point: Point, limits: Sequence[str]) -> dict[str, str]:
+        """Of the problem's constraints and of the `limits`, by the last look to decide each."""
         if not isinstance(point.outputs, Run):
             raise InputError("The points were not confirmed, so none is shown to be feasible.")
-        found = {each.status for each in point.constraints.values()}
-        for text in limits:
-            for constraint in parse_constraint(text, point.outputs.labels):
-                if constraint.sense == "==":
-                    raise InputError(f'"{text}": a constraint here takes <= or >=.')
-                found |= statuses(constraint, point.outputs, partial=bool(point.failures))
-        return next((each for each in ("violated", "unclear") if each in found), "met")
+        found = {name: each.status for name, each in point.constraints.items()}
+        for constraint in (
+            c for text in limits for c in parse_constraint(text, point.outputs.labels)
+        ):
+            if constraint.sense == "==":
+                raise InputError(f'"{constraint.text}": a constraint here takes <= or >=.')
+            looks = point._looks or [point.outputs]
+            seen = (status(constraint, run, partial=bool(point.failures)) for run in looks)
+            own = next((each for each in seen if each != "unclear"), "unclear")
+            if found.get(constraint.text, "unclear") == "unclear":
+                found[constraint.text] = own
+        return found
 
 
 def _bars(ax: "Axes", points: Sequence[Point], colour: str) -> Array:

@@ -8,17 +8,17 @@ from contextlib import suppress
 import numpy as np
 
 from desim import checks
-from desim.diagnostics import formatted, warn_of
+from desim.diagnostics import Diagnostic
 from desim.errors import InputError, UnstableError
 from desim.execution.backends import Workers
-from desim.execution.runner import Runner
 from desim.files import FilePath
 from desim.outputs import Model, Settings
 from optimizers.auto.starts import pilot_run
-from optimizers.confirmation import MIN_CONFIRMATION_RUNS, confirmation_calls
-from optimizers.confirmation.fallback import SearchSummary
+from optimizers.confirmation.reserve import calls_for_margins, confirmation_calls
+from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS
+from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
-from optimizers.front.confirmation import confirmed, fresh_trials, unconfirmed
+from optimizers.front.confirmation import FrontConfirmation, unconfirmed
 from optimizers.front.objectives import SeveralObjectives, Texts
 from optimizers.front.region import SearchBox
 from optimizers.front.result import Front
@@ -29,7 +29,7 @@ from optimizers.gp.loop import is_small_enough
 from optimizers.problem import Problem
 from optimizers.variables import Variable
 
-_CONFIRMING_SHARE = 0.25
+_CONFIRMING_SHARE, _CONSTRAINED_SHARE = 0.25, 0.5
 _MIN_CALLS = 20  # for the search
 _DEFAULT_RUNS = 4  # at least, unless the user asks for more points
 _MAX_POINTS = 30  # for each objective after the first
@@ -70,7 +70,7 @@ def tradeoff(
         budget: The most calls of the model, confirmation included.
         points: The most points to give. By default it grows with the budget.
         confirm: The share (below 1) or number of calls kept to rerun the points and the start on
-            fresh streams; a quarter by default, 0 for none.
+            fresh streams; by default a quarter, or half under constraints on outputs; 0 for none.
         seed, common, level, workers, executor, journal, progress, timeout, version: As for solve.
 
     Returns:
@@ -99,56 +99,67 @@ def tradeoff(
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
     reserve = confirmation_calls(_CONFIRMING_SHARE if confirm is None else confirm, budget)
     count = _point_count(problem, points, budget, reserve)
-    task = problem.identity()
-    with Runner(
-        model,
+    if confirm is None:
+        reserve += calls_for_margins(problem, budget, reserve, _CONSTRAINED_SHARE)
+    tracing = _Tracing(
+        problem,
         seed,
-        workers,
-        executor,
-        journal,
-        task,
-        progress,
+        workers=workers,
+        executor=executor,
+        journal=journal,
+        progress=progress,
         timeout=timeout,
         version=version,
-        budget=budget,
-    ) as runner:
+    )
+    tracing.search(budget, reserve, count, common, level)
+    return tracing.result()
+
+
+class _Tracing(Continuation):
+    """One search for a front of up to `count` points, and their confirmation."""
+
+    problem: SeveralObjectives
+
+    def search(self, budget: int, reserve: int, count: int, common: bool, level: float) -> None:
+        self._count, self._level = count, level
+        self._confirmation: FrontConfirmation | None = None
         repeats = int(common and reserve > 0)  # a check that equal streams give equal results
-        evaluator = Evaluator(problem, runner, budget - reserve - repeats, common=common)
-        search, front, interrupted = _FrontSearch(problem, evaluator, count), None, False
-        try:
-            proposal = search.run()
+        with self.running(budget) as runner:
+            calls = budget - reserve - repeats
+            self.evaluator = evaluator = Evaluator(self.problem, runner, calls, common=common)
+            self._search = _FrontSearch(self.problem, evaluator, count)
+            self._search.run()
             if repeats:
                 runner.check_determinism()
             if reserve:
-                summary = SearchSummary(evaluator.samples(), evaluator.scorer.outputs_seen())
-                trials = fresh_trials(problem, runner, proposal, reserve, summary, common, level)
-                front = confirmed(proposal, trials)
-        except KeyboardInterrupt:
-            interrupted = True
+                evaluator.budget = evaluator.calls + reserve
+                self._confirm(reserve, thoroughly=False)
 
-    box, proposal = search.box, search.proposal
-    front = front or unconfirmed(problem, proposal, level)
-    notes = [*evaluator.notes, *evaluator.scorer.notes()]
-    notes += [*(box.notes(proposal.points) if box else []), *front.notes]
-    if interrupted:
-        notes.insert(0, "Interrupted: this is the front so far.")
-    elif len(front.points) == 1 < count and not front.left_out:
-        notes.insert(0, _ONE_POINT)
-    diagnostics = evaluator.diagnostics()
-    diagnostics += [*(box.diagnostics(proposal.points) if box else []), *front.diagnostics]
-    warn_of(diagnostics)
-    return Front(
-        points=front.points,
-        start=front.start,
-        calls=runner.calls,
-        samples=evaluator.samples(),
-        message=" ".join(notes),
-        warnings=formatted(diagnostics),
-        diagnostics=diagnostics,
-        interrupted=interrupted,
-        seed=runner.seed,
-        problem=problem,
-    )
+    def _decide(self, calls: int) -> None:
+        self._confirm(calls, thoroughly=True)
+
+    def _confirm(self, calls: int, *, thoroughly: bool) -> None:
+        self._confirmation = self._confirmation or FrontConfirmation(
+            self.problem, self.evaluator, self._search.proposal, self._level
+        )
+        self._confirmation.confirm(calls, thoroughly=thoroughly)
+
+    def _unconfirmed_points(self) -> int:
+        if self._confirmation:
+            return self._confirmation.unconfirmed_points
+        return len(self._search.proposal.points) + self.problem.has_start
+
+    def result(self, added: Sequence[Diagnostic] = ()) -> Front:
+        box, proposal = self._search.box, self._search.proposal
+        if self._confirmation and not self._unconfirmed_points():
+            front = self._confirmation.summary()
+        else:
+            front = unconfirmed(self.problem, proposal, self._level)
+        notes = [*(box.notes(proposal.points) if box else []), self.decided, *front.notes]
+        found = [*(box.diagnostics(proposal.points) if box else []), *front.diagnostics]
+        lead = _ONE_POINT * (len(front.points) == 1 < self._count and not front.left_out)
+        lead = "Interrupted: this is the front so far." if self.interrupted else lead
+        return Front(front.points, front.start, **self.reported(notes, found, added, lead))
 
 
 def _point_count(problem: SeveralObjectives, asked: int | None, budget: int, reserve: int) -> int:

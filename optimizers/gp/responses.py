@@ -18,6 +18,7 @@ _GROWTHS, _DEFAULT_GROWTH, _MIN_REPLICATED = np.geomspace(0.003, 30, 20), 0.1, 1
 _LOGIT_UNIT, _MAX_LOGIT = 5.0, 9.0  # logits tend to vary by a unit, where other targets do by 1
 _ITERATIONS, _STEP_SIZE = 2, 0.6  # for each fit; full steps oscillate
 _QUADRATURE_NODES = 15
+_RARE = 0.005  # stands for a share of 0, which has no logit
 
 
 class ResponseModel(ABC):
@@ -38,6 +39,10 @@ class ResponseModel(ABC):
     def noise(self, inputs: EncodedPoints, means: Array, sds: Array, runs: int) -> Array:
         """The noise covariance of new rows of `runs` replications, given these predictions."""
 
+    @abstractmethod
+    def change(self, value: float, here: float, there: Array) -> Array:
+        """In output units, if the true mean is `value` where the process has the mean `here`."""
+
     def _train(self, data: TrainingData, steps: int) -> None:
         self._theta = self._prior.maximize_posterior(data, self._theta, steps)
         self.gp, self._is_fitted = GaussianProcess(self._prior, self._theta, data), True
@@ -57,6 +62,9 @@ class ContinuousResponse(ResponseModel):
 
     def to_output_units(self, means: Array) -> Array:
         return self._origin + self._unit * self.gp.unwarp(means)
+
+    def change(self, value: float, here: float, there: Array) -> Array:
+        return self.to_output_units(there) - self.to_output_units(np.array(here))
 
     def _rescale(self, origin: float, spread: float, values: Array) -> None:
         """The unit is `spread`, unless that is only rounding. Learned variances carry over."""
@@ -185,6 +193,14 @@ class BinaryResponse(ResponseModel):
 
     def noise(self, inputs: EncodedPoints, means: Array, sds: Array, runs: int) -> Array:
         return np.diag(1 / (runs * _bernoulli_moments(means, sds)[1] * _LOGIT_UNIT**2))
+
+    def change(self, value: float, here: float, there: Array) -> Array:
+        from scipy.special import expit, logit
+
+        share = np.clip((value - self._low) / self._range, _RARE, 1 - _RARE)
+        return np.asarray(
+            self._range * (expit(logit(share) + _LOGIT_UNIT * (there - here)) - share)
+        )
 
 
 def response_model(prior: Hyperprior, values: Array, is_constraint: bool) -> ResponseModel:

@@ -1,7 +1,7 @@
 """The result of a search: the answer, its confirmed estimates, and the search's history."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,14 @@ from desim.display.tables import Table, Tabular, show_value
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
 from optimizers.confirmation.verdicts import Verdict
+from optimizers.continuation import Continuation, continued, headline_and_warnings
 from optimizers.evaluator import Samples
 from optimizers.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NOT_STORED = ("problem", "samples", "diagnostics")
+_NOT_STORED = ("problem", "samples", "diagnostics", "_continuation")
 
 
 def as_settings(x: Any) -> dict[str, Any]:
@@ -84,6 +85,35 @@ class Result(Tabular):
     seed: int
     problem: Problem
     diagnostics: Sequence[Diagnostic] = ()
+    _continuation: Continuation | None = None
+
+    def decide(self, budget: int = 2000, **options: Any) -> "Result":
+        """Go on until the constraints are decided, and any cheaper neighbour too.
+
+        If the answer lies too near a constraint, it moves to the nearest setting that can be shown
+        to meet it, and the message gives the cost. However often this is called, the chance that a
+        violated constraint is ever called "met" is at most one minus the confidence level.
+
+        Args:
+            budget: The most further calls to make. Ctrl-C returns what has been shown so far.
+            **options: `workers`, `journal`, `timeout` and `version`, which are by default those of
+                the search; and `executor` and `progress`. All are as for `solve`.
+
+        Returns:
+            A new `Result`, whose `calls` include this one's.
+
+        Example:
+            >>> from optimizers import Integer, Problem, solve
+            >>> def desk(streams, n):
+            ...     return {"wait": 12 / n + streams["day"].normal(0, 1)}
+            >>> staff = {"n": Integer(1, 9)}
+            >>> problem = Problem(desk, staff, minimize="n", subject_to=["wait <= 2.6"])
+            >>> result = solve(problem, budget=100, seed=1).decide(2000)
+            >>> result.x, result.constraints["wait <= 2.6"].status
+            ({'n': 5}, 'met')
+        """
+        result: Result = continued(self._continuation, budget, options, self.diagnostics)
+        return result if isinstance(self.x, Mapping) else with_bare_array(result)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -96,7 +126,8 @@ class Result(Tabular):
         rows += [[self.problem.goal, self.value], ["at the start", self.start_value]]
         rows += [["improvement", self.improvement], *map(list, self.constraints.items())]
         caption = f"{self.calls} calls, seed {self.seed}, {self.value.level:.0%} intervals."
-        return Table(["", "result"], rows, notes=[caption, self.message, *self.warnings])
+        headline, warnings = headline_and_warnings(self.warnings, self.diagnostics)
+        return Table(["", "result"], rows, [caption, self.message, *warnings], headline=headline)
 
     def to_json(self, path: FilePath | None = None) -> str:
         """The result as JSON text, also written to `path` if given. Non-finite numbers are null."""
@@ -136,3 +167,9 @@ class Result(Tabular):
 
         path = [as_settings(step.x) for step in self.history]
         return plot_surface(self.problem, self.samples, path, self.settings, (across, up), ax)
+
+
+def with_bare_array(result: Result) -> Result:
+    """The inverse of `as_settings`, for the answer and the history."""
+    history = [step._replace(x=step.x["x"]) for step in result.history]
+    return replace(result, x=result.x["x"], history=history)

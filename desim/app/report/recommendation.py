@@ -28,7 +28,7 @@ def recommendation(study: Study, result: Result) -> tuple[list[str], bool]:
     subject = objective.words if objective.noun or text in result.outputs else "the objective"
     change, before = _change(study, result), START_WORDS[study.start_name][0]
     if broken := _constraints_clause(study, result, "violated"):
-        seen = SearchSummary(result.samples, {}).saw_feasible
+        seen = SearchSummary(result.samples).saw_feasible
         opening = "No setting was confirmed to meet" if seen else "No setting was found that meets"
         nearest = f"{opening} the constraint that {broken}. At the nearest, {subject} is {value}."
         return [nearest, *_service(study, result)], True

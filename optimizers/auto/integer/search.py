@@ -15,6 +15,7 @@ from optimizers.auto.integer.iterate import IntegerIterate
 from optimizers.auto.integer.kalman import KalmanEstimate
 from optimizers.auto.integer.slopes import OneSidedSlopes
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
+from optimizers.geometry.space import Space
 from optimizers.method import Search
 
 _MIN_ROUNDS = 2  # a budget that cannot pay for so many is left to another strategy
@@ -31,12 +32,16 @@ _REFINING_STAGES = 6
 _Answer = tuple[Array, float]
 
 
+def has_free_integers(space: Space) -> bool:
+    """Whether all variables are ordered integers, each free to move alone."""
+    is_tied = space.is_categorical.any() or space.nonlinear or space.polytope.equal.any()
+    return bool(space.is_integer.all() and not is_tied)
+
+
 def suits_integer_search(evaluator: Evaluator) -> bool:
-    """It needs constraints on outputs, and variables that are ordered and free to move alone."""
-    space = evaluator.space
-    plain = not (space.is_categorical.any() or space.nonlinear or space.polytope.equal.any())
     needed = _MIN_ROUNDS * _round_cost(evaluator, FiniteDifferences(evaluator), 1 + evaluator.noisy)
-    return evaluator.constrained and plain and evaluator.remaining * (1 - _REFINING_SHARE) >= needed
+    is_affordable = evaluator.remaining * (1 - _REFINING_SHARE) >= needed
+    return evaluator.constrained and has_free_integers(evaluator.space) and is_affordable
 
 
 def integer_search(evaluator: Evaluator, x: Array) -> Search:

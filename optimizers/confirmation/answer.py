@@ -1,0 +1,180 @@
+"""The confirmed answer of a search with one objective, set beside its start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.diagnostics import Diagnostic
+from desim.errors import UnstableError
+from desim.estimate import Estimate
+from desim.execution.jobs import NotFinite, TimedOut, require_stable
+from optimizers.confirmation.decision import Decision
+from optimizers.confirmation.fallback import SearchSummary
+from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, gain
+from optimizers.confirmation.testing import Tester
+from optimizers.confirmation.verdicts import Verdict, verdicts
+from optimizers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """The estimates at the answer `x`. `notes` explain how it came to be the answer."""
+
+    x: Array
+    value: Estimate
+    start_value: Estimate
+    improvement: Estimate
+    constraints: Mapping[str, Verdict]
+    outputs: Mapping[str, Estimate] = field(default_factory=dict)
+    start_outputs: Mapping[str, Estimate] = field(default_factory=dict)
+    diagnostics: tuple[Diagnostic, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def unconfirmed(problem: Problem, x: Array, value: float, level: float) -> Confirmation:
+    """The result without confirmation: the search's own estimate, with an infinite interval."""
+    unknown = Estimate.unbounded(np.nan, level)
+    found = verdicts(problem, problem.settings_at(x), None, level)
+    note = "The answer was not confirmed, so its value has no confidence interval."
+    return Confirmation(x, Estimate.unbounded(value, level), unknown, unknown, found, notes=(note,))
+
+
+class Answer:
+    """Confirms the search's last point `x`, in one or more instalments."""
+
+    def __init__(self, tester: Tester[ConfirmationRuns], x: Array) -> None:
+        self._tester, self._problem, self._before = tester, tester.problem, x
+        self._decision = Decision(tester, x)
+        self._start: ConfirmationRuns | None = None
+
+    @property
+    def trial(self) -> ConfirmationRuns | None:
+        """The answer's runs, once it has been compared with the start."""
+        return self._decision.answer if self._start else None
+
+    def confirm(self, calls: int, *, thoroughly: bool) -> None:
+        """thoroughly: go on to use calls that feasibility does not need, for a better answer."""
+        tester, end = self._tester, self._tester.calls + calls
+        self._before = self._decision.x
+        if self._start is None:
+            self._begin(calls)
+        decision, is_constrained = self._decision, bool(self._problem.output_constraints)
+        decision.settle(end - tester.calls)
+        self._prefer_a_better_start()
+        if thoroughly or is_constrained:
+            decision.improve(end - tester.calls)
+        if thoroughly:
+            decision.tighten(end - tester.calls)
+        self._prefer_a_better_start()
+
+    def _begin(self, calls: int) -> None:
+        """Run the start. Begin there instead if it is known to be better, and seems feasible."""
+        tester, problem, x = self._tester, self._problem, self._decision.x
+        at_start = np.array_equal(x, problem.space.start)
+        pairs = tester.pairs = max(min(tester.pairs, calls // 2), MIN_CONFIRMATION_RUNS)
+        if not problem.output_constraints:
+            self._decision.settle(pairs * (1 + at_start))
+        [start] = tester.paired([problem.space.start], pairs)
+        summary = SearchSummary(tester.evaluator.samples())
+        here, there = (summary.objective_at(problem, each) for each in (x, start.x))
+        is_better = here is not None and there is not None and there < here
+        if problem.output_constraints and is_better and start.seems_feasible:
+            self._decision = Decision(tester, start.x, is_blind=False)
+        self._start = start
+
+    def _prefer_a_better_start(self) -> None:
+        decision, answer = self._decision, self._decision.answer
+        if not (answer and self._start) or np.array_equal(answer.x, self._start.x):
+            return
+        attempt = len(decision.tried) + 1 if self._problem.output_constraints else 1
+        start = self._tester.trial(self._start.x) or replace(self._start, attempt=attempt)
+        if start.seems_feasible and (answer.is_rejected or gain(answer, start).high < 0):
+            decision.offer(self._tester.keep(start))
+
+    def summary(self) -> Confirmation:
+        """It raises UnstableError if the answer had no result."""
+        problem, level, answer = self._problem, self._tester.level, self.trial
+        assert answer is not None
+        assert self._start is not None
+        search = SearchSummary(self._tester.evaluator.samples())
+        require_stable(each for each in answer.outcomes if isinstance(each, TimedOut))
+        if not answer.is_usable:
+            if isinstance(failure := answer.failures[0], NotFinite):
+                require_stable([failure])
+            preface = "The search found no stable setting. At its last: " * (
+                not search.finite.any()
+            )
+            raise UnstableError(f"{preface}{failure}")
+
+        diagnostics = [each.at("At the answer") for each in answer.diagnostics()]
+        diagnostics += answer.event_size_diagnostics
+        start = answer if np.array_equal(answer.x, self._start.x) else self._start
+        before: Mapping[str, Estimate] = answer.run
+        start_value, improvement = answer.value, Estimate.exactly(0, level)
+        if not start.is_usable:
+            before, improvement = {}, Estimate.unbounded(np.inf, level)
+            start_value = Estimate.unbounded(problem.sign * np.inf, level)
+            text = "The model is unstable at the start, so the improvement has no finite size."
+            diagnostics.append(Diagnostic("unstable_start", text, severity="note"))
+        elif start is not answer:
+            before, start_value, improvement = start.run, start.value, gain(answer, start)
+            seen = {each.key for each in diagnostics}
+            unseen = [each for each in start.diagnostics() if each.key not in seen]
+            diagnostics += [each.aside("At the start") for each in unseen]
+            if improvement.high < 0 and (self._tester.trial(start.x) or start).seems_feasible:
+                text = (
+                    "The start is better than this answer and may be feasible too, but the runs "
+                    "could not show that it is. `decide` can go on to settle it."
+                )
+                diagnostics.append(Diagnostic("better_start", text))
+        for name in answer.named("violated"):
+            text = f'The answer violates "{name}": {search.infeasibility_advice(name)}'
+            diagnostics.append(Diagnostic("infeasible", text, severity="critical"))
+        estimates = answer.value, start_value, improvement, answer.verdicts, answer.run, before
+        notes = self._notes(answer, search)
+        return Confirmation(answer.x, *estimates, tuple(diagnostics), tuple(notes))
+
+    def _notes(self, answer: ConfirmationRuns, search: SearchSummary) -> list[str]:
+        """Why the answer has moved, what that costs, and what is left open."""
+        notes, problem, old = [], self._problem, self._tester.trial(self._before)
+        here, there = (search.objective_at(problem, x) for x in (answer.x, self._before))
+        saving = gain(answer, old) if old and old is not answer and old.is_usable else None
+        if here is not None and there is not None:
+            saving = Estimate.exactly(there - here)
+        if not np.array_equal(answer.x, self._before):
+            is_start = np.array_equal(answer.x, problem.space.start)
+            notes.append(_why_moved(old, saving, is_start) + _cost(problem, saving))
+        if count := len(self._decision.undecided):
+            which = (
+                "1 cheaper setting nearby is"
+                if count == 1
+                else f"{count} cheaper settings nearby are"
+            )
+            notes.append(f"{which} not ruled out; `decide` can go on to settle that.")
+        return notes
+
+
+def _why_moved(old: ConfirmationRuns | None, saving: Estimate | None, is_start: bool) -> str:
+    if old and old.is_rejected:
+        cause = f'violated "{old.named("violated")[0]}"' if old.is_usable else "was unstable"
+        other = "the start" if is_start else "a point with more slack"
+        return f"The earlier answer {cause} on fresh runs, so this is {other}."
+    if saving and saving.mean > 0 and (is_start or not old or old.is_met):
+        if is_start:
+            return "The earlier answer was worse than the start, so this is the start."
+        return "A better setting nearby took the earlier answer's place."
+    near = f'"{old.named("unclear")[0]}"' if old and not old.is_met else "a constraint"
+    return f"The earlier answer lay too near {near} for a verdict, so this one keeps a margin."
+
+
+def _cost(problem: Problem, saving: Estimate | None) -> str:
+    if saving is None or not saving.mean:
+        return ""
+    size = saving if saving.mean > 0 else _negated(saving)
+    return f" That {'gains' if saving.mean > 0 else 'costs'} {size} in {problem.objective.text}."
+
+
+def _negated(found: Estimate) -> Estimate:
+    return Estimate(-found.mean, found.se, -found.high, -found.low, found.level)

@@ -1,0 +1,57 @@
+"""The diagnostic that a budget was too small, which names one that would do."""
+
+import math
+from collections.abc import Sequence
+
+from desim.diagnostics import Diagnostic
+from optimizers.confirmation.runs import ConfirmationRuns
+from optimizers.evaluator import Evaluator
+from optimizers.gp.loop import free_variables
+
+SMALL_BUDGET = "small_budget"
+_TOO_FEW, _ENOUGH, _ENOUGH_IF_CONSTRAINED = 10, 40, 100  # calls for each variable
+_SPENT = 0.9  # of its calls, by a search that did not stop of itself
+_SAFETY = 2  # times the runs that would just decide
+_TO_MOVE, _TO_MOVE_PER_VARIABLE = 200, 20  # calls, at least, to find and test a safer point
+
+
+def too_small_to_search(evaluator: Evaluator, budget: int) -> list[Diagnostic]:
+    count = free_variables(evaluator)
+    if budget >= _TOO_FEW * count or evaluator.calls < _SPENT * evaluator.budget - 2 * count:
+        return []
+    enough = count * (_ENOUGH_IF_CONSTRAINED if evaluator.constrained else _ENOUGH)
+    text = (
+        f"The budget of {budget:,} is too small for {count} variable{'s' * (count > 1)}, so the "
+        f"answer may be far from the best. About {_rounded(enough):,} would do."
+    )
+    return [Diagnostic(SMALL_BUDGET, text)]
+
+
+def too_small_to_decide(trials: Sequence[ConfirmationRuns]) -> list[Diagnostic]:
+    """For those that are unclear only for lack of runs."""
+    calls, names = 0.0, dict[str, None]()
+    for trial in (each for each in trials if each.is_open):
+        unclear = {name: trial.verdicts[name].more_runs for name in trial.named("unclear")}
+        if not any(unclear.values()):
+            continue
+        needed, size = _SAFETY * max(filter(None, unclear.values())), trial.problem.space.size
+        # Where an event has not been seen, only more runs can bound it. Otherwise a move may.
+        never_seen = trial.problem.names & trial.run.rare_event_outputs
+        if trial.problem.space.directions.size and not never_seen:
+            to_move = max(_TO_MOVE + _TO_MOVE_PER_VARIABLE * size, 4 * len(trial.outcomes))
+            needed = min(max(needed, _TO_MOVE // 4), to_move)
+        calls, names = calls + needed, names | dict.fromkeys(unclear)
+    if not names:
+        return []
+    which = f'"{next(iter(names))}"' + f" and {len(names) - 1} more" * (len(names) > 1)
+    text = (
+        f"The budget was too small to decide {which}. About {_rounded(calls):,} more calls would "
+        f"do: decide({_rounded(calls)}), or --decide {_rounded(calls)} on the command line."
+    )
+    return [Diagnostic(SMALL_BUDGET, text)]
+
+
+def _rounded(calls: float) -> int:
+    """Up, to two digits."""
+    unit = 10 ** max(int(math.log10(calls)) - 1, 0)
+    return int(math.ceil(calls / unit) * unit)

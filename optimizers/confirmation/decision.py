@@ -1,0 +1,145 @@
+"""The sequential decision: test a point, add runs while they may settle it, and else move on."""
+
+from typing import Generic
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.confirmation.aiming import aim
+from optimizers.confirmation.neighbours import Screening
+from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns
+from optimizers.confirmation.spending import first_look_level
+from optimizers.confirmation.testing import Tester, Trial
+
+_PATIENCE = 0.3  # of the calls go to an unclear point, however unlikely it is to pass
+_PAIRED_SHARE = 1 / 8  # of the calls, at most, for a later point's paired runs
+_MIN_RETRY = 8  # calls, to leave a point that is only unclear
+_BINDING = 4.0  # half widths of slack, within which noise has set a constraint's margin
+_WORTH_A_RETEST = 3  # times the runs of the last test
+
+
+class Decision(Generic[Trial]):
+    """The points tried for one answer, beginning at `x`. `tried` has them in order.
+
+    is_blind: the paired streams had no part in choosing `x`.
+    """
+
+    def __init__(
+        self, tester: Tester[Trial], x: Array, objectives: int = 1, *, is_blind: bool = True
+    ) -> None:
+        self._tester, self.x, self._objectives, self._is_blind = tester, x, objectives, is_blind
+        self.tried: list[Array] = []
+        self.undecided: list[Array] = []  # cheaper neighbours
+
+    @property
+    def answer(self) -> Trial | None:
+        return self._tester.trial(self.x)
+
+    def settle(self, calls: int) -> None:
+        """Look for a setting that is shown to be feasible, at `x` or as near to it as may be."""
+        tester, end = self._tester, self._tester.calls + calls
+        if self.answer is None and not tester.problem.output_constraints:
+            [trial] = tester.paired([self.x], calls)
+            self.offer(tester.keep(trial))
+            return
+        while (left := end - tester.calls) > 0:
+            if answer := self.answer:
+                answer = tester.pursue(answer, left, _PATIENCE)
+                if answer.is_met:
+                    return
+            if not self._try_nearby(end - tester.calls):
+                if not (answer and answer.is_open):
+                    return
+                tester.pursue(answer, end - tester.calls, patience=1)
+
+    def improve(self, calls: int) -> None:
+        """Test any neighbour of a feasible answer that is cheaper and may be feasible too."""
+        tester, end, passed_over = self._tester, self._tester.calls + calls, list[Array]()
+        self.undecided = []
+        while (answer := self.answer) and answer.is_met:
+            space = tester.problem.space
+            others = [space.start, *self.tried * bool(space.is_integer.all())]
+            screening = Screening(tester.problem, tester.evaluator, self.x, others)
+            known = [trial for x in screening.undecided if (trial := tester.trial(x))]
+            for trial in (each for each in known if not each.is_open):
+                screening.discard(trial.x)
+            self.undecided = screening.undecided
+            for x in passed_over:
+                screening.discard(x)
+            pairs = self._pairs(left := end - tester.calls)
+            sizes = MIN_CONFIRMATION_RUNS, left - pairs
+            found = screening.candidate(sizes, self._next_level)
+            self.undecided = [*screening.undecided, *_among(self.undecided, passed_over)]
+            if found is None:
+                return
+            x, runs = found
+            if earlier := tester.trial(x):
+                trial = tester.pursue(earlier, end - tester.calls, _PATIENCE)
+            else:
+                trial = self._test(x, max(runs, pairs), pairs, end - tester.calls)
+            self.offer(trial)
+            passed_over += [x]
+
+    def tighten(self, calls: int) -> None:
+        """Trade a real answer's safety margin for a better objective, if `calls` allow far less."""
+        answer, tester = self.answer, self._tester
+        if not (answer and answer.is_met) or tester.problem.space.is_integer.all():
+            return
+        slacks = [each.slack for each in answer.verdicts.values()]
+        binds = any(each.mean < _BINDING * (each.mean - each.low) for each in slacks)
+        if binds and calls >= _WORTH_A_RETEST * len(answer.outcomes):
+            self._try_nearby(calls, outward=True)
+
+    def offer(self, trial: Trial) -> None:
+        """Take this point for the answer, unless less has been shown for it."""
+        if not _among(self.tried, [trial.x]):
+            self.tried.append(trial.x)
+        if self.answer is None or _standing(trial) >= _standing(self.answer):
+            self.x = trial.x
+
+    @property
+    def _next_level(self) -> float:
+        return first_look_level(self._tester.level, len(self.tried) + 1)
+
+    @property
+    def _reuses_pairs(self) -> bool:
+        return not self._tester.problem.output_constraints or (self._is_blind and not self.tried)
+
+    def _pairs(self, calls: int) -> int:
+        most = calls if self._reuses_pairs else int(_PAIRED_SHARE * calls)
+        return max(min(self._tester.pairs, most), MIN_CONFIRMATION_RUNS)
+
+    def _try_nearby(self, calls: int, *, outward: bool = False) -> bool:
+        """Aim from the answer, and test. Returns whether there was a new point to test."""
+        tester, answer, pairs = self._tester, self.answer, self._pairs(calls)
+        end, usable = tester.calls + calls, calls - pairs * (not self._reuses_pairs)
+        if usable < (_MIN_RETRY if answer and not answer.is_rejected else MIN_CONFIRMATION_RUNS):
+            return False
+        evaluator = tester.evaluator
+        allowances = None
+        if answer:
+            allowances = answer.bias_allowances(evaluator.excess_names)[self._objectives - 1 :]
+        sizes, level = (min(pairs, usable), usable), self._next_level
+        x, runs = aim(
+            evaluator, self.x, self._objectives, sizes, level, allowances, outward=outward
+        )
+        if trial := tester.trial(x):
+            is_new = not _among(self.tried, [x])
+            self.offer(trial)
+            return is_new and np.array_equal(self.x, x)
+        self.offer(self._test(x, runs, pairs, end - tester.calls))
+        return True
+
+    def _test(self, x: Array, runs: int, pairs: int, calls: int) -> Trial:
+        is_blind = self._reuses_pairs
+        runs, attempt = min(runs, calls - pairs * (not is_blind)), len(self.tried) + 1
+        self.tried.append(x)  # first, so that an interrupted test has spent its error too
+        return self._tester.test(x, runs, attempt, pairs, is_blind=is_blind)
+
+
+def _standing(trial: ConfirmationRuns) -> tuple[bool, ...]:
+    return trial.is_usable, trial.is_met, not trial.is_rejected, trial.seems_feasible
+
+
+def _among(points: list[Array], others: list[Array]) -> list[Array]:
+    return [x for x in points if any(np.array_equal(x, each) for each in others)]

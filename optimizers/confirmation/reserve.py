@@ -1,0 +1,59 @@
+"""How a budget is split between the search and its confirmation."""
+
+import numpy as np
+
+from desim import checks
+from desim.errors import InputError
+from optimizers.confirmation.fallback import SearchSummary
+from optimizers.evaluator import Evaluator, all_finite
+from optimizers.problem import Problem
+
+_CONSTRAINED_SHARE = 0.4
+_SEARCH_CALLS, _SEARCH_CALLS_PER_VARIABLE = 20, 5  # which no margin is worth taking from a search
+_LATE, _RECENT = 0.75, 0.2  # shares of the search's calls
+_AMPLE = 6.0  # standard errors of slack, in the plain confirmation
+
+
+def confirmation_calls(confirm: float | None, budget: int) -> int:
+    """How many calls to hold back: `confirm` is a share below 1, or a count from 2 up."""
+    if confirm is None:
+        return 0 if budget < 10 else max(4, budget // 20 * 2)
+    amount = checks.non_negative("confirm", confirm)
+    calls = round(amount * budget) if amount < 1 else checks.whole("confirm", confirm, minimum=2)
+    if calls > budget:
+        raise InputError(f"confirm={confirm} asks for more calls than the budget of {budget}.")
+    return calls - calls % 2
+
+
+def calls_for_margins(
+    problem: Problem, budget: int, reserve: int, share: float = _CONSTRAINED_SHARE
+) -> int:
+    """The further calls to hold back for constraints on outputs, to make a `share` in all."""
+    spare = budget - reserve - _SEARCH_CALLS - _SEARCH_CALLS_PER_VARIABLE * problem.space.size
+    wanted = int(share * budget) - reserve
+    return max(min(wanted, spare), 0) if reserve and problem.output_constraints else 0
+
+
+class MarginReserve:
+    """Gives those `calls` back to a search whose constraints prove noiseless, or far from binding.
+
+    runs: how many a test would then have.
+    """
+
+    def __init__(self, evaluator: Evaluator, calls: int, runs: int) -> None:
+        self._evaluator, self._calls, self._runs = evaluator, calls, runs
+        self._reviews = [0, _LATE * evaluator.budget] if calls else []
+
+    def review(self) -> None:
+        evaluator = self._evaluator
+        if not self._reviews or evaluator.calls <= self._reviews[0]:
+            return
+        is_late, samples = len(self._reviews) == 1, evaluator.samples()
+        del self._reviews[0]
+        needed = SearchSummary(samples).is_random[1:]
+        recent = samples.excess[-int(_RECENT * evaluator.calls) - 1 :]
+        if is_late and all_finite(recent).all():
+            error = recent.std(axis=0) / np.sqrt(self._runs)
+            needed &= (error == 0) | (recent.mean(axis=0) + _AMPLE * error > 0)
+        if not needed.any():
+            evaluator.budget, self._reviews = evaluator.budget + self._calls, []
