@@ -46,7 +46,7 @@ class Answer:
 
     def __init__(self, tester: Tester[ConfirmationRuns], x: Array) -> None:
         self._tester, self._problem, self._before = tester, tester.problem, x
-        self._decision = Decision(tester, x)
+        self._decision, self._is_first = Decision(tester, x), True
         self._start: ConfirmationRuns | None = None
 
     @property
@@ -57,16 +57,18 @@ class Answer:
     def confirm(self, calls: int, *, thoroughly: bool) -> None:
         """thoroughly: go on to use calls that feasibility does not need, for a better answer."""
         tester, end = self._tester, self._tester.calls + calls
-        self._before = self._decision.x
+        self._before, self._is_first = self._decision.x, self._start is None
         if self._start is None:
             self._begin(calls)
         decision, is_constrained = self._decision, bool(self._problem.output_constraints)
         decision.settle(end - tester.calls)
         self._prefer_a_better_start()
-        if thoroughly or is_constrained:
-            decision.improve(end - tester.calls)
         if thoroughly:
             decision.tighten(end - tester.calls)
+        if (thoroughly or is_constrained) and (answer := decision.answer) and answer.is_met:
+            start = self._start
+            may_be_better = start and not start.is_rejected and gain(answer, start).low < 0
+            decision.improve(end - tester.calls, [start.x] if start and may_be_better else [])
         self._prefer_a_better_start()
 
     def _begin(self, calls: int) -> None:
@@ -145,7 +147,8 @@ class Answer:
             saving = Estimate.exactly(there - here)
         if not np.array_equal(answer.x, self._before):
             is_start = np.array_equal(answer.x, problem.space.start)
-            notes.append(_why_moved(old, saving, is_start) + _cost(problem, saving))
+            subject = "The search's last point" if self._is_first else "The earlier answer"
+            notes.append(f"{subject} {_why_moved(old, saving, is_start)}.{_cost(problem, saving)}")
         if count := len(self._decision.undecided):
             which = (
                 "1 cheaper setting nearby is"
@@ -159,22 +162,21 @@ class Answer:
 def _why_moved(old: ConfirmationRuns | None, saving: Estimate | None, is_start: bool) -> str:
     if old and old.is_rejected:
         cause = f'violated "{old.named("violated")[0]}"' if old.is_usable else "was unstable"
-        other = "the start" if is_start else "a point with more slack"
-        return f"The earlier answer {cause} on fresh runs, so this is {other}."
-    if saving and saving.mean > 0 and (is_start or not old or old.is_met):
-        if is_start:
-            return "The earlier answer was worse than the start, so this is the start."
-        return "A better setting nearby took the earlier answer's place."
-    near = f'"{old.named("unclear")[0]}"' if old and not old.is_met else "a constraint"
-    return f"The earlier answer lay too near {near} for a verdict, so this one keeps a margin."
+        return f"{cause} on fresh runs, so this is {'the start' if is_start else 'a safer point'}"
+    if is_start and saving and saving.mean > 0:
+        return "was worse than the start, so this is the start"
+    if (old and old.is_met) or (saving and saving.low > 0):
+        return "gave way to a better setting nearby"
+    if old:
+        return f'lay too near "{old.named("unclear")[0]}" for a verdict, so this one keeps a margin'
+    return "was moved to the safety margin that a verdict needs"
 
 
 def _cost(problem: Problem, saving: Estimate | None) -> str:
     if saving is None or not saving.mean:
         return ""
-    size = saving if saving.mean > 0 else _negated(saving)
-    return f" That {'gains' if saving.mean > 0 else 'costs'} {size} in {problem.objective.text}."
-
-
-def _negated(found: Estimate) -> Estimate:
-    return Estimate(-found.mean, found.se, -found.high, -found.low, found.level)
+    verb = "lowers" if problem.sign * saving.mean > 0 else "raises"
+    size = f"{float(f'{abs(saving.mean):.3g}'):,g}" + f" ± {saving.half_width:.2g}" * bool(
+        saving.se
+    )
+    return f" That {verb} {problem.objective.text} by {size}."

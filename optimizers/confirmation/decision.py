@@ -1,5 +1,6 @@
 """The sequential decision: test a point, add runs while they may settle it, and else move on."""
 
+from collections.abc import Sequence
 from typing import Generic
 
 import numpy as np
@@ -14,7 +15,7 @@ from optimizers.confirmation.testing import Tester, Trial
 _PATIENCE = 0.3  # of the calls go to an unclear point, however unlikely it is to pass
 _PAIRED_SHARE = 1 / 8  # of the calls, at most, for a later point's paired runs
 _MIN_RETRY = 8  # calls, to leave a point that is only unclear
-_BINDING = 4.0  # half widths of slack, within which noise has set a constraint's margin
+_BINDING = 8.0  # half widths of slack, within which noise has set a constraint's margin
 _WORTH_A_RETEST = 3  # times the runs of the last test
 
 
@@ -52,38 +53,31 @@ class Decision(Generic[Trial]):
                     return
                 tester.pursue(answer, end - tester.calls, patience=1)
 
-    def improve(self, calls: int) -> None:
-        """Test any neighbour of a feasible answer that is cheaper and may be feasible too."""
-        tester, end, passed_over = self._tester, self._tester.calls + calls, list[Array]()
+    def improve(self, calls: int, others: Sequence[Array]) -> None:
+        """Test any neighbour of a feasible answer, or of the `others`, that may beat it."""
+        tester, end = self._tester, self._tester.calls + calls
         self.undecided = []
         while (answer := self.answer) and answer.is_met:
-            space = tester.problem.space
-            others = [space.start, *self.tried * bool(space.is_integer.all())]
-            screening = Screening(tester.problem, tester.evaluator, self.x, others)
-            known = [trial for x in screening.undecided if (trial := tester.trial(x))]
-            for trial in (each for each in known if not each.is_open):
-                screening.discard(trial.x)
-            self.undecided = screening.undecided
-            for x in passed_over:
-                screening.discard(x)
+            earlier = self.tried if tester.problem.space.is_integer.all() else []
+            screening = Screening(tester.problem, tester.evaluator, self.x, [*others, *earlier])
+            for x in self.tried:
+                if (trial := tester.trial(x)) and not trial.is_open:
+                    screening.discard(x)
             pairs = self._pairs(left := end - tester.calls)
-            sizes = MIN_CONFIRMATION_RUNS, left - pairs
-            found = screening.candidate(sizes, self._next_level)
-            self.undecided = [*screening.undecided, *_among(self.undecided, passed_over)]
+            found = screening.candidate((pairs, left - pairs), self._next_level)
+            self.undecided = screening.undecided
             if found is None:
                 return
             x, runs = found
-            if earlier := tester.trial(x):
-                trial = tester.pursue(earlier, end - tester.calls, _PATIENCE)
+            if trial := tester.trial(x):
+                self.offer(tester.pursue(trial, end - tester.calls, _PATIENCE))
             else:
-                trial = self._test(x, max(runs, pairs), pairs, end - tester.calls)
-            self.offer(trial)
-            passed_over += [x]
+                self.offer(self._test(x, runs, pairs, end - tester.calls))
 
     def tighten(self, calls: int) -> None:
-        """Trade a real answer's safety margin for a better objective, if `calls` allow far less."""
-        answer, tester = self.answer, self._tester
-        if not (answer and answer.is_met) or tester.problem.space.is_integer.all():
+        """Trade the safety margin for a better objective, if `calls` allow a far smaller one."""
+        answer = self.answer
+        if not (answer and answer.is_met):
             return
         slacks = [each.slack for each in answer.verdicts.values()]
         binds = any(each.mean < _BINDING * (each.mean - each.low) for each in slacks)
@@ -92,7 +86,7 @@ class Decision(Generic[Trial]):
 
     def offer(self, trial: Trial) -> None:
         """Take this point for the answer, unless less has been shown for it."""
-        if not _among(self.tried, [trial.x]):
+        if not self._has_tried(trial.x):
             self.tried.append(trial.x)
         if self.answer is None or _standing(trial) >= _standing(self.answer):
             self.x = trial.x
@@ -104,6 +98,9 @@ class Decision(Generic[Trial]):
     @property
     def _reuses_pairs(self) -> bool:
         return not self._tester.problem.output_constraints or (self._is_blind and not self.tried)
+
+    def _has_tried(self, x: Array) -> bool:
+        return any(np.array_equal(x, each) for each in self.tried)
 
     def _pairs(self, calls: int) -> int:
         most = calls if self._reuses_pairs else int(_PAIRED_SHARE * calls)
@@ -124,7 +121,7 @@ class Decision(Generic[Trial]):
             evaluator, self.x, self._objectives, sizes, level, allowances, outward=outward
         )
         if trial := tester.trial(x):
-            is_new = not _among(self.tried, [x])
+            is_new = not self._has_tried(x)
             self.offer(trial)
             return is_new and np.array_equal(self.x, x)
         self.offer(self._test(x, runs, pairs, end - tester.calls))
@@ -139,7 +136,3 @@ class Decision(Generic[Trial]):
 
 def _standing(trial: ConfirmationRuns) -> tuple[bool, ...]:
     return trial.is_usable, trial.is_met, not trial.is_rejected, trial.seems_feasible
-
-
-def _among(points: list[Array], others: list[Array]) -> list[Array]:
-    return [x for x in points if any(np.array_equal(x, each) for each in others)]

@@ -18,16 +18,19 @@ from optimizers.auto.integer.slopes import OneSidedSlopes
 from optimizers.confirmation.fallback import SearchSummary
 from optimizers.evaluator import Evaluator
 from optimizers.geometry.points import unique_rows
+from optimizers.geometry.space import Space
 from optimizers.gp.loop import free_variables, is_small_enough, one_thread
 from optimizers.gp.variation import offspring
 
 _ROWS, _ALL_RUNS = 120, 10**15  # a row for each of the nearest points
 _MIN_LENGTH = 0.02  # of each range, for the box of the fit and for the steps
 _GENERATIONS, _CHILDREN, _PARENTS, _ELITE = 20, 80, 6, 25
-_CAUTION = 1.0  # posterior sds of a difference, added to each response
+_CAUTION, _SLIGHT_CAUTION = 1.0, 0.25  # posterior sds of a difference, added to each response
+_UNDERSTATED = 0.5  # a smooth model understates how fast a constraint worsens, by about this share
+_SHARES_OF_THE_WAY = np.geomspace(0.01, 1, 60)
 _MIN_RELIEF = 0.5  # a move that cannot reach the targets must remove this share of the shortfall
 _STENCIL_SHARE, _STENCIL_SEEDS = 0.25, (2, 8)  # of the calls, for finite differences
-_INTERPOLATION_ERROR = 0.3  # of the predicted change
+_MODEL_ERROR = 0.3  # of a predicted change
 
 
 class Move(NamedTuple):
@@ -75,26 +78,30 @@ class Mover:
         region = space.within(*space.safe_box(x))
         units = summary.means[summary.usable].std(axis=0).clip(min=1e-150)
 
-        def scored(points: Array) -> Array:
+        def scored(points: Array, caution: float = _CAUTION) -> Array:
             """A row for each: its shortfall, its worst loss in an objective, and itself."""
-            _, cautious = _differences(surrogate, x, means, points)
-            shortfall = ((means + cautious - targets).clip(min=0) / units).sum(axis=1)
+            _, cautious = _differences(surrogate, x, means, points, caution)
+            bounds = means + cautious + _UNDERSTATED * cautious.clip(min=0)
+            shortfall = ((bounds - targets).clip(min=0) / units).sum(axis=1)
             loss = (cautious / units)[:, : self._objectives].max(axis=1)
             return np.column_stack([shortfall, loss, points])
 
         ranked = scored(np.vstack([x, surrogate.stable_points]))
         shortfall = ranked[0, 0]
         for _ in range(_GENERATIONS):
-            ranked = ranked[np.lexsort([ranked[:, 1], ranked[:, 0]])]
-            ranked = ranked[unique_rows(ranked[:, 2:])[:_ELITE]]
+            ranked = _best_rows(ranked, _ELITE)
             elite = ranked[:, 2:]
             new = offspring(region, elite[:_PARENTS], elite, radius, _CHILDREN, evaluator.rng)
             ranked = np.vstack([ranked, scored(new[surrogate.predicted_stable(new)])])
-        best = ranked[np.lexsort([ranked[:, 1], ranked[:, 0]])[0]]
+        [best] = _best_rows(ranked, 1)
+        if shortfall > 0:
+            # Caution picks a direction that the model knows well. It would also overshoot along it.
+            way = [_toward(space, x, best[2:], share) for share in _SHARES_OF_THE_WAY]
+            [best] = _best_rows(scored(np.array(way), _SLIGHT_CAUTION), 1)
         if best[0] > (1 - _MIN_RELIEF) * shortfall:
             return None
-        [change], [cautious] = _differences(surrogate, x, means, best[np.newaxis, 2:])
-        return Move(best[2:], change, ((cautious - change) / _CAUTION) ** 2)
+        [change], [cautious] = _differences(surrogate, x, means, best[np.newaxis, 2:], 1)
+        return Move(best[2:], change, (cautious - change) ** 2 + (_MODEL_ERROR * change) ** 2)
 
     def _by_differences(self, x: Array, means: Array, targets: Array, calls: int) -> Move | None:
         evaluator, (fewest, most) = self._evaluator, _STENCIL_SEEDS
@@ -121,21 +128,32 @@ class Mover:
         shares = ((means - targets)[short] / (means - upper[safe])[:, short]).max(axis=1)
         shares[(points != x)[:, space.is_categorical].any(axis=1)] = 1
         row = (shares * changes[:, 0]).argmin()
-        move = shares[row] * (points[row] - x)
-        move = np.where(space.is_integer, np.sign(move) * np.ceil(np.abs(move)), move)
-        share, point = (shares[row], x + move) if space.contains(x + move) else (1, points[row])
-        change = share * changes[row]
-        return Move(point, change, (_INTERPOLATION_ERROR * change) ** 2)
+        point = _toward(space, x, points[row], shares[row])
+        change = changes[row] * (1 if np.array_equal(point, points[row]) else shares[row])
+        return Move(point, change, (_MODEL_ERROR * change) ** 2)
+
+
+def _toward(space: Space, x: Array, end: Array, share: float) -> Array:
+    """At least this share of the way to `end`, and all of it if the space has no such point."""
+    move = share * (end - x)
+    point = x + np.where(space.is_integer, np.sign(move) * np.ceil(np.abs(move)), move)
+    point = np.where(space.is_categorical, end, point)
+    return point if space.contains(point) else end
+
+
+def _best_rows(scores: Array, count: int) -> Array:
+    ranked = scores[np.lexsort([scores[:, 1], scores[:, 0]])]
+    return np.asarray(ranked[unique_rows(ranked[:, 2:])[:count]])
 
 
 def _differences(
-    surrogate: SingleObjectiveSurrogate, x: Array, means: Array, points: Array
+    surrogate: SingleObjectiveSurrogate, x: Array, means: Array, points: Array, caution: float
 ) -> tuple[Array, Array]:
     """Each response's change from `x` as [point, response]: predicted, and cautiously so."""
     inputs, found = surrogate.encode(np.vstack([x, points])), []
     for i, model in surrogate.models.items():
         latent, cov = model.gp.mean_and_covariance(inputs)
         sds = np.sqrt((cov.diagonal() + cov[0, 0] - 2 * cov[0]).clip(min=0))
-        found.append(model.change(means[i], latent[0], latent + np.outer([0, _CAUTION], sds)))
+        found.append(model.change(means[i], latent[0], latent + np.outer([0, caution], sds)))
     predicted, cautious = np.stack(found, axis=-1)[:, 1:] * (points != x).any(axis=1)[:, np.newaxis]
     return predicted, cautious

@@ -101,6 +101,6 @@ class Screening:
             return sizes[0]
         if len(runs := runs[all_finite(runs)]) < (_FIRST_RUNS if self._evaluator.noisy else 2):
             return None
-        mean, variance = runs[:, 1:].mean(axis=0), runs[:, 1:].var(axis=0, ddof=1) / len(runs)
         power = self._summary.power_analysis(runs, objectives=1)
-        return power.sample_size(mean, variance, sizes, level, risk)
+        noise = np.maximum(runs[:, 1:].var(axis=0, ddof=1), power.least_noise)
+        return power.sample_size(runs[:, 1:].mean(axis=0), noise / len(runs), sizes, level, risk)

@@ -15,7 +15,6 @@ from desim.estimate import skewness
 from desim.estimate.intervals import robust_estimate
 from optimizers.auto.successive_halving import t_quantile
 
-RISK = 0.05  # that a test fails on some constraint, though the point has the margin asked for
 _SKEWED = 0.5
 _FAR = 100  # sds: with a floor so far down, the square root is as good as linear
 _NEAR = 4.0  # standard errors, within which a constraint takes a share of the risk
@@ -26,27 +25,29 @@ class PowerAnalysis:
     """From `runs[replication, constraint]` of the excesses, at or near the point in question.
 
     seen: the excesses in all calls so far. random: which of them may vary at one point.
+    least_noise: the variance of one run that must be allowed for, where none has shown.
     """
 
     def __init__(self, runs: Array, seen: Array, random: BoolArray) -> None:
         self._sorted, mean = np.sort(runs, axis=0), runs.mean(axis=0)
         # An event that has struck elsewhere is planned for as if it had struck here once.
         above = np.where(seen > self._sorted[-1], seen, np.inf).min(axis=0)
-        self._unseen = (np.ptp(runs, axis=0) == 0) & random & np.isfinite(above)
-        self._sorted[-1] = np.where(self._unseen, above, self._sorted[-1])
+        unseen = (np.ptp(runs, axis=0) == 0) & random & np.isfinite(above)
+        self._sorted[-1] = np.where(unseen, above, self._sorted[-1])
         mean, self._sd = self._sorted.mean(axis=0), self._sorted.std(axis=0, ddof=1)
+        self.least_noise = np.where(unseen, self._sd**2, 0)
         is_skewed = np.nan_to_num(skewness(self._sorted)) > _SKEWED
         lowest = np.minimum(seen.min(axis=0), self._sorted[0])
         self._floor = np.where(is_skewed, lowest, np.minimum(mean, 0) - _FAR * self._sd)
         self._slope = 0.5 / self._root(mean).clip(min=1e-150)
         self._is_constant = np.ptp(seen, axis=0) == 0
 
-    def target(self, mean: Array, variance: Array, runs: int, level: float) -> Array:
-        """The highest means with which a test is likely to pass; 0 where none is.
+    def target(self, mean: Array, variance: Array, runs: int, level: float, risk: float) -> Array:
+        """The highest means with which a test fails with this `risk`; 0 where it cannot pass.
 
         mean, variance: those of our estimate at the point.
         """
-        passing, likely = self._roots(mean, variance, runs, level, RISK)
+        passing, likely = self._roots(mean, variance, runs, level, risk)
         root = np.maximum(likely, _LEAST_ROOT * passing)
         return np.where((passing > 0) & (self._sd > 0), self._floor + root**2, 0.0)
 
@@ -77,7 +78,6 @@ class PowerAnalysis:
         typical = robust_estimate(self._sorted[rows], level)  # of a sample like ours, at that size
         width = self._root(np.asarray(typical.high)) - self._root(np.asarray(typical.mean))
         passing = self._root(0 * mean) - width
-        variance = np.where(self._unseen, self._sd**2 / count, variance)
         error = self._slope * np.sqrt(self._sd**2 / runs + variance)
         near = int((self._root(mean) + _NEAR * error > passing)[self._sd > 0].sum())
         return passing, passing - t_quantile(count + 1, risk / max(near, 1)) * error

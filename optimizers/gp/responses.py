@@ -18,7 +18,6 @@ _GROWTHS, _DEFAULT_GROWTH, _MIN_REPLICATED = np.geomspace(0.003, 30, 20), 0.1, 1
 _LOGIT_UNIT, _MAX_LOGIT = 5.0, 9.0  # logits tend to vary by a unit, where other targets do by 1
 _ITERATIONS, _STEP_SIZE = 2, 0.6  # for each fit; full steps oscillate
 _QUADRATURE_NODES = 15
-_RARE = 0.005  # stands for a share of 0, which has no logit
 
 
 class ResponseModel(ABC):
@@ -197,10 +196,10 @@ class BinaryResponse(ResponseModel):
     def change(self, value: float, here: float, there: Array) -> Array:
         from scipy.special import expit, logit
 
-        share = np.clip((value - self._low) / self._range, _RARE, 1 - _RARE)
-        return np.asarray(
-            self._range * (expit(logit(share) + _LOGIT_UNIT * (there - here)) - share)
-        )
+        share = (value - self._low) / self._range
+        if _ROUNDING < share < 1 - _ROUNDING:  # otherwise it has no logit, and the model's stands
+            there = there - here + logit(share) / _LOGIT_UNIT
+        return np.asarray(self._range * (expit(_LOGIT_UNIT * there) - share))
 
 
 def response_model(prior: Hyperprior, values: Array, is_constraint: bool) -> ResponseModel:
