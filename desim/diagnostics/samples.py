@@ -57,7 +57,11 @@ def _is_heavy(values: Array, tests: int) -> bool:
     """Hill's (1975) estimate of the tail's index is clearly below 2."""
     from scipy.special import gammainccinv
 
-    sizes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
+    values = values[np.isfinite(values)]
+    # Where most runs give one value, as for a rare event, the tail is that of the others.
+    if len(values) and 2 * (values == (usual := np.median(values))).sum() > len(values):
+        values = values - usual
+    sizes = np.sort(np.abs(values[values != 0]))
     if len(sizes) < _FEWEST_FOR_A_TAIL:
         return False
     count = math.ceil(math.sqrt(len(sizes)))

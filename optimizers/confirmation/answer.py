@@ -131,6 +131,8 @@ class Answer:
                     "could not show that it is. `decide` can go on to settle it."
                 )
                 diagnostics.append(Diagnostic("better_start", text))
+        if self._tester.evaluator.noisy:  # then the model does not seed itself
+            diagnostics = [each for each in diagnostics if each.code != "identical_replications"]
         for name in answer.named("violated"):
             text = f'The answer violates "{name}": {search.infeasibility_advice(name)}'
             diagnostics.append(Diagnostic("infeasible", text, severity="critical"))
