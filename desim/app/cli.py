@@ -26,6 +26,7 @@ from desim.display.spreadsheets import csv_text
 from desim.display.tables import Table
 from desim.errors import InputError, JournalError, ModelError, SimulationWarning
 from desim.execution.backends import worker_count
+from optimizers.confirmation.budget import SMALL_BUDGET
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -141,15 +142,20 @@ def optimize(
     method: Annotated[str | None, Option(help="Use this method and not the study's.")] = None,
     scenario: Annotated[str | None, Option(help="Plan for this scenario and not today.")] = None,
     roster: Annotated[Path | None, Option(help="Write the staff as CSV; - for stdout.")] = None,
+    decide: Annotated[
+        int | None, Option(min=1, help="Further calls, to settle what the search leaves unclear.")
+    ] = None,
 ) -> None:
     """Find the best settings, or the Pareto front of several objectives, and confirm them."""
     study = _load(study_name).for_scenario(scenario)
     if roster and study.is_tradeoff:
         raise InputError("--roster cannot apply to a Pareto front. --csv has each point's staff.")
     command = _StudyCommand(study, ["optimize", study_name], shared, roster=roster)
-    with command.running("optimizing", budget or study.budget) as options:
-        result = study.optimize(budget=budget, method=method, **options)
-    words = command.words(budget=budget, method=method, scenario=scenario, seed=result.seed)
+    with command.running("optimizing", (budget or study.budget) + (decide or 0)) as options:
+        result = study.optimize(budget=budget, method=method, decide=decide, **options)
+    words = command.words(
+        budget=budget, decide=decide, method=method, scenario=scenario, seed=result.seed
+    )
     if study.is_tradeoff:
         review = review_front(study, result, command.resamples)
         table = summaries.front_table(study, result)
@@ -262,9 +268,10 @@ class _StudyCommand:
     def deliver(
         self, result: Any, table: Table, review: Review, **makers: Callable[[], str]
     ) -> None:
-        """The review's diagnostics go above the table, and the result's other ones below it."""
+        """The review's diagnostics and a small budget go above the table, and others below it."""
         study = self._study
-        below = [each for each in result.diagnostics if each not in review.diagnostics]
+        above = [*review.diagnostics, *(d for d in result.diagnostics if d.code == SMALL_BUDGET)]
+        below = [each for each in result.diagnostics if each not in above]
         notes = [*table.notes, *warning_lines(below)]
         notes += [check.finding for check in review.checks if check.passed]
         if study.network:
@@ -272,7 +279,7 @@ class _StudyCommand:
         elif study.time_unit:
             notes.append(f"Times are in {study.time_unit}.")
         table = replace(table, notes=notes, details=[*table.details, *review.tables])
-        self._to.deliver(result, table, review.diagnostics, checks=review.to_json, **makers)
+        self._to.deliver(result, table, above, checks=review.to_json, **makers)
 
 
 def _dask_client(address: str) -> Any:

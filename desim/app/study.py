@@ -151,21 +151,26 @@ class Study:
         found.diagnostics[:0] = self._validate(next(iter(self.scenarios.values())), found.seed)
         return found
 
-    def optimize(self, scenario: str | None = None, **options: Any) -> Any:
+    def optimize(
+        self, scenario: str | None = None, decide: int | None = None, **options: Any
+    ) -> Any:
         """The Result of `optimizers.solve`, with its `options`, for today or for a `scenario`.
 
-        With several objectives it is the Front of `optimizers.tradeoff`.
+        With several objectives it is the Front of `optimizers.tradeoff`. With `decide`, its method
+        of that name then has so many further calls.
         """
         asked, problem = self._optimize_table(), self.for_scenario(scenario).problem
         assert problem is not None
         defaults = {"budget": asked.budget, "confirm": asked.confirm, "common": asked.common}
         if isinstance(problem, SeveralObjectives):
-            options = self._options(defaults | {"points": asked.points}, options)
-            result: Any = _pareto_front(problem, options)
-            answer = None
+            result: Any = _pareto_front(
+                problem, self._options(defaults | {"points": asked.points}, options)
+            )
         else:
             result = solve(problem, **self._options(defaults | {"method": self._method}, options))
-            answer = goals.answer_settings(result)
+        if decide and not result.interrupted:
+            result = _decided(result, decide, options)
+        answer = None if isinstance(result, Front) else goals.answer_settings(result)
         own = self.diagnostics if result.interrupted else self._validate(answer, result.seed)
         diagnostics = [*own, *result.diagnostics]
         return replace(result, warnings=formatted(diagnostics), diagnostics=diagnostics)
@@ -254,6 +259,13 @@ def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:
         settings=problem.settings,
         **options,
     )
+
+
+def _decided(result: Any, budget: int, options: Mapping[str, Any]) -> Any:
+    """`options` are the search's. Progress is counted on from its calls."""
+    report, done = options.get("progress"), result.calls
+    progress = report and (lambda calls: report(done + calls))
+    return result.decide(budget, executor=options.get("executor"), progress=progress)
 
 
 def _check_keys(asked: schema.OptimizeTable) -> None:

@@ -91,8 +91,8 @@ class Shortfall:
         text = (
             f'"{self.name}" depends on rare {_CAUSES[int(self.exposure.cause)]}, and the runs are '
             f"too short to have met enough of them. They could {what}, so intervals and verdicts "
-            f"allow for that. Use about {_rounded_up(enough):,} replications, or runs "
-            f"{_rounded_up(enough / self._runs):,} times as long."
+            f"allow for that. Use about {rounded_up(enough):,} replications, or runs "
+            f"{rounded_up(enough / self._runs):,} times as long."
         )
         return [Diagnostic("rare_heavy_event", text, self.name)]
 
@@ -143,6 +143,7 @@ def half_width(values: Array) -> Array:
     return np.asarray(2 * values.std(axis=0, ddof=1) / math.sqrt(len(values)))
 
 
-def _rounded_up(number: float) -> int:
+def rounded_up(number: float) -> int:
+    """To two digits."""
     unit = 10 ** max(math.floor(math.log10(number)) - 1, 0)
     return int(math.ceil(number / unit) * unit)

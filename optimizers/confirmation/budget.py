@@ -1,9 +1,9 @@
 """The diagnostic that a budget was too small, which names one that would do."""
 
-import math
 from collections.abc import Sequence
 
 from desim.diagnostics import Diagnostic
+from desim.diagnostics.heavy_events import rounded_up
 from optimizers.confirmation.runs import ConfirmationRuns
 from optimizers.evaluator import Evaluator
 from optimizers.gp.loop import free_variables
@@ -22,7 +22,7 @@ def too_small_to_search(evaluator: Evaluator, budget: int) -> list[Diagnostic]:
     enough = count * (_ENOUGH_IF_CONSTRAINED if evaluator.constrained else _ENOUGH)
     text = (
         f"The budget of {budget:,} is too small for {count} variable{'s' * (count > 1)}, so the "
-        f"answer may be far from the best. About {_rounded(enough):,} would do."
+        f"answer may be far from the best. About {rounded_up(enough):,} would do."
     )
     return [Diagnostic(SMALL_BUDGET, text)]
 
@@ -45,13 +45,7 @@ def too_small_to_decide(trials: Sequence[ConfirmationRuns]) -> list[Diagnostic]:
         return []
     which = f'"{next(iter(names))}"' + f" and {len(names) - 1} more" * (len(names) > 1)
     text = (
-        f"The budget was too small to decide {which}. About {_rounded(calls):,} more calls would "
-        f"do: decide({_rounded(calls)}), or --decide {_rounded(calls)} on the command line."
+        f"The budget was too small to decide {which}. About {rounded_up(calls):,} more calls would "
+        f"do: decide({rounded_up(calls)}), or --decide {rounded_up(calls)} on the command line."
     )
     return [Diagnostic(SMALL_BUDGET, text)]
-
-
-def _rounded(calls: float) -> int:
-    """Up, to two digits."""
-    unit = 10 ** max(int(math.log10(calls)) - 1, 0)
-    return int(math.ceil(calls / unit) * unit)

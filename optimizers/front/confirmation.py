@@ -64,7 +64,7 @@ class _Trial(ConfirmationRuns):
             outputs=run,
             diagnostics=self.diagnostics() + self.event_size_diagnostics,
             failures=len(self.failures),
-            _looks=[each.judged for each in (self, self.first) if each],
+            trial=self,
         )
 
     def changes_from(self, old: Self) -> tuple[list[Estimate], Array]:

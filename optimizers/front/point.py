@@ -7,7 +7,7 @@ from typing import Any, Self
 from desim.diagnostics import Diagnosed, Diagnostic
 from desim.errors import unknown_name
 from desim.estimate import Estimate
-from desim.run import Run
+from optimizers.confirmation.runs import ConfirmationRuns
 from optimizers.confirmation.verdicts import Verdict
 
 
@@ -41,6 +41,7 @@ class Point(Diagnosed):
         constraints: A Verdict under each constraint's text.
         outputs: Every output's Estimate.
         warnings: Reasons to distrust its confidence intervals. `diagnostics` has them as data.
+        trial: Its confirmation runs, for desim's own use.
 
     Example:
         >>> import optimizers
@@ -60,9 +61,7 @@ class Point(Diagnosed):
     outputs: Mapping[str, Estimate] = field(default_factory=dict, repr=False)
     diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
     failures: int = field(default=0, repr=False)  # confirming runs that had no result
-    _looks: Sequence[Run] = field(
-        default=(), repr=False
-    )  # its runs at their tests' levels, last first
+    trial: ConfirmationRuns | None = field(default=None, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """What the JSON stores."""
@@ -70,5 +69,5 @@ class Point(Diagnosed):
             name: each and dict(zip(each.texts, each, strict=True))
             for name, each in [("values", self.values), ("step", self.step)]
         }
-        stored = {name: value for name, value in self.stored_fields().items() if name != "_looks"}
+        stored = {name: value for name, value in self.stored_fields().items() if name != "trial"}
         return stored | named | {"outputs": dict(self.outputs)}

@@ -179,13 +179,14 @@ class Front(Tabular):
         """Of the problem's constraints and of the `limits`, by the last look to decide each."""
         if not isinstance(point.outputs, Run):
             raise InputError("The points were not confirmed, so none is shown to be feasible.")
+        trials = [point.trial, point.trial and point.trial.first]
+        looks = [each.judged for each in trials if each] or [point.outputs]
         found = {name: each.status for name, each in point.constraints.items()}
         for constraint in (
             c for text in limits for c in parse_constraint(text, point.outputs.labels)
         ):
             if constraint.sense == "==":
                 raise InputError(f'"{constraint.text}": a constraint here takes <= or >=.')
-            looks = point._looks or [point.outputs]
             seen = (status(constraint, run, partial=bool(point.failures)) for run in looks)
             own = next((each for each in seen if each != "unclear"), "unclear")
             if found.get(constraint.text, "unclear") == "unclear":

@@ -7,11 +7,10 @@ from desim.app.report.words import START_WORDS, Phrase, capitalized
 from desim.app.study import Study
 from desim.display.tables import Table
 from desim.estimate import Estimate
-from desim.run import Run, paired_difference
 from optimizers import Front
+from optimizers.confirmation.runs import difference
 from optimizers.front import display
 from optimizers.front.point import Point
-from optimizers.problem.expressions import objective_at
 
 CAPTION = (
     "The Pareto front that the search found. The bars are confidence intervals, from fresh "
@@ -92,8 +91,7 @@ def _against_start(study: Study, front: Front) -> list[str]:
 def _gain(front: Front, point: Point, start: Point) -> Estimate | None:
     """The paired difference in the second objective."""
     goal = front.problem.goals[1]
-    worse, better = (start.outputs, point.outputs)[:: goal.sign]
-    if point.failures or start.failures or not (isinstance(worse, Run) and isinstance(better, Run)):
+    worse, better = (start.trial, point.trial)[:: goal.sign]
+    if point.failures or start.failures or not (worse and better):
         return None
-    of_worse, of_better = (objective_at(goal.expression, run.settings) for run in (worse, better))
-    return paired_difference(worse, of_worse, better, of_better)
+    return difference(worse, better, goal.expression)

@@ -29,6 +29,7 @@ from desim.display.tables import Table
 from desim.estimate import Estimate
 from desim.run import Run
 from optimizers import Front, Problem, Result
+from optimizers.confirmation.budget import SMALL_BUDGET
 
 _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"}
 _DO_NOT_ACT = "Do not act on this yet. The model alone says:"
@@ -142,6 +143,13 @@ def _lead(
 ) -> str:
     # The first sentence says so already, if the answer is infeasible.
     own = [each.aside(each.context) if each.code == "infeasible" else each for each in own]
+    short = [each for each in own if each.code == SMALL_BUDGET]
+    first = " ".join([*map(str, short), *sentences[:1]])
+    sentences, own, caution = (
+        [first, *sentences[1:]],
+        [d for d in own if d not in short],
+        caution or bool(short),
+    )
     return html.lead(sentences, list(dict.fromkeys([*review.diagnostics, *own])), caution)
 
 
