@@ -113,7 +113,7 @@ class _Solution(Continuation):
             self.evaluator = evaluator = Evaluator(problem, runner, calls, common=common)
             self._tester = Tester(problem, evaluator, level, pairs, ConfirmationRuns)
             self._incumbents = incumbents = _Incumbents(evaluator)
-            reason = incumbents.run_method(method, MarginReserve(evaluator, extra, pairs).review)
+            reason = incumbents.run_method(method, MarginReserve(evaluator, extra, 1, pairs).review)
             summary, last = SearchSummary(evaluator.samples()), incumbents.best
             if summary.is_refuted(last) and (fallback := summary.fallback(last)) is not None:
                 incumbents.move_to(fallback, runner.calls)

@@ -15,7 +15,6 @@ from optimizers.confirmation.testing import Tester, Trial
 _PATIENCE = 0.3  # of the calls go to an unclear point, however unlikely it is to pass
 _PAIRED_SHARE = 1 / 8  # of the calls, at most, for a later point's paired runs
 _MIN_RETRY = 8  # calls, to leave a point that is only unclear
-_BINDING = 8.0  # half widths of slack, within which noise has set a constraint's margin
 _WORTH_A_RETEST = 3  # times the runs of the last test
 
 
@@ -76,12 +75,13 @@ class Decision(Generic[Trial]):
 
     def tighten(self, calls: int) -> None:
         """Trade the safety margin for a better objective, if `calls` allow a far smaller one."""
-        answer = self.answer
-        if not (answer and answer.is_met):
-            return
-        slacks = [each.slack for each in answer.verdicts.values()]
-        binds = any(each.mean < _BINDING * (each.mean - each.low) for each in slacks)
-        if binds and calls >= _WORTH_A_RETEST * len(answer.outcomes):
+        answer, has_margin = self.answer, bool(self._tester.problem.output_constraints)
+        if (
+            has_margin
+            and answer
+            and answer.is_met
+            and calls >= _WORTH_A_RETEST * len(answer.outcomes)
+        ):
             self._try_nearby(calls, outward=True)
 
     def offer(self, trial: Trial) -> None:

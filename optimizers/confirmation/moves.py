@@ -29,6 +29,7 @@ _CAUTION, _SLIGHT_CAUTION = 1.0, 0.25  # posterior sds of a difference, added to
 _UNDERSTATED = 0.5  # a smooth model understates how fast a constraint worsens, by about this share
 _SHARES_OF_THE_WAY = np.geomspace(0.01, 1, 60)
 _MIN_RELIEF = 0.5  # a move that cannot reach the targets must remove this share of the shortfall
+_MIN_GAIN = 0.001  # of the objective, for a move that feasibility does not need
 _STENCIL_SHARE, _STENCIL_SEEDS = 0.25, (2, 8)  # of the calls, for finite differences
 _MODEL_ERROR = 0.3  # of a predicted change
 
@@ -101,6 +102,8 @@ class Mover:
         if best[0] > (1 - _MIN_RELIEF) * shortfall:
             return None
         [change], [cautious] = _differences(surrogate, x, means, best[np.newaxis, 2:], 1)
+        if not shortfall and (2 * cautious - change)[0] > -_MIN_GAIN * abs(means[0]):
+            return None
         return Move(best[2:], change, (cautious - change) ** 2 + (_MODEL_ERROR * change) ** 2)
 
     def _by_differences(self, x: Array, means: Array, targets: Array, calls: int) -> Move | None:

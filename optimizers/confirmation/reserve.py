@@ -37,23 +37,28 @@ def calls_for_margins(
 class MarginReserve:
     """Gives those `calls` back to a search whose constraints prove noiseless, or far from binding.
 
-    runs: how many a test would then have.
+    objectives: how many of the responses are not constraints.
+    runs: how many a test would then have; 0 if the search cannot use calls that come late.
     """
 
-    def __init__(self, evaluator: Evaluator, calls: int, runs: int) -> None:
-        self._evaluator, self._calls, self._runs = evaluator, calls, runs
-        self._reviews = [0, _LATE * evaluator.budget] if calls else []
+    def __init__(self, evaluator: Evaluator, calls: int, objectives: int, runs: int = 0) -> None:
+        self._evaluator, self._calls, self._objectives, self._runs = (
+            evaluator,
+            calls,
+            objectives,
+            runs,
+        )
+        self._reviews = [0.0, _LATE * evaluator.budget][: bool(calls) * (1 + bool(runs))]
 
     def review(self) -> None:
         evaluator = self._evaluator
         if not self._reviews or evaluator.calls <= self._reviews[0]:
             return
-        is_late, samples = len(self._reviews) == 1, evaluator.samples()
-        del self._reviews[0]
-        needed = SearchSummary(samples).is_random[1:]
-        recent = samples.excess[-int(_RECENT * evaluator.calls) - 1 :]
+        is_late, samples = self._reviews.pop(0) > 0, evaluator.samples()
+        needed = SearchSummary(samples).is_random[self._objectives :]
+        recent = samples.responses[-int(_RECENT * evaluator.calls) - 1 :, self._objectives :]
         if is_late and all_finite(recent).all():
             error = recent.std(axis=0) / np.sqrt(self._runs)
-            needed &= (error == 0) | (recent.mean(axis=0) + _AMPLE * error > 0)
+            needed = needed & ((error == 0) | (recent.mean(axis=0) + _AMPLE * error > 0))
         if not needed.any():
             evaluator.budget, self._reviews = evaluator.budget + self._calls, []

@@ -17,19 +17,19 @@ from desim.errors import UnstableError
 from desim.estimate import Estimate
 from optimizers.confirmation.budget import too_small_to_decide
 from optimizers.confirmation.decision import Decision
-from optimizers.confirmation.fallback import SearchSummary
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, difference
 from optimizers.confirmation.testing import Tester
 from optimizers.confirmation.verdicts import verdicts
 from optimizers.evaluator import Evaluator
-from optimizers.front.display import grouped_diagnostics, signed
+from optimizers.front.display import grouped_diagnostics
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.front.point import ByObjective, Point
-from optimizers.front.selection import ParetoSet
+from optimizers.front.selection import ParetoSet, best_subset
 from optimizers.geometry.points import distinct
 from optimizers.problem.expressions import objective_at
 
 _PAIRED_SHARE = 0.4  # of the calls, under constraints
+_CALLS_FOR_A_VERDICT, _FEWEST_POINTS = 100, 5
 _NOT_WORTH_WIDENING = 0.25  # times the runs that the points have
 _ENOUGH_RUNS = 10  # to show an output's skew
 _CLEAR_GAIN = 2.0  # half widths, by which a gain shows a conflict that the search missed
@@ -106,51 +106,75 @@ class _Trial(ConfirmationRuns):
 
 
 class FrontConfirmation:
-    """Confirms the search's `proposal`, in one or more instalments."""
+    """Confirms the search's `proposal`, in one or more instalments.
+
+    may_thin: whether to leave points out, so that the others get enough runs for a verdict.
+    """
 
     def __init__(
-        self, problem: SeveralObjectives, evaluator: Evaluator, proposal: ParetoSet, level: float
+        self,
+        problem: SeveralObjectives,
+        evaluator: Evaluator,
+        proposal: ParetoSet,
+        level: float,
+        may_thin: bool,
     ) -> None:
-        self._problem, self._proposal = problem, proposal
+        self._problem, self._proposal, self._may_thin = problem, proposal, may_thin
         self._tester = Tester(problem, evaluator, level, 0, _Trial)
-        self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in proposal.points]
+        # Those that matter most to the front's shape come first.
+        count = len(proposal.points)
+        order = dict.fromkeys(
+            [
+                *best_subset(np.nan_to_num(proposal.values[:, : len(problem.goals)]), count - 1),
+                *range(count),
+            ]
+        )
+        self._before = [proposal.points[row] for row in order]
+        self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in self._before]
         self._extra: list[_Trial] = []  # any challengers, and then a start that the user gave
-        self._before = list(proposal.points)
 
     @property
-    def unconfirmed_points(self) -> int:
-        missing = sum(each.answer is None for each in self._decisions)
-        return missing and missing + self._problem.has_start
+    def has_begun(self) -> bool:
+        return any(each.answer for each in self._decisions)
 
-    def confirm(self, calls: int, *, thoroughly: bool) -> None:
-        """thoroughly: give all points any calls that feasibility does not need."""
+    def confirm(self, calls: int) -> None:
+        """Calls that feasibility does not need go to all points alike."""
         tester, end = self._tester, self._tester.calls + calls
         self._before = [each.x for each in self._decisions]
-        if self.unconfirmed_points:
+        if not self.has_begun:
             self._begin(calls)
-        # The safest come first, so that what they do not need is left to the others.
-        pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
-        for count, decision in zip(
-            range(len(pending), 0, -1), self._safest_first(pending), strict=True
-        ):
-            decision.settle((end - tester.calls) // count)
-        for decision in self._decisions if thoroughly else ():
-            for trial in (each for x in decision.tried if (each := tester.trial(x))):
-                tester.pursue(trial, (end - tester.calls) // 2, patience=0)
-        for decision in (each for each in pending if not (each.answer and each.answer.is_met)):
+        least = min(_CALLS_FOR_A_VERDICT, calls // _FEWEST_POINTS) * self._may_thin
+        pending = self._pending
+        for count, decision in zip(range(len(pending), 0, -1), pending, strict=True):
+            left = end - tester.calls
+            if decision.answer or 2 * left >= least:
+                decision.settle(min(max(left // count, least), left))
+        for decision in (each for each in self._pending if each.answer):
             decision.settle(end - tester.calls)
+        for x in (x for each in self._decisions for x in each.tried):
+            if trial := tester.trial(x):
+                tester.pursue(trial, (end - tester.calls) // 2, patience=0)
         trials = [each for each in self._candidates() if not each.is_rejected]
         left, runs = end - tester.calls, sum(len(each.outcomes) for each in trials)
-        if thoroughly and trials and left > _NOT_WORTH_WIDENING * runs:
+        if trials and left > max(_NOT_WORTH_WIDENING * runs, len(trials)):
             tester.widen(trials, left)
 
     def summary(self) -> ConfirmedFront:
-        proposed = self._candidates()
-        start = self._extra[-1] if self._problem.has_start else None
+        start = self._extra[-1] if self._problem.has_start and self._extra else None
         start = start and (self._tester.trial(start.x) or start)
         extra = [each for each in self._extra if not self._tester.trial(each.x)]
-        front = _confirmed(proposed, extra, start)
-        return front._replace(notes=[*self._moves(), *front.notes])
+        front, notes = _confirmed(self._candidates(), extra, start), self._moves()
+        if count := sum(each.answer is None for each in self._decisions):
+            notes.append(
+                f"Left out: {_points(count)} that no calls were left to confirm; `decide` can."
+            )
+        return front._replace(notes=[*notes, *front.notes], left_out=front.left_out or bool(count))
+
+    @property
+    def _pending(self) -> list[Decision[_Trial]]:
+        """Those that are untested come last."""
+        pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
+        return sorted(pending, key=lambda each: each.answer is None)
 
     def _begin(self, calls: int) -> None:
         """Paired runs, all in one batch so that workers share it."""
@@ -169,16 +193,6 @@ class FrontConfirmation:
         challengers = [x for x in proposal.challengers[:room] if not np.array_equal([x], start)]
         self._extra = tester.paired([*challengers, *start], tester.pairs)
 
-    def _safest_first(self, decisions: list[Decision[_Trial]]) -> list[Decision[_Trial]]:
-        if not decisions:
-            return []
-        summary, first = SearchSummary(self._tester.evaluator.samples()), len(self._problem.goals)
-        risks = (summary.means / summary.half_widths.clip(min=1e-100))[:, first:]
-        return sorted(
-            decisions,
-            key=lambda each: risks[(summary.points == each.x).all(axis=1)].max(initial=-1e300),
-        )
-
     def _candidates(self) -> list[_Trial]:
         """Each answer, and any point that it took over from and that has since passed."""
         trials = [each.answer for each in self._decisions]
@@ -186,28 +200,28 @@ class FrontConfirmation:
         return list(dict.fromkeys(filter(None, [*trials, *(t for t in tried if t and t.is_met)])))
 
     def _moves(self) -> list[str]:
-        pairs = [
-            (each, x)
-            for each, x in zip(self._decisions, self._before, strict=True)
-            if not np.array_equal(each.x, x)
-        ]
-        if not pairs:
+        """How many points have moved, and the most that any lost in each objective."""
+        pairs = zip(self._decisions, self._before, strict=True)
+        moves = [(each.answer, x) for each, x in pairs if each.answer and (each.x != x).any()]
+        if not moves:
             return []
-        count = f"{len(pairs)} point{'s' * (len(pairs) > 1)}"
-        text = f"Moved: {count} that lay too near a constraint for a verdict."
-        changes = [
-            new.changes_from(old)[0]
-            for decision, x in pairs
-            if (new := decision.answer)
-            and (old := self._tester.trial(x))
-            and new.is_usable
-            and old.is_usable
-        ]
         costs = []
-        for goal, own in zip(self._problem.goals, zip(*changes, strict=True), strict=False):
-            worst = max(own, key=lambda each, sign=goal.sign: sign * each.mean)  # type: ignore[misc]
-            costs += [f"{signed(worst)} in {goal.text}"] * bool(goal.sign * worst.mean > 0)
-        return [text, f"At most, that cost {' and '.join(costs)}." * bool(costs)]
+        for goal in self._problem.goals:
+            if exact := self._problem.formula(goal):
+                losses = [float(np.diff(exact(np.array([x, new.x])))[0]) for new, x in moves]
+            else:
+                olds = [(new, old) for new, x in moves if (old := self._tester.trial(x))]
+                losses = [
+                    goal.sign * float(difference(*each, goal.expression).mean) for each in olds
+                ]
+            if (worst := max((each for each in losses if each > 0), default=0)) > 0:
+                costs.append(f"{worst:.3g} in {goal.text}")
+        cost = f", at a cost of up to {' and '.join(costs)}" * bool(costs)
+        return [f"Moved: {_points(len(moves))}, to the safety margin that a verdict needs{cost}."]
+
+
+def _points(count: int) -> str:
+    return f"{count} point{'s' * (count > 1)}"
 
 
 def _confirmed(
@@ -229,7 +243,7 @@ def _confirmed(
         "another dominated": max(len(contenders) - len(kept), 0),
     }
     notes = [
-        f"Left out: {count} point{'s' * (count > 1)} that {why} on fresh runs."
+        f"Left out: {_points(count)} that {why} on fresh runs."
         for why, count in dropped.items()
         if count
     ]

@@ -14,7 +14,7 @@ from desim.execution.backends import Workers
 from desim.files import FilePath
 from desim.outputs import Model, Settings
 from optimizers.auto.starts import pilot_run
-from optimizers.confirmation.reserve import calls_for_margins, confirmation_calls
+from optimizers.confirmation.reserve import MarginReserve, calls_for_margins, confirmation_calls
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS
 from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
@@ -99,8 +99,9 @@ def tradeoff(
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
     reserve = confirmation_calls(_CONFIRMING_SHARE if confirm is None else confirm, budget)
     count = _point_count(problem, points, budget, reserve)
-    if confirm is None:
-        reserve += calls_for_margins(problem, budget, reserve, _CONSTRAINED_SHARE)
+    extra = (
+        calls_for_margins(problem, budget, reserve, _CONSTRAINED_SHARE) if confirm is None else 0
+    )
     tracing = _Tracing(
         problem,
         seed,
@@ -111,7 +112,7 @@ def tradeoff(
         timeout=timeout,
         version=version,
     )
-    tracing.search(budget, reserve, count, common, level)
+    tracing.search(budget, (reserve, extra), count, points is None, common, level)
     return tracing.result()
 
 
@@ -120,34 +121,40 @@ class _Tracing(Continuation):
 
     problem: SeveralObjectives
 
-    def search(self, budget: int, reserve: int, count: int, common: bool, level: float) -> None:
-        self._count, self._level = count, level
+    def search(
+        self,
+        budget: int,
+        kept: tuple[int, int],
+        count: int,
+        may_thin: bool,
+        common: bool,
+        level: float,
+    ) -> None:
+        """kept: the calls for confirming, and further ones for the constraints' margins."""
+        self._count, self._may_thin, self._level, (reserve, extra) = count, may_thin, level, kept
         self._confirmation: FrontConfirmation | None = None
         repeats = int(common and reserve > 0)  # a check that equal streams give equal results
         with self.running(budget) as runner:
-            calls = budget - reserve - repeats
+            calls = budget - reserve - extra - repeats
             self.evaluator = evaluator = Evaluator(self.problem, runner, calls, common=common)
             self._search = _FrontSearch(self.problem, evaluator, count)
-            self._search.run()
+            self._search.run(MarginReserve(evaluator, extra, len(self.problem.goals)).review)
             if repeats:
                 runner.check_determinism()
             if reserve:
-                evaluator.budget = evaluator.calls + reserve
-                self._confirm(reserve, thoroughly=False)
+                left = budget - runner.calls if self.problem.output_constraints else reserve
+                evaluator.budget = evaluator.calls + left
+                self._decide(left)
 
     def _decide(self, calls: int) -> None:
-        self._confirm(calls, thoroughly=True)
-
-    def _confirm(self, calls: int, *, thoroughly: bool) -> None:
         self._confirmation = self._confirmation or FrontConfirmation(
-            self.problem, self.evaluator, self._search.proposal, self._level
+            self.problem, self.evaluator, self._search.proposal, self._level, self._may_thin
         )
-        self._confirmation.confirm(calls, thoroughly=thoroughly)
+        self._confirmation.confirm(calls)
 
     def _unconfirmed_points(self) -> int:
-        if self._confirmation:
-            return self._confirmation.unconfirmed_points
-        return len(self._search.proposal.points) + self.problem.has_start
+        has_begun = self._confirmation and self._confirmation.has_begun
+        return 0 if has_begun else len(self._search.proposal.points) + self.problem.has_start
 
     def result(self, added: Sequence[Diagnostic] = ()) -> Front:
         box, proposal = self._search.box, self._search.proposal
@@ -190,10 +197,11 @@ class _FrontSearch:
         unknown = np.full((1, len(problem.goals)), np.nan)
         self.proposal = ParetoSet(problem.space.start[np.newaxis], unknown)
 
-    def run(self) -> ParetoSet:
+    def run(self, after_each: Callable[[], None]) -> ParetoSet:
         with suppress(BudgetExhausted):
             for proposal in self._incumbents():
                 self.proposal = proposal
+                after_each()
         if not np.isfinite(self._evaluator.samples().objective).any():
             raise UnstableError("The search found no stable setting. Give a stable start.")
         return self.proposal

@@ -7,7 +7,7 @@ import numpy as np
 
 from desim.arrays import Array
 from desim.cycles import Cycles
-from desim.cycles.batching import Batching
+from desim.cycles.batching import Batching, is_adequate_warmup
 from desim.diagnostics.stationarity import Backlog
 from desim.diagnostics.statistics import (
     BACKLOG,
@@ -82,6 +82,9 @@ def reported(network: NetworkSpec, setting: Setting, run: Cycles) -> Cycles:
     """Report a replication's statistics, and return it with what it showed of its settling time."""
     if run.tails is not None:
         report_statistics(_growth_statistics(network, run, run.tails))
+        # A run that is long enough to need no warm-up is a fair sample, however it was cut off.
+        if is_adequate_warmup(0, network.run_length.settling(setting), float(run.lengths.sum())):
+            run = replace(run, count=run.count + 1, cut_off=0, cut_length=0.0, tails=None)
     if (cut := run.stretches) is not None and not cut.independent:
         if run.has_short_warmup:
             settling = network.run_length.settling_in_hindsight(setting, _occupancy(network, run))
