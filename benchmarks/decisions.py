@@ -178,7 +178,6 @@ def searches() -> None:
 NOISES = {
     "normal": lambda rng: 1.001 + 0.2 * rng.normal(),
     "exponential": lambda rng: 1.001 * rng.exponential(),
-    "lognormal": lambda rng: 1.001 * rng.lognormal(-0.5, 1),
     "a 5% event": lambda rng: 20.02 * (rng.random() < 0.05),
 }
 

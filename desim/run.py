@@ -1,6 +1,7 @@
 """The replications of one setting, and the confidence intervals that they give."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from operator import itemgetter
@@ -168,6 +169,12 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     @cached_property
     def _declared_changes(self) -> list[tuple[str, Value]]:
         return list(self._checks.heavy_events.changes(self.cycles if self._parts else None))
+
+    def at_level(self, level: float) -> "Run":
+        """The same replications, with intervals at another confidence `level`."""
+        other = copy(self)
+        other.level, other._whole_replications = level, self._whole_replications
+        return other
 
     def basis(self) -> str:
         """What the estimates rest on, such as "30 replications"."""

@@ -12,6 +12,7 @@ from desim.diagnostics import Diagnostic, formatted, warn_of
 from desim.errors import InputError, unknown_name
 from desim.execution.runner import Runner
 from optimizers.confirmation.budget import SMALL_BUDGET
+from optimizers.confirmation.testing import Tester
 from optimizers.evaluator import Evaluator
 from optimizers.problem import Problem
 
@@ -27,6 +28,7 @@ class Continuation(ABC):
     """
 
     evaluator: Evaluator
+    tester: Tester[Any]
 
     def __init__(self, problem: Problem, seed: int | None, **options: Any) -> None:
         self.problem, self.seed, self._options = problem, seed, options
@@ -51,7 +53,7 @@ class Continuation(ABC):
         self.calls += runner.calls
         found = [*self._earlier, *runner.diagnostics(), *runner.timeout_diagnostics()]
         self._earlier = list(dict.fromkeys(found))
-        del self.evaluator.runner
+        self.tester.detach()
 
     def continued(self, budget: int, options: dict[str, Any]) -> Self:
         """A copy that has spent up to `budget` further calls. This one does not change."""
@@ -64,7 +66,7 @@ class Continuation(ABC):
         later = deepcopy(self, {id(each): each for each in shared})
         later._options |= options
         with later.running(budget) as runner:
-            later.evaluator.runner, later.evaluator.budget = runner, later.evaluator.calls + budget
+            later.tester.attach(runner, budget)
             later._decide(budget)
         spent = later.calls - self.calls
         later.decided = (

@@ -111,7 +111,7 @@ class _Solution(Continuation):
         with self.running(budget) as runner:
             calls = budget - reserve - extra - repeats
             self.evaluator = evaluator = Evaluator(problem, runner, calls, common=common)
-            self._tester = Tester(problem, evaluator, level, pairs, ConfirmationRuns)
+            self.tester = Tester(problem, evaluator, level, pairs, ConfirmationRuns)
             self._incumbents = incumbents = _Incumbents(evaluator)
             reason = incumbents.run_method(method, MarginReserve(evaluator, extra, 1, pairs).review)
             summary, last = SearchSummary(evaluator.samples()), incumbents.best
@@ -122,14 +122,14 @@ class _Solution(Continuation):
             if common and repeats + evaluator.remaining:
                 runner.check_determinism()
             if reserve:
-                evaluator.budget = evaluator.calls + (left := budget - runner.calls)
-                self._answer = Answer(self._tester, incumbents.best)
+                self.tester.attach(runner, left := budget - runner.calls)
+                self._answer = Answer(self.tester, incumbents.best)
                 self._answer.confirm(left, thoroughly=False)
 
     def _decide(self, calls: int) -> None:
         if self._unconfirmed_points():
-            self._tester.pairs = calls // (8 if self.problem.output_constraints else 2)
-        self._answer = self._answer or Answer(self._tester, self._incumbents.best)
+            self.tester.pairs = calls // (8 if self.problem.output_constraints else 2)
+        self._answer = self._answer or Answer(self.tester, self._incumbents.best)
         self._answer.confirm(calls, thoroughly=True)
 
     def _unconfirmed_points(self) -> int:
@@ -148,7 +148,7 @@ class _Solution(Continuation):
                 found.append(_not_confirmed(error))
         if confirmed is None:
             value = incumbents.history(problem)[-1].value
-            confirmed = unconfirmed(problem, incumbents.best, value, self._tester.level)
+            confirmed = unconfirmed(problem, incumbents.best, value, self.tester.level)
         elif not np.array_equal(confirmed.x, incumbents.best):
             incumbents.move_to(confirmed.x, self.calls, problem.sign * confirmed.value.mean)
         reason = "Interrupted: this is the best point so far." if self.interrupted else self._reason

@@ -27,9 +27,9 @@ def too_small_to_search(evaluator: Evaluator, budget: int) -> list[Diagnostic]:
     return [Diagnostic(SMALL_BUDGET, text)]
 
 
-def too_small_to_decide(trials: Sequence[ConfirmationRuns]) -> list[Diagnostic]:
-    """For those that are unclear only for lack of runs."""
-    calls, names = 0.0, dict[str, None]()
+def too_small_to_decide(trials: Sequence[ConfirmationRuns], untested: int = 0) -> list[Diagnostic]:
+    """For those that are unclear only for lack of runs, and so many `untested` points."""
+    calls, names = untested * _TO_MOVE / 2, dict[str, None]()
     for trial in (each for each in trials if each.is_open):
         unclear = {name: trial.verdicts[name].more_runs for name in trial.named("unclear")}
         if not any(unclear.values()):
@@ -41,11 +41,14 @@ def too_small_to_decide(trials: Sequence[ConfirmationRuns]) -> list[Diagnostic]:
             to_move = max(_TO_MOVE + _TO_MOVE_PER_VARIABLE * size, 4 * len(trial.outcomes))
             needed = min(max(needed, _TO_MOVE // 4), to_move)
         calls, names = calls + needed, names | dict.fromkeys(unclear)
-    if not names:
+    if not calls:
         return []
-    which = f'"{next(iter(names))}"' + f" and {len(names) - 1} more" * (len(names) > 1)
+    more = f" and {len(names) - 1} more" * (len(names) > 1)
+    tasks = [f'decide "{name}"{more}' for name in list(names)[:1]]
+    tasks += [f"confirm {untested} further point{'s' * (untested > 1)}"] * bool(untested)
+    enough = rounded_up(calls)
     text = (
-        f"The budget was too small to decide {which}. About {rounded_up(calls):,} more calls would "
-        f"do: decide({rounded_up(calls)}), or --decide {rounded_up(calls)} on the command line."
+        f"The budget was too small to {', or to '.join(tasks)}. About {enough:,} more calls "
+        f"would do: decide({enough}), or --decide {enough} on the command line."
     )
     return [Diagnostic(SMALL_BUDGET, text)]

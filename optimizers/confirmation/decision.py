@@ -42,9 +42,10 @@ class Decision(Generic[Trial]):
             [trial] = tester.paired([self.x], calls)
             self.offer(tester.keep(trial))
             return
+        can_move = tester.problem.space.directions.size
         while (left := end - tester.calls) > 0:
             if answer := self.answer:
-                answer = tester.pursue(answer, left, _PATIENCE)
+                answer = tester.pursue(answer, left, _PATIENCE if can_move else 1)
                 if answer.is_met:
                     return
             if not self._try_nearby(end - tester.calls):

@@ -59,7 +59,7 @@ class ConfirmationRuns:
 
     @cached_property
     def run(self) -> Run:
-        return self.run_of(self.outcomes, self.level)
+        return self.run_of(self.outcomes)
 
     @cached_property
     def value(self) -> Estimate:
@@ -74,8 +74,7 @@ class ConfirmationRuns:
     def judged(self) -> Run:
         """The runs, at the level at which constraints are judged."""
         runs, level = len(self.outcomes), first_look_level(self.level, self.attempt)
-        level = self.later_level(runs) if self.first else level
-        return self.run if level == self.level else self.run_of(self.outcomes, level)
+        return self.run.at_level(self.later_level(runs) if self.first else level)
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -144,10 +143,10 @@ class ConfirmationRuns:
             )
         ]
 
-    def run_of(self, outcomes: Sequence[Outcome], level: float) -> Run:
+    def run_of(self, outcomes: Sequence[Outcome]) -> Run:
         usable = [each for each in outcomes if not isinstance(each, UnstableError)]
         settings = self.problem.settings_at(self.x)
-        return Run(self.problem.model, settings, usable, self.seed, level, self.elsewhere)
+        return Run(self.problem.model, settings, usable, self.seed, self.level, self.elsewhere)
 
     def diagnostics(self) -> list[Diagnostic]:
         found = list(self.run.diagnostics)
@@ -174,7 +173,7 @@ def difference(
     one, other = (
         trial.run
         if trial.paired is trial.outcomes and len(pairs) == trial.run.n
-        else trial.run_of(own, trial.level)
+        else trial.run_of(own)
         for trial, own in zip((first, second), zip(*pairs, strict=True), strict=True)
     )
     return paired_difference(

@@ -4,6 +4,7 @@ Each tested point runs on the same first streams, so that points can be compared
 of its runs are on streams of its own. Those may later guide a move, since no later test uses them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
@@ -13,6 +14,7 @@ import numpy as np
 
 from desim.arrays import Array
 from desim.execution.jobs import Job, Outcome
+from desim.execution.runner import Runner
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns
 from optimizers.evaluator import CONFIRMATION, Evaluator
 from optimizers.problem import Problem
@@ -21,7 +23,7 @@ Trial = TypeVar("Trial", bound=ConfirmationRuns)
 
 _OWN_STREAMS = CONFIRMATION + 10**9
 _FUTILITY_SHARE, _MIN_FUTILITY_RUNS = 1 / 3, 8  # of a test, after which a hopeless one stops
-_LOOKS = 4, 16  # the fewest and the most, if a pursuit takes all of its calls
+_MOST_LOOKS = 16  # in one pursuit. Otherwise each look doubles the sample.
 
 
 class Tester(Generic[Trial]):
@@ -39,9 +41,18 @@ class Tester(Generic[Trial]):
         self._searched: dict[str, Array] = {}
         self._seen: dict[str, Array] = {}
 
+    def attach(self, runner: Runner, budget: int) -> None:
+        """Make up to so many further calls, with this runner."""
+        self._runner = runner
+        self._evaluator.attach(runner, budget)
+
+    def detach(self) -> None:
+        vars(self).pop("_runner", None)
+        self._evaluator.detach()
+
     @property
     def calls(self) -> int:
-        return self._evaluator.runner.calls
+        return self._runner.calls
 
     @property
     def evaluator(self) -> Evaluator:
@@ -63,7 +74,7 @@ class Tester(Generic[Trial]):
             first = CONFIRMATION + numbers.start if self._evaluator.common else self._next_paired
             jobs += self._jobs(x, first, len(numbers))
             self._next_paired += len(numbers)
-        outcomes = iter(list(self._evaluator.runner.run(jobs)))
+        outcomes = iter(list(self._runner.run(jobs)))
         for x, numbers in zip(points, missing, strict=True):
             self._paired[_key(x)] = [
                 *self._paired.get(_key(x), ()),
@@ -89,13 +100,16 @@ class Tester(Generic[Trial]):
 
     def pursue(self, trial: Trial, calls: int, patience: float) -> Trial:
         """Add runs until it is decided; after a share `patience` of them, only if it may pass."""
-        end, spent = self.calls + calls, 0
+        end, patient_until = self.calls + calls, self.calls + math.ceil(patience * calls)
         while trial.is_open and (left := end - self.calls) > 0:
-            if spent >= patience * calls and 2 * trial.runs_to_pass > left:
+            if self.calls < patient_until:
+                most = patient_until - self.calls
+            elif 2 * trial.runs_to_pass <= left:
+                most = min(max(math.ceil(trial.runs_to_pass), left // 2), left)
+            else:
                 break
-            step = np.clip(len(trial.outcomes) // 2, calls // _LOOKS[1], calls // _LOOKS[0]) + 1
-            trial = self.keep(trial.extended(self._own(trial.x, min(int(step), left))))
-            spent += step
+            step = min(max(len(trial.outcomes), calls // _MOST_LOOKS), most)
+            trial = self.keep(trial.extended(self._own(trial.x, step)))
         return trial
 
     def widen(self, trials: Sequence[Trial], calls: int) -> None:
@@ -114,7 +128,7 @@ class Tester(Generic[Trial]):
         return trial
 
     def _new(self, x: Array, outcomes: Sequence[Outcome], attempt: int) -> Trial:
-        seed, paired = self._evaluator.runner.seed, self._paired[_key(x)]
+        seed, paired = self._runner.seed, self._paired[_key(x)]
         return self._kind(self.problem, x, outcomes, paired, seed, self.level, self._seen, attempt)
 
     def _note_outputs(self) -> None:
@@ -132,7 +146,7 @@ class Tester(Generic[Trial]):
     def _own(self, x: Array, runs: int) -> list[Outcome]:
         jobs = self._jobs(x, self._next_own, runs)
         self._next_own += runs
-        outcomes = list(self._evaluator.runner.run(jobs))
+        outcomes = list(self._runner.run(jobs))
         self._unshared += [(x, *each) for each in zip(jobs, outcomes, strict=True)]
         return outcomes
 

@@ -110,5 +110,7 @@ def _verdict(
 
 def _sides(constraint: Constraint, values: Mapping[str, Any]) -> Value:
     """The left side and the slack, as two rows."""
-    sides = np.broadcast_arrays(constraint.left(values), -constraint.excess(values))
-    return np.reshape(sides, (2, -1))
+    left, slack = constraint.left(values), -constraint.excess(values)
+    sides = np.empty((2, *np.shape(slack)))
+    sides[0], sides[1] = left, slack
+    return sides.reshape(2, -1)

@@ -140,7 +140,7 @@ class Evaluator:
         self.rng = Streams(runner.seed, METHOD_STREAM)["method"]
         self.noisy = False
         self.notes: list[str] = []
-        self._problem, self.runner = problem, runner
+        self._problem, self._runner = problem, runner
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
         self._responses: list[Array | None] = []
@@ -205,6 +205,14 @@ class Evaluator:
         runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
         return Batch(runs[:, 0], runs[:, 1:])
 
+    def attach(self, runner: Runner, budget: int) -> None:
+        """Go on with this runner, for so many more calls."""
+        self._runner, self.budget = runner, self.calls + budget
+
+    def detach(self) -> None:
+        """Let go of a runner that has closed, so that this can be copied and pickled."""
+        del self._runner
+
     def add(self, x: Array, job: Job, outcome: Outcome) -> None:
         """Take in a call that was made elsewhere, and so was not paid for from this budget."""
         self._record(x + 0.0, job.replication - SEARCH, job, outcome)
@@ -239,7 +247,7 @@ class Evaluator:
             Job(settings[key], SEARCH + (number if self.common else call), False)
             for call, (key, number) in enumerate(new, start=self.calls)
         ]
-        for outcome, job, (key, number) in zip(self.runner.run(jobs), jobs, new, strict=True):
+        for outcome, job, (key, number) in zip(self._runner.run(jobs), jobs, new, strict=True):
             self._record(new[key, number], number, job, outcome)
             self._unused_replication = max(self._unused_replication, number + 1)
 

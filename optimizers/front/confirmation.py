@@ -20,7 +20,6 @@ from optimizers.confirmation.decision import Decision
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, difference
 from optimizers.confirmation.testing import Tester
 from optimizers.confirmation.verdicts import verdicts
-from optimizers.evaluator import Evaluator
 from optimizers.front.display import grouped_diagnostics
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.front.point import ByObjective, Point
@@ -29,7 +28,7 @@ from optimizers.geometry.points import distinct
 from optimizers.problem.expressions import objective_at
 
 _PAIRED_SHARE = 0.4  # of the calls, under constraints
-_CALLS_FOR_A_VERDICT, _FEWEST_POINTS = 100, 5
+_CALLS_FOR_A_VERDICT, _FEWEST_POINTS = 70, 5
 _NOT_WORTH_WIDENING = 0.25  # times the runs that the points have
 _ENOUGH_RUNS = 10  # to show an output's skew
 _CLEAR_GAIN = 2.0  # half widths, by which a gain shows a conflict that the search missed
@@ -43,7 +42,7 @@ class ConfirmedFront(NamedTuple):
     left_out: bool = False  # whether a constraint or a failure cut it down
 
 
-class _Trial(ConfirmationRuns):
+class FrontTrial(ConfirmationRuns):
     """The confirmation runs of one point, and their paired comparisons with another's."""
 
     problem: SeveralObjectives
@@ -114,13 +113,12 @@ class FrontConfirmation:
     def __init__(
         self,
         problem: SeveralObjectives,
-        evaluator: Evaluator,
+        tester: Tester[FrontTrial],
         proposal: ParetoSet,
-        level: float,
         may_thin: bool,
     ) -> None:
         self._problem, self._proposal, self._may_thin = problem, proposal, may_thin
-        self._tester = Tester(problem, evaluator, level, 0, _Trial)
+        self._tester = tester
         # Those that matter most to the front's shape come first.
         count = len(proposal.points)
         order = dict.fromkeys(
@@ -131,7 +129,7 @@ class FrontConfirmation:
         )
         self._before = [proposal.points[row] for row in order]
         self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in self._before]
-        self._extra: list[_Trial] = []  # any challengers, and then a start that the user gave
+        self._extra: list[FrontTrial] = []  # any challengers, and then a start that the user gave
 
     @property
     def has_begun(self) -> bool:
@@ -163,15 +161,12 @@ class FrontConfirmation:
         start = self._extra[-1] if self._problem.has_start and self._extra else None
         start = start and (self._tester.trial(start.x) or start)
         extra = [each for each in self._extra if not self._tester.trial(each.x)]
-        front, notes = _confirmed(self._candidates(), extra, start), self._moves()
-        if count := sum(each.answer is None for each in self._decisions):
-            notes.append(
-                f"Left out: {_points(count)} that no calls were left to confirm; `decide` can."
-            )
-        return front._replace(notes=[*notes, *front.notes], left_out=front.left_out or bool(count))
+        untested = sum(each.answer is None for each in self._decisions)
+        front = _confirmed(self._candidates(), extra, start, untested)
+        return front._replace(notes=[*self._moves(), *front.notes])
 
     @property
-    def _pending(self) -> list[Decision[_Trial]]:
+    def _pending(self) -> list[Decision[FrontTrial]]:
         """Those that are untested come last."""
         pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
         return sorted(pending, key=lambda each: each.answer is None)
@@ -193,7 +188,7 @@ class FrontConfirmation:
         challengers = [x for x in proposal.challengers[:room] if not np.array_equal([x], start)]
         self._extra = tester.paired([*challengers, *start], tester.pairs)
 
-    def _candidates(self) -> list[_Trial]:
+    def _candidates(self) -> list[FrontTrial]:
         """Each answer, and any point that it took over from and that has since passed."""
         trials = [each.answer for each in self._decisions]
         tried = [self._tester.trial(x) for each in self._decisions for x in each.tried]
@@ -225,7 +220,10 @@ def _points(count: int) -> str:
 
 
 def _confirmed(
-    proposed: list[_Trial], extra: list[_Trial], start_trial: _Trial | None
+    proposed: list[FrontTrial],
+    extra: list[FrontTrial],
+    start_trial: FrontTrial | None,
+    untested: int,
 ) -> ConfirmedFront:
     if not (usable := [each for each in proposed if each.is_usable]):
         raise UnstableError(f"No point had a result in most of its runs. {proposed[0].failures[0]}")
@@ -253,7 +251,7 @@ def _confirmed(
         notes.append(f"With {runs} runs a point, intervals of a skewed output may be too narrow.")
     if start_trial and start is None:
         notes.append("The model is unstable at the start.")
-    diagnostics = too_small_to_decide(kept) + grouped_diagnostics(points, start)
+    diagnostics = too_small_to_decide(kept, untested) + grouped_diagnostics(points, start)
     if not contenders:
         violated = next(k for k, each in points[0].constraints.items() if each.status == "violated")
         text = f'No setting was confirmed to meet the constraints. This one violates "{violated}".'
@@ -261,7 +259,8 @@ def _confirmed(
     if len(proposed) == 1 < len(points):
         text = "Fresh runs showed a conflict that the search missed. Raise the budget."
         diagnostics.insert(0, Diagnostic("missed_conflict", text))
-    return ConfirmedFront(points, start, notes, diagnostics, len(feasible) < len(proposed))
+    left_out = len(feasible) < len(proposed) + untested
+    return ConfirmedFront(points, start, notes, diagnostics, left_out)
 
 
 def unconfirmed(problem: SeveralObjectives, proposal: ParetoSet, level: float) -> ConfirmedFront:

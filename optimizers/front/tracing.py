@@ -16,9 +16,10 @@ from desim.outputs import Model, Settings
 from optimizers.auto.starts import pilot_run
 from optimizers.confirmation.reserve import MarginReserve, calls_for_margins, confirmation_calls
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS
+from optimizers.confirmation.testing import Tester
 from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
-from optimizers.front.confirmation import FrontConfirmation, unconfirmed
+from optimizers.front.confirmation import FrontConfirmation, FrontTrial, unconfirmed
 from optimizers.front.objectives import SeveralObjectives, Texts
 from optimizers.front.region import SearchBox
 from optimizers.front.result import Front
@@ -131,24 +132,25 @@ class _Tracing(Continuation):
         level: float,
     ) -> None:
         """kept: the calls for confirming, and further ones for the constraints' margins."""
-        self._count, self._may_thin, self._level, (reserve, extra) = count, may_thin, level, kept
+        self._count, self._may_thin, (reserve, extra) = count, may_thin, kept
         self._confirmation: FrontConfirmation | None = None
         repeats = int(common and reserve > 0)  # a check that equal streams give equal results
         with self.running(budget) as runner:
             calls = budget - reserve - extra - repeats
             self.evaluator = evaluator = Evaluator(self.problem, runner, calls, common=common)
+            self.tester = Tester(self.problem, evaluator, level, 0, FrontTrial)
             self._search = _FrontSearch(self.problem, evaluator, count)
             self._search.run(MarginReserve(evaluator, extra, len(self.problem.goals)).review)
             if repeats:
                 runner.check_determinism()
             if reserve:
                 left = budget - runner.calls if self.problem.output_constraints else reserve
-                evaluator.budget = evaluator.calls + left
+                self.tester.attach(runner, left)
                 self._decide(left)
 
     def _decide(self, calls: int) -> None:
         self._confirmation = self._confirmation or FrontConfirmation(
-            self.problem, self.evaluator, self._search.proposal, self._level, self._may_thin
+            self.problem, self.tester, self._search.proposal, self._may_thin
         )
         self._confirmation.confirm(calls)
 
@@ -161,7 +163,7 @@ class _Tracing(Continuation):
         if self._confirmation and not self._unconfirmed_points():
             front = self._confirmation.summary()
         else:
-            front = unconfirmed(self.problem, proposal, self._level)
+            front = unconfirmed(self.problem, proposal, self.tester.level)
         notes = [*(box.notes(proposal.points) if box else []), self.decided, *front.notes]
         found = [*(box.diagnostics(proposal.points) if box else []), *front.diagnostics]
         lead = _ONE_POINT * (len(front.points) == 1 < self._count and not front.left_out)

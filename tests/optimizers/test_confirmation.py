@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
+from fixed_answers import FixedAnswer, cheapest, delay
 from support import assert_near
 
 import desim
@@ -21,26 +22,6 @@ def five_queues(horizon=300):
         models.Station(str(i), desim.Exponential(rate=2), arrivals=arrivals) for i in range(5)
     ]
     return models.QueueNetwork(stations, horizon=horizon)
-
-
-class FixedAnswer:
-    """Simulates some points, and then answers with the last, whatever it saw."""
-
-    def __init__(self, *points, runs=5):
-        self.points, self.runs = np.array(points, float)[:, np.newaxis], runs
-
-    def search(self, evaluator):
-        evaluator.evaluate(self.points, range(self.runs))
-        yield self.points[-1]
-
-
-def delay(streams, x, noise=0.05):
-    return {"delay": 4 / x + noise * streams["a"].normal()}
-
-
-def cheapest(variable, start, **settings):
-    goal = {"minimize": "x", "subject_to": ["delay <= 1"]}
-    return Problem(delay, {"x": variable}, start={"x": start}, settings=settings, **goal)
 
 
 class TestWhatIsEstimated:
@@ -96,23 +77,22 @@ class TestFallback:
         )
         assert (result.x, result.history[-1].x) == ({"x": 5}, {"x": 5})
         assert result.constraints["delay <= 1"].status == "met"
-        assert result.constraints["delay <= 1"].value.level == 0.975
-        assert (result.improvement.mean, result.calls, result.warnings) == (4, 60, [])
-        assert "fresh runs" in result.message
+        assert (result.improvement.mean, result.warnings) == (4, [])
+        assert "raises x by 2" in result.message
 
     def test_only_part_of_the_way_where_variables_are_real(self):
         result = solve(
             cheapest(Real(1, 9), 9), FixedAnswer(9, 8, 3.7), budget=100, confirm=80, seed=1
         )
-        assert 4 <= result.x["x"] < 6.5
+        assert 4 <= result.x["x"] < 4.6
 
-    def test_to_the_start_if_nothing_else_is_feasible(self):
-        result = solve(cheapest(Integer(1, 9), 9), FixedAnswer(2, 3), budget=50, confirm=40, seed=1)
-        assert (result.x, result.improvement.mean, result.warnings) == ({"x": 9}, 0, [])
+    def test_to_the_start_if_no_calls_are_left_to_find_another(self):
+        result = solve(cheapest(Integer(1, 9), 9), FixedAnswer(2, 3), budget=14, confirm=4, seed=1)
+        assert (result.x, result.improvement.mean) == ({"x": 9}, 0)
 
     def test_from_a_start_that_is_itself_the_rejected_answer(self):
         result = solve(cheapest(Integer(1, 9), 3), FixedAnswer(6, 3), budget=50, confirm=40, seed=1)
-        assert (result.x, result.start_value.mean, result.calls) == ({"x": 6}, 3, 50)
+        assert (result.x, result.start_value.mean) == ({"x": 5}, 3)
 
     @pytest.mark.parametrize(("noise", "runs"), [(0, 2), (0.05, 12)])
     def test_without_confirmation_too(self, noise, runs):

@@ -91,7 +91,7 @@ def test_a_binary_constraint_is_handed_over():
     problem = Problem(
         model, {"x": Integer(0, 40, size=4)}, minimize="sum(x)", subject_to=["fails <= 0.1"]
     )
-    assert "binary" in solve(problem, budget=200, seed=1).message
+    assert "binary" in solve(problem, budget=200, confirm=0, seed=1).message
 
 
 def test_nothing_is_printed(capfd):
