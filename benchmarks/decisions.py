@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +98,6 @@ def seven_nodes(seed: int) -> tuple[Problem, Callable[[Any], tuple[float, bool]]
     )
 
 
-@cache
 def four_stations(seed: int = 0) -> tuple[Problem, Callable[[Any], tuple[float, bool]]]:
     figures = [("a", 1, 3), ("b", 0.6, 0), ("c", 1.5, 1), ("d", 0.8, 0)]
     stations = [
@@ -120,7 +119,6 @@ def four_stations(seed: int = 0) -> tuple[Problem, Callable[[Any], tuple[float, 
     return problem, lambda x: (costs @ x["servers"] / least - 1, holds(x["servers"]))
 
 
-@cache
 def problems() -> list[Known]:
     suite = {
         c.name: c for kind in ("reals", "integers") for c in family(f"{kind} with constraints")
