@@ -9,6 +9,7 @@ methods follow Law, Simulation Modeling and Analysis. `adapt` makes a model of p
 from desim.adapting.adapt import adapt
 from desim.comparison import Comparison, Difference, Sweep, compare, sweep
 from desim.compiler.model import compiled
+from desim.coverage import Coverage
 from desim.cycles import Cycles
 from desim.cycles.states import StateDistribution
 from desim.data.fitting import Fit, fit
@@ -43,6 +44,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Candidate",
     "Comparison",
+    "Coverage",
     "Cycles",
     "Deterministic",
     "Diagnostic",

@@ -111,6 +111,8 @@ class _Solution(Continuation):
         with self.running(budget) as runner:
             calls = budget - reserve - extra - repeats
             self.evaluator = evaluator = Evaluator(problem, runner, calls, common=common)
+            if reserve:
+                evaluator.planned_test = max(reserve + extra - pairs, 2), level
             self.tester = Tester(problem, evaluator, level, pairs, ConfirmationRuns)
             self._incumbents = incumbents = _Incumbents(evaluator)
             reason = incumbents.run_method(method, MarginReserve(evaluator, extra, 1, pairs).review)

@@ -14,6 +14,7 @@ from desim.adapting.callables import Callee
 from desim.adapting.intercepting import ResourceInterceptor, checked_watch
 from desim.adapting.scripts import Script
 from desim.adapting.seeds import OWN_SEEDS, guarded_seeding, integer_seed
+from desim.coverage import Coverage
 from desim.cycles import Cycles
 from desim.errors import InputError, ModelError, unknown_name
 from desim.files import FilePath
@@ -36,6 +37,7 @@ def adapt(
     warmup: float = 0,
     terminating: bool = False,
     own_seeds: str | None = None,
+    coverage: Coverage | None = None,
 ) -> Model:
     """Make a model of a function, of a class with a `run` method, or of a script's file.
 
@@ -55,6 +57,7 @@ def adapt(
         warmup: the `Recorder`'s warm-up period, for `watch`.
         terminating: whether the `Recorder` treats the run as a terminating simulation.
         own_seeds: for a model that calls `random.seed(42)` itself, "ignore" or "keep" such calls.
+        coverage: which settings staff which intervals, so that `solve` can treat it as staffing.
 
     Returns:
         A model, for `replicate`, `compare` or an optimizer.
@@ -84,7 +87,13 @@ def adapt(
         code.check([seed_argument], "seed_argument")
     outputs, watched = _checked_outputs(outputs), checked_watch(watch)
     warmup = checks.non_negative("warmup", warmup)
-    return Adapted(code, seed_argument, quiet, outputs, watched, warmup, terminating, own_seeds)
+    adapted = Adapted(code, seed_argument, quiet, outputs, watched, warmup, terminating, own_seeds)
+    if coverage is not None:
+        if not isinstance(coverage, Coverage):
+            raise InputError('coverage must be a Coverage, such as desim.Coverage({"staff": 24}).')
+        code.check(list(coverage.settings), "setting")
+        vars(adapted)["coverage"] = coverage  # no field, since it changes no result
+    return adapted
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from desim import checks
 from desim.arrays import Array, BoolArray
 from desim.clock import Clock
+from desim.coverage import Coverage
 from desim.cycles import Cycles
 from desim.distributions import Distribution, Exponential
 from desim.errors import InputError, UnstableError, unknown_name
@@ -31,7 +32,7 @@ from models.network.engines.customers import running
 from models.network.engines.customers.samplers import check_breakable_count
 from models.network.junctions import Junction
 from models.network.outputs import diagnostics
-from models.network.outputs.deterministic import deterministic_outputs
+from models.network.outputs.deterministic import deterministic_outputs, planned_outputs
 from models.network.outputs.event_log import EventLog
 from models.network.outputs.names import axes_of_split
 from models.network.pool import Pool
@@ -297,6 +298,14 @@ class QueueNetwork:
     def day(self) -> Day | None:
         """The intervals that its schedules share."""
         return self._spec.day
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """Which intervals its settings staff; None if it has no Schedule."""
+        network = self._spec
+        if network.day is None or not (tables := network.staffing.coverage()):
+            return None
+        return Coverage(tables, repeat=network.day.repeat, planned=partial(planned_outputs, network))
 
     @property
     def closed_intervals(self) -> BoolArray:

@@ -12,6 +12,8 @@ from optimizers.auto.bayesian.search import SingleObjectiveSearch
 from optimizers.auto.integer.search import integer_search, suits_integer_search
 from optimizers.auto.intermittent import with_stability_test
 from optimizers.auto.local import local_search, refine_reals
+from optimizers.auto.staffing.search import staffing_search
+from optimizers.evaluator.staffing import NotStaffing
 from optimizers.auto.starts import pilot_run, screen_starts
 from optimizers.auto.successive_halving import successive_halving
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
@@ -43,6 +45,11 @@ class Auto:
     name: ClassVar[str] = "auto"
 
     def search(self, evaluator: Evaluator) -> Search:
+        if evaluator.has_coverage and not _has_few_settings(evaluator):
+            try:
+                return (yield from staffing_search(evaluator))
+            except NotStaffing as reason:
+                evaluator.notes.append(f"The method for staffing does not apply, as {reason}.")
         x = pilot_run(evaluator)
         yield x
         strategy = _for_few_settings(evaluator) or _for_many_constraints(evaluator, x)
@@ -52,6 +59,11 @@ class Auto:
         if evaluator.space.is_integer.all():
             search = with_stability_test(evaluator, search, x)
         return (yield from search)
+
+
+def _has_few_settings(evaluator: Evaluator) -> bool:
+    most = min(evaluator.remaining // _RUNS_PER_CANDIDATE, _MAX_CANDIDATES)
+    return bool(evaluator.space.is_integer.all()) and all_points(evaluator.space, most) is not None
 
 
 def _for_few_settings(evaluator: Evaluator) -> _Strategy | None:

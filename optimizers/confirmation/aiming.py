@@ -11,9 +11,9 @@ import numpy as np
 from desim.arrays import Array
 from optimizers.auto.integer.kalman import KalmanEstimate
 from optimizers.confirmation.fallback import SearchSummary
-from optimizers.confirmation.moves import Move, Mover
+from optimizers.confirmation.moves import Mover
 from optimizers.confirmation.power import PowerAnalysis
-from optimizers.evaluator import Evaluator, all_finite
+from optimizers.evaluator import Evaluator, Move, all_finite
 
 _PILOT_SHARE, _STAGES, _MIN_STAGE = 0.33, 3, 4
 _RISK, _RISK_AFTER_A_FAILURE = 0.05, 0.015  # that the test fails
@@ -39,6 +39,8 @@ def aim(
     outward: also give up margin that is not needed, for a better objective.
     """
     fewest, calls = sizes
+    if allowances is None and evaluator.local_model and evaluator.local_model.has_margin(x):
+        return x, min(calls, evaluator.planned_test[0] if evaluator.planned_test else calls)
     end, total = evaluator.calls + calls, min(int(_PILOT_SHARE * calls), calls - fewest)
     stages = int(np.clip(total // _MIN_STAGE, 1, _STAGES))
     size = total // stages if total >= _MIN_STAGE else 0

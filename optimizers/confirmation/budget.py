@@ -16,7 +16,7 @@ _TO_MOVE, _TO_MOVE_PER_VARIABLE = 200, 20  # calls, at least, to find and test a
 
 
 def too_small_to_search(evaluator: Evaluator, budget: int) -> list[Diagnostic]:
-    count = free_variables(evaluator)
+    count = 0 if evaluator.local_model else free_variables(evaluator)
     if budget >= _TOO_FEW * count or evaluator.calls < _SPENT * evaluator.budget - 2 * count:
         return []
     enough = count * (_ENOUGH_IF_CONSTRAINED if evaluator.constrained else _ENOUGH)

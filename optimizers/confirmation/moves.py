@@ -1,8 +1,9 @@
 """Move a point as cheaply as possible, so that each constraint's mean excess falls to a target.
 
 The means at the point are known far better than any model of the responses knows them, so a model
-is asked only for differences from there. It is a Gaussian process on the runs so far; or, for many
-integers, finite differences; or else interpolation toward a point that was seen to be safe.
+is asked only for differences from there. It is the method's own, if it left one; or a Gaussian process
+on the runs so far; or, for many integers, finite differences; or else interpolation toward a point
+that was seen to be safe.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from optimizers.auto.integer.iterate import best_move
 from optimizers.auto.integer.search import has_free_integers
 from optimizers.auto.integer.slopes import OneSidedSlopes
 from optimizers.confirmation.fallback import SearchSummary
-from optimizers.evaluator import Evaluator
+from optimizers.evaluator import Evaluator, Move
 from optimizers.geometry.points import unique_rows
 from optimizers.geometry.space import Space
 from optimizers.gp.loop import free_variables, is_small_enough, one_thread
@@ -34,14 +35,6 @@ _STENCIL_SHARE, _STENCIL_SEEDS = 0.25, (2, 8)  # of the calls, for finite differ
 _MODEL_ERROR = 0.3  # of a predicted change
 
 
-class Move(NamedTuple):
-    """A new point, with each response's predicted change and that prediction's variance."""
-
-    x: Array
-    change: Array
-    variance: Array
-
-
 class Mover:
     """The first `objectives` responses are objectives, and the rest are excesses."""
 
@@ -57,7 +50,9 @@ class Mover:
         evaluator, targets = self._evaluator, np.r_[np.full(self._objectives, np.inf), targets]
         summary, is_short = SearchSummary(evaluator.samples()), (means > targets).any()
         found = None
-        if is_small_enough(evaluator) and summary.usable.sum() > 2 * free_variables(evaluator) > 0:
+        if evaluator.local_model:
+            found = evaluator.local_model.move(x, means, targets)
+        elif is_small_enough(evaluator) and summary.usable.sum() > 2 * free_variables(evaluator) > 0:
             with one_thread():
                 found = self._by_surrogate(x, means, targets, summary)
         elif is_short and has_free_integers(evaluator.space):

@@ -32,6 +32,8 @@ class Screening:
         self._summary = SearchSummary(evaluator.samples())
         self._problem = problem
         near = neighbours(problem.space, x, evaluator.rng, np.ones(len(x)))
+        if evaluator.local_model:
+            near = near[evaluator.local_model.may_beat(x, near)]
         self._open = list(distinct([x, *near, *others])[1:])
         self._rule_out()
 

@@ -6,10 +6,12 @@ from desim import checks
 from desim.errors import InputError
 from optimizers.confirmation.fallback import SearchSummary
 from optimizers.evaluator import Evaluator, all_finite
+from optimizers.evaluator.staffing import declared_coverage
 from optimizers.problem import Problem
 
 _CONSTRAINED_SHARE = 0.4
 _SEARCH_CALLS, _SEARCH_CALLS_PER_VARIABLE = 20, 5  # which no margin is worth taking from a search
+_AS_STAFFING = 4  # variables, since that search changes all of its own at once
 _LATE, _RECENT = 0.75, 0.2  # shares of the search's calls
 _AMPLE = 6.0  # standard errors of slack, in the plain confirmation
 
@@ -29,7 +31,8 @@ def calls_for_margins(
     problem: Problem, budget: int, reserve: int, share: float = _CONSTRAINED_SHARE
 ) -> int:
     """The further calls to hold back for constraints on outputs, to make a `share` in all."""
-    spare = budget - reserve - _SEARCH_CALLS - _SEARCH_CALLS_PER_VARIABLE * problem.space.size
+    size = _AS_STAFFING if declared_coverage(problem) else problem.space.size
+    spare = budget - reserve - _SEARCH_CALLS - _SEARCH_CALLS_PER_VARIABLE * size
     wanted = int(share * budget) - reserve
     return max(min(wanted, spare), 0) if reserve and problem.output_constraints else 0
 

@@ -5,7 +5,7 @@ numbers, and gets *responses*: the objective (less is better) and each constrain
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,12 @@ from desim.arrays import Array, BoolArray
 from desim.diagnostics import Diagnostic, pairing
 from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
+from desim.cycles import Cycles
+from desim.errors import UnstableError
+from desim.outputs import Outputs, point_values
+from desim.outputs.censoring import with_censored_waits
+from desim.outputs.quantity import quantity
+from optimizers.evaluator.staffing import StaffingProblem, analyse, declared_coverage
 from desim.streams import Streams
 from optimizers.evaluator.scoring import Scorer
 from optimizers.problem import Problem
@@ -110,6 +116,27 @@ class SampleMeans:
         return sums
 
 
+class Move(NamedTuple):
+    """A new point, with each response's predicted change and that prediction's variance."""
+
+    x: Array
+    change: Array
+    variance: Array
+
+
+class LocalModel(Protocol):
+    """What a method knows of the responses near its answer, for the confirmation to use."""
+
+    def has_margin(self, x: Array) -> bool:
+        """Whether the method chose `x` for the planned test."""
+
+    def move(self, x: Array, means: Array, targets: Array) -> Move | None:
+        """To the best point at which the responses, now at `means`, are within their `targets`."""
+
+    def may_beat(self, x: Array, others: Array) -> BoolArray:
+        """Which of the `others` may be both feasible and better than `x`."""
+
+
 class Evaluator:
     """Simulates points for a method, within a budget. `solve` passes one to `method.search`.
 
@@ -140,6 +167,10 @@ class Evaluator:
         self.rng = Streams(runner.seed, METHOD_STREAM)["method"]
         self.noisy = False
         self.notes: list[str] = []
+        self.planned_test: tuple[int, float] | None = None  # the confirmation's runs and level
+        self.local_model: LocalModel | None = None
+        self._staffing: StaffingProblem | None = None
+        self._kept: dict[int, Outputs | Cycles] | None = None  # by call, while staffing
         self._problem, self._runner = problem, runner
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
@@ -205,6 +236,37 @@ class Evaluator:
         runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
         return Batch(runs[:, 0], runs[:, 1:])
 
+    @property
+    def has_coverage(self) -> bool:
+        """Whether the model declares which intervals the variables staff."""
+        return declared_coverage(self._problem) is not None
+
+    def as_staffing(self, x: Array) -> StaffingProblem | None:
+        """Analyse the problem by one call at `x`. It gives None if that has no result."""
+        self._kept = {}
+        self.evaluate([x], self.fresh())
+        seen, self._kept = self._kept, None
+        for outcome in seen.values():
+            is_steady = isinstance(outcome, Cycles)
+            self._staffing = analyse(self._problem, x, point_values(outcome), is_steady)
+            self._kept = {}
+        return self._staffing
+
+    def staffing_values(self, x: Array, replications: Sequence[int]) -> Array | None:
+        """Its values at `x` as [replication, value], pooled as in `evaluate`; None if unstable."""
+        assert self._staffing is not None
+        assert self._kept is not None
+        if not self.evaluate_each([x] * len(replications), replications).stable.all():
+            return None
+        calls = self._calls_at[(x + 0.0).tobytes()]
+        outcomes = [self._kept[calls[number]] for number in replications]
+        if len(outcomes) == 1:
+            return self._staffing.values(point_values(outcomes[0]))[np.newaxis]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mean, values = quantity(self._staffing.values, outcomes)
+        values = np.where(np.isfinite(values), values, mean)
+        return np.asarray(values + (mean - values.mean(axis=0)))
+
     def attach(self, runner: Runner, budget: int) -> None:
         """Go on with this runner, for so many more calls."""
         self._runner, self.budget = runner, self.calls + budget
@@ -212,6 +274,7 @@ class Evaluator:
     def detach(self) -> None:
         """Let go of a runner that has closed, so that this can be copied and pickled."""
         del self._runner
+        self._kept = None
 
     def add(self, x: Array, job: Job, outcome: Outcome) -> None:
         """Take in a call that was made elsewhere, and so was not paid for from this budget."""
@@ -252,6 +315,8 @@ class Evaluator:
             self._unused_replication = max(self._unused_replication, number + 1)
 
     def _record(self, x: Array, number: int, job: Job, outcome: Outcome) -> None:
+        if self._kept is not None and not isinstance(outcome, UnstableError):
+            self._kept[self.calls] = _condensed(outcome, self._staffing)
         self._responses.append(self.scorer.score(job, outcome))
         self._requests.append((x, number))
         earlier = self._calls_at.setdefault(x.tobytes(), {})
@@ -273,3 +338,9 @@ class Evaluator:
             if call is not None and self._responses[call] is not None:
                 runs[row] = self._responses[call]
         return Batch(runs[:, 0], runs[:, 1:])
+
+
+def _condensed(outcome: Outputs | Cycles, staffing: StaffingProblem | None) -> Outputs | Cycles:
+    if staffing is None or not isinstance(outcome, Cycles):
+        return with_censored_waits(outcome)
+    return outcome.only([each.name for each in staffing.outputs]).grouped(1)

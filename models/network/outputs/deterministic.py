@@ -13,6 +13,7 @@ import numpy as np
 
 from desim.arrays import BoolArray, Value
 from desim.labels import Split
+from models.network.analysis import settings
 from models.network.analysis.spec import NetworkSpec
 from models.network.outputs.names import DeclaredOutputs
 from models.network.structure.pairs import is_constant
@@ -30,6 +31,20 @@ def deterministic_outputs(network: NetworkSpec, outputs: DeclaredOutputs) -> dic
         elif (mask := impossible[measure.varies_with].get(split)) is not None:
             found[name] = mask if measure.per_station else mask.all(axis=0)
     return found
+
+
+def planned_outputs(network: NetworkSpec, **given: Any) -> dict[str, Value]:
+    """Those of a day that the staffing alone fixes, at the `given` settings."""
+    assert network.day is not None
+    layout, staff = network.layout, settings.resolve(network, **given).staff
+    paid = np.nan_to_num(network.staffing.by_interval(staff.servers), posinf=0)
+    time = paid.sum(axis=1) * network.day.every
+    return {
+        "staff_time": layout.apportioned(time),
+        "staff_time_by_pool": time[len(layout.stations) :],
+        "staff_by_interval": layout.over_groups(paid.T).T,
+        "staff_cost": staff.cost,
+    }
 
 
 def _impossible_events(network: NetworkSpec) -> dict[str, dict[Split, Any]]:
