@@ -682,3 +682,19 @@ def test_those_left_at_closing_are_served_or_wait_for_the_morning(engine, stays_
     desk = Station("desk", fixed(5), arrivals=came, servers=staff, stays_late=stays_late)
     means = QueueNetwork([desk], days=2, engine=engine)(Streams(1)).means()
     assert (means["wait"][0], means["staff_time"][0]) == (pytest.approx(np.mean(waits)), 20)
+
+
+def test_coverage_is_the_linear_map_from_settings_to_staff():
+    times, day = desim.Exponential(mean=0.1), desim.Schedule([1, 1, 1], every=2)
+    shifts = [
+        models.Shift("early", start=0, length=4, breaks=[(1, 0.5)]),
+        models.Shift("night", start=5, length=3),
+    ]
+    staffs = {"a": shifts, "b": day, "c": 2, "d": day}
+    network = models.QueueNetwork(
+        [models.Station(name, times, arrivals=day, servers=own) for name, own in staffs.items()]
+    )
+    coverage = network._spec.staffing.coverage()
+    assert coverage["roster"][0].T.tolist() == [[0.75, 1, 0], [1, 0, 0.5]]
+    given = {"servers": [3], "staff": [1, 2, 3, 4, 5, 6], "roster": [4, 7]}
+    assert (sum(coverage[k] @ v for k, v in given.items()) == network.staffing(**given)).all()

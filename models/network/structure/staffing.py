@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim import checks
-from desim.arrays import Array
+from desim.arrays import Array, IntArray
 from desim.errors import InputError
 from desim.schedule import Schedule
 from models.network.pool import ServerGroup
@@ -63,13 +63,16 @@ class Staffing:
         self._least = {k: np.array([e.least for e in v]) for k, v in entries.items()}
 
         work_periods = [self._work_periods(groups[i], shift) for i, shift in self._shifts]
-        self.ends = _segment_ends(day, work_periods) if day else np.ones(1)
+        times = np.vstack([np.zeros((0, 2)), *work_periods])
+        self.ends = _segment_ends(day, times) if day else np.ones(1)
         self.durations = np.diff(self.ends, prepend=0)
         middles = self.ends - self.durations / 2
         self.intervals = (middles // (day.every if day else 1)).astype(np.int64)
-        self._on_duty = [
-            ((own[:, :1] < middles) & (middles < own[:, 1:])).any(axis=0) for own in work_periods
-        ]
+        # For each period of work: its shift and group, and the segments where it starts and ends.
+        self._shift_of = np.repeat(np.arange(len(work_periods)), [len(p) for p in work_periods])
+        self._group_of = np.array([i for i, _ in self._shifts], np.int64)[self._shift_of]
+        self._comes, self._goes = np.searchsorted(middles, times.T)
+        self._prices = np.array([shift.price for _, shift in self._shifts])
         self._infinite = np.zeros((len(self.ends), len(groups)))
         self._infinite[:, [each.servers == math.inf for each in groups]] = math.inf
         self.default = self.resolve(None, None, None)
@@ -85,9 +88,9 @@ class Staffing:
         counts, people = self._checked("staff", staff), self._checked("roster", roster)
         if self.scheduled:
             table[:, self.scheduled] = counts.reshape(len(self.scheduled), -1).T[self.intervals]
-        for (group, shift), on_duty, count in zip(self._shifts, self._on_duty, people, strict=True):
-            table[on_duty, group] += count
-            cost += count * shift.price
+        if self._shifts:
+            table += self._on_duty(people[self._shift_of], self._group_of, len(self._groups))
+            cost = (people * self._prices).cumsum()[-1]  # in order, so no BLAS changes a digit
         if (table[self._infinite == 0].reshape(len(table), -1).sum(axis=1) > MAX_SERVERS).any():
             raise InputError(
                 f"A network can have at most {MAX_SERVERS:,} servers in all. For a station where "
@@ -100,6 +103,38 @@ class Staffing:
         firsts = np.flatnonzero(np.diff(self.intervals, prepend=-1))
         shares = self.durations / np.add.reduceat(self.durations, firsts)[self.intervals]
         return np.add.reduceat(servers * shares[:, np.newaxis], firsts).T
+
+    def coverage(self) -> dict[str, Array]:
+        """The mean staff that one unit of each entry adds, as [group, interval, entry].
+
+        It has each of the settings `servers`, `staff` and `roster` that applies.
+        """
+        intervals = self._day.intervals if self._day else 1
+        found = {
+            setting: np.zeros((len(self._groups), intervals, len(entries)))
+            for setting, entries in self._entries.items()
+            if entries
+        }
+        for entry, group in enumerate(self.fixed):
+            found["servers"][group, :, entry] = 1
+        for position, group in enumerate(self.scheduled):
+            found["staff"][group] = np.eye(
+                intervals, len(self._least["staff"]), position * intervals
+            )
+        if self._shifts:
+            alone = self._on_duty(np.ones(len(self._shift_of)), self._shift_of, len(self._shifts))
+            groups = [group for group, _ in self._shifts]
+            found["roster"][groups, :, np.arange(len(groups))] = self.by_interval(alone)
+        return found
+
+    def _on_duty(self, people: Array, columns: IntArray, width: int) -> Array:
+        """Add up the `people` of each period of work in its column, as [segment, column]."""
+        size = (len(self.ends) + 1) * width
+        comes, goes = (
+            np.bincount(segments * width + columns, people, size)
+            for segments in (self._comes, self._goes)
+        )
+        return (comes - goes).reshape(-1, width)[:-1].cumsum(axis=0)
 
     def _without_infinite(self, servers: ArrayLike | None) -> ArrayLike | None:
         """Also accept an entry for every station, if those of infinite-server ones are infinite."""
@@ -133,6 +168,7 @@ class Staffing:
 
     def _describe_settings(self) -> dict[str, list[_SettingEntry]]:
         entries: dict[str, list[_SettingEntry]] = {setting: [] for setting in STAFF_SETTINGS}
+        names = set()
         for group in self._groups:
             own = f"{group.title}:"
             if isinstance(group.servers, int) and _is_fixed(group):
@@ -148,10 +184,11 @@ class Staffing:
                     for i, count in enumerate(group.servers.values)
                 ]
             for shift in group.shifts:
-                if shift.name in (entry.label for entry in entries["roster"]):
+                if shift.name in names:
                     raise InputError(
                         f'Two shifts are named "{shift.name}". Give each its own name.'
                     )
+                names.add(shift.name)
                 subject = f'{own} the people on shift "{shift.name}"'
                 entries["roster"].append(_SettingEntry(shift.name, subject, shift.people))
         return entries
@@ -181,10 +218,9 @@ def _is_fixed(group: ServerGroup) -> bool:
     return group.has_servers and isinstance(group.servers, int)
 
 
-def _segment_ends(day: Day, work_periods: Sequence[Array]) -> Array:
+def _segment_ends(day: Day, times: Array) -> Array:
     """The ends of the intervals, and any other time at which a shift comes or goes."""
-    ends = day.edges.tolist()
-    for time in sorted({time for own in work_periods for time in own.ravel().tolist()}):
-        if np.abs(np.subtract(ends, time)).min() > _ROUNDING * day.length:
-            ends.append(time)
-    return np.sort(ends)[1:]
+    rounding, times = _ROUNDING * day.length, np.unique(times)
+    times = times[np.abs(times - (times / day.every).round() * day.every) > rounding]
+    distinct = times[np.diff(times, prepend=-np.inf) > rounding]
+    return np.sort(np.concatenate([day.edges[1:], distinct]))
