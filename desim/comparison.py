@@ -27,6 +27,7 @@ from desim.execution.jobs import Job, TimedOut, require_stable
 from desim.execution.runner import Runner
 from desim.files import FilePath, to_json
 from desim.outputs import Model, Outputs, Settings, checked_settings
+from desim.outputs.declarations import unknown_output
 from desim.run import Run, paired_difference, pairing_diagnostics
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Difference(Tabular, Mapping[str, Estimate]):
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
-            raise unknown_name("output", name, self._names)
+            raise unknown_output("output", name, self._names)
         return paired_difference(self._first, itemgetter(name), self._second, itemgetter(name))
 
     def __iter__(self) -> Iterator[str]:

@@ -21,6 +21,7 @@ from desim.estimate.intervals import is_two_valued, robust_estimate, zero_event_
 from desim.files import FilePath, to_json
 from desim.labels import axes_of
 from desim.outputs import Model, Outputs, RecordedOutputs, Settings, point_values
+from desim.outputs.declarations import unknown_output
 from desim.outputs.pooling import counts_in, pool
 from desim.outputs.quantity import mean_outputs, quantity
 from desim.run_diagnostics import RunDiagnostics
@@ -107,7 +108,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
-            raise unknown_name("output", name, self._names)
+            raise unknown_output("output", name, self._names)
         if self._parts:
             found = self.cycles.quiet_estimate(name, self.level)
         else:

@@ -200,6 +200,7 @@ class NetworkTable(_Table):
     days: int | None = None
     opens: str | None = None
     percentiles: list[float] | None = None
+    extra_outputs: list[str] = []
 
 
 class HopperTable(_Table):

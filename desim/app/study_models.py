@@ -4,6 +4,7 @@ The `models` package is imported only for a built-in model, so that a user's own
 """
 
 import importlib.util
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -15,6 +16,7 @@ from desim.app.inputs import Inputs, located
 from desim.compiler.model import compiled
 from desim.errors import InputError, unknown_name
 from desim.outputs import Model
+from desim.outputs.declarations import EXTRA_OUTPUTS
 
 _KINDS = ("network", "hopper", "inventory", "decision_process", "model")
 
@@ -45,7 +47,7 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
     if study.network is not None:
         from desim.app.study_network import build_network
 
-        return build_network(study.network, inputs)
+        return build_network(_with_named_outputs(study.network, study.optimize), inputs)
     if study.decision_process is not None:
         actions = {
             state: {name: (action.probabilities, action.rewards) for name, action in own.items()}
@@ -60,6 +62,15 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
                 options[key] = inputs.distribution(value, Slot(key))
     with located(present[0]):
         return models.OreHopper(**options) if study.hopper else models.Inventory(**options)
+
+
+def _with_named_outputs(
+    network: schema.NetworkTable, asked: schema.OptimizeTable | None
+) -> schema.NetworkTable:
+    """Request each extra output that an objective or a constraint names."""
+    texts = [*(asked.minimize or ()), *(asked.maximize or ()), *asked.subject_to] if asked else []
+    named = set(re.findall(r"\w+", " ".join(texts))).intersection(EXTRA_OUTPUTS)
+    return network.model_copy(update={"extra_outputs": [*network.extra_outputs, *named]})
 
 
 def _python_model(reference: str, inputs: Inputs) -> Model:

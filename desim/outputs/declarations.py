@@ -7,9 +7,11 @@ user's function that wraps a network.
 """
 
 import re
+from collections.abc import Iterable
 from functools import partial
 from typing import Literal, NamedTuple
 
+from desim.errors import UnknownNameError, unknown_name
 from desim.labels import Split, output_name, parse_name
 
 
@@ -81,6 +83,23 @@ SPLITS: dict[Split, str] = {
     ("interval", "class"): "on_time abandoned wait",
     ("pool", "class"): "served",
 }
+# A network has these only if its `extra_outputs` names them, so that others keep their outputs.
+EXTRA_OUTPUTS = (
+    "wait_served_by_interval",
+    "wait_served_by_class",
+    "wait_served_by_interval_by_class",
+    "utilization_by_pool_by_interval",
+)
+
+
+def unknown_output(kind: str, name: str, known: Iterable[object]) -> UnknownNameError:
+    """The error of `unknown_name`, unless the name is that of an output which must be asked for."""
+    if name not in EXTRA_OUTPUTS:
+        return unknown_name(kind, name, known)
+    return UnknownNameError(
+        f'A network has "{name}" only on request. Write QueueNetwork(..., '
+        f'extra_outputs=["{name}"]), or that key under [network] in a study.'
+    )
 
 
 def measure_of(output: str) -> Measure | None:

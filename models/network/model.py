@@ -74,6 +74,7 @@ class QueueNetwork:
             intervals have labels such as "08:30".
         classes: The names of the customer classes, with the highest priority first.
         pools, junctions: The Pools that stations name, and any Fork or Shortest in the routing.
+        extra_outputs: Outputs that it has only on request, such as "wait_served_by_interval".
 
     Example:
         >>> import desim, models
@@ -96,6 +97,7 @@ class QueueNetwork:
     classes: Sequence[str] = ()
     pools: Sequence[Pool] = ()
     junctions: Sequence[Junction] = ()
+    extra_outputs: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         checked = vars(self)
@@ -111,7 +113,8 @@ class QueueNetwork:
             layout, paths, day, self.horizon, self.days, self.warmup, self.percentiles
         )
         checked["horizon"], checked["days"] = spec.horizon, spec.days or None
-        checked["_engine"] = registry.choose(self.engine, spec)
+        checked["extra_outputs"] = _checked_extra_outputs(self.extra_outputs)
+        checked["_engine"] = registry.choose(self.engine, spec, self.extra_outputs)
 
     if TYPE_CHECKING:  # set above, and no fields of the dataclass
 
@@ -373,6 +376,13 @@ def jackson(
         for i, rate in enumerate(checks.numbers("arrival_rates", arrival_rates).ravel())
     ]
     return QueueNetwork(stations, routing).exact(rates, servers)
+
+
+def _checked_extra_outputs(given: object) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection):
+        raise InputError(f"extra_outputs is a list of outputs' names, not {given!r}.")
+    return tuple(sorted(set(map(str, names))))
 
 
 def _checked_percentiles(given: ArrayLike) -> tuple[float, ...]:

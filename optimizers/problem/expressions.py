@@ -16,6 +16,7 @@ from desim.cycles import Statistic
 from desim.errors import InputError, unknown_name
 from desim.labels import Axes, axes_of
 from desim.outputs import Settings
+from desim.outputs.declarations import unknown_output
 
 _MAX_NAME_LENGTH = 200
 
@@ -70,7 +71,7 @@ class Expression:
 
     def check_names(self, known: Collection[str]) -> None:
         for name in sorted(self.names - set(known)):
-            raise self._error(unknown_name("name", name, known))
+            raise self._error(unknown_output("name", name, known))
 
     @property
     def axes(self) -> Axes:
@@ -255,7 +256,7 @@ def _degree(node: ast.expr, unknowns: Collection[str]) -> int:
 
 def _look_up(name: str, values: Mapping[str, Any]) -> Value:
     if name not in values:
-        error = unknown_name("name", name, values)
+        error = unknown_output("name", name, values)
         odd = any(name in str(key) and not str(key).isidentifier() for key in values)
         raise InputError(f"{error} {_QUOTING}") if odd and name.isidentifier() else error
     try:

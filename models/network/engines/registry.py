@@ -1,7 +1,7 @@
 """The engines, and the choice among them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from models.network.analysis.spec import NetworkSpec
 from models.network.analysis.traffic import Setting
 from models.network.engines.counting import running as counting
 from models.network.engines.customers import running as customers
-from models.network.outputs.names import DeclaredOutputs, declared_outputs
+from models.network.outputs.names import DeclaredOutputs, declared_outputs, requested_outputs
 
 # Each engine's code is imported on first use. The uniformized one is the fastest, but it has its
 # own sample path and gains less from common random numbers, so "auto" never takes it.
@@ -42,7 +42,7 @@ class ChosenEngine(NamedTuple):
         return run(code, network, self.outputs, setting, streams)
 
 
-def choose(name: str, network: NetworkSpec) -> ChosenEngine:
+def choose(name: str, network: NetworkSpec, extra_outputs: Sequence[str]) -> ChosenEngine:
     """A counting engine where that is enough, and otherwise a customer-level one."""
     if name not in (known := ("auto", *_COUNTING)):
         raise unknown_name("engine", name, known)
@@ -55,6 +55,7 @@ def choose(name: str, network: NetworkSpec) -> ChosenEngine:
                 'engine="compiled".'
             )
     outputs = declared_outputs(network, waits=not is_uniformized, customers=bool(needs))
+    outputs |= requested_outputs(network, extra_outputs)
     return ChosenEngine("compiled" if name == "auto" else name, bool(needs), outputs)
 
 

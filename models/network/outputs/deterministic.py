@@ -40,7 +40,8 @@ def _impossible_events(network: NetworkSpec) -> dict[str, dict[Split, Any]]:
         if network.day:
             own = network.closed_by_class | mask[:, np.newaxis]
             found[event] |= {("interval", "class"): own, ("interval",): own.all(axis=2)}
-    found["idleness"] |= {("interval",): True, ("pool",): True}  # a 0 there is from the staffing
+    # A 0 in these is from the staffing.
+    found["idleness"] |= dict.fromkeys([("interval",), ("pool",), ("pool", "interval")], True)
 
     groups, pools = layout.groups, slice(len(layout.stations), None)
     serves, blocked = np.zeros((len(groups), layout.n_classes), bool), np.zeros(len(groups), bool)

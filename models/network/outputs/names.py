@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from desim.cycles.percentiles import percentile_name
-from desim.labels import Axes, Split, output_name
-from desim.outputs.declarations import MEASURES, SPLITS, Measure
+from desim.errors import InputError, unknown_name
+from desim.labels import Axes, Split, output_name, parse_name
+from desim.outputs.declarations import EXTRA_OUTPUTS, MEASURES, SPLITS, Measure
 from models.network.analysis.spec import NetworkSpec
 
 DeclaredOutputs = dict[str, tuple[Measure, Split]]
@@ -35,6 +36,20 @@ def declared_outputs(network: NetworkSpec, *, waits: bool, customers: bool) -> D
                 names = [percentile_name(name.removesuffix("_p"), p) for p in network.percentiles]
             if has[measure.needs]:
                 found |= {output_name(each, split): (measure, split) for each in names}
+    return found
+
+
+def requested_outputs(network: NetworkSpec, names: Sequence[str]) -> DeclaredOutputs:
+    """The declarations of a network's `extra_outputs`."""
+    found, axes = DeclaredOutputs(), _axes(network)
+    for name in names:
+        if name not in EXTRA_OUTPUTS:
+            raise unknown_name("name in extra_outputs,", name, EXTRA_OUTPUTS)
+        measure, split = parse_name(name)
+        for axis in (axis for axis in split if not axes[axis]):
+            feature = {"interval": "a Schedule", "class": "classes", "pool": "pools"}[axis]
+            raise InputError(f'"{name}" needs a network with {feature}.')
+        found[name] = MEASURES[measure], split
     return found
 
 

@@ -114,7 +114,7 @@ class CustomerRatios:
         found = {
             "count": (visits[..., columns.CLASS_AREA], None),
             "served": (visits[..., columns.COMPLETED], None),
-            **_of_visits(_with_pseudo_count(visits, self._never_visited)),
+            **_of_cells(visits, self._never_visited),
             **_of_sojourns(sojourns),
         }
         return {f"{name}_by_class": ratio for name, ratio in found.items()}
@@ -155,12 +155,15 @@ class CustomerRatios:
             "staff": (np.multiply.outer(days, layout.over_groups(self._paid.T).T), days),
             "queue": (areas[..., columns.QUEUE], days * day.every),
             "utilization": (_per_server(_busy(areas), on_duty), days * day.every),
-            **_of_visits(_with_pseudo_count(visits, np.asarray(closed.all(axis=2)))),
+            **_of_cells(visits, np.asarray(closed.all(axis=2))),
         }
         named = {f"{name}_by_interval": ratio for name, ratio in found.items()}
         if layout.classes:
-            by_class = _of_visits(_with_pseudo_count(self._visits, closed))
+            by_class = _of_cells(self._visits, closed)
             named |= {f"{name}_by_interval_by_class": by_class[name] for name in by_class}
+        if layout.pools:
+            busy, servers = _busy(self._areas[:, self._count :, :-1]), self._on_duty[self._count :]
+            named["utilization_by_pool_by_interval"] = _per_server(busy, servers), days * day.every
         return named
 
     @cached_property
@@ -177,15 +180,19 @@ class CustomerRatios:
         return ~self._network.paths.reached[: self._layout.n_queues].reshape(self._count, -1)
 
 
-def _with_pseudo_count(visits: Array, closed: BoolArray) -> Array:
-    """Add one customer who is served at once, so that an empty cell's service level is 1.
+def _of_cells(visits: Array, closed: BoolArray) -> Ratios:
+    """The ratios of visits that are split by interval or class, where a cell may be empty.
 
+    Each cell gains one customer who is served at once, so that an empty one's service level is 1.
     Unless the cell is `closed`, its weight is too small to count as an observation.
     """
     visits, weight = visits.copy(), np.where(closed, 1, NEGLIGIBLE)
     for column in (columns.ARRIVED, columns.STARTED, columns.ON_TIME):
         visits[..., column] += weight
-    return visits
+    # An ASA of 0 would reward answering nobody. There, it is the wait of those who abandoned.
+    waited = visits[..., columns.WAITED] + NEGLIGIBLE * visits[..., columns.ABANDON_WAIT]
+    started = visits[..., columns.STARTED] + NEGLIGIBLE * visits[..., columns.ABANDONED]
+    return {**_of_visits(visits), "wait_served": (waited, started)}
 
 
 def _of_visits(visits: Array) -> Ratios:
