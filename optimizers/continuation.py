@@ -70,7 +70,9 @@ class Continuation(ABC):
             later._decide(budget)
         spent = later.calls - self.calls
         later.decided = (
-            f"Deciding took {spent:,} more calls." if spent else "Nothing was left to decide."
+            f"Deciding took {spent:,} more calls."
+            if spent
+            else "Nothing was left that so many calls could decide."
         )
         later.decided *= not later.interrupted
         return later
@@ -88,6 +90,7 @@ class Continuation(ABC):
         lead: a sentence to begin the message with.
         """
         kept = [each for each in added if each not in self.diagnostics]
+        found = [each for each in found if each.code != SMALL_BUDGET or not self.interrupted]
         self.diagnostics = [*self._earlier, *self.evaluator.diagnostics(), *found]
         self.diagnostics.sort(key=lambda each: each.code != SMALL_BUDGET)
         warn_of(self.diagnostics)

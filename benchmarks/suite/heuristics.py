@@ -137,11 +137,6 @@ INTEGER_SEARCH = {
         always,
     ),
     "mirrored-slopes": replaced(_INTEGER + "differences:_mirrored", argument(0)),
-    "banded-jacobian": replaced(_INTEGER + "band:find_band", returns(None)),
-    "kalman-filter": constants(_INTEGER + "kalman:KalmanEstimate.updated", None, _GATE=0),
-    "unchecked-repair": replaced(
-        _INTEGER + "iterate:IntegerIterate.repair_unchecked", returns(None), always
-    ),
 }
 
 LOCAL_SEARCH = {

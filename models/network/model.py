@@ -308,7 +308,9 @@ class QueueNetwork:
         network = self._spec
         if network.day is None or not (tables := network.staffing.coverage()):
             return None
-        return Coverage(tables, repeat=network.day.repeat, planned=partial(planned_outputs, network))
+        return Coverage(
+            tables, repeat=network.day.repeat, planned=partial(planned_outputs, network)
+        )
 
     @property
     def closed_intervals(self) -> BoolArray:

@@ -13,10 +13,10 @@ from optimizers.auto.integer.search import integer_search, suits_integer_search
 from optimizers.auto.intermittent import with_stability_test
 from optimizers.auto.local import local_search, refine_reals
 from optimizers.auto.staffing.search import staffing_search
-from optimizers.evaluator.staffing import NotStaffing
 from optimizers.auto.starts import pilot_run, screen_starts
 from optimizers.auto.successive_halving import successive_halving
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
+from optimizers.evaluator.staffing import NotStaffing
 from optimizers.geometry.points import all_points
 from optimizers.gp.loop import free_variables, is_small_enough
 from optimizers.method import Search

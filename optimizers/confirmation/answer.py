@@ -62,29 +62,47 @@ class Answer:
             self._begin(calls)
         decision, is_constrained = self._decision, bool(self._problem.output_constraints)
         decision.settle(end - tester.calls)
+        if thoroughly:
+            decision.avoid_failures(end - tester.calls)
+            decision.settle(end - tester.calls)
         self._prefer_a_better_start()
         if thoroughly:
             decision.tighten(end - tester.calls)
-        if (thoroughly or is_constrained) and (answer := decision.answer) and answer.is_met:
-            start = self._start
-            may_be_better = start and not start.is_rejected and gain(answer, start).low < 0
-            decision.improve(end - tester.calls, [start.x] if start and may_be_better else [])
+        answer, start = decision.answer, self._start
+        if (thoroughly or is_constrained) and answer and answer.is_met and start:
+            may_be_better = not start.is_rejected and gain(answer, start).low < 0
+            decision.improve(
+                (end - tester.calls) // (2 - is_constrained), [start.x] * may_be_better
+            )
+        if thoroughly and not is_constrained:
+            self._sharpen(end - tester.calls)
         self._prefer_a_better_start()
+
+    def _sharpen(self, calls: int) -> None:
+        """With no constraint to settle, the calls go to the value and the improvement."""
+        tester, answer, start = self._tester, self._decision.answer, self._start
+        if answer and start and answer.is_usable and answer.value.half_width:
+            is_rival = start.is_usable and not np.array_equal(start.x, answer.x)
+            tester.widen([answer, *[tester.trial(start.x) or start] * is_rival], calls)
+            self._start = tester.trial(start.x) or start
 
     def _begin(self, calls: int) -> None:
         """Run the start. Begin there instead if it is known to be better, and seems feasible."""
         tester, problem, x = self._tester, self._problem, self._decision.x
         at_start = np.array_equal(x, problem.space.start)
-        pairs = tester.pairs = max(min(tester.pairs, calls // 2), MIN_CONFIRMATION_RUNS)
+        pairs = tester.pairs = max(
+            min(tester.pairs, calls // 2), min(MIN_CONFIRMATION_RUNS, calls // 2)
+        )
         if not problem.output_constraints:
             self._decision.settle(pairs * (1 + at_start))
         [start] = tester.paired([problem.space.start], pairs)
-        summary = SearchSummary(tester.evaluator.samples())
-        here, there = (summary.objective_at(problem, each) for each in (x, start.x))
-        is_better = here is not None and there is not None and there < here
-        if problem.output_constraints and is_better and start.seems_feasible:
+        if (
+            problem.output_constraints
+            and start.seems_feasible
+            and tester.is_known_better(start.x, x)
+        ):
             self._decision = Decision(tester, start.x, is_blind=False)
-        self._start = start
+        self._start = self._decision.start = start
 
     def _prefer_a_better_start(self) -> None:
         decision, answer = self._decision, self._decision.answer
@@ -125,7 +143,7 @@ class Answer:
             seen = {each.key for each in diagnostics}
             unseen = [each for each in start.diagnostics() if each.key not in seen]
             diagnostics += [each.aside("At the start") for each in unseen]
-            if improvement.high < 0 and (self._tester.trial(start.x) or start).seems_feasible:
+            if improvement.high < 0 and not (self._tester.trial(start.x) or start).is_rejected:
                 text = (
                     "The start is better than this answer and may be feasible too, but the runs "
                     "could not show that it is. `decide` can go on to settle it."
@@ -151,6 +169,9 @@ class Answer:
             is_start = np.array_equal(answer.x, problem.space.start)
             subject = "The search's last point" if self._is_first else "The earlier answer"
             notes.append(f"{subject} {_why_moved(old, saving, is_start)}.{_cost(problem, saving)}")
+        has_paid = saving and saving.high < 0 and not problem.space.is_integer.all()
+        if has_paid and answer.is_met:
+            notes.append("With many more calls, `decide` can narrow the margin.")
         if count := len(self._decision.undecided):
             which = (
                 "1 cheaper setting nearby is"
@@ -164,13 +185,13 @@ class Answer:
 def _why_moved(old: ConfirmationRuns | None, saving: Estimate | None, is_start: bool) -> str:
     if old and old.is_rejected:
         cause = f'violated "{old.named("violated")[0]}"' if old.is_usable else "was unstable"
-        return f"{cause} on fresh runs, so this is {'the start' if is_start else 'a safer point'}"
+        return f"{cause} on fresh runs, so this is {'the start' if is_start else 'another'}"
     if is_start and saving and saving.mean > 0:
         return "was worse than the start, so this is the start"
     if (old and old.is_met) or (saving and saving.low > 0):
         return "gave way to a better setting nearby"
     if old:
-        return f'lay too near "{old.named("unclear")[0]}" for a verdict, so this one keeps a margin'
+        return f'lay too near "{old.named("unclear")[0]}" for a verdict, so it was moved inward'
     return "was moved to the safety margin that a verdict needs"
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from desim.arrays import Array
 from optimizers.confirmation.aiming import aim
+from optimizers.confirmation.fallback import SearchSummary
 from optimizers.confirmation.neighbours import Screening
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns
 from optimizers.confirmation.spending import first_look_level
@@ -15,6 +16,7 @@ from optimizers.confirmation.testing import Tester, Trial
 _PATIENCE = 0.3  # of the calls go to an unclear point, however unlikely it is to pass
 _PAIRED_SHARE = 1 / 8  # of the calls, at most, for a later point's paired runs
 _MIN_RETRY = 8  # calls, to leave a point that is only unclear
+_FIRST_CLEARANCE = 0.01  # of each variable's scale
 _WORTH_A_RETEST = 3  # times the runs of the last test
 
 
@@ -30,6 +32,7 @@ class Decision(Generic[Trial]):
         self._tester, self.x, self._objectives, self._is_blind = tester, x, objectives, is_blind
         self.tried: list[Array] = []
         self.undecided: list[Array] = []  # cheaper neighbours
+        self.start: Trial | None = None  # no move goes past it, if it is likely to pass
 
     @property
     def answer(self) -> Trial | None:
@@ -38,7 +41,8 @@ class Decision(Generic[Trial]):
     def settle(self, calls: int) -> None:
         """Look for a setting that is shown to be feasible, at `x` or as near to it as may be."""
         tester, end = self._tester, self._tester.calls + calls
-        if self.answer is None and not tester.problem.output_constraints:
+        is_plain = not tester.problem.output_constraints or 0 < calls < MIN_CONFIRMATION_RUNS
+        if self.answer is None and is_plain:
             [trial] = tester.paired([self.x], calls)
             self.offer(tester.keep(trial))
             return
@@ -85,6 +89,21 @@ class Decision(Generic[Trial]):
         ):
             self._try_nearby(calls, outward=True)
 
+    def avoid_failures(self, calls: int) -> None:
+        """Where some of the answer's runs had no result, test points ever further from those."""
+        tester, end, clearance = self._tester, self._tester.calls + calls, _FIRST_CLEARANCE
+        while (answer := self.answer) and answer.failures and answer.problem.output_constraints:
+            summary, left = SearchSummary(tester.evaluator.samples()), end - tester.calls
+            x = summary.clear_of_failures(tester.problem.space.scale, clearance)
+            if x is None or left < 2 * _MIN_RETRY or clearance > 1:
+                return
+            if (
+                not tester.trial(x)
+                and not (trial := self._test(x, left // 3, self._pairs(left), left)).failures
+            ):
+                self.offer(trial)
+            clearance *= 2
+
     def offer(self, trial: Trial) -> None:
         """Take this point for the answer, unless less has been shown for it."""
         if not self._has_tried(trial.x):
@@ -121,6 +140,10 @@ class Decision(Generic[Trial]):
         x, runs = aim(
             evaluator, self.x, self._objectives, sizes, level, allowances, outward=outward
         )
+        start, left = self.start, end - tester.calls
+        is_rival = start and not tester.trial(start.x) and tester.is_known_better(start.x, x)
+        if start and is_rival and left >= MIN_CONFIRMATION_RUNS and start.would_pass(left):
+            self._is_blind, x, runs, pairs = False, start.x, left, 0
         if trial := tester.trial(x):
             is_new = not self._has_tried(x)
             self.offer(trial)
@@ -135,5 +158,9 @@ class Decision(Generic[Trial]):
         return self._tester.test(x, runs, attempt, pairs, is_blind=is_blind)
 
 
-def _standing(trial: ConfirmationRuns) -> tuple[bool, ...]:
-    return trial.is_usable, trial.is_met, not trial.is_rejected, trial.seems_feasible
+def _standing(trial: ConfirmationRuns) -> tuple[float, ...]:
+    """Of two that violate a constraint, the one that misses by less stands higher."""
+    if not trial.is_usable:
+        return (False,)
+    missed = sum(trial.verdicts[name].slack.mean for name in trial.named("violated"))
+    return True, trial.is_met, not trial.is_rejected, trial.seems_feasible, missed

@@ -63,6 +63,13 @@ class SearchSummary(SampleMeans):
             return np.asarray(self.points[chosen][least_slack.argmax()])
         return None
 
+    def clear_of_failures(self, scale: Array, clearance: float) -> Array | None:
+        """The best point that seems feasible and lies this share of `scale` from any failed run."""
+        failed = np.unique(self._samples.points[~self.finite], axis=0)
+        distances = np.abs((self.points[:, np.newaxis] - failed) / scale).max(axis=2)
+        is_clear = self._feasible & (distances.min(axis=1, initial=np.inf) >= clearance)
+        return self.points[is_clear][self.means[is_clear, 0].argmin()] if is_clear.any() else None
+
     @property
     def saw_feasible(self) -> bool:
         return bool(self._feasible.any())
@@ -72,7 +79,7 @@ class SearchSummary(SampleMeans):
         if self.saw_feasible:
             return (
                 "some settings seemed to be feasible in the search, but none was confirmed. "
-                "Raise the budget, or tighten the constraint a little."
+                "Raise the budget or go on with `decide`, or else ease the constraint."
             )
         own = [entry_of(name, violated) is not None for name in self._samples.excess_names]
         if (self.usable & (self.means[:, 1:][:, own] <= 0).all(axis=1)).any():

@@ -1,12 +1,10 @@
 """Move a point as cheaply as possible, so that each constraint's mean excess falls to a target.
 
 The means at the point are known far better than any model of the responses knows them, so a model
-is asked only for differences from there. It is the method's own, if it left one; or a Gaussian process
-on the runs so far; or, for many integers, finite differences; or else interpolation toward a point
-that was seen to be safe.
+is asked only for differences from there. It is the method's own, if it left one; or a Gaussian
+process on the runs so far; or, for many integers, finite differences; or else interpolation toward
+a point that was seen to be safe.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -52,14 +50,17 @@ class Mover:
         found = None
         if evaluator.local_model:
             found = evaluator.local_model.move(x, means, targets)
-        elif is_small_enough(evaluator) and summary.usable.sum() > 2 * free_variables(evaluator) > 0:
+        elif (
+            is_small_enough(evaluator) and summary.usable.sum() > 2 * free_variables(evaluator) > 0
+        ):
             with one_thread():
                 found = self._by_surrogate(x, means, targets, summary)
         elif is_short and has_free_integers(evaluator.space):
             found = self._by_differences(x, means, targets, calls)
         if found is None and is_short:
             found = self._by_interpolation(x, means, targets, summary)
-        return None if found is None or np.array_equal(found.x, x) else found
+        is_real = found and (np.abs(found.x - x) > 1e-9 * evaluator.space.scale).any()
+        return found if is_real else None
 
     def _by_surrogate(
         self, x: Array, means: Array, targets: Array, summary: SearchSummary

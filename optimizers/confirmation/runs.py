@@ -20,6 +20,7 @@ from optimizers.problem import Problem, entry_of
 from optimizers.problem.expressions import Expression, objective_at
 
 MIN_CONFIRMATION_RUNS = 2  # for a confidence interval
+_PROBABLY = 2.5  # standard errors of slack
 _USUAL_GROWTH = 8  # of a sample that is pursued, for the level at which `more_runs` is reckoned
 
 
@@ -113,6 +114,12 @@ class ConfirmationRuns:
         """About how many more would show it to be feasible. It is infinite if none seem to."""
         needed = [self.verdicts[name].more_runs or np.inf for name in self.named("unclear")]
         return max(needed, default=0) if self.seems_feasible else np.inf
+
+    def would_pass(self, runs: int) -> bool:
+        """Whether a test of so many runs would probably show it to be feasible."""
+        slacks = [each.slack for each in self.verdicts.values()] if self.is_usable else []
+        share = _PROBABLY * np.sqrt(len(self.outcomes) / runs)
+        return self.is_usable and all(each.mean >= share * each.se for each in slacks)
 
     def bias_allowances(self, excess_names: Sequence[str]) -> Array:
         """The further slack that "met" needs for each excess, where a bias has been bounded."""

@@ -15,6 +15,7 @@ import numpy as np
 from desim.arrays import Array
 from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
+from optimizers.confirmation.fallback import SearchSummary
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns
 from optimizers.evaluator import CONFIRMATION, Evaluator
 from optimizers.problem import Problem
@@ -65,6 +66,12 @@ class Tester(Generic[Trial]):
     def trial(self, x: Array) -> Trial | None:
         return self._trials.get(_key(x))
 
+    def is_known_better(self, x: Array, other: Array) -> bool:
+        """Whether the objective is known without error at both, and better at `x`."""
+        summary = SearchSummary(self.evaluator.samples())
+        here, there = (summary.objective_at(self.problem, each) for each in (x, other))
+        return here is not None and there is not None and here < there
+
     def paired(self, points: Sequence[Array], runs: int, attempt: int = 1) -> list[Trial]:
         """Trials of the paired streams alone, of `runs` or more. They run as one batch."""
         self._note_outputs()
@@ -94,7 +101,7 @@ class Tester(Generic[Trial]):
             if size > len(outcomes):
                 outcomes = [*outcomes, *self._own(x, size - len(outcomes))]
                 trial = self._new(x, outcomes, attempt)
-            if not trial.seems_feasible:
+            if not trial.seems_feasible or (trial.failures and attempt > 1):
                 break
         return self.keep(trial)
 

@@ -41,7 +41,9 @@ class Verdict:
     more_runs: int | None = None
 
     def __repr__(self) -> str:
-        advice = f"; about {self.more_runs:,} more runs would decide" if self.more_runs else ""
+        advice = (
+            f"; about {self.more_runs:,} more runs would decide it here" if self.more_runs else ""
+        )
         return f"{self.status} ({self.value}{advice})"
 
 

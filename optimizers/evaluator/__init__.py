@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.arrays import Array, BoolArray
+from desim.cycles import Cycles
 from desim.diagnostics import Diagnostic, pairing
+from desim.errors import UnstableError
 from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
-from desim.cycles import Cycles
-from desim.errors import UnstableError
 from desim.outputs import Outputs, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.quantity import quantity
-from optimizers.evaluator.staffing import StaffingProblem, analyse, declared_coverage
 from desim.streams import Streams
 from optimizers.evaluator.scoring import Scorer
+from optimizers.evaluator.staffing import StaffingProblem, analyse, declared_coverage
 from optimizers.problem import Problem
 
 # Each use has its own range of replication numbers, and none overlaps those of `replicate`.

@@ -54,7 +54,7 @@ class StaffingProblem:
 
     Values are `measures` measures, in blocks of one for each interval, and then the totals.
 
-    cover: the people on duty for one unit of each variable, as a sparse [team × interval, variable].
+    cover: the people on duty for one unit of each variable, as sparse [team × interval, variable].
     summing: the weight of each measure in each total, as [total, measure].
     """
 
@@ -79,7 +79,7 @@ class StaffingProblem:
         """As [team, interval]."""
         return np.reshape(self.cover @ x, (-1, self.intervals))
 
-    def values(self, outputs: Outputs) -> Array:
+    def values(self, outputs: Mapping[str, Any]) -> Array:
         return np.concatenate(
             [
                 each.flat(outputs.get(each.name, np.full(each.shape, np.nan)))
@@ -91,7 +91,10 @@ class StaffingProblem:
 def declared_coverage(problem: Problem) -> Coverage | None:
     """That of the model, if it covers any of the variables."""
     coverage = getattr(problem.model, "coverage", None)
-    if not isinstance(coverage, Coverage) or not coverage.settings.keys() & problem.variables.keys():
+    if (
+        not isinstance(coverage, Coverage)
+        or not coverage.settings.keys() & problem.variables.keys()
+    ):
         return None
     return coverage
 
@@ -110,20 +113,26 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
         settings = problem.settings_at(at)
         of_plan = planned(**settings) if problem.names & (fixed - settings.keys()) else {}
         objective, excess = problem.score(settings, {**outputs, **of_plan}, steady=steady)
-        return np.r_[objective, excess]
+        return np.concatenate([[objective], excess])
 
     def described(name: str) -> _Output:
         shape, is_share = np.shape(seen[name]), parse_name(name)[0].endswith("on_time")
-        found = _Output(name, shape, _interval_axis(name, shape, coverage.intervals, by_name), False)
+        found = _Output(
+            name, shape, _interval_axis(name, shape, coverage.intervals, by_name), False
+        )
         if name in names and not is_share:
             middle = {each: np.full(np.shape(seen[each]), 0.5) for each in names}
             change = respond(x, middle | {name: middle[name] + 0.1}) - respond(x, middle)
-            is_share = (change < 0).any() and not (np.asarray(seen[name]) > 1).any()
-        return found._replace(is_share=bool(is_share))
+            is_share = bool((change < 0).any() and not (np.asarray(seen[name]) > 1).any())
+        return found._replace(is_share=is_share)
 
     totals = [each for each in map(described, names) if each.axis is None]
     parts = {each.name: _counterpart(each.name, seen) for each in totals}
-    by_interval = [each for each in map(described, dict.fromkeys([*names, *parts.values()])) if each.axis is not None]
+    by_interval = [
+        each
+        for each in map(described, dict.fromkeys([*names, *parts.values()]))
+        if each.axis is not None
+    ]
     outputs = (*by_interval, *totals)
     sizes = [int(np.prod(each.shape)) for each in outputs]
 
@@ -168,7 +177,10 @@ def _cover(problem: Problem, coverage: Coverage) -> Any:
 
 def _interval_axis(name: str, shape: tuple[int, ...], intervals: int, by_name: bool) -> int | None:
     split = parse_name(name)[1]
-    if "interval" in split and shape[axis := len(shape) - len(split) + split.index("interval")] == intervals:
+    if (
+        "interval" in split
+        and shape[axis := len(shape) - len(split) + split.index("interval")] == intervals
+    ):
         return axis
     return len(shape) - 1 if not by_name and shape[-1:] == (intervals,) else None
 
@@ -190,8 +202,13 @@ def _weights(total: _Output, part: _Output, seen: Outputs, intervals: int) -> Ar
     counts = np.ones(part.shape)
     for name in (each for each in seen if each.endswith("arrivals_by_interval")):
         arrivals = np.asarray(seen[name], float)
-        if measure.startswith(name.removesuffix("arrivals_by_interval")) and arrivals.shape == part.shape[: arrivals.ndim]:
-            counts = counts * np.nan_to_num(arrivals).reshape(arrivals.shape + (1,) * (len(part.shape) - arrivals.ndim))
+        if (
+            measure.startswith(name.removesuffix("arrivals_by_interval"))
+            and arrivals.shape == part.shape[: arrivals.ndim]
+        ):
+            counts = counts * np.nan_to_num(arrivals).reshape(
+                arrivals.shape + (1,) * (len(part.shape) - arrivals.ndim)
+            )
     blocks = part._replace(is_share=False).flat(counts).reshape(-1, intervals)
     size = int(np.prod(total.shape))
     own = np.eye(size) if size == len(blocks) else np.ones((size, len(blocks)))
@@ -206,12 +223,16 @@ def _linear_form(
     values = np.full(size, 0.5)
     base = respond(x, values)
     by_variable = np.column_stack([respond(x + axis, values) - base for axis in np.eye(len(x))])
-    by_value = np.column_stack([4 * (respond(x, values + axis / 4) - base) for axis in np.eye(size)])
+    by_value = np.column_stack(
+        [4 * (respond(x, values + axis / 4) - base) for axis in np.eye(size)]
+    )
     by_value[np.abs(by_value) < 1e-9 * np.abs(by_value).max(axis=1, keepdims=True)] = 0
     constant = base - by_variable @ x - by_value @ values
     rng = np.random.default_rng(0)
     other_x, others = x + rng.integers(3, size=len(x)), rng.random(size)
     expected = constant + by_variable @ other_x + by_value @ others
     if not np.allclose(respond(other_x, others), expected, rtol=1e-6, atol=1e-9):
-        raise NotStaffing("the objective and the constraints must be linear in the staff and outputs")
+        raise NotStaffing(
+            "the objective and the constraints must be linear in the staff and outputs"
+        )
     return constant, by_variable, by_value

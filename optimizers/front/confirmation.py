@@ -21,6 +21,7 @@ from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns
 from optimizers.confirmation.testing import Tester
 from optimizers.confirmation.verdicts import verdicts
 from optimizers.front.display import grouped_diagnostics
+from optimizers.front.neighbours import missing_points
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.front.point import ByObjective, Point
 from optimizers.front.selection import ParetoSet, best_subset
@@ -29,6 +30,7 @@ from optimizers.problem.expressions import objective_at
 
 _PAIRED_SHARE = 0.4  # of the calls, under constraints
 _CALLS_FOR_A_VERDICT, _FEWEST_POINTS = 70, 5
+_RUNS_FOR_A_NEIGHBOUR = 200  # in its first look, at most
 _NOT_WORTH_WIDENING = 0.25  # times the runs that the points have
 _ENOUGH_RUNS = 10  # to show an output's skew
 _CLEAR_GAIN = 2.0  # half widths, by which a gain shows a conflict that the search missed
@@ -129,6 +131,8 @@ class FrontConfirmation:
         )
         self._before = [proposal.points[row] for row in order]
         self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in self._before]
+        self._neighbours: list[Array] = []
+        self._unsettled = 0  # neighbours that no calls were left to test
         self._extra: list[FrontTrial] = []  # any challengers, and then a start that the user gave
 
     @property
@@ -138,20 +142,24 @@ class FrontConfirmation:
     def confirm(self, calls: int) -> None:
         """Calls that feasibility does not need go to all points alike."""
         tester, end = self._tester, self._tester.calls + calls
-        self._before = [each.x for each in self._decisions]
+        self._before, self._unsettled = [each.x for each in self._decisions], 0
         if not self.has_begun:
             self._begin(calls)
-        least = min(_CALLS_FOR_A_VERDICT, calls // _FEWEST_POINTS) * self._may_thin
-        pending = self._pending
+        least, pending = (
+            min(_CALLS_FOR_A_VERDICT, calls // _FEWEST_POINTS) * self._may_thin,
+            self._pending,
+        )
         for count, decision in zip(range(len(pending), 0, -1), pending, strict=True):
             left = end - tester.calls
             if decision.answer or 2 * left >= least:
                 decision.settle(min(max(left // count, least), left))
         for decision in (each for each in self._pending if each.answer):
             decision.settle(end - tester.calls)
-        for x in (x for each in self._decisions for x in each.tried):
+        while self._problem.output_constraints and self._add_neighbours(end - tester.calls):
+            pass
+        for x in self._tried:
             if trial := tester.trial(x):
-                tester.pursue(trial, (end - tester.calls) // 2, patience=0)
+                tester.pursue(trial, (end - tester.calls) // 2, patience=0.25)
         trials = [each for each in self._candidates() if not each.is_rejected]
         left, runs = end - tester.calls, sum(len(each.outcomes) for each in trials)
         if trials and left > max(_NOT_WORTH_WIDENING * runs, len(trials)):
@@ -163,13 +171,47 @@ class FrontConfirmation:
         extra = [each for each in self._extra if not self._tester.trial(each.x)]
         untested = sum(each.answer is None for each in self._decisions)
         front = _confirmed(self._candidates(), extra, start, untested)
-        return front._replace(notes=[*self._moves(), *front.notes])
+        others = {x.tobytes() for x in self._tried} - {each.x.tobytes() for each in self._decisions}
+        trials = [
+            trial for x in self._tried if x.tobytes() in others and (trial := self._tester.trial(x))
+        ]
+        notes = [*self._moves(), *front.notes]
+        if count := self._unsettled + len({each for each in trials if each.is_open}):
+            notes.append(f"Undecided, and left out: {_points(count)} nearby; `decide` can go on.")
+        return front._replace(notes=notes)
 
     @property
     def _pending(self) -> list[Decision[FrontTrial]]:
         """Those that are untested come last."""
         pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
         return sorted(pending, key=lambda each: each.answer is None)
+
+    @property
+    def _tried(self) -> list[Array]:
+        return [*(x for each in self._decisions for x in each.tried), *self._neighbours]
+
+    def _add_neighbours(self, calls: int) -> bool:
+        """Test any that may be missing from the front. Returns whether one of them passed."""
+        tester, signs = self._tester, [goal.sign for goal in self._problem.goals]
+        met = [each for each in self._candidates() if each.is_met]
+        if not met or not self._problem.space.is_integer.any():
+            return False
+        end, pairs = tester.calls + calls, tester.pairs
+        front = [(each.x, np.multiply(signs, [v.mean for v in each.point.values])) for each in met]
+        new, self._unsettled = missing_points(
+            self._problem, tester.evaluator, front, self._tried, calls // 3
+        )
+        passed = False
+        for count, x in zip(range(len(new), 0, -1), new, strict=True):
+            share = (end - tester.calls) // (count + 1)
+            if share < 2 * pairs:
+                self._unsettled += count
+                break
+            self._neighbours.append(x)
+            runs = min(share - pairs, _RUNS_FOR_A_NEIGHBOUR)
+            trial = tester.test(x, runs, 1, pairs, is_blind=False)
+            passed |= tester.pursue(trial, share - pairs - runs, patience=0.25).is_met
+        return passed
 
     def _begin(self, calls: int) -> None:
         """Paired runs, all in one batch so that workers share it."""
@@ -189,9 +231,9 @@ class FrontConfirmation:
         self._extra = tester.paired([*challengers, *start], tester.pairs)
 
     def _candidates(self) -> list[FrontTrial]:
-        """Each answer, and any point that it took over from and that has since passed."""
+        """Each answer, and any other point that has passed."""
         trials = [each.answer for each in self._decisions]
-        tried = [self._tester.trial(x) for each in self._decisions for x in each.tried]
+        tried = map(self._tester.trial, self._tried)
         return list(dict.fromkeys(filter(None, [*trials, *(t for t in tried if t and t.is_met)])))
 
     def _moves(self) -> list[str]:

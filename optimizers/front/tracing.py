@@ -37,6 +37,7 @@ _MAX_POINTS = 30  # for each objective after the first
 _ONE_POINT = (
     "The objectives were not found to conflict: within the noise, this one point is best on all."
 )
+_ONE_FEASIBLE = "Among the settings that were found to be feasible, this one is best on all."
 
 
 def tradeoff(
@@ -166,7 +167,8 @@ class _Tracing(Continuation):
             front = unconfirmed(self.problem, proposal, self.tester.level)
         notes = [*(box.notes(proposal.points) if box else []), self.decided, *front.notes]
         found = [*(box.diagnostics(proposal.points) if box else []), *front.diagnostics]
-        lead = _ONE_POINT * (len(front.points) == 1 < self._count and not front.left_out)
+        one = _ONE_FEASIBLE if self.problem.output_constraints else _ONE_POINT
+        lead = one * (len(front.points) == 1 < self._count and not front.left_out)
         lead = "Interrupted: this is the front so far." if self.interrupted else lead
         return Front(front.points, front.start, **self.reported(notes, found, added, lead))
 

@@ -210,7 +210,7 @@ class TestDecide:
         later = result.decide(3000)
         assert (later.x, statuses(later)) == ({"x": 5}, {"met"})
         assert "lowers x by 1" in later.message
-        assert "Nothing was left" in later.decide().message
+        assert "Nothing was left that" in later.decide().message
 
     def test_a_better_choice_with_a_noisy_objective(self):
         def model(streams, kind):
@@ -220,6 +220,28 @@ class TestDecide:
             model, {"kind": Choice(["a", "b", "c"])}, start={"kind": "c"}, minimize="value"
         )
         assert solve(problem, FixedAnswer(0), budget=50, seed=1).decide().x == {"kind": "b"}
+
+    def test_it_leaves_a_region_where_some_runs_fail(self):
+        def model(streams, x):
+            if x < 6 and streams["failure"].random() < 0.1:
+                raise desim.UnstableError("jammed")
+            return delay(streams, x)
+
+        problem = Problem(
+            model, {"x": Real(1, 9)}, start={"x": 9}, minimize="x", subject_to=["delay <= 1"]
+        )
+        result = solve(problem, FixedAnswer(9, 7, 6.3, 5.8, 5.5), budget=200, seed=1)
+        assert statuses(result) == {"unclear"}
+        later = result.decide(1000)
+        assert statuses(later) == {"met"}
+        assert 6 <= later.x["x"] <= 6.3
+
+    def test_without_constraints_it_narrows_the_intervals(self):
+        problem = Problem(delay, {"x": Real(1, 9)}, minimize="x + delay")
+        result = solve(problem, FixedAnswer(2), budget=40, seed=1)
+        later = result.decide(400)
+        assert later.value.half_width < result.value.half_width / 5
+        assert later.value.covers(4)
 
     def test_an_impossible_constraint_stays_violated(self):
         result = solve(cheapest(Integer(1, 3), 3), budget=100, seed=1).decide(500)
@@ -247,14 +269,23 @@ class TestDecide:
         with pytest.raises(desim.InputError, match=cause):
             on_the_boundary().decide(**arguments)
 
-    @settings(max_examples=15, deadline=None, derandomize=True)
+    @settings(max_examples=25, deadline=None, derandomize=True)
     @given(
-        st.integers(10, 60), st.lists(st.integers(1, 40), max_size=3), st.booleans(), st.booleans()
+        st.integers(10, 60),
+        st.lists(st.integers(1, 40), max_size=3),
+        st.booleans(),
+        st.booleans(),
+        st.sampled_from([None, 2, 4, 0.5]),
     )
-    def test_no_budget_is_overspent(self, budget, later, is_integer, common):
+    def test_no_budget_is_overspent(self, budget, later, is_integer, common, confirm):
         problem = cheapest((Integer if is_integer else Real)(1, 9), 9, noise=0.3)
         result = solve(
-            problem, FixedAnswer(6, 4, runs=2), budget=budget, common=common, seed=budget
+            problem,
+            FixedAnswer(6, 4, runs=2),
+            budget=budget,
+            common=common,
+            confirm=confirm,
+            seed=budget,
         )
         assert result.calls <= budget
         for calls in later:
@@ -304,6 +335,16 @@ class TestFronts:
         assert min(ratios) > 1.25
         assert kind is Integer or np.median(ratios) < 1.35
         assert later.calls <= front.calls + 1500
+
+    def test_decide_finds_the_points_that_a_margin_kept_off(self):
+        def desk(streams, n):
+            noise = streams["a"].normal(size=2)
+            return {"w": 12 / n + noise[0], "v": n + noise[1]}
+
+        goal = {"minimize": ["n", "w"], "subject_to": ["w <= 2.6", "v <= 7.5"]}
+        front = tradeoff(desk, {"n": Integer(1, 9)}, budget=200, seed=1, **goal)
+        assert "not found to conflict" not in front.message
+        assert [each.x["n"] for each in front.decide(5000).points] == [5, 6, 7]
 
     def test_one_that_was_not_confirmed(self):
         front = self.front(Integer, budget=60, confirm=0, start={"speed": 2, "care": 6})

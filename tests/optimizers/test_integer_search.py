@@ -143,28 +143,3 @@ class TestADay:
     def test_a_label_that_is_not_there(self):
         with pytest.raises(desim.InputError, match='Unknown label "8:30". Did you mean "08:30"'):
             self.problem('on_time_by_interval["phones", "8:30"] >= 0.8')
-
-
-def many_constraints(order):
-    """Each of 90 constraints needs its variable and half of the one before. 10 each just does."""
-
-    def model(streams, x):
-        cover = (x + 0.5 * np.roll(x, 1))[order]
-        return {"cover": cover + streams["noise"].normal(0, 0.3, 90)}
-
-    variables = {"x": optimizers.Integer(8, 24, size=90)}
-    return optimizers.Problem(
-        model, variables, start={"x": [20] * 90}, minimize="sum(x)", subject_to=["cover >= 14.7"]
-    )
-
-
-@pytest.mark.parametrize("is_banded", [True, False])
-def test_distant_variables_are_grouped_only_where_the_constraints_form_a_band(is_banded):
-    order = np.arange(90) if is_banded else np.random.default_rng(1).permutation(90)
-    result = optimizers.solve(many_constraints(order), budget=2400, seed=1)
-    rounds = np.diff([step.calls for step in result.history])
-    assert (np.sort(rounds)[-2] < 2 * 2 * 90) == is_banded
-    if is_banded:
-        x = result.x["x"]
-        assert (x + 0.5 * np.roll(x, 1)).min() >= 14.7
-        assert x.sum() <= 1.02 * 900

@@ -10,7 +10,6 @@ from typing import TypeAlias
 import numpy as np
 
 from desim.arrays import Array, BoolArray
-from optimizers.auto.integer.band import BandedJacobian, find_band
 from optimizers.auto.integer.slopes import DOWN, EXTRAPOLATION_ERROR, SIGNS, UP, OneSidedSlopes
 from optimizers.evaluator import Evaluator, all_finite
 
@@ -26,23 +25,18 @@ class FiniteDifferences:
         # For each variable and response: the sum of its z scores, and whether any was significant.
         self._scores: Array | float = 0.0
         self._certain: BoolArray | bool = False
-        self._band: BandedJacobian | None = None
 
     @property
     def size(self) -> int:
         """How many perturbations each way a round takes."""
-        return len(self._band.members) if self._band else self._evaluator.space.directions.shape[1]
-
-    @property
-    def is_grouped(self) -> bool:
-        return self._band is not None
+        return int(self._evaluator.space.directions.shape[1])
 
     def measure(self, x: Array, step_size: Array, seeds: range) -> OneSidedSlopes:
         """Move `step_size` each way from `x`, or as far as the bounds and constraints allow."""
         axes = np.eye(len(x))
         room = np.array([[self._room(x, sign * axis) for axis in axes] for sign in (1, -1)])
         radius = np.minimum(step_size, room)
-        means, errors, usable = self._by_band(x, radius, seeds) or self._by_axis(x, radius, seeds)
+        means, errors, usable = self._perturb(x, radius, seeds)
         pattern = self._sparsity_pattern(means, errors)
 
         units = radius.clip(min=1)[..., np.newaxis]
@@ -51,27 +45,12 @@ class FiniteDifferences:
         sparse = OneSidedSlopes(means / units * pattern, errors / units * pattern, radius * usable)
         return _mirrored(sparse, barred)
 
-    def _by_axis(self, x: Array, radius: Array, seeds: range) -> _Changes:
-        means, errors, usable = self._perturb(x, radius, np.eye(len(x)), seeds)
-        if not self._rounds and not len(self._evaluator.space.polytope.rows):
-            self._band = find_band(means, errors, radius * usable)
-        return means, errors, usable
-
-    def _by_band(self, x: Array, radius: Array, seeds: range) -> _Changes | None:
-        if (band := self._band) is None:
-            return None
-        means, errors, usable = self._perturb(x, radius, band.members.astype(float), seeds)
-        if not band.explains(means[..., 0], radius, usable):
-            self._band = None  # from the next round on
-        usable = usable[:, band.groups] & (radius > 0) & (self._band is not None)
-        return *band.decompress(means, errors, radius * usable), usable
-
-    def _perturb(self, x: Array, radius: Array, members: Array, seeds: range) -> _Changes:
-        """Each group moves its `members`. The results are as [direction, group, response]."""
-        moves = ((SIGNS * radius)[:, np.newaxis] * members).reshape(-1, len(x))
+    def _perturb(self, x: Array, radius: Array, seeds: range) -> _Changes:
+        """The results are as [direction, variable, response]."""
+        moves = ((SIGNS * radius)[:, np.newaxis] * np.eye(len(x))).reshape(-1, len(x))
         runs = self._evaluator.evaluate([x, *(x + moves)], seeds).responses
         usable = all_finite(runs[1:]) & np.isfinite(runs[0]).all() & moves.any(axis=1)
-        means, errors = np.zeros((2, 2, len(members), runs.shape[-1]))
+        means, errors = np.zeros((2, 2, len(x), runs.shape[-1]))
         usable = usable.reshape(2, -1)
         if usable.any():
             means[usable], errors[usable] = _changes(runs[1:][usable.ravel()] - runs[0])

@@ -10,7 +10,6 @@ from optimizers.geometry.solvers import solve_integer_program
 from optimizers.geometry.space import Space
 
 _INTERACTION = 0.2  # the error in combining steps, as a share of their effects
-_FAR_WORSE = 5  # steps of the objective
 _SIGNIFICANT = 2.5  # standard errors
 
 _STEP_PENALTY = 1e-3  # the price of a step, so that of equal plans the nearest wins
@@ -71,20 +70,6 @@ class IntegerIterate:
         self.model = model.after(move)
         self._arrive(self.x + move, estimate)
         return True
-
-    def repair_unchecked(self) -> None:
-        """With no calls left to check it, a repair still beats a far worse feasible point."""
-        if self.model is None or self.estimate.is_feasible:
-            return
-        move = self._best_move(self.model.without_gains(), self.estimate.excess, len(self.x))
-        expected = self._expected(self.model, move)
-        if self.best is not None:
-            gain = self.best[1].mean[0] - expected.mean[0]
-            worth_a_risk = gain > _FAR_WORSE * self.model.step_effects[:, 0].max()
-            likely = (self.estimate.excess + (expected.mean - self.estimate.mean)[1:] <= 0).all()
-            if not (gain > 0 and expected.is_feasible) and not (worth_a_risk and likely):
-                return
-        self.best = self.x + move, expected
 
     def _best_move(self, model: OneSidedSlopes, excess: Array, max_steps: float) -> Array:
         model = model.single_index(excess) if self._net_lead >= 0 else model

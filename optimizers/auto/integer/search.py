@@ -83,7 +83,7 @@ def _descend(evaluator: Evaluator, iterate: IntegerIterate, reserve: int) -> Ite
         start, seeds = iterate.x, evaluator.fresh(count) if evaluator.noisy else range(1)
         iterate.model = measured = differences.measure(start, step, seeds)
         iterate.check(seeds)
-        for _ in range(_most_moves(evaluator, differences)):
+        for _ in range(_most_moves(evaluator)):
             excess = iterate.estimate.with_precision(reserve // 2).excess
             if not iterate.step(excess, _checking_runs(evaluator, count)):
                 break
@@ -104,8 +104,6 @@ def _refine(evaluator: Evaluator, iterate: IntegerIterate) -> Iterator[_Answer]:
             if not (stage and iterate.step(excess, runs)):
                 iterate.check(evaluator.fresh(runs))
             yield iterate.answer
-    iterate.repair_unchecked()
-    yield iterate.answer
 
 
 def _step_factors(
@@ -129,9 +127,8 @@ def _seeds_per_point(evaluator: Evaluator, differences: FiniteDifferences, reser
     return max(affordable, 2) if evaluator.noisy else 1
 
 
-def _most_moves(evaluator: Evaluator, differences: FiniteDifferences) -> int:
-    size = differences.size if differences.is_grouped else evaluator.space.size
-    return max(size // _VARIABLES_PER_MOVE, _MIN_MOVES)
+def _most_moves(evaluator: Evaluator) -> int:
+    return max(evaluator.space.size // _VARIABLES_PER_MOVE, _MIN_MOVES)
 
 
 def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
@@ -141,4 +138,4 @@ def _checking_runs(evaluator: Evaluator, seeds: int) -> int:
 
 def _round_cost(evaluator: Evaluator, differences: FiniteDifferences, seeds: int) -> int:
     probing = (2 * differences.size + 1) * seeds
-    return probing + _most_moves(evaluator, differences) * _checking_runs(evaluator, seeds)
+    return probing + _most_moves(evaluator) * _checking_runs(evaluator, seeds)

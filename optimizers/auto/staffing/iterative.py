@@ -1,9 +1,9 @@
-"""Iterative staffing: simulate, raise the staff where service is poor and lower it where it is good.
+"""Iterative staffing: simulate, add staff where service is poor, and take them where it is good.
 
 This follows Feldman, Mandelbaum, Massey and Whitt (2008), who set each interval's staff from the
 distribution of its queue. A black box shows only its measures, so each step here is a share of the
-square root of the staff, which grows while it keeps its sign and halves when it does not. An integer
-program turns the steps into the cheapest shifts and teams.
+square root of the staff, which grows while it keeps its sign and halves when it does not. An
+integer program turns the steps into the cheapest shifts and teams.
 """
 
 from collections.abc import Iterator
@@ -61,7 +61,9 @@ def iterative_staffing(
         cuts = Cuts(slopes, 0 * slopes, -steps.clip(-_MOST_CUT * serving - 1, serving + 2))
         direct = np.r_[True, ~problem.by_value[1:].any(axis=1)]
         room = -(problem.constant + problem.by_variable @ x)[direct][1:]
-        sums = Sums(problem.by_variable[direct], np.zeros((direct.sum(), 0)), np.zeros(0), slopes[:0], room)
+        sums = Sums(
+            problem.by_variable[direct], np.zeros((direct.sum(), 0)), np.zeros(0), slopes[:0], room
+        )
         region = _MOST_CUT * staff + 1, np.full(staff.shape, np.inf)
         x = cheapest_plan(problem, evaluator.space, x, cuts, sums, region)
         moves = (problem.staff(x) - staff).sum(axis=0) ** 2 / staff.sum(axis=0).clip(min=1)

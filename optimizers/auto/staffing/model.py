@@ -23,7 +23,9 @@ class StaffingModel:
         self._problem, self._space, self._data, self.x = problem, space, data, x
         self.is_aimed, count, latest = False, problem.measures, np.nan_to_num(data.samples[-1].mean)
         targets = equal_targets(problem, x, latest)
-        usual = np.median(latest[:count].reshape(-1, problem.intervals), axis=1).repeat(problem.intervals)
+        usual = np.median(latest[:count].reshape(-1, problem.intervals), axis=1).repeat(
+            problem.intervals
+        )
         self._sizes = root(np.where(np.isfinite(targets), targets, usual)).clip(min=1e-3)
         self._fit = fit = LocalFit(problem, data, x, self._sizes)
 
@@ -59,7 +61,13 @@ class StaffingModel:
         most = fit.roots[own] ** 3 + room[single] / self._weights[single].max(axis=1)
         most = np.maximum(root(most), self._sizes[own] / 4)  # a margin cannot go below nothing
         cuts = Cuts(fit.slopes[own], caution * fit.doubts[own], most - fit.roots[own])
-        sums = Sums(problem.by_variable[~single], self._weights[~single], fit.roots, fit.slopes, room[~single][1:])
+        sums = Sums(
+            problem.by_variable[~single],
+            self._weights[~single],
+            fit.roots,
+            fit.slopes,
+            room[~single][1:],
+        )
         staff = problem.staff(self.x)
         fall = np.broadcast_to(1 + radius * np.sqrt(staff.sum(axis=0)), staff.shape)
         return cheapest_plan(problem, self._space, self.x, cuts, sums, (fall, _RISE * fall))
@@ -71,7 +79,9 @@ class StaffingModel:
         roots = ((fit.slopes @ change).T + fit.roots).clip(min=0)
         errors = np.sqrt(fit.doubts.power(2) @ change**2).T * 3 * roots**2
         direct = (plans - self.x) @ problem.by_variable.T
-        return direct + (roots**3 - fit.roots**3) @ self._weights.T, np.sqrt(errors**2 @ self._weights.T**2)
+        return direct + (roots**3 - fit.roots**3) @ self._weights.T, np.sqrt(
+            errors**2 @ self._weights.T**2
+        )
 
     def has_margin(self, x: Array) -> bool:
         return self.is_aimed and np.array_equal(x, self.x)
@@ -96,9 +106,13 @@ class StaffingModel:
     def _totals(self) -> tuple[Array, Array, Array]:
         """How the totals move with the measures; their levels at `x`; and their noise."""
         problem, samples, count = self._problem, self._data.samples, self._problem.measures
-        means, variances = (np.nan_to_num([getattr(s, k) for s in samples]) for k in ("mean", "variance"))
+        means, variances = (
+            np.nan_to_num([getattr(s, k) for s in samples]) for k in ("mean", "variance")
+        )
         sums = means[:, :count] @ problem.summing.T
-        weights = np.array([each.runs for each in samples]) * _MEMORY ** np.arange(len(samples))[::-1]
+        weights = (
+            np.array([each.runs for each in samples]) * _MEMORY ** np.arange(len(samples))[::-1]
+        )
         weights = weights / weights.sum()
         ratios = weights @ means[:, count:] / (weights @ sums).clip(min=1e-300)
         # A percentile or a sojourn time is not in proportion to the mean wait: regress it.
@@ -106,7 +120,18 @@ class StaffingModel:
         for _, values, _ in self._data.experiments:
             centred = np.nan_to_num(values - values.mean(axis=0))
             own = centred[:, :count] @ problem.summing.T
-            products, squares = products + (own * centred[:, count:]).sum(axis=0), squares + (own**2).sum(axis=0)
-        slopes = np.divide(products, squares, out=ratios.copy(), where=squares > 0).clip(0, _MOST_RATIO * np.abs(ratios))
-        levels = weights @ (means[:, count:] + slopes * (problem.summing @ self._fit.roots**3 - sums))
-        return slopes[:, np.newaxis] * problem.summing, levels, np.sqrt(weights @ variances[:, count:])
+            products, squares = (
+                products + (own * centred[:, count:]).sum(axis=0),
+                squares + (own**2).sum(axis=0),
+            )
+        slopes = np.divide(products, squares, out=ratios.copy(), where=squares > 0).clip(
+            0, _MOST_RATIO * np.abs(ratios)
+        )
+        levels = weights @ (
+            means[:, count:] + slopes * (problem.summing @ self._fit.roots**3 - sums)
+        )
+        return (
+            slopes[:, np.newaxis] * problem.summing,
+            levels,
+            np.sqrt(weights @ variances[:, count:]),
+        )

@@ -1,7 +1,7 @@
 """The integer program: the cheapest staff that keeps linear models of the measures within bounds.
 
-The models are of each measure's cube root, which is nearly linear in the staff. A response that sums
-several measures is convex in those roots, and is approximated from below by tangents (Kelley, 1960).
+The models are of each measure's cube root, which is nearly linear in the staff. A response that
+sums several measures is convex in those roots, so tangents bound it from below (Kelley, 1960).
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ _MAX_NODES, _GAP = 60, 3e-4  # a limit on time would let the machine's speed cha
 
 
 class Cuts(NamedTuple):
-    """slopes @ change + doubts @ |change| <= room, for a change of the staff by team and interval."""
+    """slopes @ change + doubts @ |change| <= room, for a change of staff by team and interval."""
 
     slopes: Any
     doubts: Any
@@ -41,22 +41,37 @@ class Sums(NamedTuple):
 
 
 def cheapest_plan(
-    problem: StaffingProblem, space: Space, x: Array, cuts: Cuts, sums: Sums, region: tuple[Array, Array]
+    problem: StaffingProblem,
+    space: Space,
+    x: Array,
+    cuts: Cuts,
+    sums: Sums,
+    region: tuple[Array, Array],
 ) -> Array:
-    """The `region` is how far the staff may fall and rise. Violations are kept as small as may be."""
+    """The `region` is how far the staff may fall and rise. Any violation is kept small."""
     from scipy.optimize import Bounds, LinearConstraint
     from scipy.sparse import block_array, csr_array, diags_array, eye_array, vstack
 
     cover, polytope, used = problem.cover, space.polytope, sums.weights.any(axis=0)
-    weights, roots, slopes = sums.weights[:, used], sums.roots[used], sums.slopes[np.flatnonzero(used)]
+    weights, roots, slopes = (
+        sums.weights[:, used],
+        sums.roots[used],
+        sums.slopes[np.flatnonzero(used)],
+    )
     size, cells, count = len(x), cover.shape[0], int(used.sum())
     costs = np.abs(sums.by_variable[0])
     cheap, dear = (costs[costs > 0].min(), costs.max()) if costs.any() else (1.0, 1.0)
 
     # Each row is scaled so that its violation is in people.
-    per_cut = 1 / abs(cuts.slopes).max(axis=1).toarray().ravel().clip(min=1e-9) if len(cuts.room) else cuts.room
+    per_cut = (
+        1 / abs(cuts.slopes).max(axis=1).toarray().ravel().clip(min=1e-9)
+        if len(cuts.room)
+        else cuts.room
+    )
     effects = np.abs(weights[1:] * 3 * roots**2 @ slopes).max(axis=1, initial=0)
-    per_sum = 1 / np.maximum(effects, np.abs(sums.by_variable[1:]).max(axis=1, initial=0)).clip(min=1e-12)
+    per_sum = 1 / np.maximum(effects, np.abs(sums.by_variable[1:]).max(axis=1, initial=0)).clip(
+        min=1e-12
+    )
     own, doubts = (diags_array(per_cut) @ each for each in (cuts.slopes, cuts.doubts))
     typical = np.maximum(roots, np.median(roots) if count else 0).clip(min=1e-3)
     points = np.outer(_TANGENTS, typical)
@@ -65,7 +80,9 @@ def cheapest_plan(
     rises = -vstack([eye_array(count)] * len(points))
 
     # The unknowns: the move, the staff's rise and fall, each measure's change, and the violations.
-    sum_rows = (csr_array(per_sum[:, np.newaxis] * each[1:]) for each in (sums.by_variable, weights))
+    sum_rows = (
+        csr_array(per_sum[:, np.newaxis] * each[1:]) for each in (sums.by_variable, weights)
+    )
     rows = [
         [cover, -eye_array(cells), eye_array(cells), None, None, None],
         [None, own + doubts, doubts - own, None, -eye_array(len(per_cut)), None],
@@ -75,12 +92,23 @@ def cheapest_plan(
     ]
     slack = polytope.rhs - polytope.rows @ x
     most = np.r_[np.zeros(cells), per_cut * cuts.room, -heights, per_sum * sums.room, slack]
-    least = np.r_[np.zeros(cells), np.full(len(most) - cells - len(slack), -np.inf), np.where(polytope.equal, slack, -np.inf)]
+    least = np.r_[
+        np.zeros(cells),
+        np.full(len(most) - cells - len(slack), -np.inf),
+        np.where(polytope.equal, slack, -np.inf),
+    ]
     violations, (fall, rise) = len(per_cut) + len(per_sum), region
     step_price = _STEP_PRICE * cheap / max(float(cover.sum(axis=0).max()), 1)
-    prices = [sums.by_variable[0], np.full(2 * cells, step_price), weights[0], np.full(violations, _VIOLATION_PRICE * dear)]
+    prices = [
+        sums.by_variable[0],
+        np.full(2 * cells, step_price),
+        weights[0],
+        np.full(violations, _VIOLATION_PRICE * dear),
+    ]
     lower = np.r_[polytope.lower - x, np.zeros(2 * cells), -(roots**3), np.zeros(violations)]
-    upper = np.r_[polytope.upper - x, rise.ravel(), fall.ravel(), np.full(count + violations, np.inf)]
+    upper = np.r_[
+        polytope.upper - x, rise.ravel(), fall.ravel(), np.full(count + violations, np.inf)
+    ]
     found = solve_integer_program(
         np.concatenate(prices) / cheap,
         constraints=LinearConstraint(block_array(rows, format="csr"), least, most),

@@ -1,9 +1,9 @@
 """A local model of each measure: its cube root is linear in the staff of the intervals around it.
 
 The papers take one simulation for each interval's slope. Here every interval is perturbed at once,
-on common random numbers, and the slopes come from a distributed-lag regression. The intervals of one
-output share a lag profile, scaled by the square root of the staff. That is the prior from which each
-one's own level and slopes are then estimated, with less weight for plans that are further away.
+on common random numbers, and the slopes come from a distributed-lag regression. The intervals of
+one output share a lag profile, scaled by the square root of the staff. That is the prior for each
+one's own level and slopes, in which plans that are further away have less weight.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +15,21 @@ from desim.arrays import Array
 from optimizers.evaluator.staffing import StaffingProblem
 
 # Staff so many intervals before a measure's own, in bins. Later staff end a long wait.
-_LAGS = [(0, 0), (1, 1), (-1, -1), (2, 2), (-2, -2), (3, 3), (4, 5), (-4, -3), (6, 8), (-8, -5), (9, 13), (14, 21), (22, 34)]
+_LAGS = [
+    (0, 0),
+    (1, 1),
+    (-1, -1),
+    (2, 2),
+    (-2, -2),
+    (3, 3),
+    (4, 5),
+    (-4, -3),
+    (6, 8),
+    (-8, -5),
+    (9, 13),
+    (14, 21),
+    (22, 34),
+]
 _OWN_EFFECT, _PROFILE_SD = -0.4, 0.3  # of a root of the staff, as shares of a typical root
 _SCALE_SD, _SHAPE_SD, _LEAST_SD = 0.3, 0.25, 0.03  # by which an interval departs from the profile
 _MISFIT = 0.1  # of a change's gross effect, for each root of the staff that it spans
@@ -24,11 +38,11 @@ _SIGNIFICANT, _FAINT = 2.5, 0.02
 
 
 def root(values: Array) -> Array:
-    return np.cbrt(values.clip(min=0))
+    return np.asarray(np.cbrt(values.clip(min=0)))
 
 
 class Sample(NamedTuple):
-    """Independent runs of one plan: the mean and variance of its values, and how many there were."""
+    """Independent runs of one plan: the mean and variance of its values, and their number."""
 
     x: Array
     mean: Array
@@ -57,7 +71,9 @@ class LocalFit:
         self._scale = 1 / np.sqrt(problem.staff(x).sum(axis=0).clip(min=1))
         self._bins = _lag_bins(problem.intervals, problem.repeat)
         runs = np.array([each.runs for each in data.samples])[:, np.newaxis]
-        means, variances = (np.nan_to_num([getattr(s, k) for s in data.samples]) for k in ("mean", "variance"))
+        means, variances = (
+            np.nan_to_num([getattr(s, k) for s in data.samples]) for k in ("mean", "variance")
+        )
         roots = root(means[:, :count])
         variances = variances[:, :count] / (3 * np.maximum(roots, sizes / 2) ** 2) ** 2
         # A plan far on either side of the target says little of the noise or the slopes there.
@@ -74,12 +90,23 @@ class LocalFit:
         precisions = 1 / (1 / precisions + self._misfit(features, profile, 1) ** 2)
 
         # Bayesian linear regression, on the level and on departures from the profile.
-        axes = np.concatenate([_SCALE_SD * profile[..., np.newaxis], sd[..., np.newaxis] * np.eye(sd.shape[1])], axis=2)
+        axes = np.concatenate(
+            [_SCALE_SD * profile[..., np.newaxis], sd[..., np.newaxis] * np.eye(sd.shape[1])],
+            axis=2,
+        )
         stacked = np.concatenate([levels, features])
         is_level = (np.arange(len(stacked)) < len(levels))[:, np.newaxis, np.newaxis]
-        design = np.concatenate([np.broadcast_to(is_level, (*stacked.shape[:2], 1)), np.einsum("kif,ifa->kia", stacked, axes)], axis=2)
+        design = np.concatenate(
+            [
+                np.broadcast_to(is_level, (*stacked.shape[:2], 1)),
+                np.einsum("kif,ifa->kia", stacked, axes),
+            ],
+            axis=2,
+        )
         residuals = np.concatenate([roots, changes]) - np.einsum("kif,if->ki", stacked, profile)
-        weighted = (design * np.concatenate([1 / variances, precisions])[..., np.newaxis]).transpose(1, 2, 0)
+        weighted = (
+            design * np.concatenate([1 / variances, precisions])[..., np.newaxis]
+        ).transpose(1, 2, 0)
         prior = np.diag(np.r_[1e-9, np.ones(axes.shape[2])])
         covariance = np.linalg.inv(weighted @ design.transpose(1, 0, 2) + prior)
         fitted = (covariance @ (weighted @ residuals.T[..., np.newaxis]))[..., 0]
@@ -92,10 +119,14 @@ class LocalFit:
     def _features(self, plans: Array) -> Array:
         """As [plan, measure, team × bin]: the scaled change of staff in each bin of lags."""
         problem = self._problem
-        changes = (problem.cover @ (plans - self.x).T).T.reshape(-1, problem.intervals) * self._scale
+        changes = (problem.cover @ (plans - self.x).T).T.reshape(
+            -1, problem.intervals
+        ) * self._scale
         binned = np.stack([(each @ changes.T).T for each in self._bins], axis=-1)
         by_team = binned.reshape(len(plans), -1, problem.intervals, len(self._bins)).swapaxes(1, 2)
-        return np.asarray(by_team.reshape(len(plans), problem.intervals, -1)[:, problem.interval_of])
+        return np.asarray(
+            by_team.reshape(len(plans), problem.intervals, -1)[:, problem.interval_of]
+        )
 
     def _experiments(self, data: Data, sizes: Array) -> tuple[Array, Array, Array]:
         """Features, roots and precisions, each less its mean among the plans that share seeds."""
@@ -104,13 +135,23 @@ class LocalFit:
             features, roots = self._features(plans), root(values[:, : len(sizes)])
             relevance = np.nan_to_num(1 / (1 + (2 * (roots.mean(axis=0) / sizes - 1)) ** 4))
             variance = self.noise**2 / runs * (_PAIRED_NOISE if data.is_common else 1)
-            precisions = np.tile(relevance / (variance + (0.01 * sizes) ** 2) + 1e-12, (len(plans), 1))
-            found.append((features - features.mean(axis=0), np.nan_to_num(roots - roots.mean(axis=0)), precisions))
+            precisions = np.tile(
+                relevance / (variance + (0.01 * sizes) ** 2) + 1e-12, (len(plans), 1)
+            )
+            found.append(
+                (
+                    features - features.mean(axis=0),
+                    np.nan_to_num(roots - roots.mean(axis=0)),
+                    precisions,
+                )
+            )
         features, changes, precisions = map(np.concatenate, zip(*found, strict=True))
         return features, changes, precisions
 
-    def _profiles(self, features: Array, changes: Array, precisions: Array, sizes: Array) -> tuple[Array, Array]:
-        """For each measure, its block's lag profile and how far its own slopes may depart from it."""
+    def _profiles(
+        self, features: Array, changes: Array, precisions: Array, sizes: Array
+    ) -> tuple[Array, Array]:
+        """For each measure, its block's lag profile and how far its slopes may depart from it."""
         intervals, bins = self._problem.intervals, len(self._bins)
         teams = features.shape[2] // bins
         widths = np.tile([each.sum(axis=1).max() for each in self._bins], teams)
@@ -162,8 +203,12 @@ def _lag_bins(intervals: int, repeat: bool) -> list[Any]:
 
     bins, taken, rows = [], set[int](), np.arange(intervals)
     for first, last in _LAGS:
-        lags = {lag % intervals if repeat else lag for lag in range(first, last + 1) if abs(lag) < intervals}
-        if lags := sorted(lags - taken):
+        within = {
+            lag % intervals if repeat else lag
+            for lag in range(first, last + 1)
+            if abs(lag) < intervals
+        }
+        if lags := sorted(within - taken):
             taken.update(lags)
             columns = rows[:, np.newaxis] - lags
             inside = repeat | ((columns >= 0) & (columns < intervals))

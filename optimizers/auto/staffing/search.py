@@ -9,10 +9,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from desim.arrays import Array
-from desim.errors import InputError
+from desim.arrays import Array, BoolArray
 from optimizers.auto.staffing.iterative import iterative_staffing
 from optimizers.auto.staffing.model import StaffingModel
+from optimizers.auto.staffing.reach import check_reach, check_targets
 from optimizers.auto.staffing.regression import Data, Sample
 from optimizers.auto.successive_halving import t_quantile
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
@@ -44,6 +44,7 @@ def staffing_search(evaluator: Evaluator) -> Search:
     if evaluator.remaining < _MIN_CALLS:
         raise NotStaffing(f"it needs {_MIN_CALLS} calls")
     x, problem = _stable_start(evaluator)
+    check_targets(evaluator, problem)
     evaluator.notes.append(_STRATEGY)
     runs = max(evaluator.remaining // _CALLS_PER_ROUGH_RUN, 1)
     calls = int(_ROUGH_SHARE * evaluator.remaining)
@@ -66,10 +67,10 @@ def _stable_start(evaluator: Evaluator) -> tuple[Array, StaffingProblem]:
 class _Rounds:
     def __init__(self, evaluator: Evaluator, problem: StaffingProblem) -> None:
         self._evaluator, self._problem, self._data = evaluator, problem, Data(evaluator.common)
-        self._checked_reach = False
 
     def run(self, x: Array) -> Generator[Array, None, str]:
         evaluator, stable, reason = self._evaluator, x, BUDGET_SPENT
+        was_violated, is_checked = np.zeros(len(evaluator.excess_names), bool), False
         for number, (perturbing, sampling, radius, caution) in enumerate(_ROUNDS):
             per_share = evaluator.remaining / sum(a + b for a, b, *_ in _ROUNDS[number:])
             runs = min(max(round(sampling * per_share), 2), evaluator.remaining)
@@ -81,8 +82,11 @@ class _Rounds:
             self._perturb(stable := x, int(perturbing * per_share))
             model = self._model(x)
             yield x
-            if number:
-                self._check_reach(model)
+            violated = model.mean[1:] > _CLEAR * model.error[1:]
+            if (lasting := violated & was_violated).any() and not is_checked:
+                check_reach(evaluator, self._problem, x, model.mean[1:], lasting)
+                is_checked = True
+            was_violated = violated
             x = model.best_plan(self._room(model, _CARRIED * evaluator.remaining), radius, caution)
             if not (radius or (x != stable).any()) and self._is_settled(model):
                 reason = "More runs would not change the plan."
@@ -100,7 +104,9 @@ class _Rounds:
         """Returns whether the plan was stable."""
         values = self._evaluator.staffing_values(x, self._evaluator.fresh(runs))
         if values is not None:
-            self._data.samples.append(Sample(x, values.mean(axis=0), values.var(axis=0, ddof=1), runs))
+            self._data.samples.append(
+                Sample(x, values.mean(axis=0), values.var(axis=0, ddof=1), runs)
+            )
         return values is not None
 
     def _perturb(self, x: Array, calls: int) -> None:
@@ -109,18 +115,23 @@ class _Rounds:
         groups = min(calls // _PLANS_PER_SEED, _MOST_SEEDS * len(self._problem.staff(x)))
         (lower, upper), spans = evaluator.space.box, cover.sum(axis=0).clip(min=1e-9)
 
-        def some(movable: Array) -> Array:
+        def some(movable: BoolArray) -> Array:
             overlap = cover.T @ (cover @ movable) / spans
-            return np.asarray(movable * (rng.random(len(x)) < _PERTURBED / 2 / overlap.clip(min=1)))
+            return np.asarray(
+                movable * (rng.random(len(x)) < _PERTURBED / 2 / overlap.clip(min=1)), float
+            )
 
         for _ in range(groups):
             runs = min(calls // (groups * _PLANS_PER_SEED), evaluator.remaining // _PLANS_PER_SEED)
-            moves = [some(1.0 * (x < upper)) - some(1.0 * (x > lower)) for _ in range(_PLANS_PER_SEED)]
+            moves = [some(x < upper) - some(x > lower) for _ in range(_PLANS_PER_SEED)]
             plans = repair(evaluator.space, x + np.array(moves), np.ones(len(x)), rng)
             seeds = evaluator.fresh(runs)
             evaluator.evaluate_each(plans.repeat(runs, axis=0), list(seeds) * len(plans))
             found = [(each, evaluator.staffing_values(each, seeds)) for each in plans if runs]
-            if len(kept := [(each, own.mean(axis=0)) for each, own in found if own is not None]) > 1:
+            if (
+                len(kept := [(each, own.mean(axis=0)) for each, own in found if own is not None])
+                > 1
+            ):
                 points, means = map(np.array, zip(*kept, strict=True))
                 self._data.experiments.append((points, means, runs))
 
@@ -137,7 +148,7 @@ class _Rounds:
     def _room(self, model: StaffingModel, further_runs: float) -> Array:
         """By how much each excess may rise. The margin is z sds, with one z for all.
 
-        Staff come in whole people, so a constraint's slack is about uniform over one person's effect,
+        Staff are whole people, so a constraint's slack is about uniform over one person's effect,
         and only those that happen to have little are at risk. That gives the normal loss function.
         """
         from scipy.optimize import brentq
@@ -169,25 +180,11 @@ class _Rounds:
 
     def _final_plan(self, simulated: Array, proposed: Array) -> Array:
         """The cheapest that is likely to pass; and if none is, the likeliest."""
-        plans = {x.tobytes(): x for x in [*(each.x for each in self._data.samples[-4:]), simulated, proposed]}
+        plans = {
+            x.tobytes(): x
+            for x in [*(each.x for each in self._data.samples[-4:]), simulated, proposed]
+        }
         rated = [(self._risk(model), model) for model in map(self._model, plans.values())]
         _, model = min(rated, key=lambda pair: (max(pair[0], _TOLERATED * _RISK), pair[1].mean[0]))
         model.is_aimed, self._evaluator.local_model = True, model
         return model.x
-
-    def _check_reach(self, model: StaffingModel) -> None:
-        """Raise InputError if a constraint is violated even with the most staff that is allowed."""
-        evaluator, space, x = self._evaluator, self._evaluator.space, model.x
-        violated = model.mean[1:] > _CLEAR * model.error[1:]
-        most = np.minimum(space.box[1], 4 * x + 5)
-        if self._checked_reach or not violated.any() or not space.contains(most):
-            return
-        stuck = violated & (model.mean + model.predicted(most[np.newaxis])[0][0] > 0)[1:]
-        if not stuck.any() or (runs := min(5, evaluator.remaining)) < 2:
-            return
-        self._checked_reach = True
-        excess = evaluator.evaluate([most], evaluator.fresh(runs)).excess[0]
-        with np.errstate(invalid="ignore"):
-            least = excess.mean(axis=0) - t_quantile(runs, 1e-3) * excess.std(axis=0, ddof=1) / np.sqrt(runs)
-        for row in np.flatnonzero(stuck & (least > 0) & np.isfinite(least)):
-            raise InputError(f"No staff can meet {evaluator.excess_names[row]}")
