@@ -18,10 +18,11 @@ from optimizers.confirmation.fallback import SearchSummary
 from optimizers.evaluator import Evaluator, Move
 from optimizers.geometry.points import unique_rows
 from optimizers.geometry.space import Space
+from optimizers.gp.dataset import EVERY_RUN
 from optimizers.gp.loop import free_variables, is_small_enough, one_thread
 from optimizers.gp.variation import offspring
 
-_ROWS, _ALL_RUNS = 120, 10**15  # a row for each of the nearest points
+_ROWS = 140
 _MIN_LENGTH = 0.02  # of each range, for the box of the fit and for the steps
 _GENERATIONS, _CHILDREN, _PARENTS, _ELITE = 20, 80, 6, 25
 _CAUTION, _SLIGHT_CAUTION = 1.0, 0.25  # posterior sds of a difference, added to each response
@@ -69,7 +70,7 @@ class Mover:
         fitted = TrustBox(space)
         fitted.length = _MIN_LENGTH
         surrogate = SingleObjectiveSurrogate(evaluator, _ROWS, fitted)
-        surrogate.fit(space, x, _ALL_RUNS)
+        surrogate.fit(space, x, EVERY_RUN)
         near = surrogate.stable_points[: len(surrogate.stable_points) // 2 + 1]
         radius = np.maximum(np.abs(near - x).max(axis=0), fitted.radius(x))
         region = space.within(*space.safe_box(x))
@@ -121,6 +122,9 @@ class Mover:
         space, short = self._evaluator.space, means > targets
         upper = summary.means + summary.half_widths
         safe = summary.usable & (upper <= targets).all(axis=1)
+        if not safe.any():  # a few runs a point show none to be, but the start is meant to be
+            upper, is_start = summary.means, (summary.points == space.start).all(axis=1)
+            safe = summary.usable & is_start & (upper <= targets).all(axis=1)
         if not safe.any():
             return None
         points, changes = summary.points[safe], summary.means[safe] - means

@@ -18,7 +18,8 @@ from optimizers.auto.successive_halving import t_quantile
 _SKEWED = 0.5
 _FAR = 100  # sds: with a floor so far down, the square root is as good as linear
 _NEAR = 4.0  # standard errors, within which a constraint takes a share of the risk
-_LEAST_ROOT = 0.3  # of the highest root that could pass. To aim lower would only chase the floor.
+_LEAST_ROOT = 0.6  # of the highest root that could pass. To aim lower would only chase the floor.
+_OUT_OF_REACH = 0.2  # of the limit's root: a test that needs less is too small to aim at
 
 
 class PowerAnalysis:
@@ -49,7 +50,8 @@ class PowerAnalysis:
         """
         passing, likely = self._roots(mean, variance, runs, level, risk)
         root = np.maximum(likely, _LEAST_ROOT * passing)
-        return np.where((passing > 0) & (self._sd > 0), self._floor + root**2, 0.0)
+        is_within_reach = passing > _OUT_OF_REACH * self._root(0 * mean)
+        return np.where(is_within_reach & (self._sd > 0), self._floor + root**2, 0.0)
 
     def passes(self, mean: Array, variance: Array, runs: int, level: float, risk: float) -> bool:
         """Whether a test at this point would fail with at most this `risk`."""

@@ -8,6 +8,7 @@ from desim.arrays import Array, BoolArray, IntArray
 from optimizers.evaluator import Samples, all_finite
 from optimizers.geometry.space import Space
 
+EVERY_RUN = 10**15
 _ROW_SLACK = 1.3  # times the planned rows, since groups of seeds do not always line up
 
 
@@ -35,7 +36,8 @@ def aggregate(
 ) -> Dataset:
     """About `rows` rows near `focus`, a point or several. The last fit had `seen` calls.
 
-    per_row: replications; or 0 for as few as the number of rows allows.
+    per_row: replications; or 0 for as few as the number of rows allows. With EVERY_RUN, distant
+        rows are thinned out and not dropped.
     """
     runs = samples.responses
     seeds = np.unique(samples.replications, return_inverse=True)[1]
@@ -53,7 +55,8 @@ def aggregate(
     offsets = np.where(space.is_categorical, differences != 0, differences / space.scale)
     distances = (offsets**2).sum(axis=2).min(axis=1)
     distances[np.where(all_finite(sums), distances, np.inf).argmin()] = -1  # one must be stable
-    kept = np.argsort(distances, kind="stable")[:most]
+    kept = np.argsort(distances, kind="stable")
+    kept = _thinned(kept, counts[kept], most) if per_row == EVERY_RUN else kept[:most]
 
     overlap = np.diag(1 / counts[kept])
     if common:
@@ -63,6 +66,14 @@ def aggregate(
         overlap = (shares @ shares.T).toarray()
     means = sums / counts[:, np.newaxis]
     return Dataset(points[kept], means[kept], counts[kept], was_seen[kept], overlap)
+
+
+def _thinned(rows: IntArray, counts: Array, most: int) -> IntArray:
+    """A systematic sample, which favours the first rows and those with many runs."""
+    if len(rows) <= most:
+        return rows
+    weights = (np.sqrt(counts / np.arange(1, len(rows) + 1))).cumsum()
+    return np.asarray(rows[np.unique(weights.searchsorted(np.linspace(0, weights[-1], most)))])
 
 
 def _group(points: Array, groups: Array | IntArray) -> tuple[Array, IntArray]:

@@ -197,9 +197,16 @@ class BinaryResponse(ResponseModel):
         from scipy.special import expit, logit
 
         share = (value - self._low) / self._range
+        own = expit(_LOGIT_UNIT * there)
         if _ROUNDING < share < 1 - _ROUNDING:  # otherwise it has no logit, and the model's stands
-            there = there - here + logit(share) / _LOGIT_UNIT
-        return np.asarray(self._range * (expit(_LOGIT_UNIT * there) - share))
+            anchored = expit(_LOGIT_UNIT * (there - here) + logit(share))
+            # A rare event's share is known only roughly, so a rise from it is not scaled down.
+            own = np.where(
+                there > here,
+                np.maximum(anchored, share + own - expit(_LOGIT_UNIT * here)),
+                anchored,
+            )
+        return np.asarray(self._range * (own - share))
 
 
 def response_model(prior: Hyperprior, values: Array, is_constraint: bool) -> ResponseModel:
