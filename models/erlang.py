@@ -5,11 +5,15 @@ call centers: tutorial, review, and research prospects".
 """
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from desim import checks
+from desim.arrays import Array
 from desim.errors import InputError
 from desim.schedule import Schedule
 from models.queues import QueueMeans, mmc, mmck
@@ -100,8 +104,6 @@ def erlang_a(
         >>> round(models.erlang_a(arrival_rate=1, service_rate=1, servers=1, patience=1).wait, 3)
         0.368
     """
-    from scipy.special import betainc
-
     arrivals = checks.non_negative("arrival_rate", arrival_rate)
     rate, servers = checks.positive("service_rate", service_rate), checks.whole("servers", servers)
     theta = 1 / checks.positive("patience", patience)  # the abandonment rate
@@ -119,7 +121,7 @@ def erlang_a(
 
     # Given that it is served, a customer's wait is a sum of exponential times at the rates `exits`.
     served = found * servers * rate / exits
-    within_limit = betainc(ahead + 1, servers * rate / theta + 1, -math.expm1(-theta * limit))
+    within_limit = _served_within(len(ahead), servers * rate / theta + 1, theta * limit)
     delayed, queued = float(found.sum()), float(found @ ahead)
     abandoned = float(found @ (theta * (ahead + 1) / exits))
     wait, busy = abandoned / theta, arrivals * (1 - abandoned) / rate
@@ -167,13 +169,36 @@ def erlang_c_plan(
     def min_servers(index: int, flow: float) -> int:
         if not checks.non_negative(f"The arrival rate in {arrivals.interval_name(index)}", flow):
             return 0
-        servers = math.floor(flow / rate * (1 + 1e-12)) + 1
-        while mmc(arrival_rate=flow, service_rate=rate, servers=servers).late(limit) > 1 - target:
-            servers += 1
-        return servers
+        stable = math.floor(flow / rate * (1 + 1e-12)) + 1
+        queue = partial(mmc, arrival_rate=flow, service_rate=rate)
+        return fewest_servers(
+            lambda count: count >= stable and queue(servers=count).late(limit) <= 1 - target, stable
+        )
 
     staff = [min_servers(index, flow) for index, flow in enumerate(arrivals.values)]
     return Schedule(staff, arrivals.every, arrivals.repeat)
+
+
+def fewest_servers(is_enough: Callable[[int], bool], guess: int) -> int:
+    """The least count from 1 that `is_enough`, by exponential search outward from a `guess`."""
+    low, high, step = max(guess, 1) - 1, max(guess, 1), 1
+    while not is_enough(high):
+        low, high, step = high, high + step, 2 * step
+    while low and is_enough(low):
+        low, high, step = max(low - step, 0), low, 2 * step
+    return bisect_left(range(high), True, lo=low + 1, key=is_enough)
+
+
+def _served_within(positions: int, shape: float, limit: float) -> Array:
+    """P(wait <= `limit`) from each position in the queue, if served; in units of mean patience.
+
+    It is the incomplete beta function I(1 − exp(−limit); position, shape). That is the tail of a
+    negative binomial distribution, whose sum spares `desim staff` the import of scipy.
+    """
+    counts = np.arange(1, positions)
+    with np.errstate(divide="ignore"):
+        steps = np.log((shape + counts - 1) / counts * -math.expm1(-limit))
+    return np.asarray(1 - np.exp(np.r_[0, steps.cumsum()] - shape * limit).cumsum()).clip(min=0)
 
 
 def _truncation_point(arrivals: float, capacity: float, theta: float) -> int:

@@ -68,12 +68,12 @@ class MarkovQueue(QueueMeans):
 
     def late(self, limit: float = 0.0) -> float:
         """P(wait > `limit`) for admitted customers. At 0 it is the delay probability, Erlang C."""
-        from scipy.special import gammaincc
-
         head, ratio = self._head_and_ratio
         rate = self.servers * self.service_rate
         if self.capacity is None:
             return float(head[-1] / (1 - ratio) * math.exp(-rate * (1 - ratio) * limit))
+        from scipy.special import gammaincc
+
         found = head[self.servers : -1] / head[:-1].sum()
         return float(found @ gammaincc(np.arange(1, len(found) + 1), rate * limit))
 

@@ -14,7 +14,7 @@ import typer
 from typer import Argument, Option
 
 import desim
-from desim.app import bundled, data_commands, flags, goals, run_time, summaries
+from desim.app import bundled, data_commands, flags, goals, run_time, staff_command, summaries
 from desim.app.output import Destinations, print_note, progress_bar, show, warning_lines
 from desim.app.report import pages
 from desim.app.review import Review, merged, review_front, review_settings
@@ -177,6 +177,7 @@ def optimize(
         raise typer.Exit(1)
 
 
+app.command()(staff_command.staff)
 app.command()(flags.with_groups(data_commands.fit))
 app.command()(flags.with_groups(data_commands.draft))
 
