@@ -81,6 +81,11 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         """The outputs that may be counting an event which has not occurred."""
         return set(self._checks.rare_events)
 
+    def is_hardly_observed(self, name: str) -> bool:
+        """Whether some entry is undefined in all replications, or for cycles in all but one."""
+        counts = (~np.isnan(self.samples.get(name, np.zeros(self.n)))).sum(axis=0)
+        return bool((counts <= (1 if self._parts else 0)).any())
+
     def bias_bound(self, names: Collection[str]) -> float:
         """The relative bias that the diagnostics allow in these outputs; it may be infinite."""
         return self._checks.bias_bound(names, self.cycles if self._parts else None)
@@ -160,6 +165,8 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         if not changes:
             return 0.0, 0.0
         base = self._whole_replications[0] if not self._parts else self.cycles.means()
+        if not self._parts and any(np.isnan(each).any() for each in base.values()):
+            base = mean_outputs(self._whole_replications)  # the first did not observe everything
         usual = statistic(base)
         shifts = np.nan_to_num(
             [w * (statistic({**base, k: base[k] + change}) - usual) for k, change, w in changes]

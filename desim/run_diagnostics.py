@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from desim.arrays import Array, Value
+from desim.arrays import Array, Value, is_observed
 from desim.cycles import Cycles
 from desim.diagnostics import ENDLESS, Diagnostic, heavy_events, rare_events, stationarity
 from desim.diagnostics import cycles as cycle_checks
@@ -85,7 +85,10 @@ class RunDiagnostics:
         """How an event that has not occurred would change each output that may be counting one."""
         # A percentile has bounds of its own, and the staff follow from the settings.
         staff = [name for name in self._pooled.totals if name.endswith(DETERMINISTIC_PROFILES)]
-        certain = dict.fromkeys([*self._pooled.percentiles, *staff], True)
+        certain: dict[str, Value] = dict.fromkeys([*self._pooled.percentiles, *staff], True)
+        # A Recorder is not told when its resource is closed, so that is wherever nobody ever came.
+        for name in (name for name in self._pooled.totals if name not in certain):
+            certain[name] = ~is_observed(self._pooled.divisors[name]).any(axis=0)
         certain.update(getattr(self._model, "certain_outputs", {}))
         return rare_events.unobserved_events(self._samples, certain, self._elsewhere)
 

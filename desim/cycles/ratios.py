@@ -34,6 +34,10 @@ def ratio_estimate(totals: Array, divisors: Array, level: float, method: str) ->
 def leave_one_out(totals: Array, divisors: Array) -> Array:
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios: Array = (totals.sum(axis=0) - totals) / (divisors.sum(axis=0) - divisors)
+        # Subtracting an entry's only observed row would round the others' negligible weights away.
+        if not (seen := is_observed(divisors)).all():
+            others = (totals * ~seen).sum(axis=0) / (divisors * ~seen).sum(axis=0)
+            ratios = np.where(seen & (seen.sum(axis=0) == 1), others, ratios)
     return ratios
 
 

@@ -83,12 +83,12 @@ def unobserved(columns: Columns) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "undefined_output", f'"{name}" had no observations, so it is undefined.', name
             )
-        elif not is_observed(divisors).any(axis=0).all():
+        elif (is_observed(divisors).sum(axis=0) < min(len(divisors), 2)).any():
             in_part.append(f'"{name}"')
     if in_part:
         text = (
-            f"Some entries of {', '.join(in_part)} had no observations, so they have no interval. "
-            "Run for longer, or leave those entries out."
+            f"Some entries of {', '.join(in_part)} had no observations or too few, so they have no "
+            "interval, and a verdict on them says little. If anyone can come there, run for longer."
         )
         yield Diagnostic("undefined_entries", text)
 

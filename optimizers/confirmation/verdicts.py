@@ -10,6 +10,7 @@ import numpy as np
 from desim.arrays import Value
 from desim.estimate import Estimate
 from desim.outputs import Settings
+from desim.outputs.empty import with_empty_averages
 from desim.run import Run
 from optimizers.problem import Problem
 from optimizers.problem.expressions import Constraint
@@ -83,8 +84,10 @@ def status(constraint: Constraint, run: Run, *, partial: bool) -> str:
 
 def _estimates(constraint: Constraint, run: Run, partial: bool) -> tuple[Estimate, Estimate, float]:
     """The left side, the slack and the bound on relative bias."""
+    # An average that enough runs observed is estimated from those, with nothing filled in.
+    unseen = [name for name in constraint.excess.names if run.is_hardly_observed(name)]
     value, slack = run.estimate_statistic(
-        lambda outputs: _sides(constraint, {**outputs, **run.settings})
+        lambda outputs: _sides(constraint, with_empty_averages(outputs, unseen) | run.settings)
     )
     return value, slack, math.inf if partial else run.bias_bound(constraint.excess.names)
 

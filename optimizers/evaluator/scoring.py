@@ -14,6 +14,7 @@ from desim.errors import ModelError, UnstableError
 from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut
 from desim.outputs import Outputs, RecordedOutputs, Settings, point_values
 from desim.outputs.censoring import with_censored_waits
+from desim.outputs.empty import with_empty_averages
 from desim.outputs.pooling import counts_in
 from desim.outputs.quantity import quantity
 from optimizers.problem import Problem
@@ -43,6 +44,7 @@ class Scorer:
             return None
         self.warmups.append(chosen_warmup(outcome))
         problem, outcome = self._problem, with_censored_waits(outcome)
+        whole = outcome
         if self._is_steady is None:
             self._is_steady = isinstance(outcome, Cycles)
         # A speed trick: after the first call has been checked in full, other outputs are dropped.
@@ -53,6 +55,9 @@ class Scorer:
         if len(responses) != 1 + len(self.excess_names) or not self._recent:
             self.excess_names = problem.excess_names(job.settings, outputs, steady=self._is_steady)
         self._shadowed = shadowed_outputs(problem.names, job.settings, outputs) | self._shadowed
+        if np.isnan(responses[1:]).any():
+            filled = with_empty_averages(point_values(whole), problem.names)
+            responses[1:] = self._responses(job.settings, filled)[1:]
         if not np.isfinite(responses).all():
             is_nan = bool(np.isnan(responses).any())
             kind = "undefined (NaN)" if is_nan else "infinite"
