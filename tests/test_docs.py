@@ -20,6 +20,7 @@ from matplotlib import pyplot
 from desim.app import load_study
 from desim.app.validation.checks import ValidationCheck
 from desim.diagnostics import stationarity
+from optimizers.confirmation.budget import SMALL_BUDGET
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -80,6 +81,7 @@ def test_every_diagnostic_code_is_listed():
     # The files in which a code is not a literal, and where they get theirs.
     computed = {
         "desim/diagnostics/stationarity.py": [code for code, _ in stationarity._CHECKS.values()],
+        "optimizers/confirmation/budget.py": [SMALL_BUDGET],
         "desim/app/study.py": get_args(get_type_hints(ValidationCheck)["code"]),
     }
     codes = set()

@@ -1,7 +1,7 @@
 """The confirmed answer of a search with one objective, set beside its start."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -109,7 +109,8 @@ class Answer:
         if not (answer and self._start) or np.array_equal(answer.x, self._start.x):
             return
         attempt = len(decision.tried) + 1 if self._problem.output_constraints else 1
-        start = self._tester.trial(self._start.x) or replace(self._start, attempt=attempt)
+        tester, x = self._tester, self._start.x
+        start = tester.trial(x) or tester.paired([x], 0, attempt)[0]
         if start.seems_feasible and (answer.is_rejected or gain(answer, start).high < 0):
             decision.offer(self._tester.keep(start))
 

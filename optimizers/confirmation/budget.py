@@ -35,11 +35,11 @@ def too_small_to_decide(trials: Sequence[ConfirmationRuns], untested: int = 0) -
     """For those that are unclear only for lack of runs, and so many `untested` points."""
     calls, names = untested * _TO_MOVE / 2, dict[str, None]()
     for trial in (each for each in trials if each.is_open):
-        unclear = {name: trial.verdicts[name].more_runs for name in trial.named("unclear")}
+        unclear = {name: trial.runs_to_decide(name) for name in trial.named("unclear")}
         is_explained = any(each.code == "rare_heavy_event" for each in trial.run.diagnostics)
         if is_explained or not any(unclear.values()):
             continue
-        needed: float = _SAFETY * max(filter(None, unclear.values()))
+        needed = _SAFETY * max(filter(None, unclear.values()))
         # Where an event has not been seen, only more runs can bound it. Otherwise a move may.
         never_seen = trial.problem.names & trial.run.rare_event_outputs
         if trial.problem.space.directions.size and not never_seen:

@@ -21,7 +21,7 @@ from optimizers.problem.expressions import Expression, objective_at
 
 MIN_CONFIRMATION_RUNS = 2  # for a confidence interval
 _PROBABLY = 2.5  # standard errors of slack
-_USUAL_GROWTH = 8  # of a sample that is pursued, for the level at which `more_runs` is reckoned
+_USUAL_GROWTH = 8  # of a sample that is pursued, for the level at which it will be judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +79,8 @@ class ConfirmationRuns:
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
-        run, later = self.judged, self.later_level(_USUAL_GROWTH * len(self.outcomes))
-        widening = z_score(later) / z_score(run.level)
-        found = verdicts(self.problem, run.settings, run, run.level, bool(self.failures), widening)
+        run = self.judged
+        found = verdicts(self.problem, run.settings, run, run.level, bool(self.failures))
         for name, earlier in self.first.verdicts.items() if self.first else ():
             # The stricter level of a later look does not undo what the first one showed.
             if earlier.status == "met" and found[name].more_runs and found[name].slack.mean > 0:
@@ -112,8 +111,14 @@ class ConfirmationRuns:
     @property
     def runs_to_pass(self) -> float:
         """About how many more would show it to be feasible. It is infinite if none seem to."""
-        needed = [self.verdicts[name].more_runs or np.inf for name in self.named("unclear")]
+        needed = [self.runs_to_decide(name) or np.inf for name in self.named("unclear")]
         return max(needed, default=0) if self.seems_feasible else np.inf
+
+    def runs_to_decide(self, name: str) -> float | None:
+        """A verdict's `more_runs`, at the stricter level of a later look."""
+        runs, more = len(self.outcomes), self.verdicts[name].more_runs
+        widening = z_score(self.later_level(_USUAL_GROWTH * runs)) / z_score(self.judged.level)
+        return more and (runs + more) * widening**2 - runs
 
     def would_pass(self, runs: int) -> bool:
         """Whether a test of so many runs would probably show it to be feasible."""

@@ -8,11 +8,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Generic, TypeVar
+from typing import Generic, TypeGuard, TypeVar
 
 import numpy as np
 
 from desim.arrays import Array
+from desim.cycles import Cycles
+from desim.cycles.batching import ENOUGH_BATCHES
 from desim.execution.jobs import Job, Outcome
 from desim.execution.runner import Runner
 from optimizers.confirmation.fallback import SearchSummary
@@ -24,6 +26,7 @@ Trial = TypeVar("Trial", bound=ConfirmationRuns)
 
 _OWN_STREAMS = CONFIRMATION + 10**9
 _FUTILITY_SHARE, _MIN_FUTILITY_RUNS = 1 / 3, 8  # of a test, after which a hopeless one stops
+_LARGE = 10_000  # numbers in one outcome
 _MOST_LOOKS = 16  # in one pursuit. Otherwise each look doubles the sample.
 
 
@@ -81,7 +84,7 @@ class Tester(Generic[Trial]):
             first = CONFIRMATION + numbers.start if self._evaluator.common else self._next_paired
             jobs += self._jobs(x, first, len(numbers))
             self._next_paired += len(numbers)
-        outcomes = iter(list(self._runner.run(jobs)))
+        outcomes = iter(self._run(jobs))
         for x, numbers in zip(points, missing, strict=True):
             self._paired[_key(x)] = [
                 *self._paired.get(_key(x), ()),
@@ -140,11 +143,10 @@ class Tester(Generic[Trial]):
 
     def _note_outputs(self) -> None:
         """Gather the values so far, since any of them may show the size of a rare event."""
-        self._searched = self._searched or self._evaluator.scorer.outputs_seen()
-        sources = [
-            self._searched,
-            *(each.run.samples for each in self._trials.values() if each.is_usable),
-        ]
+        recent = self._evaluator.scorer.outputs_seen()
+        self._searched = self._searched or recent
+        sources = [self._searched, *[recent] * (recent is not self._searched)]
+        sources += [each.run.samples for each in self._trials.values() if each.is_usable]
         self._seen = {
             name: np.concatenate([each[name].ravel() for each in sources if name in each])
             for name in {name for each in sources for name in each}
@@ -153,9 +155,16 @@ class Tester(Generic[Trial]):
     def _own(self, x: Array, runs: int) -> list[Outcome]:
         jobs = self._jobs(x, self._next_own, runs)
         self._next_own += runs
-        outcomes = list(self._runner.run(jobs))
+        outcomes = self._run(jobs)
         self._unshared += [(x, *each) for each in zip(jobs, outcomes, strict=True)]
         return outcomes
+
+    def _run(self, jobs: Sequence[Job]) -> list[Outcome]:
+        """Many replications need no batches within each, and a week's would fill the memory."""
+        return [
+            each.grouped(2) if len(jobs) >= ENOUGH_BATCHES and _is_large(each) else each
+            for each in self._runner.run(jobs)
+        ]
 
     def _jobs(self, x: Array, first: int, runs: int) -> list[Job]:
         settings = self.problem.settings_at(x)
@@ -164,3 +173,9 @@ class Tester(Generic[Trial]):
 
 def _key(x: Array) -> bytes:
     return (x + 0.0).tobytes()
+
+
+def _is_large(outcome: Outcome) -> TypeGuard[Cycles]:
+    if not isinstance(outcome, Cycles) or outcome.stretches is None:
+        return False
+    return sum(each.size for each in outcome.totals.values()) > _LARGE

@@ -26,8 +26,8 @@ class Verdict:
         status: "met" or "violated" if the slack's whole confidence interval says so, and otherwise
             "unclear". If a diagnostic suggests bias, "met" needs more slack, or is never given.
         value, slack: Estimates of the left side, and of the slack, which is negative if violated.
-        more_runs: If it is unclear for lack of replications, about how many more would decide it.
-            `Result.decide` makes them.
+        more_runs: If it is unclear for lack of replications, about how many more would decide it,
+            in one test. `Result.decide` needs more, since it allows for repeated looks.
 
     Example:
         >>> from optimizers import minimize
@@ -42,24 +42,14 @@ class Verdict:
     more_runs: int | None = None
 
     def __repr__(self) -> str:
-        advice = (
-            f"; about {self.more_runs:,} more runs would decide it here" if self.more_runs else ""
-        )
+        advice = f"; about {self.more_runs:,} more runs would decide" if self.more_runs else ""
         return f"{self.status} ({self.value}{advice})"
 
 
 def verdicts(
-    problem: Problem,
-    settings: Settings,
-    run: Run | None,
-    level: float,
-    partial: bool = False,
-    widening: float = 1.0,
+    problem: Problem, settings: Settings, run: Run | None, level: float, partial: bool = False
 ) -> dict[str, Verdict]:
-    """A verdict for each entry of each constraint.
-
-    partial: `run` omits failed runs. widening: of an interval, at the level of a later look.
-    """
+    """A verdict for each entry of each constraint. If `partial`, `run` omits failed runs."""
     found = {}
     for constraint in problem.constraints:
         bias_bound = 0.0
@@ -73,7 +63,7 @@ def verdicts(
             value, slack, bias_bound = _estimates(constraint, run, partial)
         names = problem.entry_names(constraint, len(slack.mean))
         for name, left, entry_slack in zip(names, value, slack, strict=True):
-            found[name] = _verdict(left, entry_slack, run.n if run else 0, bias_bound, widening)
+            found[name] = _verdict(left, entry_slack, run.n if run else 0, bias_bound)
     return found
 
 
@@ -94,9 +84,7 @@ def _estimates(constraint: Constraint, run: Run, partial: bool) -> tuple[Estimat
     return value, slack, math.inf if partial else run.bias_bound(constraint.excess.names)
 
 
-def _verdict(
-    value: Estimate, slack: Estimate, runs: int, bias_bound: float, widening: float = 1.0
-) -> Verdict:
+def _verdict(value: Estimate, slack: Estimate, runs: int, bias_bound: float) -> Verdict:
     """`bias_bound` is the relative bias that the value may have, beyond its interval."""
     if slack.high < 0:
         return Verdict("violated", value, slack)
@@ -109,7 +97,7 @@ def _verdict(
         return Verdict("unclear", value, slack)
     # An interval narrows as 1/√n, but the bound for an event never observed narrows as 1/n.
     never_varied = min(slack.mean - slack.low, slack.high - slack.mean) < _TOLERANCE * half_width
-    more = runs * (widening**2 * (half_width / abs(slack.mean)) ** (1 if never_varied else 2) - 1)
+    more = runs * ((half_width / abs(slack.mean)) ** (1 if never_varied else 2) - 1)
     return Verdict("unclear", value, slack, max(int(float(f"{min(1.1 * more, 1e15):.2g}")), 1))
 
 

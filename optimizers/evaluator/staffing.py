@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from desim.coverage import Coverage
 from desim.errors import InputError
 from desim.labels import output_name, parse_name
@@ -56,6 +56,7 @@ class StaffingProblem:
 
     cover: the people on duty for one unit of each variable, as sparse [team × interval, variable].
     summing: the weight of each measure in each total, as [total, measure].
+    needs_someone: the intervals with arrivals, if no service level would show a lack of staff.
     """
 
     cover: Any
@@ -66,6 +67,7 @@ class StaffingProblem:
     by_value: Array
     summing: Array
     outputs: tuple[_Output, ...]
+    needs_someone: BoolArray
 
     @property
     def measures(self) -> int:
@@ -150,8 +152,12 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
         own = _weights(total, part, seen, coverage.intervals)
         row, column = starts[total.name] - summing.shape[1], starts[part.name]
         summing[row : row + len(own), column : column + own.shape[1]] = own
-    linear = constant, by_variable, by_value
-    return StaffingProblem(cover, coverage.intervals, coverage.repeat, *linear, summing, outputs)
+    has_arrivals = np.zeros(coverage.intervals, bool)
+    for name in (each for each in seen if each.endswith("arrivals_by_interval")):
+        has_arrivals |= (np.reshape(seen[name], (-1, coverage.intervals)) > 0).any(axis=0)
+    has_arrivals &= not any(each.is_share and each.name in names for each in by_interval)
+    linear, day = (constant, by_variable, by_value), (cover, coverage.intervals, coverage.repeat)
+    return StaffingProblem(*day, *linear, summing, outputs, has_arrivals)
 
 
 def _cover(problem: Problem, coverage: Coverage) -> Any:

@@ -98,6 +98,7 @@ def cheapest_plan(
         np.where(polytope.equal, slack, -np.inf),
     ]
     violations, (fall, rise) = len(per_cut) + len(per_sum), region
+    fall = _keeping_someone(problem, x, fall)
     step_price = _STEP_PRICE * cheap / max(float(cover.sum(axis=0).max()), 1)
     prices = [
         sums.by_variable[0],
@@ -118,3 +119,12 @@ def cheapest_plan(
     )
     plan = x if found is None else x + found[:size].round()
     return plan + 0.0 if space.contains(plan) else x
+
+
+def _keeping_someone(problem: StaffingProblem, x: Array, fall: Array) -> Array:
+    """With nobody on duty, an occupancy or the wait of those served is 0, and means nothing."""
+    staff, fall = problem.staff(x), fall.copy()
+    largest = staff.argmax(axis=0), np.arange(problem.intervals)
+    most = np.where(problem.needs_someone, (staff[largest] - 1).clip(min=0), np.inf)
+    fall[largest] = np.minimum(fall[largest], most)
+    return fall
