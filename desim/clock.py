@@ -52,6 +52,12 @@ class Clock:
         number = f"{float(f'{seconds / SECONDS_IN[unit]:.{digits}g}'):g}"
         return f"{number} {unit.removesuffix('s') if number == '1' else unit}"
 
+    def moment(self, time: float) -> tuple[int | None, int]:
+        """The weekday, if `opens` has one, and the seconds since the first day's midnight."""
+        weekday, opening = _parse("opens", self.opens)
+        seconds = opening + round(time * SECONDS_IN[self.unit])
+        return None if weekday is None else (weekday + seconds // DAY) % 7, seconds
+
     def time_of(self, what: str, text: str) -> float:
         """The model time at which the clock first shows `text`."""
         (first_day, opening), (day, seconds) = _parse("opens", self.opens), _parse(what, text)

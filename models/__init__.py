@@ -9,7 +9,9 @@ from models.network.breakdowns import Breakdowns
 from models.network.junctions import Fork, Shortest
 from models.network.model import QueueNetwork, jackson
 from models.network.outputs.event_log import EventLog
+from models.network.patterns import Break, shift_patterns
 from models.network.pool import Pool
+from models.network.roster import Roster
 from models.network.service_batch import ServiceBatch
 from models.network.seven_node import seven_node_network
 from models.network.shift import Shift
@@ -17,6 +19,7 @@ from models.network.station import Station
 from models.queues import MarkovQueue, QueueMeans, mg1, mm1, mmc, mmck, square_root_allocation
 
 __all__ = [
+    "Break",
     "Breakdowns",
     "DecisionProcess",
     "ErlangA",
@@ -30,6 +33,7 @@ __all__ = [
     "Quadratic",
     "QueueMeans",
     "QueueNetwork",
+    "Roster",
     "ServiceBatch",
     "Shift",
     "Shortest",
@@ -46,6 +50,7 @@ __all__ = [
     "mmc",
     "mmck",
     "seven_node_network",
+    "shift_patterns",
     "square_root_allocation",
     "taxicab",
 ]

@@ -35,6 +35,7 @@ from models.network.outputs.deterministic import deterministic_outputs
 from models.network.outputs.event_log import EventLog
 from models.network.outputs.names import axes_of_split
 from models.network.pool import Pool
+from models.network.roster import Roster
 from models.network.station import Station
 from models.network.structure import routing as routes
 from models.network.structure.day import Day, shared_day
@@ -171,6 +172,14 @@ class QueueNetwork:
         staff = settings.resolve(self._spec, **given).staff
         return self._spec.staffing.by_interval(staff.servers)
 
+    def roster(self, **given: Any) -> Roster:
+        """Each person's shifts and breaks at these settings, with the headcount and the FTE."""
+        settings.resolve(self._spec, **given)
+        if not (self._spec.day and "roster" in self.defaults):
+            raise InputError("A roster needs a station or a pool with Shifts as its servers.")
+        people = self.defaults["roster"] if given.get("roster") is None else given["roster"]
+        return Roster(self._spec.layout.groups, self._spec.day, np.ravel(people))
+
     def servers_by_station(self, **given: Any) -> Array:
         """The servers that can work at each station, pools included, as [station, interval]."""
         return self._spec.layout.over_groups(self.staffing(**given).T).T
@@ -243,6 +252,11 @@ class QueueNetwork:
     def defaults(self) -> dict[str, Any]:
         """Each setting that applies to this network, at the value that the stations give it."""
         return settings.defaults(self._spec)
+
+    @property
+    def setting_constraints(self) -> dict[str, tuple[str, Array, float, Array]]:
+        """The caps on part-time staff, which a Problem adds if `roster` is a variable."""
+        return self._spec.staffing.part_time_caps()
 
     @property
     def output_names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from desim.arrays import Array
 from desim.errors import InputError
 from desim.labels import axes_of, entry_labels
 from desim.outputs import Model, Outputs, Settings, check_settings, checked_settings
+from optimizers.problem.declared import declared_constraints
 from optimizers.problem.expressions import (
     Constraint,
     evaluate_scalar,
@@ -32,7 +33,8 @@ class Problem:
         start: The starting point. It may leave out variables whose range is finite.
         minimize, maximize: The objective, an expression over variables and outputs. Give one.
         subject_to: Constraints, such as "wait <= 2". One that names an output must hold in
-            expectation. One on the variables alone holds at every point that is simulated.
+            expectation. One on the variables alone holds at every point that is simulated. So do
+            the model's own `setting_constraints`, which are added to these.
         settings: Further settings, passed to the model unchanged.
 
     Example:
@@ -61,8 +63,9 @@ class Problem:
 
         labels = getattr(model, "labels", ())
         self.objective, self.sign = parse_objective(minimize, maximize, labels)
-        texts = [subject_to] if isinstance(subject_to, str) else subject_to
-        self.constraints = [each for text in texts for each in parse_constraint(text, labels)]
+        self.subject_to = [subject_to] if isinstance(subject_to, str) else list(subject_to)
+        self.constraints = [c for text in self.subject_to for c in parse_constraint(text, labels)]
+        self.constraints += declared_constraints(model, self.variables)
         inputs = self.variables.keys() | self.settings.keys()
         expressions = [self.objective, *(each.excess for each in self.constraints)]
         self.names = {name for expression in expressions for name in expression.names}

@@ -40,6 +40,14 @@ class Day:
     def interval_name(self, index: int) -> str:
         return f"interval {index + 1} (from {'' if self.clock else 'time '}{self.labels[index]})"
 
+    def time_of(self, what: str, time: float | str) -> float:
+        """The model's time, for one that may be given as on a clock."""
+        if not isinstance(time, str):
+            return time
+        if self.clock is None:
+            raise InputError(f'{what} is "{time}", so the network needs a time_unit.')
+        return self.clock.time_of(what, time)
+
     def arrival_rates(self, pair: StationClass) -> Array:
         """The pair's external arrival rate in each interval."""
         if isinstance(pair.arrivals, Schedule):

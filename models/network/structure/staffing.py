@@ -6,6 +6,7 @@ changes. A network with no schedule has one segment.
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from desim import checks
 from desim.arrays import Array, IntArray
 from desim.errors import InputError
 from desim.schedule import Schedule
+from models.network.fields.names import repeated
 from models.network.pool import ServerGroup
 from models.network.shift import Shift
 from models.network.structure.day import Day
@@ -127,6 +129,17 @@ class Staffing:
             found["roster"][groups, :, np.arange(len(groups))] = self.by_interval(alone)
         return found
 
+    def part_time_caps(self) -> dict[str, tuple[str, Array, float, Array]]:
+        """Each group's `max_part_time`, in the form of a model's `setting_constraints`."""
+        found, owners = {}, np.array([group for group, _ in self._shifts])
+        is_part_time = np.array([shift.part_time for _, shift in self._shifts])
+        for index, group in enumerate(self._groups):
+            caps = [each.max_part_time for each in group.shifts if each.max_part_time is not None]
+            if caps and (is_part_time & (own := owners == index)).any():
+                name = "part-time share" + f" of {group.name}" * (not own.all())
+                found[name] = "roster", 1.0 * (is_part_time & own), min(caps), 1.0 * own
+        return found
+
     def _on_duty(self, people: Array, columns: IntArray, width: int) -> Array:
         """Add up the `people` of each period of work in its column, as [segment, column]."""
         size = (len(self.ends) + 1) * width
@@ -168,7 +181,7 @@ class Staffing:
 
     def _describe_settings(self) -> dict[str, list[_SettingEntry]]:
         entries: dict[str, list[_SettingEntry]] = {setting: [] for setting in STAFF_SETTINGS}
-        names = set()
+        is_shared = repeated(shift.name for _, shift in self._shifts) is not None
         for group in self._groups:
             own = f"{group.title}:"
             if isinstance(group.servers, int) and _is_fixed(group):
@@ -184,33 +197,36 @@ class Staffing:
                     for i, count in enumerate(group.servers.values)
                 ]
             for shift in group.shifts:
-                if shift.name in names:
-                    raise InputError(
-                        f'Two shifts are named "{shift.name}". Give each its own name.'
-                    )
-                names.add(shift.name)
+                label = f"{group.name} " * is_shared + shift.name
                 subject = f'{own} the people on shift "{shift.name}"'
-                entries["roster"].append(_SettingEntry(shift.name, subject, shift.people))
+                entries["roster"].append(_SettingEntry(label, subject, shift.people))
+            if (twice := repeated(shift.name for shift in group.shifts)) is not None:
+                raise InputError(f'Two shifts are named "{twice}". Give each its own name.')
         return entries
 
     def _work_periods(self, group: ServerGroup, shift: Shift) -> Array:
         """Rows of (from, to) in which the shift serves. On a repeating day they may wrap round."""
         day, own = self._day, f'{group.title}: shift "{shift.name}"'
         assert day is not None
-        if not isinstance(shift.start, str):
-            start = shift.start
-        elif day.clock is None:
-            raise InputError(f'{own} starts at "{shift.start}", so the network needs a time_unit.')
-        else:
-            start = day.clock.time_of(f"{own}: start", shift.start)
+        if day.clock and shift.time_unit not in (None, day.clock.unit):
+            raise InputError(
+                f"{own} is in {shift.time_unit}, but the network in {day.clock.unit}. Give the "
+                f'shifts time_unit="{day.clock.unit}", and their times in that.'
+            )
+        starts = sorted(day.time_of(f"{own}: start", each) for each in shift.starts)
+        start, rounding = starts[-1], _ROUNDING * day.length
         latest_end = start + day.length if day.repeat else day.length
-        if start >= day.length or start + shift.length > latest_end + _ROUNDING * day.length:
+        if start >= day.length or start + shift.length > latest_end + rounding:
             raise InputError(
                 f"{own} runs from time {start:g} to {start + shift.length:g}, which does not fit "
                 f"the day: its last is {day.interval_name(day.intervals - 1)}, ending at "
                 f"{day.length:g}. Shorten the shift, or add intervals to the schedules."
             )
-        work_periods = start + np.array(shift.spells)
+        if any(
+            b - a < shift.length - rounding for a, b in pairwise([*starts, starts[0] + day.length])
+        ):
+            raise InputError(f"{own} starts again before it has ended. Move its starts apart.")
+        work_periods = np.add.outer(starts, shift.spells).reshape(-1, 2)
         return np.vstack([work_periods, work_periods - day.length]).clip(0, day.length)
 
 
