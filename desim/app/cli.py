@@ -17,12 +17,12 @@ import desim
 from desim.app import bundled, data_commands, flags, goals, run_time, summaries
 from desim.app.output import Destinations, print_note, progress_bar, show, warning_lines
 from desim.app.report import pages
+from desim.app.report.workbook import plan_sheets
 from desim.app.review import Review, merged, review_front, review_settings
 from desim.app.roster import roster_records
 from desim.app.study import Study, load_study
 from desim.app.units import with_units
 from desim.app.validation.input_uncertainty import DEFAULT_RESAMPLES, MIN_RESAMPLES
-from desim.display.spreadsheets import csv_text
 from desim.display.tables import Table
 from desim.errors import InputError, JournalError, ModelError, SimulationWarning
 from desim.execution.backends import worker_count
@@ -76,8 +76,9 @@ def check(study_name: flags.StudyName) -> None:
     study = _load(study_name)
     if study.network:
         show(summaries.load_table(study))
+    uncovered = study.check_cover()
     study.check()
-    for line in warning_lines(study.diagnostics):
+    for line in warning_lines([*study.diagnostics, *uncovered]):
         print(line)
     if text := run_time.forecast(study.model, study.budget or study.replications):
         print(text)
@@ -107,7 +108,7 @@ def simulate(
         _without_warnings(run).table(),
         review,
         report=lambda: pages.run_page(study, run, words, review),
-        events=lambda: study.network.event_log(run.seed, **run.settings).to_csv(),
+        events=lambda: study.network.event_log(run.seed, **run.settings).records(),
     )
 
 
@@ -141,13 +142,17 @@ def optimize(
     budget: Annotated[int | None, Option(min=1, help="Model calls, confirmation included.")] = None,
     method: Annotated[str | None, Option(help="Use this method and not the study's.")] = None,
     scenario: Annotated[str | None, Option(help="Plan for this scenario and not today.")] = None,
-    roster: Annotated[Path | None, Option(help="Write the staff as CSV; - for stdout.")] = None,
+    roster: Annotated[
+        Path | None, Option(help="Write the staff as an .xlsx workbook, or CSV; - for stdout.")
+    ] = None,
     decide: Annotated[
         int | None, Option(min=1, help="Further calls, to settle what the search leaves unclear.")
     ] = None,
 ) -> None:
     """Find the best settings, or the Pareto front of several objectives, and confirm them."""
     study = _load(study_name).for_scenario(scenario)
+    for line in warning_lines(study.check_cover()):
+        print_note(line)
     if roster and study.is_tradeoff:
         raise InputError("--roster cannot apply to a Pareto front. --csv has each point's staff.")
     command = _StudyCommand(study, ["optimize", study_name], shared, roster=roster)
@@ -169,9 +174,10 @@ def optimize(
             result,
             summaries.answer_table(study, result),
             review,
-            csv=lambda: csv_text(summaries.answer_records(result)),
+            csv=lambda: summaries.answer_records(result),
             report=lambda: pages.result_page(study, result, words, review),
-            roster=lambda: csv_text(roster_records(study, result)),
+            roster=lambda: roster_records(study, result),
+            roster_sheets=lambda: plan_sheets(study, result, words, review),
         )
     if result.interrupted:
         raise typer.Exit(1)
@@ -266,7 +272,7 @@ class _StudyCommand:
             yield dict(options, workers=workers, version=shared.model_version, progress=progress)
 
     def deliver(
-        self, result: Any, table: Table, review: Review, **makers: Callable[[], str]
+        self, result: Any, table: Table, review: Review, **makers: Callable[[], Any]
     ) -> None:
         """The review's diagnostics and a small budget go above the table, and others below it."""
         study = self._study

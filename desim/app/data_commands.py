@@ -12,6 +12,7 @@ import desim
 from desim.app import flags, schema
 from desim.app.draft.drafting import draft_study
 from desim.app.draft.findings import DraftOptions
+from desim.app.draft.shifts import ShiftFlags, pattern_keys
 from desim.app.output import Destinations, print_note, show, warning_lines
 from desim.app.report import pages
 from desim.app.study import Study
@@ -55,8 +56,21 @@ def draft(
     log: flags.DataFile,
     reading: flags.ReadFlags,
     study: Annotated[Path, Argument(help="The study file to write.")],
-    wait_limit: Annotated[str, Option(help="The service level's limit, as in 10 or 20s.")],
-    target: Annotated[float, Option(help="The service level to meet in every interval.")] = 0.8,
+    patterns: ShiftFlags,
+    wait_limit: Annotated[
+        str | None, Option(help="The service level's limit, as in 10 or 20s.")
+    ] = None,
+    target: Annotated[float | None, Option(help="The service level; 0.8 by default.")] = None,
+    asa: Annotated[str | None, Option(help="The most that the ASA may be, as in 30s.")] = None,
+    max_abandoned: Annotated[
+        float | None, Option(help="The most who may abandon, as in 0.05.")
+    ] = None,
+    max_occupancy: Annotated[
+        float | None, Option(help="A cap in every interval, as in 0.85.")
+    ] = None,
+    overall: Annotated[
+        bool, Option("--overall", help="Meet the targets over the day or week, not by interval.")
+    ] = False,
     time_unit: Annotated[str, Option(help="The study's unit of time.")] = "minutes",
     arrival: Annotated[str | None, _column("the times of arrival")] = None,
     gap: Annotated[str | None, _column("the time between arrivals")] = None,
@@ -73,6 +87,9 @@ def draft(
         str | None, Option(help="The AHT, if the log does not show it.")
     ] = None,
     service_sd: Annotated[str | None, Option(help="Their standard deviation.")] = None,
+    patience: Annotated[
+        str | None, Option(help="The mean wait before abandoning, if the log does not show it.")
+    ] = None,
     staff: Annotated[str | None, Option(help="Today's: a number, or 2,4,3 by interval.")] = None,
     every: Annotated[str | None, Option(help="The length of an interval.")] = None,
     opens: Annotated[str | None, Option(help="As in 08:00.")] = None,
@@ -88,8 +105,14 @@ def draft(
     if not re.fullmatch(r"\d{1,6}([, ]+\d{1,6})*", "1" if staff is None else staff):
         raise InputError(f"--staff must be a number, or several with commas, not {staff!r}.")
     options = DraftOptions(
-        wait_limit=_duration("--wait-limit", wait_limit, time_unit) or 0,
+        wait_limit=_duration("--wait-limit", wait_limit, time_unit),
         target=target,
+        asa=_duration("--asa", asa, time_unit),
+        max_abandoned=max_abandoned,
+        max_occupancy=max_occupancy,
+        overall=overall,
+        patience=_duration("--patience", patience, time_unit),
+        patterns=pattern_keys(patterns, lambda flag, text: _duration(flag, text, time_unit)),
         time_unit=time_unit,
         service_mean=_duration("--service-mean", service_mean, time_unit),
         service_sd=_duration("--service-sd", service_sd, time_unit),
@@ -106,7 +129,13 @@ def draft(
         print_note(note)
     warnings = warning_lines(opened.data_diagnostics(None, seed=1))
     closing = f"Wrote {study}. Next: desim optimize {shlex.quote(str(study))} --report report.html"
-    show(Table(["", f"in {log.name}"], drafted.findings, [*warnings, closing]), widest=100)
+    found = drafted.findings
+    if opened.rostering:
+        found, closing = (
+            [*found, ("shifts", opened.rostering.note)],
+            f"{closing} --roster plan.xlsx",
+        )
+    show(Table(["", f"in {log.name}"], found, [*warnings, closing]), widest=100)
 
 
 def _duration(flag: str, text: str | None, time_unit: str) -> float | None:

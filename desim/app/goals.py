@@ -1,7 +1,7 @@
 """Recognize simple objectives and constraints, so that reports can name and validate them."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from desim.estimate import Estimate
 from desim.labels import axes_of
 from optimizers import Problem, Result
 from optimizers.problem import setting_rows
+from optimizers.problem.expressions import Constraint
 
 MAX_VALIDATED_STATIONS = 8  # that get a replay and input uncertainty of their own
 _OUTPUT = re.compile(r"""\s*(\w+)\s*(?:\[\s*(?:"([^"]*)"|'([^']*)'|(\d+))\s*\])?\s*""")
@@ -49,8 +50,12 @@ def parse_bound(text: str) -> Bound | None:
 
 def service_level_target(network: Any, problem: Problem | None, station: int) -> float | None:
     """The service level that the constraints ask of a station, overall or in each interval."""
-    for constraint in problem.output_constraints if problem else ():
-        [name, *others] = constraint.excess.names
+    return target_in(network, problem.output_constraints if problem else (), station)
+
+
+def target_in(network: Any, constraints: Iterable[Constraint], station: int) -> float | None:
+    for constraint in constraints:
+        [name, *others] = constraint.excess.names or [""]
         if others or name not in ("on_time_by_interval", "on_time", "late"):
             continue
         # With the other stations perfect, the excess falls in a straight line to 0 at the target.
@@ -87,10 +92,20 @@ def answer_settings(result: Result) -> dict[str, Any]:
 
 
 def answer_rows(result: Result, *more: Any, without: Collection[str] = ()) -> list[list[Any]]:
-    """Each entry of a variable: at the start, at the answer, and in any `more` settings."""
+    """Each entry of a variable: at the start, at the answer, and in any `more` settings.
+
+    Shifts that nobody works in any of them are left out.
+    """
     rows = setting_rows(result.problem, result.problem.start, result.x, *more)
     parts = result.problem.layout.parts
-    return [row for name in parts if name not in without for row in rows[parts[name]]]
+    has_shifts = hasattr(result.problem.model, "roster")
+    return [
+        row
+        for name in parts
+        if name not in without
+        for row in rows[parts[name]]
+        if not (has_shifts and name == "roster") or any(row[1:])
+    ]
 
 
 def stations_with_wait_limit(network: Any, problem: Problem | None) -> list[int]:

@@ -11,6 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
+from desim.app.workbooks import sheet_of, workbook_bytes
 from desim.console import for_console
 from desim.diagnostics import Diagnostic
 from desim.display.spreadsheets import csv_text
@@ -19,6 +20,8 @@ from desim.errors import InputError
 from desim.files import write_atomically
 
 _STANDARD_OUTPUT = Path("-")
+_SPREADSHEETS = (".xlsx", ".xls", ".xlsm", ".xlsb", ".xltx", ".ods", ".fods", ".numbers")
+_TABULAR = ("csv", "roster", "events")  # the flags whose makers give records
 
 
 class Destinations:
@@ -31,7 +34,8 @@ class Destinations:
         self._paths = {name: path for name, path in paths.items() if path}
         self.shows_table = _STANDARD_OUTPUT not in paths.values()
         taken = {path.resolve() for path in protected if path}
-        for path in self._paths.values():
+        for name, path in self._paths.items():
+            _check_suffix(name, path)
             if path.resolve() in taken:
                 raise InputError(f"{path} is already one of this command's files. Name another.")
             taken.add(path.resolve())
@@ -44,20 +48,41 @@ class Destinations:
         result: Any,
         table: Table,
         above: Iterable[Diagnostic] = (),
-        **makers: Callable[[], str],
+        **makers: Callable[[], Any],
     ) -> None:
-        """Show the table under the diagnostics `above` it, and write each file by its maker."""
+        """Show the table under the diagnostics `above` it, and write each file by its maker.
+
+        A maker gives text, or records for a table. One named as "roster_sheets" gives a workbook's.
+        """
         for line in warning_lines(above):
             print(for_console(line), file=sys.stdout if self.shows_table else sys.stderr)
         if self.shows_table:
             show(table)
-        makers = {"json": result.to_json, "csv": lambda: csv_text(result.records()), **makers}
+        makers = {"json": result.to_json, "csv": result.records, **makers}
         for name, path in self._paths.items():
-            text = makers[name]() + "\n" * (name in ("json", "checks"))
+            if path.suffix.lower() == ".xlsx":
+                own = makers.get(f"{name}_sheets")
+                sheets = (
+                    own()
+                    if own
+                    else [sheet_of(name.replace("csv", "result").title(), makers[name]())]
+                )
+                write_atomically(path, workbook_bytes(sheets))
+                continue
+            text = csv_text(makers[name]()) if name in _TABULAR else makers[name]()
+            text += "\n" * (name in ("json", "checks"))
             if path == _STANDARD_OUTPUT:
                 _write_as_utf8(text)
             else:
                 write_atomically(path, text)
+
+
+def _check_suffix(flag: str, path: Path) -> None:
+    """A spreadsheet program would call any other content under such a name corrupt."""
+    suffix = path.suffix.lower()
+    if suffix in _SPREADSHEETS and not (suffix == ".xlsx" and flag in _TABULAR):
+        kinds = ".xlsx or .csv" if flag in _TABULAR else ".html" if flag == "report" else ".json"
+        raise InputError(f"--{flag} cannot write a {suffix} file. Name one that ends in {kinds}.")
 
 
 def warning_lines(diagnostics: Iterable[Diagnostic]) -> list[str]:

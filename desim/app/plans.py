@@ -17,7 +17,7 @@ from desim.replication import replicate
 from desim.schedule import Schedule
 from optimizers import Problem
 
-_DEFAULT_TARGET = 0.8
+DEFAULT_TARGET = 0.8
 _STEPS, _STEP_SHARE = (-2, -1, 1, 2, 3), 0.03
 _REPLICATIONS = 20
 
@@ -38,6 +38,11 @@ def simulate_plan(name: str, network: Any, settings: Settings, seed: int) -> Pla
         return Plan(name, staff, replicate(network, settings, n=_REPLICATIONS, seed=seed))
     except UnstableError:
         return Plan(name, staff, {})
+
+
+def without_staff(settings: Settings) -> dict[str, Any]:
+    """Those that mean the same whether a team has shifts or staff by interval."""
+    return {name: value for name, value in settings.items() if name not in ("staff", "roster")}
 
 
 def entries_of(network: Any, index: int) -> tuple[str, slice]:
@@ -72,6 +77,18 @@ def staff_range(network: Any, today: ArrayLike, demand: float) -> tuple[Array, A
     low, high = np.hstack(ranges) * ~closed_entries(network)
     now = np.asarray(today, float)
     return (np.minimum(low, now), np.maximum(high, now)) if now.shape == low.shape else (low, high)
+
+
+def most_on_shifts(network: Any, today: ArrayLike, demand: float) -> Array:
+    """An upper bound for each shift: enough for it alone to staff its team's busiest interval."""
+    flows, high = network.traffic_by_interval * demand, np.array(today, float)
+    for index, team in teams.staffed(network):
+        if team.shifts:
+            stations = teams.stations_of(network, index)
+            peak = sum(_staff_for(network, each, flows[each])[1].max() for each in stations)
+            own = entries_of(network, index)[1]
+            high[own] = np.maximum(high[own], peak)
+    return high
 
 
 def _staff_for(network: Any, index: int, flows: Array) -> Array:
@@ -122,7 +139,7 @@ def erlang_c_settings(network: Any, problem: Problem | None, demand: float) -> d
     """Erlang C's staff for each station that has a target; without a problem, for all of them."""
     settings: dict[str, Any] = {}
     for index in range(len(network.stations)):
-        target = goals.service_level_target(network, problem, index) if problem else _DEFAULT_TARGET
+        target = goals.service_level_target(network, problem, index) if problem else DEFAULT_TARGET
         kind, entries = entries_of(network, index)
         station = network.stations[index]
         applies = not (isinstance(station.wait_limit, dict) or station.service_batch)
@@ -134,17 +151,27 @@ def erlang_c_settings(network: Any, problem: Problem | None, demand: float) -> d
     return settings
 
 
-def neighbours(network: Any, settings: Settings, index: int, seed: int) -> list[Plan]:
-    """The plan with a few servers more or fewer at one station, wherever it has any."""
+def neighbours(
+    network: Any, settings: Settings, index: int, seed: int, *, in_all: bool = False
+) -> list[Plan]:
+    """The plan with a few servers more or fewer at one station, wherever it has any.
+
+    in_all: so many in all, spread evenly over its people, as patterns have only one or two each.
+    """
     kind, entries = entries_of(network, index)
     if not kind:
         return []
     counts = np.array(settings.get(kind, network.defaults[kind]), int)
     own = counts[entries]
-    step, plans = max(round(_STEP_SHARE * own.max()), 1), {}
+    step, plans = max(round(_STEP_SHARE * (own.sum() if in_all else own.max())), 1), {}
     for change in _STEPS:
         changed = counts.copy()
         changed[entries] = np.where(own > 0, np.maximum(own + step * change, 1), 0)
+        if in_all:
+            people = np.repeat(np.arange(len(own)), own)
+            count = min(abs(step * change), len(people))
+            picked = people[((np.arange(count) + 0.5) * len(people) / max(count, 1)).astype(int)]
+            changed[entries] = own + np.sign(change) * np.bincount(picked, minlength=len(own))
         if (changed != counts).any():
             plans[changed.tobytes()] = f"{step * change:+}", {**settings, kind: changed}
     return [simulate_plan(name, network, each, seed) for name, each in plans.values()]

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from desim.app import goals, plans, teams
+from desim.app import goals, teams
 from desim.app.plans import Plan
 from desim.app.study import Study
-from desim.clock import DAY, SECONDS_IN, WEEKDAYS, Clock, seconds_after_midnight
+from desim.clock import WEEKDAYS
 from desim.display.tables import Table
 from optimizers import Result
 
 
 def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
-    """A row for each shift, or each interval that is open; without a day, for each station.
+    """A row for each shift that is worked, or each open interval; without a day, for each station.
 
     A pool counts as a station here.
     """
@@ -24,11 +24,16 @@ def roster_records(study: Study, result: Result) -> list[dict[str, Any]]:
         if not network.intervals:
             rows.append({"station": station.name, "staff": _whole(staff[index, 0])})
         elif station.shifts:
-            rows += [{"station": station.name, **row} for row in _shifts(network, settings, index)]
+            rows += [
+                {"station": station.name, **row} for row in _shifts(network, settings, station.name)
+            ]
         else:
             every = network.day.every
             for j in _open_intervals(network, result, staff, index):
-                times = {"from": network.intervals[j], "to": _time(network, (j + 1) * every)}
+                times = {
+                    "from": network.intervals[j],
+                    "to": teams.time_in_words(network, (j + 1) * every),
+                }
                 rows.append({"station": station.name, **times, "staff": _whole(staff[index, j])})
     return rows
 
@@ -37,14 +42,10 @@ def roster_tables(study: Study, result: Result, others: Sequence[Plan]) -> list[
     network, settings = study.network, goals.answer_settings(result)
     if not network.intervals:
         return []
-    staff, tables = network.staffing(**settings), []
+    staff = network.staffing(**settings)
+    tables = [network.roster(**settings).table()] if "roster" in network.defaults else []
     for index, station in teams.staffed(network):
         corner = f"{station.name}, " * (len(teams.teams(network)) > 1)
-        if station.shifts:
-            shifts = _shifts(network, settings, index)
-            tables.append(
-                Table([f"{corner}shift", "from", "to", "people"], [[*s.values()] for s in shifts])
-            )
         intervals = _open_intervals(network, result, staff, index)
         first, last = network.intervals[0][:3], network.intervals[-1][:3]
         if first in WEEKDAYS and first != last:
@@ -77,15 +78,22 @@ def _week(corner: str, staff: dict[str, float]) -> Table:
     return Table([corner, *days], rows)
 
 
-def _shifts(network: Any, settings: dict[str, Any], index: int) -> list[dict[str, Any]]:
-    people = settings.get("roster", network.defaults["roster"])[plans.entries_of(network, index)[1]]
-    rows = []
-    for shift, count in zip(teams.teams(network)[index].shifts, people, strict=True):
-        start = shift.start
-        if isinstance(start, str):
-            start = _clock(network).time_of("start", start)
-        times = {"from": _time(network, start), "to": _time(network, start + shift.length)}
-        rows.append({"shift": shift.name, **times, "staff": int(count)})
+def _shifts(network: Any, settings: dict[str, Any], team: str) -> list[dict[str, Any]]:
+    """Those that someone works. A tour has the times of its first day, and its `days`."""
+    roster, rows = network.roster(**settings), []
+    for line in (line for line in roster.lines if line.team == team):
+        shift, first = line.shift, line.duties[0]
+        times = roster.fields(first)
+        breaks = times.pop("breaks")
+        if len(shift.starts) == 1:
+            start = network.day.time_of("start", shift.starts[0])
+            times = {
+                "from": teams.time_in_words(network, start),
+                "to": teams.time_in_words(network, start + shift.length),
+            }
+        rows.append({"shift": shift.name, **times, "staff": len(line.people)})
+        rows[-1] |= {"days": " ".join(each.day for each in line.duties)} if line.duties[1:] else {}
+        rows[-1] |= {"breaks": breaks} if breaks else {}
     return rows
 
 
@@ -95,21 +103,7 @@ def _open_intervals(network: Any, result: Result, staff: np.ndarray, index: int)
 
 
 def opens_on_weekday(network: Any) -> bool:
-    return _clock(network).opens.strip().title().startswith(WEEKDAYS)
-
-
-def _clock(network: Any) -> Clock:
-    return Clock(network.time_unit, network.opens or "00:00")
-
-
-def _time(network: Any, time: float) -> str:
-    """A time on the clock. The end of a 24-hour day is just a time of day, with no day number."""
-    if not network.time_unit:
-        return f"{time:.10g}"
-    clock, day = _clock(network), DAY / SECONDS_IN[network.time_unit]
-    seconds = round(time * SECONDS_IN[clock.unit])
-    is_day_two = DAY <= seconds < 2 * DAY - seconds_after_midnight("opens", clock.opens)
-    return clock.names([time - day if is_day_two and not opens_on_weekday(network) else time])[0]
+    return network.day.clock.moment(0)[0] is not None
 
 
 def _whole(count: float) -> float:

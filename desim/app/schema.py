@@ -127,6 +127,36 @@ class ShiftTable(_Table):
     breaks: list[Any] = []
     cost: float | None = None
     people: int | None = None
+    unpaid: list[Any] = []
+    fte: float | None = None
+    part_time: bool = False
+    max_part_time: float | None = None
+
+
+class BreakTable(_Table):
+    length: float
+    window: list[float]
+    paid: bool = False
+    lengths: list[float] | None = None
+    every: float | None = None
+
+
+class PatternsTable(_Table):
+    lengths: list[float]
+    opens: Any = None
+    closes: Any = None
+    every: float | None = None
+    breaks: list[BreakTable] = []
+    independent_breaks: bool = False
+    days: Any = None
+    consecutive_days_off: bool = True
+    min_rest: float = 0
+    hourly_cost: Any = None
+    shift_cost: Any = None
+    premiums: dict[str, float] = {}
+    full_time: float | None = None
+    part_time: list[float] | None = None
+    max_part_time: float | None = None
 
 
 class BreakdownsTable(_Table):
@@ -141,10 +171,11 @@ class ServiceBatchTable(_Table):
     longest_wait: float | None = None
 
 
-class _TeamTable(_Table):
+class TeamTable(_Table):
     name: str
     servers: Any = None
     shifts: list[ShiftTable] | None = Field(default=None, min_length=1)
+    shift_patterns: PatternsTable | None = None
     shift_end: str | None = None
     stays_late: bool | None = None
     breakdowns: BreakdownsTable | None = None
@@ -157,7 +188,7 @@ class _TeamTable(_Table):
         return given
 
 
-class StationTable(_TeamTable):
+class StationTable(TeamTable):
     service: dict[str, Any]
     arrivals: dict[str, Any] | None = None
     capacity: int | None = None
@@ -173,7 +204,7 @@ class StationTable(_TeamTable):
     pools: list[str] | None = None
 
 
-class PoolTable(_TeamTable):
+class PoolTable(TeamTable):
     serves: Any = None
     prefers: list[str] | None = None
 

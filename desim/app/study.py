@@ -13,9 +13,10 @@ from desim import checks
 from desim.app import goals, schema
 from desim.app.bundled import bundled_studies
 from desim.app.inputs import Inputs, construct, located
-from desim.app.plans import erlang_c_settings
+from desim.app.plans import erlang_c_settings, without_staff
 from desim.app.study_models import build_model
 from desim.app.study_settings import SettingsReader
+from desim.app.study_shifts import Rostering, check_cover, pattern_tables
 from desim.app.validation.checks import ValidationCheck, Validator
 from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
@@ -52,18 +53,29 @@ class Study:
     """
 
     def __init__(self, path: Path, content: schema.StudyFile) -> None:
-        self.path, self._content = path, content
+        self.path = path
         self.title = content.title or path.stem
         inputs = Inputs(path.parent, content.time_unit, content.log)
         self.model = build_model(content, inputs)
+        self.rostering = Rostering(self.model, content, inputs) if pattern_tables(content) else None
+        if self.rostering:
+            self.model = self.rostering.network
+            if not content.variables:
+                content = content.model_copy(
+                    update={"variables": {"roster": schema.VariableTable()}}
+                )
+        self._content = content
         self.network: Any = self.model if content.network else None
         self.files, self.notes = [path, *inputs.files], inputs.notes
         self.diagnostics, self.fitted_inputs = inputs.diagnostics, inputs.fitted_inputs
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
         self._validator = Validator(self.network, inputs, self.time_unit) if self.network else None
+        self._todays_validator = self._validator
+        if self.rostering and self.rostering.basis == "today":
+            self._todays_validator = Validator(self.rostering.by_interval, inputs, self.time_unit)
         self.doubts = formatted(self.diagnostics)
 
-        self._reader = SettingsReader(self.model, self.network)
+        self._reader = SettingsReader(self.model, self.network, bool(self.rostering))
         self._fixed = self._reader.settings("settings", content.settings)
         starts = {k: each.start for k, each in content.variables.items() if each.start is not None}
         self._starts = self._reader.settings("variables", starts)
@@ -75,6 +87,7 @@ class Study:
         self.problem: Problem | None = None
         self.starts_today = True
         self.today_is_erlang_c = inputs.has_erlang_c_staff and "staff" not in self.today
+        self.today_is_erlang_c &= not self.rostering
         if content.optimize is not None:
             self.problem, self.starts_today = self._build_problem(content.optimize, {}, None)
             with located("optimize"):
@@ -98,14 +111,28 @@ class Study:
     @property
     def start_name(self) -> str:
         """What the search starts from."""
+        if self.rostering and self.starts_today and "roster" not in self.today:
+            return f"cover of {self.rostering.basis}"
         return "Erlang C" if self.today_is_erlang_c else "today" if self.starts_today else "start"
 
     def checks(self, settings: Settings | None, seed: int) -> list[ValidationCheck]:
         """Validate today's model against the log, and replay the log under any `settings`."""
+        if not (self._validator and self._todays_validator):
+            return []
         today = None if self.today_is_erlang_c else self.today
-        return (
-            self._validator.checks(today, settings, self.problem, seed) if self._validator else []
-        )
+        if not self.rostering or "roster" in self.today:
+            return self._validator.checks(today, settings, self.problem, seed)
+        # The log shows today's staff by interval, and not the roster that covers it.
+        today = without_staff(self.today) if self.rostering.basis == "today" else None
+        found = self._todays_validator.checks(today, None, self.problem, seed)
+        return found + self._validator.checks(None, settings, self.problem, seed)
+
+    def check_cover(self) -> list[Diagnostic]:
+        """Raise, or else warn, if no shift covers an interval in which customers arrive."""
+        names = self.problem.names if self.problem else ()
+        with located(str(self.path)):
+            is_strict = any("_by_interval" in name for name in names)
+            return check_cover(self.network, is_strict=is_strict) if self.network else []
 
     def data_diagnostics(self, settings: Settings | None, seed: int) -> list[Diagnostic]:
         """The study's `diagnostics`, and a critical one for each of those `checks` that fails."""
@@ -242,6 +269,9 @@ class Study:
                 if "staff" in (plan := erlang_c_settings(self.network, targets, demand)):
                     staff = np.clip(plan["staff"], *variables["staff"].bounds())
                     return starting_at({"staff": staff}), False
+        if self.rostering and list(variables) == ["roster"] and not self._starts:
+            with suppress(InputError):
+                return starting_at({"roster": self.rostering.erlang_c_cover(demand)}), False
         with located("optimize"):
             return starting_at(self._starts), variables.keys() == self._starts.keys()
 
@@ -254,7 +284,7 @@ def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:
         problem.variables,
         minimize=[each.text for each in problem.goals if each.sign > 0],
         maximize=[each.text for each in problem.goals if each.sign < 0],
-        subject_to=[each.text for each in problem.constraints],
+        subject_to=problem.subject_to,
         start=problem.start if problem.has_start else None,
         settings=problem.settings,
         **options,

@@ -29,6 +29,9 @@ def build_network(table: schema.NetworkTable, inputs: Inputs) -> models.QueueNet
     parts: dict[str, list[Any]] = {kind: [] for kind in makers}
     targets = {}
     for (kind, where), own in options.items():
+        if own.pop("shift_patterns", None):  # they come later, to cover these servers
+            with located(f"{where}.shift_patterns"):
+                own["servers"] = _by_interval(own.get("servers", 0), day)
         if isinstance(own.get("servers"), list | dict):
             with located(f"{where}.servers"):
                 own["servers"], targets[own["name"]] = _staff(own["servers"], day)
@@ -161,6 +164,14 @@ def _with_adequate_horizon(network: models.QueueNetwork, inputs: Inputs) -> mode
         f"It is {scaled.horizon:,.0f}."
     )
     return scaled
+
+
+def _by_interval(servers: Any, day: Schedule | None) -> Any:
+    if isinstance(servers, tuple):
+        raise InputError("Give either shifts or shift_patterns, not both.")
+    if day is None:
+        raise InputError("They need arrivals by interval, even if the rate is constant.")
+    return servers if isinstance(servers, list | dict) else [servers] * len(day.values)
 
 
 def _staff(given: Any, day: Schedule | None) -> tuple[Schedule, float | None]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from desim.app import schema
 from desim.app.inputs import construct, located
-from desim.app.plans import closed_entries, staff_range
+from desim.app.plans import closed_entries, most_on_shifts, staff_range
 from desim.errors import InputError, unknown_name
 from desim.labels import axes_of
 from desim.outputs import Model, check_settings
@@ -21,8 +21,8 @@ _ENTRIES = {"staff": "interval", "roster": "shift"}
 
 
 class SettingsReader:
-    def __init__(self, model: Model, network: Any) -> None:
-        self._model, self._network = model, network
+    def __init__(self, model: Model, network: Any, has_patterns: bool = False) -> None:
+        self._model, self._network, self._has_patterns = model, network, has_patterns
 
     def settings(
         self, where: str, given: Mapping[str, Any], base: Mapping[str, Any] = {}
@@ -92,6 +92,9 @@ class SettingsReader:
             for key, usual in (("low", low), ("high", high)):
                 if isinstance(bound := found.setdefault(key, usual), int | float):
                     found[key] = np.where(closed_entries(self._network), 0, bound)
+        if name == "roster" and self._has_patterns and "options" not in found:
+            high = most_on_shifts(self._network, own if start is None else start, demand)
+            found = {"low": 0, "high": high} | found
         return found
 
 

@@ -57,7 +57,7 @@ def _exact_optimum(result: Result) -> tuple[Settings, list[float]] | None:
             start=result.x,
             minimize=problem.objective.text if problem.sign > 0 else None,
             maximize=problem.objective.text if problem.sign < 0 else None,
-            subject_to=[constraint.text for constraint in problem.constraints],
+            subject_to=problem.subject_to,
             settings=problem.settings,
         )
         best = solve(by_formula, budget=800, seed=0, confirm=0).x
@@ -71,7 +71,13 @@ def answer_table(study: Study, result: Result) -> Table:
     unit = unit_of(name, study.time_unit) if study.network else ""
     columns = ["", study.start_name, "best found"]
     days = _day_tables(study, result)  # they show the staff, beside what it achieves
-    rows = goals.answer_rows(result, *(exact[:1] if exact else []), without=["staff"] * bool(days))
+    without = ["staff"] * bool(days) + ["roster"] * bool(study.rostering)
+    rows = goals.answer_rows(result, *(exact[:1] if exact else []), without=without)
+    if totals := roster_totals(study, result):
+        rows += totals
+        people = [study.network.roster(**goals.answer_settings(result)).table()]
+    else:
+        people = []
     rows.append([with_unit(f"{name}, simulated", unit), result.start_value, result.value])
     if exact:
         columns.append("exact optimum")
@@ -84,7 +90,22 @@ def answer_table(study: Study, result: Result) -> Table:
         notes.append(f"improvement over the start: {result.improvement} {unit}".rstrip())
     notes += _verdict_lines(study, result, by_day=bool(days))
     notes += [f"seed {result.seed}, {result.calls:,} calls", result.message]
-    return Table(columns, rows, notes, days)
+    return Table(columns, rows, notes, [*days, *people])
+
+
+def roster_totals(study: Study, result: Result) -> list[list[Any]]:
+    """If there are shifts: the headcount and the like, at the start and at the answer."""
+    network, problem = study.network, result.problem
+    if not (network and "roster" in network.defaults):
+        return []
+    sides = [network.roster(**problem.settings, **x) for x in (problem.start, result.x)]
+    rows = [["headcount", *(each.headcount for each in sides)]]
+    if any(each.part_time for each in sides):
+        rows.append(["of whom part-time", *(each.part_time for each in sides)])
+    rows.append(["FTE", *(round(each.fte, 2) for each in sides)])
+    if network.time_unit:
+        rows.append(["paid hours", *(each.paid_hours for each in sides)])
+    return [*rows, ["cost of the shifts", *(each.cost for each in sides)]]
 
 
 def front_table(study: Study, front: Front) -> Table:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from desim.arrays import Array
+from desim.clock import DAY, SECONDS_IN
 from desim.estimate import Estimate
 
 
@@ -24,6 +25,21 @@ def stations_of(network: Any, team: int) -> list[int]:
         return [team]
     name = teams(network)[team].name
     return [index for index, station in enumerate(network.stations) if name in station.pools]
+
+
+def teams_at(network: Any, station: int) -> list[int]:
+    """The inverse of `stations_of`."""
+    return [index for index, _ in staffed(network) if station in stations_of(network, index)]
+
+
+def time_in_words(network: Any, time: float) -> str:
+    """A time on the clock. The end of a 24-hour day is just a time of day, with no day number."""
+    clock = network.day.clock
+    if clock is None:
+        return f"{time:.10g}"
+    weekday, seconds = clock.moment(time)
+    is_day_two = weekday is None and DAY + clock.moment(0)[1] <= seconds < 2 * DAY
+    return str(clock.names([time - is_day_two * DAY / SECONDS_IN[clock.unit]])[0])
 
 
 def mean_service(network: Any, station: int) -> float:

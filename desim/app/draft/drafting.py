@@ -35,7 +35,7 @@ def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions)
     inputs = {
         "arrivals": findings.arrivals(log, profile),
         "service": service,
-        "patience": findings.patience(log),
+        "patience": findings.patience(log, options),
         "servers": findings.staff(log, schedule, options),
     }
     table = _with_fixed_intervals(table, profile, options, _relative(path, study))

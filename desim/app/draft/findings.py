@@ -1,11 +1,12 @@
 """What a log shows of each of a station's inputs, and what the user has to add."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from desim import checks
+from desim.app.plans import DEFAULT_TARGET
 from desim.app.schema import LogTable
 from desim.app.study_log import reading_of, roles_of
 from desim.clock import Clock
@@ -34,8 +35,14 @@ _DECISIVE_AIC_GAP = 6  # in AIC
 class DraftOptions:
     """What the user asks for, and knows that the log does not show. Times are in `time_unit`."""
 
-    wait_limit: float
-    target: float
+    wait_limit: float | None
+    target: float | None = None
+    asa: float | None = None
+    max_abandoned: float | None = None
+    max_occupancy: float | None = None
+    overall: bool = False
+    patience: float | None = None
+    patterns: dict[str, Any] = field(default_factory=dict)
     time_unit: str = "minutes"
     service_mean: float | None = None
     service_sd: float | None = None
@@ -43,11 +50,26 @@ class DraftOptions:
 
     def __post_init__(self) -> None:
         Clock(self.time_unit)
-        checks.non_negative("The wait limit", self.wait_limit)
-        checks.fraction("The target, a share such as 0.8,", self.target)
-        for what, value in (("mean", self.service_mean), ("sd", self.service_sd)):
+        if self.wait_limit is None and self.target is not None:
+            raise InputError("--target needs --wait-limit, as in --wait-limit 20s.")
+        if (self.wait_limit, self.asa, self.max_abandoned) == (None, None, None):
+            raise InputError("Give a target: --wait-limit, --asa or --max-abandoned.")
+        for check, what, value in (
+            (checks.non_negative, "The wait limit", self.wait_limit),
+            (checks.fraction, "The target, a share such as 0.8,", self.target),
+            (checks.fraction, "--max-abandoned, a share such as 0.05,", self.max_abandoned),
+            (checks.fraction, "--max-occupancy, a share such as 0.85,", self.max_occupancy),
+            (checks.positive, "--asa", self.asa),
+            (checks.positive, "--patience", self.patience),
+            (checks.positive, "The service mean", self.service_mean),
+            (checks.positive, "The service sd", self.service_sd),
+        ):
             if value is not None:
-                checks.positive(f"The service {what}", value)
+                check(what, value)
+
+    @property
+    def service_level(self) -> float:
+        return self.target or DEFAULT_TARGET
 
 
 @dataclass(frozen=True)
@@ -134,7 +156,20 @@ def service(log: Log, table: LogTable, options: DraftOptions) -> DraftedInput:
     return _from_log(fit_input(observed, "empirical"))
 
 
-def patience(log: Log) -> DraftedInput | None:
+def patience(log: Log, options: DraftOptions) -> DraftedInput | None:
+    if (mean := options.patience) is not None:
+        summary = f"Mean patience {mean:g} {options.time_unit}, as given; assumed exponential."
+        return DraftedInput({"distribution": "exponential", "mean": mean}, summary)
+    found = _logged_patience(log)
+    if options.max_abandoned is not None and not (found and found.value):
+        raise InputError(
+            "--max-abandoned needs the customers' patience, which the log does not show. Give "
+            "--patience, their mean wait before abandoning."
+        )
+    return found
+
+
+def _logged_patience(log: Log) -> DraftedInput | None:
     observed, customers = log.patience, log.customers
     if customers is None or not customers.abandoned.any():
         return None
@@ -187,7 +222,7 @@ def staff(log: Log, schedule: Schedule, options: DraftOptions) -> DraftedInput:
         return DraftedInput(given.tolist(), "Today's staff, as given.")
     if (seen := infer_staffing(log)) is None:
         return DraftedInput(
-            {"erlang_c": options.target},
+            {"erlang_c": options.service_level},
             "The log does not show today's staff, so this is the Erlang C plan.",
             "To compare with today, list a number for each interval.",
         )

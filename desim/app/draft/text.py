@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from desim.app.draft import shifts
 from desim.app.draft.findings import DraftedInput, DraftOptions
 from desim.app.schema import LogTable
-from desim.app.units import within_words
+from desim.app.units import duration_words, within_words
 from desim.clock import SECONDS_IN
 from desim.schedule import Schedule
 
@@ -25,6 +26,7 @@ MEANINGS = {
     "abandoned": "those who abandoned",
 }
 _CUSTOMERS_PER_CALL = 10_000
+_HOURS_IN_WEEK = 168
 _LONG_SERVICE = 0.25  # of an interval
 
 
@@ -35,15 +37,17 @@ def study_text(
     schedule: Schedule,
     options: DraftOptions,
 ) -> str:
-    within = within_words(options.wait_limit, options.time_unit)
+    *first, last = (words for _, words in _targets(options))
+    aims = f"{', '.join(first)} and {last}" if first else last
     lines = [
         *_comment(f"Drafted from {Path(table.file).name}. Check what each column was taken for."),
         _line("format", 1),
-        _line("title", f"How many staff does it take to serve {100 * options.target:g}% {within}?"),
+        _line("title", f"How many staff does it take to {aims}?"),
         _line("seed", 1),
         _line("time_unit", options.time_unit),
         *_log_lines(table, unused),
         *_station_lines(inputs, schedule, options),
+        *_pattern_lines(options.patterns),
         *_question_lines(schedule, options),
     ]
     return "\n".join(lines) + "\n"
@@ -84,29 +88,63 @@ def _station_lines(
         lines.append(
             _line("stays_late", True, "at closing, the last staff serve those who are left")
         )
+    if options.wait_limit is None:
+        note = "for Erlang C and the service level, which is no target"
+        return [*lines, _line("wait_limit", options.asa, note)] if options.asa else lines
     return [*lines, _line("wait_limit", options.wait_limit)]
 
 
 def _question_lines(schedule: Schedule, options: DraftOptions) -> list[str]:
     intervals = np.count_nonzero(schedule.values)
     per_hour = SECONDS_IN["hours"] / SECONDS_IN[options.time_unit]
+    variable = ["", "[variables.staff]"]
+    variable += _comment("Each interval's range follows its load. To choose, set low and high.")
+    objective = _line("minimize", f"sum(staff_time) / {per_hour:.10g}", "staff-hours")
+    if options.patterns:
+        is_priced = options.patterns.keys() & {"hourly_cost", "shift_cost", "premiums"}
+        meaning = "of all the shifts" if is_priced else "paid hours, as no costs are given"
+        variable, objective = [], _line("minimize", "staff_cost", meaning)
     return [
-        *("", "[variables.staff]"),
-        *_comment("Each interval's range follows its load. To choose, set low and high."),
-        *("", "[optimize]"),
-        _line("minimize", f"sum(staff_time) / {per_hour:.10g}", "staff-hours"),
-        _line("subject_to", [f"on_time_by_interval >= {options.target:g}"], "the service level"),
-        _line("budget", _budget(intervals), "simulations"),
-        _line("confirm", 0.3, "the share of them that confirms the answer"),
+        *variable,
+        *("", "[optimize]", objective, "subject_to = ["),
+        *(f"{f'  {_toml(text)},':<35} # {words}" for text, words in _targets(options)),
+        "]",
+        _line("budget", 400 if intervals <= _HOURS_IN_WEEK else 800, "simulations"),
         "",
         *_comment("For `desim compare`. To plan for one: desim optimize STUDY --scenario NAME"),
         *("[scenarios.today]", "", '[scenarios."demand rises 20%"]', _line("demand", "+20%")),
     ]
 
 
-def _budget(intervals: int | np.intp) -> int:
-    """A week's intervals get fewer calls each than a day's, but enough for a few rounds."""
-    return int(max(min(100 * intervals, 6000), 30 * intervals, 600))
+def _targets(options: DraftOptions) -> list[tuple[str, str]]:
+    """Each as a constraint, and in words."""
+    each, unit, found = "_by_interval" * (not options.overall), options.time_unit, []
+    if options.wait_limit is not None:
+        level, within = options.service_level, within_words(options.wait_limit, unit)
+        found.append((f"on_time{each} >= {level:g}", f"serve {100 * level:g}% {within}"))
+    if asa := options.asa:
+        words = f"keep the ASA to {duration_words(asa, unit)}"
+        found.append((f"wait_served{each} <= {asa:.6g}", words))
+    if most := options.max_abandoned:
+        found.append((f"abandoned{each} <= {most:g}", f"keep abandonment to {100 * most:g}%"))
+    if cap := options.max_occupancy:
+        found.append((f"utilization_by_interval <= {cap:g}", f"keep occupancy to {100 * cap:g}%"))
+    return found
+
+
+def _pattern_lines(keys: dict[str, Any]) -> list[str]:
+    if not keys:
+        return []
+    lines = ["", "[network.stations.shift_patterns]"]
+    lines += _comment(
+        "Shifts lie within the hours in which customers come, unless opens and closes say "
+        "otherwise. The search starts from the cheapest roster that covers the servers above."
+    )
+    lines += [_line(k, v, shifts.MEANINGS.get(k, "")) for k, v in keys.items() if k != "breaks"]
+    if "breaks" in keys:
+        lines += _comment("A window is the earliest and the latest start, after the shift's own.")
+        lines += ["breaks = [", *(f"  {_toml(each)}," for each in keys["breaks"]), "]"]
+    return lines
 
 
 def _comment(text: str) -> list[str]:
@@ -125,7 +163,11 @@ def _line(key: str, value: Any, comment: str = "") -> str:
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in value.items())} }}"
+        keys = (key if key.isascii() and key.isidentifier() else _toml(key) for key in value)
+        pairs = (f"{key} = {_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

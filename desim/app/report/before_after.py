@@ -9,6 +9,7 @@ from desim.app import goals
 from desim.app.report.recommendation import setting_words
 from desim.app.report.words import capitalized
 from desim.app.study import Study
+from desim.app.summaries import roster_totals
 from desim.app.units import with_unit
 from desim.display.tables import Table, entries
 from desim.outputs.declarations import measure_of
@@ -25,7 +26,11 @@ def before_and_after(study: Study, result: Result) -> list[Table]:
         [capitalized(setting_words(study, name)), *values]
         for name, *values in goals.answer_rows(result, without=in_roster)
     ]
-    tables = [Table(["setting", before, "best found"], rows)]
+    totals = [[capitalized(name), *values] for name, *values in roster_totals(study, result)]
+    tables = [
+        Table(["setting", before, "best found"], rows),
+        Table(["", before, "best found"], totals),
+    ]
     if not (new := result.outputs):
         return tables
     note = (

@@ -35,17 +35,23 @@ _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"
 _DO_NOT_ACT = "Do not act on this yet. The model alone says:"
 
 
-def result_page(study: Study, result: Result, command: Sequence[str], review: Review) -> str:
+def result_finding(study: Study, result: Result, review: Review) -> tuple[list[str], bool]:
+    """The sentences that head a result, and whether they call for caution."""
     sentences, caution = recommendation(study, result)
     sentences.insert(2, review.headline)  # after the service level, which it usually qualifies
     sentences += [check.finding for check in review.checks[-1:] if check.passed]
+    return _advised(sentences, review), caution or bool(review.critical)
+
+
+def result_page(study: Study, result: Result, command: Sequence[str], review: Review) -> str:
+    sentences, caution = result_finding(study, result, review)
     effort = f"{result.calls:,} simulations. {result.message}"
     search = html.figure(lambda figure: result.plot(figure.add_subplot()), effort)
     sections = [
-        _lead(_advised(sentences, review), review, result.diagnostics, caution),
+        _lead(sentences, review, result.diagnostics, caution),
         html.section("Before and after", *map(html.table, before_and_after(study, result))),
         *staffing_sections(study, result),
-        html.section("The constraints", html.table(_constraints_table(study, result))),
+        html.section("The constraints", html.table(constraints_table(study, result))),
         _diagram(study, goals.answer_settings(result), "The network, with the best settings found"),
     ]
     return _study_page(study, command, review, sections, _search(result.problem, search))
@@ -197,7 +203,7 @@ def _main_output(study: Study, run: Run) -> _MainOutput | None:
     return _MainOutput(name, Phrase(study, name)) if name else None
 
 
-def _constraints_table(study: Study, result: Result) -> Table:
+def constraints_table(study: Study, result: Result) -> Table:
     """A constraint with many entries gets a count, and a row for each that is not met."""
     rows = []
     for number, constraint in enumerate(result.problem.constraints, start=1):

@@ -31,22 +31,29 @@ def recommendation(study: Study, result: Result) -> tuple[list[str], bool]:
         seen = SearchSummary(result.samples).saw_feasible
         opening = "No setting was confirmed to meet" if seen else "No setting was found that meets"
         nearest = f"{opening} the constraint that {broken}. At the nearest, {subject} is {value}."
-        return [nearest, *_service(study, result)], True
+        return [nearest + _people(study, result), *_service(study, result)], True
     if not np.isfinite(result.value.half_width):
         guess = change or "change nothing"
         return [f"The search's best guess, which has not been confirmed: {guess}."], True
     unclear = _constraints_clause(study, result, "unclear")
     caveats = [f"The runs could not show for sure that {unclear}."] * bool(unclear)
-    is_sure = True
+    is_sure, people = True, _people(study, result)
     if not change:
         decision = (
             f"Keep the settings of {before}: nothing better was found, and {subject} is {value}."
-        )
+        ) + people
     elif not (decision := _staffing_decision(study, result, change, before)):
         decision, is_sure = _decision(
             result, objective, change, f"{subject} becomes {value}", before
         )
+        decision += people
     return [decision, *_service(study, result), *caveats], bool(unclear) or not is_sure
+
+
+def _people(study: Study, result: Result) -> str:
+    if not (study.network and "roster" in result.problem.variables):
+        return ""
+    return f" The roster has {study.network.roster(**goals.answer_settings(result)).summary}."
 
 
 def _decision(
@@ -83,7 +90,10 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
         then, now, noun = sum(problem.start["servers"]), sum(result.x["servers"]), "in all"
     else:
         return ""
-    if network.intervals and list(problem.variables) != ["servers"]:
+    if "roster" in problem.variables:
+        roster = network.roster(**goals.answer_settings(result))
+        change = f"employ {roster.summary}, as in the roster below"
+    elif network.intervals and list(problem.variables) != ["servers"]:
         on_duty = np.where(np.isinf(new), 0, new).sum(axis=0)
         fewest, most = np.floor(on_duty[on_duty > 0].min()), np.ceil(on_duty.max())
         people = f"{fewest:.0f} to " * int(fewest < most) + f"{most:.0f}"
@@ -149,6 +159,8 @@ def _constraints_clause(study: Study, result: Result, status: str) -> str:
 def _change(study: Study, result: Result) -> str:
     problem, rows = result.problem, goals.answer_rows(result)
     changed = [row for row in rows if show_value(row[1]) != show_value(row[2])]
+    if changed and study.rostering and list(problem.variables) == ["roster"]:
+        return "work the roster below"
     if len(changed) > _MAX_NAMED_CHANGES:
         return f"change the {len(changed)} settings shown below"
     if study.network and list(problem.variables) == ["servers"]:

@@ -38,13 +38,12 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     limited = goals.stations_with_wait_limit(network, problem)[: _MAX_CURVES * is_about_staff]
     scenarios = _scenarios(study, result, limited)
     limited = [index for index in limited if network.stations[index].has_servers]
-    others = [start, *_erlang_c(study, result, start)] if limited else [start]
+    others = (
+        [start, *_covered(study, result), *_erlang_c(study, result, start)] if limited else [start]
+    )
     shown = [answer, *others]
     side_by_side = [html.table(_side_by_side(study, i, shown, settings)) for i in limited]
-    curves = [
-        _staffing_curve(study, i, shown, plans.neighbours(network, settings, i, result.seed))
-        for i in limited
-    ]
+    curves = [_staffing_curve(study, i, shown, settings, result.seed) for i in limited]
     roster = [html.table(each) for each in roster_tables(study, result, others)]
     download = html.download(
         "roster.csv", csv_text(roster_records(study, result)), "The roster as CSV"
@@ -75,6 +74,18 @@ def day_figures(
     caption = "Arrivals in each interval, the servers on duty, and the service level."
     shown = range(min(len(network.labels), MAX_DRAWN_STATIONS))
     return [html.figure(partial(draw, index), caption, height=5.6) for index in shown]
+
+
+def _covered(study: Study, result: Result) -> list[Plan]:
+    """The plan by interval that the start covers."""
+    if not (rostering := study.rostering):
+        return []
+    name, settings = (
+        f"{rostering.basis}, by interval",
+        plans.without_staff(goals.answer_settings(result)),
+    )
+    plan = plans.simulate_plan(name, rostering.by_interval, settings, result.seed)
+    return [replace(plan, is_erlang_c=rostering.basis == "Erlang C")]
 
 
 def _erlang_c(study: Study, result: Result, start: Plan) -> list[Plan]:
@@ -119,6 +130,11 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
         "Erlang C is the formula in staffing calculators. It takes each interval on its own, and "
         "assumes that nobody abandons. Its plan has been simulated like the others."
     ] * any(plan.is_erlang_c for plan in shown)
+    if study.rostering:
+        notes.append(
+            "Staff-hours are time on duty, without breaks. A plan by interval ignores the rules on "
+            "shifts, so its cover is the fair comparison."
+        )
     if "rates" not in settings:
         notes.append(f"The AHT is {in_unit(teams.mean_service(network, index), unit)}.")
     corner = station.name * (len(network.stations) > 1)
@@ -135,17 +151,20 @@ def _level(outputs: Mapping[str, Estimate], index: int) -> str:
     return "overloaded" if levels is None else share(levels[index])
 
 
-def _staffing_curve(study: Study, index: int, named: Sequence[Plan], nearby: Sequence[Plan]) -> str:
+def _staffing_curve(
+    study: Study, index: int, named: Sequence[Plan], settings: Settings, seed: int
+) -> str:
     from desim.app.report.staff_plots import draw_staffing_curve
 
-    network = study.network
+    network, in_all = study.network, bool(study.rostering and index in study.rostering.teams)
+    nearby = plans.neighbours(network, settings, index, seed, in_all=in_all)
     if not nearby or goals.service_level(named[0].outputs) is None:
         return ""
     station = network.stations[index]
     target = goals.service_level_target(network, study.problem, index)
     step = " on each shift" if station.shifts else " in every interval" * bool(network.intervals)
     subject = _level_heading(study, index) + goals.at_station(network, index)
-    caption = f"The {subject}, with so many people more or fewer{step}."
+    caption = f"The {subject}, with so many people more or fewer{step * (not in_all)}."
     if network.intervals and target:
         caption += " This is over the whole day, and the target applies to each interval."
     return html.figure(partial(draw_staffing_curve, network, index, named, nearby, target), caption)

@@ -19,6 +19,8 @@ _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 START_WORDS = {
     "today": ("today", "today"),
     "Erlang C": ("the Erlang C plan", "with the Erlang C plan"),
+    "cover of today": ("the cheapest cover of today's staff", "with the cover of today's staff"),
+    "cover of Erlang C": ("the cheapest cover of the Erlang C plan", "with the cover of Erlang C"),
     "start": ("the starting point", "at the start"),
 }
 # A report explains each term once, under the first section that uses it.
@@ -33,6 +35,8 @@ NETWORK_TERMS = {
     "AHT": "average handle time, the mean length of a service",
     "abandonment rate": "the share of customers who leave the queue unserved",
     "occupancy": "the share of their time on duty that staff spend serving",
+    "FTE": "full-time equivalents, the paid time as a multiple of one full-time person's",
+    "cheapest cover": "the roster of least cost that has at least a plan's staff in every interval",
     "trace-driven replay": "a simulation that uses the log's own arrival times",
 }
 
@@ -43,6 +47,9 @@ class Phrase:
     def __init__(self, study: Study, text: str) -> None:
         self.text, self.noun = text, ""
         self.unit, self.is_share = "", False
+        if declared := getattr(study.model, "setting_constraints", {}).get(text):
+            self.noun, self.is_share = text, bool(study.network and declared[3:])
+            return
         summed = re.fullmatch(r"\s*sum\((.*)\)\s*(?:/\s*([\d.]+))?\s*", text)
         output = goals.parse_output(
             summed[1] if summed else text, getattr(study.model, "labels", ())
