@@ -152,7 +152,7 @@ def check_cover(network: Any, *, is_strict: bool) -> list[Diagnostic]:
     """
     if "roster" not in network.defaults:
         return []
-    is_covered, warnings = _coverage(network).any(axis=2), []
+    is_covered, warnings = _coverage(network).sum(axis=2) > 0, []
     for index, station in enumerate(network.stations):
         own = teams.teams_at(network, index)
         shifts = [teams.teams(network)[i].shifts for i in own]
@@ -260,7 +260,7 @@ def _patterns(network: Any, team: int, table: schema.PatternsTable) -> list[Any]
 
 def _arrival_hours(network: Any, team: int) -> tuple[dict[str, str], dict[str, str]]:
     """By weekday, from the first interval with arrivals to the last. Days begin at `opens`."""
-    day, opens, closes = network.day, {}, {}
+    day, opens, closes = network.day, dict[str, str](), dict[str, str]()
     comes = network.traffic_by_interval[teams.stations_of(network, team)].any(axis=0)
     first_day, opening = day.clock.moment(0)
     for interval in np.flatnonzero(comes).tolist() or range(day.intervals):

@@ -335,7 +335,7 @@ def _starts(
     own: str, tours: Sequence[tuple[int, ...]], fits: _Hours, step: int, spacing: int
 ) -> list[tuple[tuple[int, int], ...]]:
     """Each tour at each start. `spacing` is the least time from one of its starts to the next."""
-    found = {}
+    found: dict[tuple[tuple[int, int], ...], None] = {}
     for tour in tours:
         for start in sorted({each for day in tour for each in _grid(*fits[day], step)}):
             starts = tuple((day, min(max(start, fits[day][0]), fits[day][1])) for day in tour)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from desim import checks
-from desim.arrays import Array
+from desim.arrays import Array, Value
 from desim.errors import InputError
 from desim.outputs import Model
 from optimizers.problem.expressions import Constraint, Expression
@@ -51,7 +51,7 @@ class _Declared(Constraint):
 class _OfSetting(Expression):
     """A number that is computed from one setting. To the parser it is that setting's sum."""
 
-    def __init__(self, text: str, setting: str, function: Callable[[Array], float]) -> None:
+    def __init__(self, text: str, setting: str, function: Callable[[Array], Value]) -> None:
         super().__init__(f"sum({setting!r})")
         self.text = text
         self._compute = lambda values: np.float64(function(np.ravel(values[setting])))

@@ -30,7 +30,7 @@ def plan_sheets(
     study: Study, result: Result, command: Sequence[str], review: Review
 ) -> list[Sheet]:
     network, settings = study.network, goals.answer_settings(result)
-    notes, sheets = [], []
+    notes, sheets = list[str](), []
     if network.intervals:
         outputs, notes = _outputs_by_interval(study, result)
         sheets.append(sheet_of("Intervals", _intervals(study, settings, outputs)))
@@ -69,7 +69,7 @@ def _summary(study: Study, result: Result, review: Review, notes: list[str]) -> 
 def _totals(study: Study, result: Result) -> list[list[Any]]:
     """The answer beside the start."""
     network, problem = study.network, result.problem
-    rows = [
+    rows: list[list[Any]] = [
         [capitalized(name), *(Cell(v, COUNT if isinstance(v, int) else MONEY) for v in (new, old))]
         for name, old, new in roster_totals(study, result)
     ]
