@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from desim.app import goals, plans, schema, teams
+from desim.app.covering import cheapest_cover
 from desim.app.inputs import Inputs, located
 from desim.arrays import Array, IntArray
 from desim.clock import DAY, SECONDS_IN, WEEKDAYS, format_time_of_day
@@ -19,12 +20,7 @@ from desim.data.filters import chosen_weekdays
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError
 from desim.schedule import Schedule
-from optimizers.geometry.solvers import solve_integer_program
 from optimizers.problem.expressions import parse_constraint
-
-# Limits on the work and not on the time, so that a study always has the same start.
-_SOLVER = {"mip_rel_gap": 0.005, "node_limit": 200}
-_MAX_COLUMNS = 400
 
 
 class Rostering:
@@ -51,7 +47,7 @@ class Rostering:
                 shifts[index] = _patterns(network, index, table.shift_patterns)
         self.network = _with_servers(network, shifts)
         check_cover(self.network, is_strict=True)
-        people = self._cover(self.by_interval.staffing())
+        people, gap = self._cover(self.by_interval.staffing())
         for index, own in shifts.items():
             counts = people[plans.entries_of(self.network, index)[1]]
             shifts[index] = [replace(s, people=n) for s, n in zip(own, counts, strict=True)]
@@ -64,11 +60,15 @@ class Rostering:
             + " Each pool is staffed as if it alone served its stations, which is generous."
             * shared
         )
+        if gap:
+            self.note += (
+                f" It was found by rounding, and may cost up to {gap:.0%} more than the best."
+            )
         inputs.notes.append(self.note)
 
     def erlang_c_cover(self, demand: float) -> IntArray:
         staff = {i: self._erlang_c(self.by_interval, i, demand) for i in self.teams}
-        return self._cover(_with_servers(self.by_interval, staff).staffing())
+        return self._cover(_with_servers(self.by_interval, staff).staffing())[0]
 
     def _erlang_c(self, network: Any, team: int, demand: float) -> Schedule:
         """For the work of all the team's stations, each at its strictest wait limit."""
@@ -87,9 +87,9 @@ class Rostering:
         staff[-1] = max(staff[-1], not day.repeat)  # somebody sees out those left at closing
         return Schedule(staff.tolist(), day.every, day.repeat)
 
-    def _cover(self, staff: Array) -> IntArray:
-        """The setting `roster`, for staff[team, interval]. Listed shifts keep their people."""
-        network = self.network
+    def _cover(self, staff: Array) -> tuple[IntArray, float]:
+        """The setting `roster` for staff[team, interval], and its gap. Listed shifts stay."""
+        network, gaps = self.network, []
         people, coverage = np.array(network.defaults["roster"]), _coverage(network)
         for index in self.teams:
             own = plans.entries_of(network, index)[1]
@@ -102,36 +102,9 @@ class Rostering:
             needs = staff[index] * on_duty.any(axis=1)  # nobody comes in the other intervals
             costs = np.array([shift.price for shift in teams.teams(network)[index].shifts])
             rows = np.vstack([on_duty, *caps])
-            people[own] = cheapest_cover(costs, rows, np.r_[needs, np.zeros(len(caps))])
-        return people
-
-
-def cheapest_cover(costs: Array, rows: Array, needs: Array) -> IntArray:
-    """Whole x >= 0 with rows @ x >= needs, at the least cost that a short search finds.
-
-    Of many patterns, the integer program gets only those of least reduced cost in its relaxation.
-    """
-    from scipy.optimize import linprog
-    from scipy.sparse import csr_array
-
-    relaxed = linprog(costs, -csr_array(rows), -needs, method="highs-ipm")
-    found = None
-    if relaxed.success:
-        # Ties are many. A fixed shuffle spreads those that are kept over all starts and days.
-        shuffle = np.random.default_rng(0).random(len(costs))
-        order = np.lexsort([shuffle, relaxed.lower.marginals.round(6), relaxed.x < 1e-9])
-        kept = np.sort(order[: max(_MAX_COLUMNS, np.count_nonzero(relaxed.x))])
-        found = solve_integer_program(
-            costs[kept],
-            constraints=(csr_array(rows[:, kept]), needs - 1e-7, np.inf),
-            integrality=1,
-            options=dict(_SOLVER),
-        )
-    if found is None:
-        raise InputError("No roster of these shifts was found that covers the staff by interval.")
-    people = np.zeros(len(costs), np.int64)
-    people[kept] = found.round()
-    return people
+            people[own], gap = cheapest_cover(costs, rows, np.r_[needs, np.zeros(len(caps))])
+            gaps.append(gap)
+        return people, max(gaps)
 
 
 def pattern_tables(content: schema.StudyFile) -> dict[int, tuple[str, schema.TeamTable]]:
