@@ -38,7 +38,13 @@ def assert_alike(printed, shown):
 
 
 def with_examples(page):
-    is_long = page.stem in ("data-to-report", "own-model", "skills-and-lines", "staff-a-day")
+    is_long = page.stem in (
+        "data-to-report",
+        "own-model",
+        "rosters",
+        "skills-and-lines",
+        "staff-a-day",
+    )
     return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_long)
 
 
