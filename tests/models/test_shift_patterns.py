@@ -190,5 +190,5 @@ def test_a_released_journal_with_shifts_resumes(tmp_path):
     run = desim.replicate(desk(shifts, 2, 720), {"roster": [3, 2]}, n=2, journal=journal)
     assert (run.seed, run["wait"].mean[0]) == (1, pytest.approx(0.44865345))
     shifts[0] = replace(shifts[0], unpaid=[(240, 30)])
-    with pytest.raises(desim.JournalError, match="unpaid"):
+    with pytest.raises(InputError, match="another run"):
         desim.replicate(desk(shifts, 2, 720), {"roster": [3, 2]}, n=2, journal=journal)
