@@ -20,7 +20,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-class Cell(NamedTuple):
+class Styled(NamedTuple):
     """A value with a number format, and the style "header", "title" or "alert" if it has one."""
 
     value: Any
@@ -35,7 +35,7 @@ class Sheet(NamedTuple):
     """
 
     name: str
-    rows: Sequence[Sequence[Any] | Cell]
+    rows: Sequence[Sequence[Any] | Styled]
     frozen: int | None = None
 
 
@@ -43,7 +43,7 @@ def sheet_of(name: str, records: Sequence[Mapping[str, Any]], frozen: int = 1) -
     """A header, and a row for each record."""
     columns = list({key: None for record in records for key in record})
     rows = [[record.get(key) for key in columns] for record in records]
-    return Sheet(name, [[Cell(key, style="header") for key in columns], *rows], frozen)
+    return Sheet(name, [[Styled(key, style="header") for key in columns], *rows], frozen)
 
 
 def workbook_bytes(sheets: Sequence[Sheet]) -> bytes:
@@ -61,7 +61,7 @@ def workbook_bytes(sheets: Sequence[Sheet]) -> bytes:
 def _write(book: Any, sheet: Sheet) -> None:
     page, formats = book.add_worksheet(sheet.name), {}
 
-    def format_of(cell: Cell, **more: Any) -> Any:
+    def format_of(cell: Styled, **more: Any) -> Any:
         key = (cell.format, cell.style, *more.items())
         if key not in formats:
             own = {"num_format": cell.format, "valign": "top", **_STYLES[cell.style], **more}
@@ -71,9 +71,9 @@ def _write(book: Any, sheet: Sheet) -> None:
     cells = {
         (i, j): cell
         for i, row in enumerate(sheet.rows)
-        if not isinstance(row, Cell)
+        if not isinstance(row, Styled)
         for j, each in enumerate(row)
-        for cell in [each if isinstance(each, Cell) else Cell(each)]
+        for cell in [each if isinstance(each, Styled) else Styled(each)]
         if cell.value is not None
     }
     widths = [8] * (1 + max((j for _, j in cells), default=0))
@@ -89,7 +89,7 @@ def _write(book: Any, sheet: Sheet) -> None:
     for j, width in enumerate(widths):
         page.set_column(j, j, width)
     for i, row in enumerate(sheet.rows):
-        if isinstance(row, Cell):  # a merged cell does not grow to fit its text
+        if isinstance(row, Styled):  # a merged cell does not grow to fit its text
             text, wrapped = row.value[:_MAX_CHARACTERS], format_of(row, text_wrap=True)
             page.merge_range(i, 0, i, max(len(widths) - 1, 1), "", wrapped)
             page.write_string(i, 0, text, wrapped)
@@ -105,7 +105,7 @@ def _write(book: Any, sheet: Sheet) -> None:
     page.fit_to_pages(1, 0)
 
 
-def _width(cell: Cell, has_filter: bool) -> int:
+def _width(cell: Styled, has_filter: bool) -> int:
     """In characters. A header may wrap between words, and leaves room for its filter's button."""
     if isinstance(cell.value, Real):
         return 12 if cell.format == "General" and cell.value % 1 else len(f"{cell.value:,.2f}") + 2

@@ -10,7 +10,7 @@ from desim.diagnostics import Diagnostic
 from desim.errors import UnstableError
 from desim.estimate import Estimate
 from desim.execution.jobs import NotFinite, TimedOut, require_stable
-from optimizers.confirmation.decision import Decision
+from optimizers.confirmation.decision import SequentialDecision
 from optimizers.confirmation.fallback import SearchSummary
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, gain
 from optimizers.confirmation.testing import Tester
@@ -46,7 +46,7 @@ class Answer:
 
     def __init__(self, tester: Tester[ConfirmationRuns], x: Array) -> None:
         self._tester, self._problem, self._before = tester, tester.problem, x
-        self._decision, self._is_first = Decision(tester, x), True
+        self._decision, self._is_first = SequentialDecision(tester, x), True
         self._start: ConfirmationRuns | None = None
 
     @property
@@ -101,7 +101,7 @@ class Answer:
             and start.seems_feasible
             and tester.is_known_better(start.x, x)
         ):
-            self._decision = Decision(tester, start.x, is_blind=False)
+            self._decision = SequentialDecision(tester, start.x, is_blind=False)
         self._start = self._decision.start = start
 
     def _prefer_a_better_start(self) -> None:

@@ -20,7 +20,7 @@ _FIRST_CLEARANCE = 0.01  # of each variable's scale
 _WORTH_A_RETEST = 3  # times the runs of the last test
 
 
-class Decision(Generic[Trial]):
+class SequentialDecision(Generic[Trial]):
     """The points tried for one answer, beginning at `x`. `tried` has them in order.
 
     is_blind: the paired streams had no part in choosing `x`.

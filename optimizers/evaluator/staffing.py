@@ -135,6 +135,8 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
         for each in map(described, dict.fromkeys([*names, *parts.values()]))
         if each.axis is not None
     ]
+    if not by_interval:
+        raise NotStaffing("no constraint is on the service")
     outputs = (*by_interval, *totals)
     sizes = [int(np.prod(each.shape)) for each in outputs]
 

@@ -16,7 +16,7 @@ from desim.diagnostics import Diagnostic
 from desim.errors import UnstableError
 from desim.estimate import Estimate
 from optimizers.confirmation.budget import too_small_to_decide
-from optimizers.confirmation.decision import Decision
+from optimizers.confirmation.decision import SequentialDecision
 from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, difference
 from optimizers.confirmation.testing import Tester
 from optimizers.confirmation.verdicts import verdicts
@@ -30,6 +30,7 @@ from optimizers.problem.expressions import objective_at
 
 _PAIRED_SHARE = 0.4  # of the calls, under constraints
 _CALLS_FOR_A_VERDICT, _FEWEST_POINTS = 70, 5
+_MOST_POINTS = 20  # up to which `decide` fills the gaps that a small budget left
 _RUNS_FOR_A_NEIGHBOUR = 200  # in its first look, at most
 _NOT_WORTH_WIDENING = 0.25  # times the runs that the points have
 _ENOUGH_RUNS = 10  # to show an output's skew
@@ -130,7 +131,9 @@ class FrontConfirmation:
             ]
         )
         self._before = [proposal.points[row] for row in order]
-        self._decisions = [Decision(self._tester, x, len(problem.goals)) for x in self._before]
+        self._decisions = [
+            SequentialDecision(self._tester, x, len(problem.goals)) for x in self._before
+        ]
         self._neighbours: list[Array] = []
         self._unsettled = 0  # neighbours that no calls were left to test
         self._extra: list[FrontTrial] = []  # any challengers, and then a start that the user gave
@@ -143,6 +146,7 @@ class FrontConfirmation:
         """Calls that feasibility does not need go to all points alike."""
         tester, end = self._tester, self._tester.calls + calls
         self._before, self._unsettled = [each.x for each in self._decisions], 0
+        may_grow = self.has_begun and self._may_thin
         if not self.has_begun:
             self._begin(calls)
         least, pending = (
@@ -155,8 +159,9 @@ class FrontConfirmation:
                 decision.settle(min(max(left // count, least), left))
         for decision in (each for each in self._pending if each.answer):
             decision.settle(end - tester.calls)
-        while self._problem.output_constraints and self._add_neighbours(end - tester.calls):
-            pass
+        while self._problem.output_constraints or (may_grow and len(self._tried) < _MOST_POINTS):
+            if not self._add_neighbours(end - tester.calls):
+                break
         for x in self._tried:
             if trial := tester.trial(x):
                 tester.pursue(trial, (end - tester.calls) // 2, patience=0.25)
@@ -181,7 +186,7 @@ class FrontConfirmation:
         return front._replace(notes=notes)
 
     @property
-    def _pending(self) -> list[Decision[FrontTrial]]:
+    def _pending(self) -> list[SequentialDecision[FrontTrial]]:
         """Those that are untested come last."""
         pending = [each for each in self._decisions if not (each.answer and each.answer.is_met)]
         return sorted(pending, key=lambda each: each.answer is None)

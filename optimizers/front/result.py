@@ -98,7 +98,8 @@ class Front(Tabular):
     def decide(self, budget: int = 2000, **options: Any) -> "Front":
         """Go on until each point's constraints are decided, moving any that lies too near one.
 
-        The calls that are left go to all points alike, which sharpens the steps and `cheapest`.
+        Missing discrete neighbours are added, unless `points` was given. The calls that are left go
+        to all points alike, which sharpens the steps and `cheapest`.
 
         Args:
             budget, **options: As for `Result.decide`, whose error control holds for each point.

@@ -15,7 +15,7 @@ from desim.app.roster import roster_records
 from desim.app.study import Study
 from desim.app.summaries import roster_totals
 from desim.app.units import within_words
-from desim.app.workbooks import COUNT, DECIMAL, MONEY, PERCENT, TIME, Cell, Sheet, sheet_of
+from desim.app.workbooks import COUNT, DECIMAL, MONEY, PERCENT, TIME, Sheet, Styled, sheet_of
 from desim.clock import DAY, SECONDS_IN, WEEKDAYS
 from desim.errors import UnstableError
 from desim.estimate import Estimate
@@ -45,37 +45,41 @@ def plan_sheets(
 
 
 def _summary(study: Study, result: Result, review: Review, notes: list[str]) -> list[Any]:
-    def header(*names: str) -> list[Cell]:
-        return [Cell(capitalized(name), style="header") for name in names]
+    def header(*names: str) -> list[Styled]:
+        return [Styled(capitalized(name), style="header") for name in names]
 
     sentences, caution = result_finding(study, result, review)
     first, *others = (
         s.replace("as in the roster below", "as in the next sheets") for s in sentences
     )
-    rows: list[Any] = [Cell(study.title, style="title"), Cell(first, style="alert" * caution)]
-    rows += [Cell(each) for each in others if each]
+    rows: list[Any] = [Styled(study.title, style="title"), Styled(first, style="alert" * caution)]
+    rows += [Styled(each) for each in others if each]
     warnings = dict.fromkeys([*review.diagnostics, *result.diagnostics])
-    rows += [Cell(f"Warning: {each}", style="alert") for each in warnings]
+    rows += [Styled(f"Warning: {each}", style="alert") for each in warnings]
     rows += [[], header("", "this plan", study.start_name), *_totals(study, result)]
     if verdicts := constraints_table(study, result).rows:
         rows += [[], header("constraint", "verdict", "value")]
         rows += [
-            [Cell(each, style="alert" * row[0].startswith("…")) for each in row] for row in verdicts
+            [Styled(each, style="alert" * row[0].startswith("…")) for each in row]
+            for row in verdicts
         ]
     terms = [f"{capitalized(term)}: {NETWORK_TERMS[term]}." for term in _TERMS]
-    return [*rows, [], *map(Cell, [*terms, *notes])]
+    return [*rows, [], *map(Styled, [*terms, *notes])]
 
 
 def _totals(study: Study, result: Result) -> list[list[Any]]:
     """The answer beside the start."""
     network, problem = study.network, result.problem
     rows: list[list[Any]] = [
-        [capitalized(name), *(Cell(v, COUNT if isinstance(v, int) else MONEY) for v in (new, old))]
+        [
+            capitalized(name),
+            *(Styled(v, COUNT if isinstance(v, int) else MONEY) for v in (new, old)),
+        ]
         for name, old, new in roster_totals(study, result)
     ]
     staff = [network.staffing(**problem.settings, **x) for x in (result.x, problem.start)]
     if None not in (hours := [plans.staff_hours(network, each) for each in staff]):
-        rows.append(["Staff-hours on duty", *(Cell(each, MONEY) for each in hours)])
+        rows.append(["Staff-hours on duty", *(Styled(each, MONEY) for each in hours)])
     scale, unit = _wait_unit(study)
     for index, station in enumerate(network.stations):
         figures = {
@@ -88,7 +92,7 @@ def _totals(study: Study, result: Result) -> list[list[Any]]:
             if name in result.outputs and (name != "abandoned" or station.patience):
                 style = DECIMAL if name == "wait_served" else PERCENT
                 sides = (result.outputs, result.start_outputs)
-                cells = [Cell(factor * s[name].mean[index], style) if s else None for s in sides]
+                cells = [Styled(factor * s[name].mean[index], style) if s else None for s in sides]
                 rows.append([label + goals.at_station(network, index), *cells])
     return rows
 
@@ -131,23 +135,23 @@ def _intervals(
         for j in np.flatnonzero((volume > 0) | (staff[i] > 0)).tolist():
             row: dict[str, Any] = {"Station or pool": team.name} if len(all_teams) > 1 else {}
             row |= _interval_times(network, j)
-            row["Volume"] = Cell(volume[j], DECIMAL) if is_station else None
+            row["Volume"] = Styled(volume[j], DECIMAL) if is_station else None
             row["Staff"] = (
-                Cell(staff[i][j], COUNT if (staff[i] % 1 == 0).all() else MONEY)
+                Styled(staff[i][j], COUNT if (staff[i] % 1 == 0).all() else MONEY)
                 if np.isfinite(staff[i][j])
                 else "unlimited"
             )
             if volume[j] and outputs:
                 level = outputs["on_time_by_interval"][i, j]
-                row["Service level"] = Cell(
+                row["Service level"] = Styled(
                     level.mean, PERCENT, "alert" * bool(level.mean < (target or 0))
                 )
-                row[f"± ({level.level:.0%} confidence)"] = Cell(level.half_width, PERCENT)
-                row[f"ASA{unit}"] = Cell(scale * mean("wait_served_by_interval", i, j), DECIMAL)
+                row[f"± ({level.level:.0%} confidence)"] = Styled(level.half_width, PERCENT)
+                row[f"ASA{unit}"] = Styled(scale * mean("wait_served_by_interval", i, j), DECIMAL)
                 if team.patience:
-                    row["Abandonment rate"] = Cell(mean("abandoned_by_interval", i, j), PERCENT)
+                    row["Abandonment rate"] = Styled(mean("abandoned_by_interval", i, j), PERCENT)
             name, own = ("utilization", i) if is_station else ("utilization_by_pool", i - count)
-            row["Occupancy"] = Cell(mean(f"{name}_by_interval", own, j), PERCENT)
+            row["Occupancy"] = Styled(mean(f"{name}_by_interval", own, j), PERCENT)
             rows.append(row)
     columns = max(rows, key=len, default={})  # the fullest row gives the order
     return [dict.fromkeys(columns) | row for row in rows]
@@ -159,7 +163,7 @@ def _interval_times(network: Any, index: int) -> dict[str, Any]:
     if day.clock is None:
         return {"From": edges[0], "To": edges[1]}
     name = network.intervals[index].rpartition(" ")[0]
-    start, end = (Cell(day.clock.moment(edge)[1] % DAY / DAY, TIME) for edge in edges)
+    start, end = (Styled(day.clock.moment(edge)[1] % DAY / DAY, TIME) for edge in edges)
     return ({"Day": name} if name else {}) | {"From": start, "To": end}
 
 
@@ -177,7 +181,7 @@ def _shifts(network: Any, roster: Any) -> list[dict[str, Any]]:
     """A row for each person and working day."""
 
     def time(value: float) -> Any:
-        return Cell(value % DAY / DAY, TIME) if network.time_unit else value
+        return Styled(value % DAY / DAY, TIME) if network.time_unit else value
 
     rows = []
     for line in roster.lines:
@@ -188,7 +192,7 @@ def _shifts(network: Any, roster: Any) -> list[dict[str, Any]]:
             row |= {"Day": duty.day} if duty.day else {}
             row |= {"Start": time(duty.start), "End": time(duty.end)}
             paid = "Paid hours" if network.time_unit else "Paid time"
-            row[paid] = Cell(roster.hours(shift.paid_time / days), MONEY)
+            row[paid] = Styled(roster.hours(shift.paid_time / days), MONEY)
             row |= _totals_of(line) if days == 1 else {}
             for k, (start, end, is_paid) in enumerate(duty.breaks, start=1):
                 row |= {f"Break {k} start": time(start), f"Break {k} end": time(end)}
@@ -207,7 +211,7 @@ def _week(network: Any, roster: Any) -> list[dict[str, Any]]:
         for duty in line.duties:
             own[duty.day].append("{from}-{to}".format_map(roster.fields(duty)))
         cells: dict[str, Any] = {day or "Day": ", ".join(v) or "off" for day, v in own.items()}
-        cells["Paid hours"] = Cell(roster.hours(line.shift.paid_time), MONEY)
+        cells["Paid hours"] = Styled(roster.hours(line.shift.paid_time), MONEY)
         rows += [_person(network, line, p) | cells | _totals_of(line) for p in line.people]
     return rows
 
@@ -217,5 +221,5 @@ def _person(network: Any, line: Any, person: int) -> dict[str, Any]:
     return {"Person": person, **team}
 
 
-def _totals_of(line: Any) -> dict[str, Cell]:
-    return {"FTE": Cell(line.fte, MONEY), "Cost": Cell(line.shift.price, MONEY)}
+def _totals_of(line: Any) -> dict[str, Styled]:
+    return {"FTE": Styled(line.fte, MONEY), "Cost": Styled(line.shift.price, MONEY)}
