@@ -149,7 +149,7 @@ def with_pyworkforce(case: RosterCase) -> Array:
             max_period_concurrency=1000,
             max_shift_concurrency=100,
             cost_dict=prices,
-            max_search_time=20,
+            max_search_time=20.0,
         ).solve()
         people = {each["shift"]: each["resources"] for each in found["resources_shifts"]}
         roster += [people[str(i)] for i in own]

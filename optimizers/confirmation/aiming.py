@@ -39,8 +39,8 @@ def aim(
     outward: also give up margin that is not needed, for a better objective.
     """
     fewest, calls = sizes
-    if allowances is None and evaluator.local_model and evaluator.local_model.has_margin(x):
-        return x, min(calls, evaluator.planned_test[0] if evaluator.planned_test else calls)
+    if allowances is None and evaluator.local_model and (runs := evaluator.local_model.runs_for(x)):
+        return x, max(min(calls, runs), fewest)
     end, total = evaluator.calls + calls, min(int(_PILOT_SHARE * calls), calls - fewest)
     stages = int(np.clip(total // _MIN_STAGE, 1, _STAGES))
     size = total // stages if total >= _MIN_STAGE else 0

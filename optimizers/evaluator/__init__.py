@@ -127,8 +127,8 @@ class Move(NamedTuple):
 class LocalModel(Protocol):
     """What a method knows of the responses near its answer, for the confirmation to use."""
 
-    def has_margin(self, x: Array) -> bool:
-        """Whether the method chose `x` for the planned test."""
+    def runs_for(self, x: Array) -> int:
+        """The size of the test for which the method chose `x`; 0 if it did not."""
 
     def move(self, x: Array, means: Array, targets: Array) -> Move | None:
         """To the best point at which the responses, now at `means`, are within their `targets`."""

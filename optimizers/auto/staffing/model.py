@@ -21,7 +21,7 @@ class StaffingModel:
 
     def __init__(self, problem: StaffingProblem, space: Space, data: Data, x: Array) -> None:
         self._problem, self._space, self._data, self.x = problem, space, data, x
-        self.is_aimed, count, latest = False, problem.measures, np.nan_to_num(data.samples[-1].mean)
+        self.test_runs, count, latest = 0, problem.measures, np.nan_to_num(data.samples[-1].mean)
         targets = equal_targets(problem, x, latest)
         usual = np.median(latest[:count].reshape(-1, problem.intervals), axis=1).repeat(
             problem.intervals
@@ -83,8 +83,8 @@ class StaffingModel:
             errors**2 @ self._weights.T**2
         )
 
-    def has_margin(self, x: Array) -> bool:
-        return self.is_aimed and np.array_equal(x, self.x)
+    def runs_for(self, x: Array) -> int:
+        return self.test_runs * np.array_equal(x, self.x)
 
     def move(self, x: Array, means: Array, targets: Array) -> Move | None:
         model = self._at(x)

@@ -1,10 +1,11 @@
 """The staffing search: a rough plan, then rounds of simulating, refitting and re-solving.
 
 Later rounds have more runs and a smaller trust region. Each constraint keeps the margin with which
-the whole plan is likely to pass its confirmation.
+the whole plan is likely to pass its confirmation. Once a safe plan cannot be bettered with those
+margins, the runs go to a bolder one, and the next round repairs whatever it broke.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from statistics import NormalDist
 
 import numpy as np
@@ -17,6 +18,7 @@ from optimizers.auto.staffing.regression import Data, Sample
 from optimizers.auto.successive_halving import t_quantile
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
 from optimizers.evaluator.staffing import NotStaffing, StaffingProblem
+from optimizers.geometry.points import distinct
 from optimizers.gp.variation import repair
 from optimizers.method import Search
 
@@ -31,7 +33,10 @@ _ROUNDS = [
 _PLANS_PER_SEED, _MOST_SEEDS = 4, 12
 _PERTURBED = 1.0  # people in each interval of a team, on average
 _RISK, _TOLERATED = 0.06, 2.0  # that any constraint fails; and times that, for a plan in hand
+_LEAST_Z = 1.3  # so that a constraint with no more than its margin is still a tolerated risk
 _CARRIED = 0.6  # of the runs to come will still count for the last plan
+_OPTIMISM = 0.1, 0.25  # of one person's effect, by which the slopes may be wrong
+_TEST_SHARES, _SLIGHT_RISK, _FEWEST_TEST_RUNS = (0.25, 0.5), 0.002, 20
 _CLEAR = 4.0  # standard errors
 _STRATEGY = (
     "Strategy: iterative staffing, then cutting planes in an integer program, because the model "
@@ -71,6 +76,7 @@ class _Rounds:
     def run(self, x: Array) -> Generator[Array, None, str]:
         evaluator, stable, reason = self._evaluator, x, BUDGET_SPENT
         was_violated, is_checked = np.zeros(len(evaluator.excess_names), bool), False
+        best: StaffingModel | None = None
         for number, (perturbing, sampling, radius, caution) in enumerate(_ROUNDS):
             per_share = evaluator.remaining / sum(a + b for a, b, *_ in _ROUNDS[number:])
             runs = min(max(round(sampling * per_share), 2), evaluator.remaining)
@@ -80,25 +86,35 @@ class _Rounds:
                 x = evaluator.space.project(np.ceil((x + stable) / 2), stable)
                 continue
             self._perturb(stable := x, int(perturbing * per_share))
-            model = self._model(x)
+            evaluator.local_model = model = self._model(x)
             yield x
             violated = model.mean[1:] > _CLEAR * model.error[1:]
             if (lasting := violated & was_violated).any() and not is_checked:
                 check_reach(evaluator, self._problem, x, model.mean[1:], lasting)
                 is_checked = True
             was_violated = violated
+            best = self._incumbent([model, self._model(best.x)] if best else [model])
             x = model.best_plan(self._room(model, _CARRIED * evaluator.remaining), radius, caution)
-            if not (radius or (x != stable).any()) and self._is_settled(model):
-                reason = "More runs would not change the plan."
-                break
-        if self._data.samples:
-            yield self._final_plan(stable, x)
+            if (
+                not perturbing
+                and self._risk(best) <= _TOLERATED * _RISK
+                and not _gains(model, x, best)
+            ):
+                x = self._bolder(best)
+                if (x == best.x).all() and self._risk(best) < _RISK / 2:
+                    reason = "More runs would not change the plan."
+                    break
+        if best:
+            earlier = (each.x for each in self._data.samples[-3:])
+            evaluator.local_model = best = self._incumbent(
+                map(self._model, distinct([best.x, x, *earlier]))
+            )
+            best.test_runs = self._test_runs(best)
+            yield best.x
         return reason
 
     def _model(self, x: Array) -> StaffingModel:
-        model = StaffingModel(self._problem, self._evaluator.space, self._data, x)
-        self._evaluator.local_model = model
-        return model
+        return StaffingModel(self._problem, self._evaluator.space, self._data, x)
 
     def _sample(self, x: Array, runs: int) -> bool:
         """Returns whether the plan was stable."""
@@ -135,14 +151,19 @@ class _Rounds:
                 points, means = map(np.array, zip(*kept, strict=True))
                 self._data.experiments.append((points, means, runs))
 
-    def _spreads(self, model: StaffingModel, further_runs: float) -> tuple[Array, Array]:
-        """The width of each excess's interval in the test, and the sd of its distance from ours."""
+    def _spreads(
+        self, model: StaffingModel, further_runs: float, share: float = 1
+    ) -> tuple[Array, Array]:
+        """The width of each excess's interval in the test, and the sd of its distance from ours.
+
+        share: of the runs that are planned for the test.
+        """
         noise, error = model.noise[1:], model.error[1:].clip(min=1e-300)
         error = error * noise / np.sqrt(noise**2 + further_runs * error**2 + 1e-300)
         if self._evaluator.planned_test is None:
             return 0 * noise, error
         runs, level = self._evaluator.planned_test
-        in_test = noise / np.sqrt(runs)
+        in_test = noise / np.sqrt(runs := max(int(share * runs), 2))
         return t_quantile(runs, (1 - level) / 2) * in_test, np.hypot(in_test, error)
 
     def _room(self, model: StaffingModel, further_runs: float) -> Array:
@@ -160,31 +181,37 @@ class _Rounds:
         def excess_risk(z: float) -> float:
             return exposure * (normal.pdf(z) - z * normal.cdf(-z)) - _RISK
 
-        z = brentq(excess_risk, 0, 10) if excess_risk(0) > 0 else 0
+        z = brentq(excess_risk, _LEAST_Z, 10) if excess_risk(_LEAST_Z) > 0 else _LEAST_Z
         return np.asarray(-model.mean[1:] - width - z * sd)
 
-    def _risk(self, model: StaffingModel) -> float:
-        """The expected number of constraints that would fail."""
+    def _risk(self, model: StaffingModel, share: float = 1) -> float:
+        """The expected number of constraints that would fail, in a test of that `share`."""
         from scipy.special import ndtr
 
-        width, sd = self._spreads(model, 0)
+        width, sd = self._spreads(model, 0, share)
         return float(ndtr((model.mean[1:] + width) / sd.clip(min=1e-300)).sum())
 
-    def _is_settled(self, model: StaffingModel) -> bool:
-        """Whether the plan is safe, and even an optimistic view of the errors finds none better."""
-        if self._risk(model) > _RISK / 2:
-            return False
-        room = -model.mean[1:] - self._spreads(model, 0)[0] + model.error[1:]
-        other = model.best_plan(room, radius=0, caution=0)
-        return bool(model.predicted(other[np.newaxis])[0][0, 0] >= 0)
+    def _incumbent(self, models: Iterable[StaffingModel]) -> StaffingModel:
+        """At the cheapest that is likely to pass; and if none is, at the likeliest."""
+        return min(models, key=lambda m: (max(self._risk(m), _TOLERATED * _RISK), m.mean[0]))
 
-    def _final_plan(self, simulated: Array, proposed: Array) -> Array:
-        """The cheapest that is likely to pass; and if none is, the likeliest."""
-        plans = {
-            x.tobytes(): x
-            for x in [*(each.x for each in self._data.samples[-4:]), simulated, proposed]
-        }
-        rated = [(self._risk(model), model) for model in map(self._model, plans.values())]
-        _, model = min(rated, key=lambda pair: (max(pair[0], _TOLERATED * _RISK), pair[1].mean[0]))
-        model.is_aimed, self._evaluator.local_model = True, model
-        return model.x
+    def _bolder(self, best: StaffingModel) -> Array:
+        """A cheaper plan that is new and may just pass, or else that of `best`."""
+        room = -best.mean[1:] - self._spreads(best, 0)[0] + best.error[1:]
+        for optimism in _OPTIMISM:
+            x = best.best_plan(room + optimism * best.steps[1:], radius=0, caution=0)
+            if _gains(best, x, best) and not any((x == s.x).all() for s in self._data.samples):
+                return x
+        return best.x
+
+    def _test_runs(self, model: StaffingModel) -> int:
+        """With ample slack a smaller test will do, which leaves calls to screen the neighbours."""
+        planned, _ = self._evaluator.planned_test or (0, 0)
+        shares = (each for each in _TEST_SHARES if self._risk(model, each) < _SLIGHT_RISK)
+        return max(int(planned * next(shares, 1)), min(planned, _FEWEST_TEST_RUNS))
+
+
+def _gains(model: StaffingModel, x: Array, best: StaffingModel) -> bool:
+    """Whether `model` expects the plan `x` to be cheaper than that of `best`."""
+    [[change, *_]], _ = model.predicted(x[np.newaxis])
+    return bool(model.mean[0] + change < best.mean[0] - 1e-9 * abs(best.mean[0]))
