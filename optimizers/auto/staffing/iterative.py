@@ -21,6 +21,7 @@ _STEP = 1.5  # roots of the staff, for a measure that is 0, or 8 times its targe
 _GROWTH, _DECAY, _CLEAR_GAP = 1.4, 0.5, 0.2
 _MOST_CUT = 0.35  # of the staff, in one step
 _SETTLED = 0.2  # roots of the staff: the root mean square of a last step
+_PATIENCE, _STEADY = 3, 0.04  # steps, over which the total staff stays within that share
 _NEGLIGIBLE = 0.15  # of the strongest team's effect on a block of measures
 
 
@@ -34,6 +35,8 @@ def iterative_staffing(
     gains, last = np.ones(problem.measures), np.zeros(problem.measures)
     blocks = np.arange(problem.measures) // problem.intervals
     effects = np.ones((blocks[-1] + 1, teams))
+    sizes: list[float] = []
+    totals: list[float] = []
     for iteration in range(_ITERATIONS):
         if end - evaluator.calls < runs:
             return
@@ -67,8 +70,19 @@ def iterative_staffing(
         region = _MOST_CUT * staff + 1, np.full(staff.shape, np.inf)
         x = cheapest_plan(problem, evaluator.space, x, cuts, sums, region)
         moves = (problem.staff(x) - staff).sum(axis=0) ** 2 / staff.sum(axis=0).clip(min=1)
-        if not moves.any() or (iteration and np.sqrt(moves[staff.any(axis=0)].mean()) < _SETTLED):
+        sizes.append(np.sqrt(moves[staff.any(axis=0)].mean()) if staff.any() else np.inf)
+        totals.append(staff.sum())
+        if not moves.any() or _is_settled(sizes, totals):
             return
+
+
+def _is_settled(sizes: list[float], totals: list[float]) -> bool:
+    """Whether the steps are small; or, as whole shifts may keep them large, no longer shrink."""
+    if len(sizes) > 1 and sizes[-1] < _SETTLED:
+        return True
+    recent = totals[-_PATIENCE:]
+    is_stalled = len(sizes) > _PATIENCE and np.ptp(recent) < _STEADY * recent[-1]
+    return bool(is_stalled and min(sizes[-_PATIENCE:]) > _DECAY * sizes[-_PATIENCE - 1])
 
 
 def equal_targets(problem: StaffingProblem, x: Array, values: Array) -> Array:

@@ -16,6 +16,7 @@ from optimizers.geometry.space import Space
 _VIOLATION_PRICE = 200.0  # times the dearest variable, for a violation that one person would mend
 _STEP_PRICE = 1e-3  # times the cheapest, so that of equal plans the nearest wins
 _TANGENTS = np.array([0.4, 0.7, 0.85, 1, 1.15, 1.3, 1.6, 2.2])  # times each root's typical size
+_DENSE_COVER = 2500  # intervals worked, over all shifts; above that, one solution takes seconds
 _MAX_NODES, _GAP = 60, 3e-4  # a limit on time would let the machine's speed change the answer
 
 
@@ -110,12 +111,20 @@ def cheapest_plan(
     upper = np.r_[
         polytope.upper - x, rise.ravel(), fall.ravel(), np.full(count + violations, np.inf)
     ]
+    costs, nodes = np.concatenate(prices) / cheap, _MAX_NODES
+    constraints = LinearConstraint(block_array(rows, format="csr"), least, most)
+    if cover.nnz > _DENSE_COVER:
+        # A speed trick, after RENS (Berthold, 2014): search between no move and the relaxed one.
+        relaxed = solve_integer_program(costs, constraints=constraints, bounds=Bounds(lower, upper))
+        if relaxed is not None:
+            move, nodes = relaxed[:size].round(6), 1
+            lower[:size], upper[:size] = np.floor(move.clip(max=0)), np.ceil(move.clip(min=0))
     found = solve_integer_program(
-        np.concatenate(prices) / cheap,
-        constraints=LinearConstraint(block_array(rows, format="csr"), least, most),
+        costs,
+        constraints=constraints,
         integrality=np.arange(len(lower)) < size,
         bounds=Bounds(lower, upper),
-        options={"node_limit": _MAX_NODES, "mip_rel_gap": _GAP},
+        options={"node_limit": nodes, "mip_rel_gap": _GAP},
     )
     plan = x if found is None else x + found[:size].round()
     return plan + 0.0 if space.contains(plan) else x

@@ -7,6 +7,7 @@ one's own level and slopes, in which plans that are further away have less weigh
 """
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -197,6 +198,7 @@ class LocalFit:
         return found
 
 
+@lru_cache(maxsize=4)
 def _lag_bins(intervals: int, repeat: bool) -> list[Any]:
     """For each bin, a sparse [interval, interval] that picks the staff in it. None is in two."""
     from scipy.sparse import csr_array
