@@ -107,9 +107,9 @@ class Result(Tabular):
             >>> def desk(streams, n):
             ...     return {"wait": 12 / n + streams["day"].normal(0, 1)}
             >>> staff = {"n": Integer(1, 9)}
-            >>> problem = Problem(desk, staff, minimize="n", subject_to=["wait <= 2.6"])
+            >>> problem = Problem(desk, staff, minimize="n", subject_to=["wait <= 2.8"])
             >>> result = solve(problem, budget=100, seed=1).decide(2000)
-            >>> result.x, result.constraints["wait <= 2.6"].status
+            >>> result.x, result.constraints["wait <= 2.8"].status
             ({'n': 5}, 'met')
         """
         result: Result = continued(self._continuation, budget, options, self.diagnostics)

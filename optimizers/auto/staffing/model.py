@@ -54,7 +54,8 @@ class StaffingModel:
     def best_plan(self, room: Array, radius: float, caution: float) -> Array:
         """The best at which no excess has risen by more than its `room`.
 
-        radius: in roots of the staff. caution: standard errors of each slope to allow for.
+        radius: in roots of the staff, which may also fall as far as in any plan so far.
+        caution: standard errors of each slope to allow for.
         """
         problem, fit, room = self._problem, self._fit, np.r_[np.inf, room]
         single, own = self.is_single, self._weights[self.is_single].argmax(axis=1)
@@ -69,7 +70,8 @@ class StaffingModel:
             room[~single][1:],
         )
         staff = problem.staff(self.x)
-        fall = np.broadcast_to(1 + radius * np.sqrt(staff.sum(axis=0)), staff.shape)
+        lowest = np.min([problem.staff(each.x) for each in self._data.samples], axis=0)
+        fall = np.maximum(1 + radius * np.sqrt(staff.sum(axis=0)), staff - lowest)
         return cheapest_plan(problem, self._space, self.x, cuts, sums, (fall, _RISE * fall))
 
     def predicted(self, plans: Array) -> tuple[Array, Array]:
