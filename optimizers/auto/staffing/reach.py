@@ -10,6 +10,7 @@ from optimizers.evaluator.staffing import StaffingProblem
 
 _RUNS, _RISK = 6, 1e-3
 _AMPLE = 3  # times a plan's staff, and as many more
+_OTHER = "something else limits it, such as a full queue or a break that all take together."
 _UNMOVED = 0.8  # of an excess, which more staff leave if something else is its cause
 
 
@@ -53,13 +54,10 @@ def check_reach(
         elif most >= allowed and (most == now or left[row] < _UNMOVED * excess[row]):
             why = (
                 f"{even}, the most that the variables allow, it is missed by {left[row]:.2g}. "
-                "Raise their upper bound, or ease the target."
+                f"Raise their upper bound, or ease the target. If so many are ample, {_OTHER}"
             )
         else:
-            why = (
-                f"{even}, it is missed by {left[row]:.2g}. Something other than staff limits it, "
-                "such as a full queue or a break that all take together."
-            )
+            why = f"{even}, it is missed by {left[row]:.2g}. So {_OTHER}"
         others = int((violated & is_clear).sum()) - 1
         also = f" The same holds of {others} more." * bool(others)
         raise InputError(f'No staff can meet "{evaluator.excess_names[row]}": {why}{also}')
