@@ -50,7 +50,7 @@ def bundled(name: str) -> QueueNetwork:
     return replace(load_study(name).model, percentiles=())
 
 
-def week(every: int, weeks: int = 20, volume: float = 1) -> QueueNetwork:
+def week(every: int) -> QueueNetwork:
     """A desk that never closes: two peaks a day, a busy Monday, and a quiet weekend."""
     hour = (np.arange(24 * 60 // every) + 0.5) * every / 60
     day = (
@@ -58,10 +58,10 @@ def week(every: int, weeks: int = 20, volume: float = 1) -> QueueNetwork:
         + 4.6 * np.exp(-(((hour - 10.5) / 2.6) ** 2))
         + 3.8 * np.exp(-(((hour - 16) / 3.4) ** 2))
     )
-    calls = Schedule(volume * np.outer([1.3, 1.1, 1, 1, 1.05, 0.7, 0.55], day).ravel(), every=every)
+    calls = Schedule(np.outer([1.3, 1.1, 1, 1, 1.05, 0.7, 0.55], day).ravel(), every=every)
     staff = Team([], calls, 6, 1 / 3).erlang_c()
     return QueueNetwork(
-        [_phones(calls, staff, 6, 5)], days=weeks, time_unit="minutes", opens="Mon 00:00"
+        [_phones(calls, staff, 6, 5)], days=10, time_unit="minutes", opens="Mon 00:00"
     )
 
 
@@ -111,7 +111,7 @@ def emergency() -> RosterCase:
 
 def tours() -> RosterCase:
     shifts = shift_patterns("00:00", "00:00", [480], 120, days=5, premiums={"22:00-06:00": 0.25})
-    return _restaffed(week(60, weeks=20), shifts)
+    return _restaffed(week(60), shifts)
 
 
 def two_skills() -> RosterCase:
@@ -126,7 +126,7 @@ def two_skills() -> RosterCase:
         calls = {"English": english, "Welsh": welsh}
         phones = _phones(calls, 1, 4, 5, pools=[each.name for each in pools])
         clock = {"time_unit": "minutes", "opens": "08:00"}
-        return QueueNetwork([phones], classes=list(calls), pools=pools, days=50, **clock)
+        return QueueNetwork([phones], classes=list(calls), pools=pools, days=20, **clock)
 
     teams = [
         Team(shift_patterns("08:00", "20:00", [360, 240], 60, hourly_cost=p), calls, 4, 1 / 3, p)

@@ -1,9 +1,11 @@
 """The plans and rosters that the search finds, from Erlang C's and from a poor start.
 
-Every plan is judged on runs that neither the search nor its confirmation saw.
+Every plan is judged on runs that neither the search nor its confirmation saw, and is written to
+the standard error so that it can be checked by other means.
 """
 
 import resource
+import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,7 +25,7 @@ from optimizers import Integer, Problem, Result, solve
 
 SEEDS = range(1, 11)
 STARTS = "Erlang C", "poor"
-FRESH_RUNS, AMPLE_BUDGET = 200, 4000
+FRESH_RUNS, AMPLE_BUDGET = 80, 1500
 FIGURES = ["median", "most", "lowest service level", 'all "met"', "CPU seconds"]
 
 
@@ -51,6 +53,12 @@ def judged(network: QueueNetwork, *arguments: Any) -> list[float]:
     seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     is_met = all(each.status == "met" for each in result.constraints.values())
     level = lowest_level(network, result.x, *arguments[4:])
+    print(
+        arguments[1:4],
+        result.value.mean,
+        *(each.tolist() for each in result.x.values()),
+        file=sys.stderr,
+    )
     return [result.value.mean, level, is_met, seconds, peak / 1024]
 
 
@@ -93,7 +101,7 @@ def best_known(every: int) -> list[float]:
     network = week(every)
     longer = replace(network, days=10 * network.days)
     start = {"staff": np.array(network.defaults["staff"])}
-    result = search(longer, start, staff_hours(network), 800, 0)
+    result = search(longer, start, staff_hours(network), 600, 0)
     return [result.value.mean, float(result.outputs[SERVICE_LEVEL].mean.min())]
 
 
@@ -163,7 +171,7 @@ def rivals(name: str) -> list[float]:
     start = np.array(plain.defaults["staff"])
     prices = np.repeat([team.price for team in case.teams], len(start) // len(case.teams))
     goal = f"dot({prices.tolist()}, staff)"
-    best = search(plain, {"staff": start}, goal, AMPLE_BUDGET // 2, 0, case.output).x["staff"]
+    best = search(plain, {"staff": start}, goal, AMPLE_BUDGET, 0, case.output).x["staff"]
     return [
         figure
         for roster in (with_pyworkforce(case), cheapest_cover(network, best))
