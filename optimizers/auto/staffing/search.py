@@ -35,6 +35,7 @@ _PERTURBED = 1.0  # people in each interval of a team, on average
 _RISK, _TOLERATED = 0.06, 2.0  # that any constraint fails; and times that, for a plan in hand
 _LEAST_Z = 1.3  # so that a constraint with no more than its margin is still a tolerated risk
 _CARRIED = 0.6  # of the runs to come will still count for the last plan
+_MENDING = 2, 0  # further standard errors of each slope, since a bold plan has just failed
 _OPTIMISM = 0.1, 0.25  # of one person's effect, by which the slopes may be wrong
 _TEST_SHARES, _SLIGHT_RISK, _FEWEST_TEST_RUNS = (0.25, 0.5), 0.002, 20
 _CLEAR = 4.0  # standard errors
@@ -94,16 +95,14 @@ class _Rounds:
                 is_checked = True
             was_violated = violated
             best = self._incumbent([model, self._model(best.x)] if best else [model])
-            x = model.best_plan(self._room(model, _CARRIED * evaluator.remaining), radius, caution)
-            if (
-                not perturbing
-                and self._risk(best) <= _TOLERATED * _RISK
-                and not _gains(model, x, best)
-            ):
-                x = self._bolder(best)
-                if (x == best.x).all() and self._risk(best) < _RISK / 2:
-                    reason = "More runs would not change the plan."
-                    break
+            room = self._room(model, _CARRIED * evaluator.remaining)
+            if perturbing or self._risk(best) > _TOLERATED * _RISK:
+                x = model.best_plan(room, radius, caution)
+                continue
+            x = self._challenger(best, model, room, radius, caution)
+            if (x == best.x).all() and self._risk(best) < _RISK / 2:
+                reason = "More runs would not change the plan."
+                break
         if best:
             earlier = (each.x for each in self._data.samples[-3:])
             evaluator.local_model = best = self._incumbent(
@@ -195,8 +194,16 @@ class _Rounds:
         """At the cheapest that is likely to pass; and if none is, at the likeliest."""
         return min(models, key=lambda m: (max(self._risk(m), _TOLERATED * _RISK), m.mean[0]))
 
-    def _bolder(self, best: StaffingModel) -> Array:
-        """A cheaper plan that is new and may just pass, or else that of `best`."""
+    def _challenger(
+        self, best: StaffingModel, last: StaffingModel, room: Array, radius: float, caution: float
+    ) -> Array:
+        """The most cautious plan that is cheaper than `best`, or else that one itself.
+
+        It mends the `last` plan, which has so much `room`; or it is new, and may just pass.
+        """
+        for more in _MENDING if last is not best else [0]:
+            if _gains(last, x := last.best_plan(room, radius, caution + more), best):
+                return x
         room = -best.mean[1:] - self._spreads(best, 0)[0] + best.error[1:]
         for optimism in _OPTIMISM:
             x = best.best_plan(room + optimism * best.steps[1:], radius=0, caution=0)
