@@ -17,6 +17,8 @@ from desim.heavy_event_margins import HeavyEventMargins
 from desim.outputs import Model, Outputs
 from desim.outputs.declarations import DETERMINISTIC_PROFILES, measure_of
 
+_FEWEST_CUSTOMERS = 4  # with fewer, the rule of three would take a share beyond its range
+
 
 class RunDiagnostics:
     """`samples` has each output's value in each replication; `elsewhere`, at other settings.
@@ -90,7 +92,9 @@ class RunDiagnostics:
         for name in (name for name in self._pooled.totals if name not in certain):
             certain[name] = ~is_observed(self._pooled.divisors[name]).any(axis=0)
         certain.update(getattr(self._model, "certain_outputs", {}))
-        return rare_events.unobserved_events(self._samples, certain, self._elsewhere)
+        parts = [each for each in self._outcomes if isinstance(each, Cycles)] or [self._pooled]
+        smallest = {name: _one_customer(name, parts) for name in parts[0].divisors}
+        return rare_events.unobserved_events(self._samples, certain, self._elsewhere, smallest)
 
     @cached_property
     def unobserved_changes(self) -> dict[str, Value]:
@@ -106,3 +110,10 @@ class RunDiagnostics:
     @cached_property
     def _heavy_tails(self) -> list[Diagnostic]:
         return list(sample_checks.heavy_tails(self._averaged))
+
+
+def _one_customer(name: str, parts: Sequence[Cycles]) -> Array:
+    """As a share of the customers in a typical cycle; 0 if the output's divisor is not a count."""
+    customers = np.asarray(sum(each.divisors.get(name, each.lengths).sum(axis=0) for each in parts))
+    cycles = sum(each.count for each in parts)
+    return np.asarray((customers % 1 == 0) * cycles / customers.clip(min=_FEWEST_CUSTOMERS))

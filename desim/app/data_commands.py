@@ -60,13 +60,15 @@ def draft(
     wait_limit: Annotated[
         str | None, Option(help="The service level's limit, as in 10 or 20s.")
     ] = None,
-    target: Annotated[float | None, Option(help="The service level; 0.8 by default.")] = None,
+    target: Annotated[
+        float | None, flags.share_option("The service level; 0.8 by default.")
+    ] = None,
     asa: Annotated[str | None, Option(help="The most that the ASA may be, as in 30s.")] = None,
     max_abandoned: Annotated[
-        float | None, Option(help="The most who may abandon, as in 0.05.")
+        float | None, flags.share_option("The most who may abandon, as in 0.05.")
     ] = None,
     max_occupancy: Annotated[
-        float | None, Option(help="A cap in every interval, as in 0.85.")
+        float | None, flags.share_option("A cap in every interval, as in 0.85.")
     ] = None,
     overall: Annotated[
         bool, Option("--overall", help="Meet the targets over the day or week, not by interval.")

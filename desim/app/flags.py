@@ -87,6 +87,16 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
+def share(text: str) -> float:
+    """From 0.85 or 85%."""
+    number = text.strip().removesuffix("%")
+    return float(number) / (1 if number == text.strip() else 100)
+
+
+def share_option(about: str) -> Any:
+    return Option(help=about, parser=share, metavar="SHARE")
+
+
 def errors_naming_flags() -> AbstractContextManager[bool]:
     """Make the readers' errors name each option as a flag, and not as a study's key."""
     return holding(AS_FLAGS, True)  # type: ignore[arg-type]  # it is never None

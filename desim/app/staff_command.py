@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option
 
 from desim import checks
+from desim.app import flags
 from desim.app.data_commands import _duration
 from desim.app.output import Destinations
 from desim.clock import SECONDS_IN, Clock
@@ -275,9 +276,8 @@ def staff(
 
 def _share(flag: str, text: str, *, unreachable: int) -> float:
     """A number from 0 to 1, or a percentage. No staffing would do for the end `unreachable`."""
-    number = text.strip().removesuffix("%")
     try:
-        share = float(number) / (1 if number == text.strip() else 100)
+        share = flags.share(text)
     except ValueError:
         share = math.nan
     if not 0 <= share <= 1:

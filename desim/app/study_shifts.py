@@ -139,7 +139,7 @@ def check_cover(network: Any, *, is_strict: bool) -> list[Diagnostic]:
             if _until_covered(network.day, covered, interval) > limit
         ]
         if missed:
-            others = f" So it is in {len(missed) - 1} more." * (len(missed) > 1)
+            others = f" The same goes for {len(missed) - 1} more." * (len(missed) > 1)
             text = (
                 f"{station.title}: customers arrive in {network.day.interval_name(missed[0])}, but "
                 f"no shift covers it.{others} "

@@ -98,6 +98,7 @@ def _write(book: Any, sheet: Sheet) -> None:
                 i, _LINE_HEIGHT * scale * len(textwrap.wrap(text, int(sum(widths) / scale)))
             )
     if sheet.frozen is not None:
+        page.set_row(0, 2 * _LINE_HEIGHT)  # for headers that wrap
         page.freeze_panes(1, sheet.frozen)
         page.autofilter(0, 0, len(sheet.rows) - 1, len(widths) - 1)
         page.repeat_rows(0)

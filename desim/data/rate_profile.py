@@ -7,6 +7,7 @@ divided by the estimated dispersion, so that bursts and busy days are not mistak
 
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -227,8 +228,12 @@ class RateProfile:
         expected = self._sum_by_weekday(_scaled_by_day(bins.counts, self._pooled))
         margins = expected.any(axis=0).sum() + expected.any(axis=1).sum()
         df = int(np.count_nonzero(expected) - margins) + 1
-        p_value, size = _test(self._sum_by_weekday(bins.counts), expected, df, *self._dispersion)
-        return HomogeneityTest(p_value, size / 1.5)  # a shape for each weekday takes far more data
+        counts = self._sum_by_weekday(bins.counts)
+        p_value, size = _test(counts, expected, df, *self._dispersion)
+        # A shape for each weekday takes far more data. But every interval is staffed by its own
+        # rate, so one that clearly differs is enough.
+        worst = _clearest_departure(counts, expected, self._dispersion[0])
+        return HomogeneityTest(p_value, max(size, worst) / 1.5)
 
     @cached_property
     def _short_days(self) -> BoolArray:
@@ -250,6 +255,14 @@ def _scaled_by_day(counts: Array, weights: Array) -> Array:
     """Each day's total, spread in proportion to the weights."""
     shares = weights / weights.sum(axis=1, keepdims=True).clip(min=1e-9)
     return np.asarray(shares * counts.sum(axis=1, keepdims=True))
+
+
+def _clearest_departure(counts: Array, expected: Array, dispersion: float) -> float:
+    """The largest share by which a count surely differs, by Bonferroni's bound on their roots."""
+    some = expected > 0
+    z = -NormalDist().inv_cdf(_ALPHA_TO_WARN / (2 * max(some.sum(), 1)))
+    gaps = np.abs(np.sqrt(counts[some]) - np.sqrt(expected[some])) - z * np.sqrt(dispersion) / 2
+    return float((2 * gaps / np.sqrt(expected[some])).max(initial=0))
 
 
 def _pearson(counts: Array, expected: Array) -> float:

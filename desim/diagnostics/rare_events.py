@@ -14,12 +14,16 @@ from desim.diagnostics import Diagnostic
 
 
 def unobserved_events(
-    samples: Mapping[str, Array], certain: Mapping[str, Value], elsewhere: Mapping[str, Array]
+    samples: Mapping[str, Array],
+    certain: Mapping[str, Value],
+    elsewhere: Mapping[str, Array],
+    smallest: Mapping[str, Array],
 ) -> dict[str, Value]:
     """For each output with such entries, the change that an unseen event would make in each.
 
     certain: marks the entries that the model knows cannot vary.
     elsewhere: the outputs' values at other settings. They show how large an event is; else it is 1.
+    smallest: the least size of an event, such as one customer among few.
     """
     found = {}
     for name, values in samples.items():
@@ -28,7 +32,9 @@ def unobserved_events(
         if ((never | always) & is_random).any():
             others = np.ravel(elsewhere.get(name, ()))
             rise, fall = _typical(others[others > 0]), _typical(1 - others[others < 1])
-            found[name] = unwrap((rise * never - fall * always) * is_random)
+            least = smallest.get(name, 0)
+            change = np.maximum(rise, least) * never - np.maximum(fall, least) * always
+            found[name] = unwrap(change * is_random)
     return found
 
 

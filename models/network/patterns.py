@@ -255,8 +255,8 @@ def _check_lengths(lengths: Sequence[int], step: int, unit: _Unit) -> None:
     if min(lengths) < step or max(lengths) > _DAY:
         wrong = min(lengths) if min(lengths) < step else max(lengths)
         raise InputError(
-            f"A shift of {unit.words(wrong)} must last from the step between starts, which is "
-            f"{unit.words(step)}, to a day. Plain numbers are in {unit.name}."
+            f"A shift cannot last {unit.words(wrong)}. The least is the step between starts, "
+            f"{unit.words(step)}, and the most is a day. Plain numbers are in {unit.name}."
         )
 
 

@@ -49,7 +49,8 @@ class Auto:
             try:
                 return (yield from staffing_search(evaluator))
             except NotStaffing as reason:
-                evaluator.notes.append(f"The method for staffing does not apply, as {reason}.")
+                evaluator.local_model = None
+                evaluator.notes[:] = [f"The method for staffing does not apply, as {reason}."]
         x = pilot_run(evaluator)
         yield x
         strategy = _for_few_settings(evaluator) or _for_many_constraints(evaluator, x)

@@ -173,6 +173,12 @@ class Answer:
         has_paid = saving and saving.high < 0 and not problem.space.is_integer.all()
         if has_paid and answer.is_met:
             notes.append("With many more calls, `decide` can narrow the margin.")
+        start = self._start
+        if start and start is not answer and start.is_usable and not answer.is_rejected:
+            first, *others = start.named("violated") or [""]
+            if first and gain(answer, start).high < 0:
+                more = f" and {len(others)} more" * bool(others)
+                notes.append(f'The start has a better objective, but violates "{first}"{more}.')
         if count := len(self._decision.undecided):
             which = (
                 "1 cheaper setting nearby is"

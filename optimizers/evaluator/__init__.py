@@ -260,6 +260,8 @@ class Evaluator:
             return None
         calls = self._calls_at[(x + 0.0).tobytes()]
         outcomes = [self._kept[calls[number]] for number in replications]
+        if outcomes and not isinstance(outcomes[0], Cycles):
+            self._staffing.check_staff(x, outcomes[0])
         if len(outcomes) == 1:
             return self._staffing.values(point_values(outcomes[0]))[np.newaxis]
         with np.errstate(invalid="ignore", divide="ignore"):

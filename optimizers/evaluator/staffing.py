@@ -81,6 +81,16 @@ class StaffingProblem:
         """As [team, interval]."""
         return np.reshape(self.cover @ x, (-1, self.intervals))
 
+    def check_staff(self, x: Array, seen: Outputs) -> None:
+        """Against a watched resource's, to which staff that no variable sets may add."""
+        if len(recorded := _recorded_staff(seen)) == len(staff := self.staff(x)) == 1:
+            name, own = recorded.popitem()
+            if len(short := np.flatnonzero(own < staff[0] - 1e-6)):
+                raise NotStaffing(
+                    f"the coverage puts {staff[0, short[0]]:g} on duty in interval {short[0]}, "
+                    f'where "{name}" shows {own[short[0]]:g}: check its rows and columns'
+                )
+
     def values(self, outputs: Mapping[str, Any]) -> Array:
         return np.concatenate(
             [
@@ -106,6 +116,12 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
     coverage = declared_coverage(problem)
     assert coverage is not None
     cover = _cover(problem, coverage)
+    recorded = _recorded_staff(seen)
+    if recorded and all(each.size != coverage.intervals for each in recorded.values()):
+        name, own = recorded.popitem()
+        raise InputError(
+            f'The coverage has {coverage.intervals} intervals, but "{name}" has {own.size}.'
+        )
     planned = coverage.planned or (lambda **settings: {})
     fixed = planned(**problem.settings_at(x)).keys() | problem.settings_at(x).keys()
     names = sorted((problem.names & seen.keys()) - fixed)
@@ -136,7 +152,7 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
         if each.axis is not None
     ]
     if not by_interval:
-        raise NotStaffing("no constraint is on the service")
+        raise NotStaffing(f"no constraint is on an output with {coverage.intervals} intervals")
     outputs = (*by_interval, *totals)
     sizes = [int(np.prod(each.shape)) for each in outputs]
 
@@ -160,6 +176,10 @@ def analyse(problem: Problem, x: Array, seen: Outputs, steady: bool) -> Staffing
     has_arrivals &= not any(each.is_share and each.name in names for each in by_interval)
     linear, day = (constant, by_variable, by_value), (cover, coverage.intervals, coverage.repeat)
     return StaffingProblem(*day, *linear, summing, outputs, has_arrivals)
+
+
+def _recorded_staff(seen: Outputs) -> dict[str, Array]:
+    return {k: np.asarray(v) for k, v in seen.items() if k.endswith("_staff_by_interval")}
 
 
 def _cover(problem: Problem, coverage: Coverage) -> Any:

@@ -100,10 +100,16 @@ def excesses(model, targets, staff, runs=12):
 @pytest.mark.parametrize(
     ("make", "targets"), [(network, NETWORK_TARGETS), (watched, WATCHED_TARGETS)]
 )
-def test_ample_staff_spoils_no_call_and_meets_every_target(make, targets, rates):
+def test_ample_staff_spoils_no_call_and_meets_every_target_given_customers(make, targets, rates):
     assert (excesses(make(rates), targets, AMPLE["staff"]) <= 0).all()
     found, _ = judged(make(rates), targets)
-    assert {name for name, each in found.items() if each.status != "met"} == set()
+    # Where only a few came, more runs are needed. At the front, they are many unless often empty.
+    open_ones = {name: each for name, each in found.items() if each.status != "met"}
+    assert all(each.status == "unclear" and each.more_runs for each in open_ones.values())
+    if rates is CLOSED:
+        assert all("back" in name for name in open_ones)
+    if rates is not OFTEN_EMPTY:
+        assert not any(name.endswith(("[front, 0]", "[0]")) for name in open_ones)
 
 
 def test_a_station_that_nobody_visits_meets_its_targets_and_hides_no_other():
@@ -165,3 +171,30 @@ def test_an_entry_seen_in_one_row_alone_is_judged_with_a_warning():
     )
     assert level.pseudo_values(lambda means: means["x"]) == pytest.approx([-2, 0, 0])
     assert "undefined_entries" in [each.code for each in level.diagnose()]
+
+
+def test_a_few_customers_who_were_all_on_time_do_not_show_a_service_level():
+    target = "on_time_by_interval >= 0.8"
+    found, run = judged(network([0.5, 0.001, 0.5, 0.3], onward=0), [target])
+    customers = run["arrivals_by_interval"].mean[0, 1] * 2 * run.n
+    quiet, busy = (found[name] for name in list(found)[1:3])
+    assert 3 < customers < 14
+    assert quiet.value.low == pytest.approx(1 - 3.69 / customers, abs=0.02)  # the rule of three
+    assert (quiet.status, busy.status) == ("unclear", "met")
+
+
+@pytest.mark.parametrize("table", [np.eye(4)[::-1], 3 * np.eye(4)])
+def test_a_coverage_that_the_watched_staff_contradict_is_not_used(table):
+    model = watched([0.5, 0.2, 0.4, 0.1])
+    model.coverage = desim.Coverage({"staff": table}, repeat=False)
+    own = problem(model, ["x_on_time_by_interval >= 0.8"], {"staff": [5, 4, 3, 2]})
+    message = optimizers.solve(own, budget=40, seed=1).message
+    assert "check its rows and columns" in message
+    assert "iterative staffing" not in message
+
+
+def test_a_coverage_with_other_intervals_than_the_watched_ones_is_refused():
+    model = watched(QUIET)
+    model.coverage = desim.Coverage({"staff": np.ones((3, 4))})
+    with pytest.raises(desim.InputError, match='3 intervals, but "x_staff_by_interval" has 4'):
+        optimizers.solve(problem(model, ["x_on_time >= 0.8"]), budget=40, seed=1)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from desim.app.flags import share_option
 from desim.errors import InputError
 
 _BREAK = "LENGTH@FROM-TO"
@@ -55,7 +56,7 @@ class ShiftFlags:
     ]
     full_time: Annotated[str | None, Option(help="The paid time of one FTE, as in 37.5h.")]
     part_time: Annotated[str | None, Option(help="The lengths that are part-time, as in 4h,6h.")]
-    max_part_time: Annotated[float | None, Option(help="Their largest share of the headcount.")]
+    max_part_time: Annotated[float | None, share_option("Their largest share of the headcount.")]
 
 
 def pattern_keys(flags: ShiftFlags, duration: Callable[[str, str], Any]) -> dict[str, Any]:

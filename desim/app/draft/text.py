@@ -25,7 +25,7 @@ MEANINGS = {
     "service": "how long each service took",
     "abandoned": "those who abandoned",
 }
-_CUSTOMERS_PER_CALL = 10_000
+_CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL = 10_000, 300  # fewer would widen the safety margins
 _HOURS_IN_WEEK = 168
 _LONG_SERVICE = 0.25  # of an interval
 
@@ -72,7 +72,8 @@ def _station_lines(
     inputs: dict[str, DraftedInput | None], schedule: Schedule, options: DraftOptions
 ) -> list[str]:
     customers = schedule.mean * schedule.length
-    days = min(max(math.ceil(_CUSTOMERS_PER_CALL / customers), 1), 1000)
+    wanted = max(_CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL * sum(map(bool, schedule.values)))
+    days = min(max(math.ceil(wanted / customers), 1), 1000)
     lines = ["", "[network]", _line("days", days, "times through the schedule in each replication")]
     lines += ["", "[[network.stations]]", _line("name", "desk")]
     for key, each in inputs.items():

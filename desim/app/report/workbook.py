@@ -94,6 +94,12 @@ def _totals(study: Study, result: Result) -> list[list[Any]]:
                 sides = (result.outputs, result.start_outputs)
                 cells = [Styled(factor * s[name].mean[index], style) if s else None for s in sides]
                 rows.append([label + goals.at_station(network, index), *cells])
+            if name == "on_time" and "on_time_by_interval" in result.outputs:
+                lowest = [
+                    Styled(np.nanmin(s["on_time_by_interval"].mean[index]), PERCENT) if s else None
+                    for s in (result.outputs, result.start_outputs)
+                ]
+                rows.append(["The same, in the worst interval", *lowest])
     return rows
 
 

@@ -17,7 +17,11 @@ _PLAUSIBLE = 2.0  # standard errors
 
 
 class StaffingModel:
-    """At the plan `x`: each response's `mean`, its standard `error`, and the sd of one run."""
+    """At the plan `x`: each response's `mean`, its standard `error`, and the sd of one run.
+
+    bounds: the most that a response's measure may be, if it has just one.
+    noise_share: of the `noise` and the `error`, which a measure well within its bound has.
+    """
 
     def __init__(self, problem: StaffingProblem, space: Space, data: Data, x: Array) -> None:
         self._problem, self._space, self._data, self.x = problem, space, data, x
@@ -42,6 +46,10 @@ class StaffingModel:
         self.is_single = (self._weights != 0).sum(axis=1) == 1
         self.is_single &= ~problem.by_variable.any(axis=1) & (np.arange(len(self.mean)) > 0)
         self._rates = rates
+        # The noise is that at the target. A measure's variance is about in proportion to its mean.
+        self.bounds = np.where(self.is_single, self._weights @ fit.roots**3 - self.mean, np.nan)
+        highest = self._weights @ (fit.roots + _PLAUSIBLE * fit.errors) ** 3
+        self.noise_share = np.sqrt(np.fmin(highest / self.bounds.clip(min=1e-300), 1))
 
     @property
     def steps(self) -> Array:

@@ -39,6 +39,11 @@ _MENDING = 2, 0  # further standard errors of each slope, since a bold plan has 
 _OPTIMISM = 0.1, 0.25  # of one person's effect, by which the slopes may be wrong
 _TEST_SHARES, _SLIGHT_RISK, _FEWEST_TEST_RUNS = (0.25, 0.5), 0.002, 20
 _CLEAR = 4.0  # standard errors
+_WIDE_MARGIN = 0.08  # of what a constraint allows
+_NOISY = (
+    "The calls are noisy, so the safety margins cost staff: more days in each, or a larger budget, "
+    "would save some."
+)
 _STRATEGY = (
     "Strategy: iterative staffing, then cutting planes in an integer program, because the model "
     "declares which intervals the variables staff."
@@ -109,6 +114,8 @@ class _Rounds:
                 map(self._model, distinct([best.x, x, *earlier]))
             )
             best.test_runs = self._test_runs(best)
+            if _median_margin(self._spreads(best, 0)[0], best) > _WIDE_MARGIN:
+                evaluator.notes.append(_NOISY)
             yield best.x
         return reason
 
@@ -181,13 +188,13 @@ class _Rounds:
             return exposure * (normal.pdf(z) - z * normal.cdf(-z)) - _RISK
 
         z = brentq(excess_risk, _LEAST_Z, 10) if excess_risk(_LEAST_Z) > 0 else _LEAST_Z
-        return np.asarray(-model.mean[1:] - width - z * sd)
+        return np.asarray(-model.mean[1:] - _needed(width + z * sd, model.bounds[1:]))
 
     def _risk(self, model: StaffingModel, share: float = 1) -> float:
         """The expected number of constraints that would fail, in a test of that `share`."""
         from scipy.special import ndtr
 
-        width, sd = self._spreads(model, 0, share)
+        width, sd = model.noise_share[1:] * self._spreads(model, 0, share)
         return float(ndtr((model.mean[1:] + width) / sd.clip(min=1e-300)).sum())
 
     def _incumbent(self, models: Iterable[StaffingModel]) -> StaffingModel:
@@ -204,7 +211,7 @@ class _Rounds:
         for more in _MENDING if last is not best else [0]:
             if _gains(last, x := last.best_plan(room, radius, caution + more), best):
                 return x
-        room = -best.mean[1:] - self._spreads(best, 0)[0] + best.error[1:]
+        room = -best.mean[1:] - _needed(self._spreads(best, 0)[0], best.bounds[1:]) + best.error[1:]
         for optimism in _OPTIMISM:
             x = best.best_plan(room + optimism * best.steps[1:], radius=0, caution=0)
             if _gains(best, x, best) and not any((x == s.x).all() for s in self._data.samples):
@@ -216,6 +223,18 @@ class _Rounds:
         planned, _ = self._evaluator.planned_test or (0, 0)
         shares = (each for each in _TEST_SHARES if self._risk(model, each) < _SLIGHT_RISK)
         return max(int(planned * next(shares, 1)), min(planned, _FEWEST_TEST_RUNS))
+
+
+def _needed(margins: Array, bounds: Array) -> Array:
+    """Margins shrink with the root of a measure v, so solve v + margin √(v / bound) = bound."""
+    half = np.nan_to_num(margins / (2 * bounds.clip(min=1e-9)))
+    return np.asarray(margins * (np.sqrt(half**2 + 1) - half))
+
+
+def _median_margin(widths: Array, model: StaffingModel) -> float:
+    """As a share of the bound, among the constraints that have noise."""
+    shares = widths / model.bounds[1:].clip(min=1e-9)
+    return float(np.median(noisy)) if len(noisy := shares[shares > 1e-3]) else 0
 
 
 def _gains(model: StaffingModel, x: Array, best: StaffingModel) -> bool:

@@ -22,3 +22,11 @@ def test_decide_goes_on_from_a_journal_and_ends_the_small_budget(command, tmp_pa
     decided = command(*words, "--decide", 4000, "--report", "a.html")
     assert "wait <= 2.8: met" in decided.out
     assert "--decide 4000" in (tmp_path / "a.html").read_text()
+
+
+def test_draft_takes_shares_as_percentages(command, tmp_path):
+    command("new", "enquiries")
+    words = ("draft", "enquiries-synthetic.csv", "a.toml", "--wait-limit", 3)
+    assert "lots" in command(*words, "--target", "lots", expect=2).err
+    command(*words, "--target", "90%", "--max-occupancy", "85%")
+    assert all(each in (tmp_path / "a.toml").read_text() for each in (">= 0.9", "<= 0.85"))

@@ -108,3 +108,12 @@ def test_censored_times_against_scipy():
         np.minimum(patience, needed).sum() / len(ended)
     )
     assert fits["weibull"].distance < fits["exponential"].distance
+
+
+def test_one_hour_that_clearly_differs_gives_each_weekday_its_own_shape():
+    usual, early = 5 * np.array(OFFICE), np.zeros(24)
+    early[8] = usual[8]
+    mondays = arrivals(early, 140, seed=2, factors=[1, 0, 0, 0, 0, 0, 0])
+    rates = profile_of(np.sort(np.r_[arrivals(usual, 140), mondays])).hourly_by_label()
+    assert rates["Mon 08:00"] == pytest.approx(120, abs=4 * np.sqrt(120 / 20))
+    assert rates["Tue 08:00"] == pytest.approx(60, abs=4 * np.sqrt(60 / 20))
