@@ -25,7 +25,8 @@ from optimizers import Integer, Problem, Result, solve
 
 SEEDS = range(1, 11)
 STARTS = "Erlang C", "poor"
-FRESH_RUNS, AMPLE_BUDGET = 80, 1500
+HALF_EACH = [(STARTS[seed % 2], seed) for seed in SEEDS]  # for the cases that take longer
+FRESH_RUNS, AMPLE_BUDGET = 80, 1000
 FIGURES = ["median", "most", "lowest service level", 'all "met"', "CPU seconds"]
 
 
@@ -36,10 +37,13 @@ def search(
     budget: int,
     seed: int,
     output: str = SERVICE_LEVEL,
+    **options: Any,
 ) -> Result:
     variables = {name: Integer(0, 80, size=len(own)) for name, own in start.items()}
     goal = {"minimize": objective, "subject_to": [f"{output} >= 0.8"]}
-    return solve(Problem(network, variables, start=start, **goal), budget=budget, seed=seed)
+    return solve(
+        Problem(network, variables, start=start, **goal), budget=budget, seed=seed, **options
+    )
 
 
 def lowest_level(network: QueueNetwork, plan: Any, output: str = SERVICE_LEVEL) -> float:
@@ -72,9 +76,9 @@ def staff_hours(network: QueueNetwork) -> str:
     return "sum(staff_time)" + " / 60" * (network.time_unit == "minutes")
 
 
-def plan(network: QueueNetwork, budget: int, start: str, seed: int) -> list[float]:
+def plan(network: QueueNetwork, budget: int, trial: tuple[str, int]) -> list[float]:
     """A poor start has the same staff throughout: half of the peak's."""
-    staff = np.array(network.defaults["staff"])
+    (start, seed), staff = trial, np.array(network.defaults["staff"])
     staff = staff if start == STARTS[0] else np.full(len(staff), staff.max() // 2)
     return judged(network, {"staff": staff}, staff_hours(network), budget, seed)
 
@@ -90,31 +94,32 @@ def days() -> None:
     for name in ("call-centre", "emergency"):
         network = bundled(name)
         for start in STARTS:
-            found = for_each(partial(plan, network, 400, start), SEEDS)
+            found = for_each(partial(plan, network, 400), [(start, seed) for seed in SEEDS])
             rows.append([name, *erlang_c(network), start, *figures(found)])
     columns = ["study", "Erlang C's hours", "its lowest level", "start", *FIGURES]
     show(f"Staff-hours after 400 calls, {len(SEEDS)} seeds", columns, rows)
 
 
 def best_known(every: int) -> list[float]:
-    """With ten times the weeks in each call, margins and errors are a third as large."""
+    """From five times the weeks in each call, and with no margin for a confirmation."""
     network = week(every)
-    longer = replace(network, days=10 * network.days)
+    longer = replace(network, days=5 * network.days)
     start = {"staff": np.array(network.defaults["staff"])}
-    result = search(longer, start, staff_hours(network), 600, 0)
-    return [result.value.mean, float(result.outputs[SERVICE_LEVEL].mean.min())]
+    result = search(longer, start, staff_hours(network), 400, 0, confirm=0)
+    return [result.x["staff"].sum() * every / 60, lowest_level(longer, result.x)]
 
 
 def weeks() -> None:
     rows, cases = [], {60: 400, 15: 800}
-    for (every, budget), (best, _) in zip(cases.items(), for_each(best_known, cases), strict=True):
+    for (every, budget), best in zip(cases.items(), for_each(best_known, cases), strict=True):
         network = week(every)
-        own = [every, budget, *erlang_c(network), f"{best:.5g}"]
-        for start in STARTS:
-            found = for_each(partial(plan, network, budget, start), SEEDS)
-            rows.append([*own, start, *figures(found), f"{found[:, -1].max():.0f}"])
-    columns = ["minutes", "calls", "Erlang C's hours", "its lowest level", "best known", "start"]
-    show(f"A week's staff-hours, {len(SEEDS)} seeds", [*columns, *FIGURES, "MB"], rows)
+        found = for_each(partial(plan, network, budget), HALF_EACH)
+        known = f"{best[0]:.5g}", f"{best[1]:.3f}"
+        rows.append(
+            [every, budget, *erlang_c(network), *known, *figures(found), round(found[:, -1].max())]
+        )
+    others = ["Erlang C's hours", "its lowest level", "best known", "its lowest level"]
+    show("A week's staff-hours", ["minutes", "calls", *others, *FIGURES, "MB"], rows)
 
 
 def shifts_on_duty(network: QueueNetwork) -> Array:
@@ -182,9 +187,9 @@ def rivals(name: str) -> list[float]:
     ]
 
 
-def roster(name: str, start: str, seed: int) -> list[float]:
+def roster(name: str, trial: tuple[str, int]) -> list[float]:
     """A poor start has one person on every shift that is not part-time."""
-    case = ROSTERS[name]()
+    (start, seed), case = trial, ROSTERS[name]()
     people = np.array([not shift.part_time for team in case.teams for shift in team.shifts], int)
     if start == STARTS[0]:
         people = cheapest_cover(case.network, case.by_interval.defaults["staff"])
@@ -194,13 +199,10 @@ def roster(name: str, start: str, seed: int) -> list[float]:
 def rosters() -> None:
     rows = []
     for name, others in zip(ROSTERS, for_each(rivals, ROSTERS), strict=True):
-        for start in STARTS:
-            found = for_each(partial(roster, name, start), SEEDS)
-            rows.append([name, *(f"{each:.4g}" for each in others), start, *figures(found)])
+        found = for_each(partial(roster, name), HALF_EACH)
+        rows.append([name, *(f"{each:.5g}" for each in others), *figures(found)])
     columns = ["pyworkforce", "its lowest level", "cover of the best plan", "its lowest level"]
-    show(
-        f"Costs after 400 calls, {len(SEEDS)} seeds", ["roster", *columns, "start", *FIGURES], rows
-    )
+    show(f"Costs after 400 calls, {len(SEEDS)} seeds", ["roster", *columns, *FIGURES], rows)
 
 
 if __name__ == "__main__":

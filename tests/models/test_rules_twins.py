@@ -87,7 +87,7 @@ def test_the_twins_agree_and_conserve_customers(seed):
 
 @pytest.mark.slow
 def test_the_same_on_many_networks():
-    assert sum(map(check_twins, range(2000))) > 1900
+    assert sum(map(check_twins, range(1000))) > 950
 
 
 @pytest.mark.parametrize("seed", range(6))

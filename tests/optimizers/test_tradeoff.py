@@ -90,9 +90,9 @@ class TestFronts:
             model, {"x": Real(0, 1, size=2)}, minimize=["f[0]", "f[1]"], budget=150, seed=1
         )
         along, across = np.transpose(xs(found, "x"))
-        assert (
-            np.diff(np.r_[0, np.sort(along), 1]).max() < 0.4
-        )  # a weighted sum finds only the ends
+        # A weighted sum finds only the ends. Hypervolume puts few points where the front is flat.
+        assert ((along > 0.05) & (along < 0.95)).sum() >= 5
+        assert np.diff(np.r_[0, np.sort(along), 1]).max() < 0.5
         np.testing.assert_allclose(across, 0.3, atol=0.1)
 
     def test_three_objectives(self):
