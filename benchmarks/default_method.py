@@ -242,33 +242,6 @@ def constraints_and_integers() -> None:
             [f"two constraints, {'common' if common else 'independent'} noise", 500, 40, result]
         )
 
-    stations = [
-        models.Station(
-            name, Exponential(rate=rate), arrivals=Exponential(rate=outside) if outside else None
-        )
-        for name, rate, outside in [("a", 1, 3), ("b", 0.6, 0), ("c", 1.5, 1), ("d", 0.8, 0)]
-    ]
-    routing = {"a": {"b": 0.6, "c": 0.3}, "b": {"c": 0.2, "d": 0.5}, "c": {"d": 0.4}}
-    model, costs = models.QueueNetwork(stations, routing), np.array([3, 5, 2, 4])
-    grid = itertools.product(*(range(int(low), 10) for low in model.limits()["servers"][0]))
-    best = min((c for c in grid if model.exact(servers=c)["wait"].max() <= 0.25), key=costs.dot)
-    problem = Problem(
-        model,
-        {"servers": Integer(1, 15, size=4)},
-        minimize=f"dot({costs.tolist()}, servers)",
-        subject_to=["wait <= 0.25"],
-    )
-    matches = for_each(
-        lambda seed: tuple(solve(problem, seed=seed).x["servers"]) == best, range(1, 41)
-    )
-    rows.append(
-        [
-            "four stations' servers, each wait at most 0.25, match enumeration",
-            1000,
-            40,
-            f"{matches.mean():.1%}",
-        ]
-    )
     show("Integers and constraints", ["case", "budget", "seeds", "result"], rows)
 
 
