@@ -185,17 +185,19 @@ class LocalFit:
         return np.asarray(_MISFIT * gross * (1 + span) / np.sqrt(relevance))
 
     def _by_cell(self, by_bin: Array) -> Any:
-        from scipy.sparse import diags_array, hstack
+        """From [measure, team × bin] to sparse [measure, team × interval]."""
+        from scipy.sparse import csr_array
 
-        problem, bins = self._problem, self._bins
-        spread = [(each @ diags_array(self._scale))[problem.interval_of] for each in bins]
-        teams = [
-            sum(diags_array(own) @ each for own, each in zip(team.T, spread, strict=True))
-            for team in np.split(by_bin, by_bin.shape[1] // len(bins), axis=1)
-        ]
-        found = hstack(teams, format="csr")
-        found.eliminate_zeros()
-        return found
+        intervals, (measures, width) = self._problem.intervals, by_bin.shape
+        pairs = [each.nonzero() for each in self._bins]
+        own, staffed = np.concatenate(pairs, axis=1)
+        bins = np.repeat(np.arange(len(pairs)), [len(first) for first, _ in pairs])
+        teams = np.arange(width // len(pairs))[:, np.newaxis, np.newaxis]
+        rows = np.add.outer(np.arange(0, measures, intervals), own)
+        values = by_bin[rows, teams * len(pairs) + bins] * self._scale[staffed]
+        places = np.broadcast_arrays(rows, teams * intervals + staffed)
+        kept, shape = values != 0, (measures, len(teams) * intervals)
+        return csr_array((values[kept], tuple(each[kept] for each in places)), shape)
 
 
 @lru_cache(maxsize=4)
