@@ -93,7 +93,9 @@ class TestFronts:
         # A weighted sum finds only the ends. Hypervolume puts few points where the front is flat.
         assert ((along > 0.05) & (along < 0.95)).sum() >= 5
         assert np.diff(np.r_[0, np.sort(along), 1]).max() < 0.5
-        np.testing.assert_allclose(across, 0.3, atol=0.1)
+        # x[1] does not affect f[0], so the end that minimizes it may be weakly dominated.
+        np.testing.assert_allclose(across[along > 0.05], 0.3, atol=0.1)
+        assert np.abs(across[along <= 0.05] - 0.3).min() < 0.1
 
     def test_three_objectives(self):
         def model(streams, a, b):
