@@ -99,7 +99,8 @@ class _Rounds:
                 check_reach(evaluator, self._problem, x, model.mean[1:], lasting)
                 is_checked = True
             was_violated = violated
-            best = self._incumbent([model, self._model(best.x)] if best else [model])
+            rivals = [self._model(best.x)] if best and (best.x != x).any() else []
+            best = self._incumbent([model, *rivals])
             room = self._room(model, _CARRIED * evaluator.remaining)
             if perturbing or self._risk(best) > _TOLERATED * _RISK:
                 x = model.best_plan(room, radius, caution)
@@ -150,10 +151,8 @@ class _Rounds:
             seeds = evaluator.fresh(runs)
             evaluator.evaluate_each(plans.repeat(runs, axis=0), list(seeds) * len(plans))
             found = [(each, evaluator.staffing_values(each, seeds)) for each in plans if runs]
-            if (
-                len(kept := [(each, own.mean(axis=0)) for each, own in found if own is not None])
-                > 1
-            ):
+            kept = [(each, own.mean(axis=0)) for each, own in found if own is not None]
+            if len(kept) > 1:
                 points, means = map(np.array, zip(*kept, strict=True))
                 self._data.experiments.append((points, means, runs))
 
