@@ -1,5 +1,6 @@
 """Names for the array types used throughout."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,3 +42,12 @@ def unwrap(value: Value) -> Value:
     """Give a float for a single number, and an array of floats otherwise."""
     array = np.asarray(value, dtype=float)
     return float(array) if array.ndim == 0 else array
+
+
+def positions_of(values: Mapping[str, Value]) -> dict[str, IntArray]:
+    """Where each value's entries lie, in its own shape, once all are flattened into one vector."""
+    starts = np.cumsum([0, *map(np.size, values.values())])
+    return {
+        name: np.asarray(start + np.arange(np.size(value)).reshape(np.shape(value)))
+        for (name, value), start in zip(values.items(), starts, strict=False)
+    }

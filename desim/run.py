@@ -23,7 +23,7 @@ from desim.labels import axes_of
 from desim.outputs import Model, Outputs, RecordedOutputs, Settings, point_values
 from desim.outputs.declarations import unknown_output
 from desim.outputs.pooling import counts_in, pool
-from desim.outputs.quantity import mean_outputs, quantity
+from desim.outputs.quantity import expectations_of, mean_outputs, quantity
 from desim.run_diagnostics import RunDiagnostics
 
 if TYPE_CHECKING:
@@ -86,6 +86,13 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         counts = (~np.isnan(self.samples.get(name, np.zeros(self.n)))).sum(axis=0)
         return bool((counts <= (1 if self._parts else 0)).any())
 
+    def unpooled_noise(self) -> set[str]:
+        """The outputs that vary, and that an expression takes one replication at a time."""
+        if self._parts:
+            return set()
+        varying = {k for k, own in self.samples.items() if (np.abs(own - own[0]) > 0).any()}
+        return varying - counts_in(self._outcomes[0]).keys() - self.settings.keys()
+
     def bias_bound(self, names: Collection[str]) -> float:
         """The relative bias that the diagnostics allow in these outputs; it may be infinite."""
         return self._checks.bias_bound(names, self.cycles if self._parts else None)
@@ -131,14 +138,17 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
 
     def estimate_statistic(self, statistic: Statistic) -> Estimate:
         """Estimate a function of the outputs: of steady-state means, or else per replication."""
+        parts = {k: self.estimate_statistic(each) for k, each in expectations_of(statistic).items()}
         if self._parts:
             found = self.cycles.estimate_statistic(statistic, self.level)
-        elif self._pooled is not None:
+        elif self._pooled is not None or parts:
             mean, values = self.per_replication(statistic)
             found = centred_on(mean, robust_estimate(values, self.level))
-            found = self._covering_percentiles(found, statistic, self._pooled)
+            if (pooled := self._pooled) is not None:
+                parts |= {k: pooled.quiet_estimate(k, self.level) for k in pooled.percentiles}
         else:
             found = robust_estimate(self.per_replication(statistic)[1], self.level)
+        found = self._covering(found, statistic, parts)
         return _widened(found, *self.unobserved_margins(statistic))
 
     def per_replication(self, statistic: Statistic) -> tuple[Value, Array]:
@@ -158,15 +168,16 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
             return 0.0, 0.0
         chance = zero_event_bound(self.cycles.count if self._parts else self.n, self.level)
         # For cycles the event moves the means a little. Otherwise it changes a few replications.
-        within, across = (chance, 1.0) if self._parts else (1.0, chance)
+        is_of_means = bool(self._parts or expectations_of(statistic))
+        within, across = (chance, 1.0) if is_of_means else (1.0, chance)
         changes = [(k, within * change, across) for k, change in unobserved.items()]
         changes += [(k, change, 1.0) for k, change in declared]
         changes = [each for each in changes if names is None or each[0] in names]
         if not changes:
             return 0.0, 0.0
         base = self._whole_replications[0] if not self._parts else self.cycles.means()
-        if not self._parts and any(np.isnan(each).any() for each in base.values()):
-            base = mean_outputs(self._whole_replications)  # the first did not observe everything
+        if not self._parts and (is_of_means or any(np.isnan(v).any() for v in base.values())):
+            base = mean_outputs(self._whole_replications)
         usual = statistic(base)
         shifts = np.nan_to_num(
             [w * (statistic({**base, k: base[k] + change}) - usual) for k, change, w in changes]
@@ -271,14 +282,20 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         assert pooled is not None
         return pooled.quiet_estimate(name, self.level)
 
-    def _covering_percentiles(
-        self, found: Estimate, statistic: Statistic, pooled: Cycles
+    def _covering(
+        self, found: Estimate, statistic: Statistic, parts: Mapping[str, Estimate]
     ) -> Estimate:
-        """The jackknife can be far too sure of a percentile, so cover its own interval as well."""
-        centre = mean_outputs(self._whole_replications) | pooled.means()
+        """Widen it to what the ends of each part's own interval give.
+
+        The jackknife is far too sure of a percentile, and of a function of means where it is flat.
+        """
+        if not parts:
+            return found
+        centre = self.cycles.means() if self._parts else mean_outputs(self._whole_replications)
+        centre |= {} if self._pooled is None else self._pooled.means()
+        centre |= {name: own.mean for name, own in parts.items()}
         usual, low, high = statistic(centre), found.low, found.high
-        for name in pooled.percentiles:
-            own = pooled.quiet_estimate(name, self.level)
+        for name, own in parts.items():
             for end in (own.low, own.high):
                 with np.errstate(invalid="ignore"):
                     moved = found.mean + (statistic(centre | {name: end}) - usual)

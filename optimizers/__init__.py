@@ -1,5 +1,7 @@
 """Optimizers that drive any model as a noisy black box, and say how sure each answer is."""
 
+from optimizers.calibration.calibrate import calibrate
+from optimizers.calibration.result import Calibration
 from optimizers.confirmation.verdicts import Verdict
 from optimizers.evaluator import Batch, Evaluator, Samples
 from optimizers.front.point import Point
@@ -22,6 +24,8 @@ from optimizers.response_surface.optimality import Optimality, check_optimality
 from optimizers.result import Result, Step
 from optimizers.scipy_style import minimize
 from optimizers.selection.select import Selection, select_best
+from optimizers.sensitivity_analysis.analysis import sensitivity
+from optimizers.sensitivity_analysis.result import Sensitivity
 from optimizers.solving import solve
 from optimizers.variables import Choice, Integer, Real
 
@@ -33,6 +37,7 @@ __all__ = [
     "RSM",
     "SPSA",
     "Batch",
+    "Calibration",
     "Choice",
     "Efficiency",
     "Ellipsoid",
@@ -52,14 +57,17 @@ __all__ = [
     "Result",
     "Samples",
     "Selection",
+    "Sensitivity",
     "Space",
     "Step",
     "Verdict",
+    "calibrate",
     "check_optimality",
     "efficiency",
     "minimize",
     "race",
     "select_best",
+    "sensitivity",
     "solve",
     "tradeoff",
 ]

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from pathlib import Path
 from typing import Any, Self
 
 from desim import checks
@@ -14,16 +13,17 @@ from desim.execution.runner import Runner
 from optimizers.confirmation.budget import SMALL_BUDGET
 from optimizers.confirmation.testing import Tester
 from optimizers.evaluator import Evaluator
+from optimizers.experiment import OPTIONS, Experiment
 from optimizers.problem import Problem
+from optimizers.problem.distances import noisy_distances, unmodelled_means
 
-_KEPT, _NOT_KEPT = ("workers", "journal", "timeout", "version"), ("executor", "progress")
 _MIN_FIRST_CALLS = 2  # for each point that has yet to be confirmed
 
 
-class Continuation(ABC):
-    """A search and its confirmation so far. `options` say where its calls run.
+class Continuation(Experiment, ABC):
+    """A search and its confirmation so far.
 
-    calls: all that have been made. diagnostics: those of its latest result.
+    diagnostics: those of its latest result.
     decided: a sentence on the last `decide`, if there was one.
     """
 
@@ -31,38 +31,24 @@ class Continuation(ABC):
     tester: Tester[Any]
 
     def __init__(self, problem: Problem, seed: int | None, **options: Any) -> None:
-        self.problem, self.seed, self._options = problem, seed, options
-        self.calls, self.interrupted, self.decided = 0, False, ""
+        super().__init__(problem.model, problem.identity(), seed, **options)
+        self.problem, self.decided = problem, ""
         self.diagnostics: list[Diagnostic] = []
-        self._earlier: list[Diagnostic] = []  # from runners that have closed
 
     @contextmanager
     def running(self, budget: int) -> Iterator[Runner]:
-        """A runner for so many calls. Ctrl-C ends the block, and sets `interrupted`."""
-        options, self.interrupted = self._options, False
-        task = self.problem.identity()
-        with Runner(self.problem.model, self.seed, task=task, budget=budget, **options) as runner:
-            self.seed, journal = runner.seed, options["journal"]
-            # An executor may be shut down by the next call, and the directory may have changed.
-            self._options = {name: options[name] for name in _KEPT}
-            self._options["journal"] = None if journal is None else Path(journal).absolute()
-            try:
-                yield runner
-            except KeyboardInterrupt:
-                self.interrupted = True
-        self.calls += runner.calls
-        found = [*self._earlier, *runner.diagnostics(), *runner.timeout_diagnostics()]
-        self._earlier = list(dict.fromkeys(found))
+        with super().running(budget) as runner:
+            yield runner
         self.tester.detach()
 
     def continued(self, budget: int, options: dict[str, Any]) -> Self:
         """A copy that has spent up to `budget` further calls. This one does not change."""
         budget = checks.whole("budget", budget)
-        for name in options.keys() - {*_KEPT, *_NOT_KEPT}:
-            raise unknown_name("option", name, [*_KEPT, *_NOT_KEPT])
+        for name in options.keys() - set(OPTIONS):
+            raise unknown_name("option", name, OPTIONS)
         if budget < (needed := _MIN_FIRST_CALLS * self._unconfirmed_points()):
             raise InputError(f"This was not confirmed, so deciding takes at least {needed} calls.")
-        shared = self.problem, self.problem.space
+        shared = self.problem, self.problem.space, self.model, self.task
         later = deepcopy(self, {id(each): each for each in shared})
         later._options |= options
         with later.running(budget) as runner:
@@ -91,7 +77,8 @@ class Continuation(ABC):
         """
         kept = [each for each in added if each not in self.diagnostics]
         found = [each for each in found if each.code != SMALL_BUDGET or not self.interrupted]
-        self.diagnostics = [*self._earlier, *self.evaluator.diagnostics(), *found]
+        self.diagnostics = [*self.call_diagnostics, *self.evaluator.diagnostics(), *found]
+        self.diagnostics += self._misjudged_means()
         self.diagnostics.sort(key=lambda each: each.code != SMALL_BUDGET)
         warn_of(self.diagnostics)
         diagnostics = [*kept, *self.diagnostics]
@@ -107,6 +94,16 @@ class Continuation(ABC):
             "problem": self.problem,
             "_continuation": self,
         }
+
+    def _misjudged_means(self) -> list[Diagnostic]:
+        """Where a function of means is meant, but the search had single replications to go by."""
+        evaluator, expressions = self.evaluator, self.problem.expressions
+        runs = [each.run for each in self.tester.trials if each.is_usable and each.run.n > 1]
+        noisy = {name for run in runs for name in run.unpooled_noise()}
+        if not runs and evaluator.noisy:
+            noisy = evaluator.scorer.unpooled_outputs()
+        found = noisy_distances(expressions, noisy)
+        return found if evaluator.models_means else found + unmodelled_means(expressions, noisy)
 
     @abstractmethod
     def result(self, added: Sequence[Diagnostic] = ()) -> Any:

@@ -123,6 +123,11 @@ class Adapted:
         settings = [name for name in names if name != self.seed_argument]
         return inspect.Signature([first, *(parameter(n, parameter.KEYWORD_ONLY) for n in settings)])
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each setting's value in the code, where that can be read without running it."""
+        return {k: v for k, v in self.code.defaults.items() if k != self.seed_argument}
+
     def check(self, /, **settings: Any) -> None:
         """Raise an InputError for a setting that is unknown, or that would have no effect."""
         if self.seed_argument in settings:

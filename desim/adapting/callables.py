@@ -12,6 +12,7 @@ from desim.adapting import patching
 from desim.adapting.binding_analysis import BindingAnalysis, BindingHazard, is_same
 from desim.errors import InputError, unknown_name
 from desim.execution.ownership import model_namespace
+from desim.outputs import default_arguments
 from desim.streams import Streams
 
 # Stands for the function's own globals. In a script or a notebook they hold much that has nothing
@@ -63,6 +64,11 @@ class Callee:
     def names(self) -> list[str] | None:
         """The settings that it takes, or None if it takes any."""
         return self._analysis.names
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        held = {k: v for each in self._holders for k, v in patching.parameters(each).items()}
+        return held | default_arguments(self.function)
 
     def check(self, names: Collection[str], what: str) -> None:
         for name in names:

@@ -9,7 +9,7 @@ import sys
 import tokenize
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -48,6 +48,15 @@ class Script:
     @property
     def names(self) -> list[str]:
         return list(_constants(self.source))
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The constants that are written as plain literals."""
+        found = {}
+        for name, node in _assignments(ast.parse(self.source).body):
+            with suppress(ValueError, TypeError):
+                found[name] = ast.literal_eval(node.value or "")
+        return found
 
     def check(self, names: Collection[str], what: str) -> None:
         constants = _constants(self.source)

@@ -124,6 +124,21 @@ def check_settings(model: Model, names: Iterable[str]) -> None:
             raise unknown_name("setting", name, known)
 
 
+def default_settings(model: Model) -> dict[str, Any]:
+    """What the model declares as its `defaults`, or else those in its signature."""
+    if isinstance(declared := getattr(model, "defaults", None), Mapping):
+        return dict(declared)
+    return default_arguments(model)
+
+
+def default_arguments(function: Callable[..., Any]) -> dict[str, Any]:
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+    return {k: each.default for k, each in parameters.items() if each.default is not each.empty}
+
+
 def checked_settings(model: Model, settings: Settings | None) -> dict[str, Any]:
     """Copy `settings`, refusing before any simulation what the model can tell to be wrong."""
     if not isinstance(settings, Mapping | None):

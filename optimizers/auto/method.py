@@ -9,6 +9,7 @@ import numpy as np
 
 from desim.arrays import Array
 from optimizers.auto.bayesian.search import SingleObjectiveSearch
+from optimizers.auto.composite import composite_search, suits_composite_search
 from optimizers.auto.integer.search import integer_search, suits_integer_search
 from optimizers.auto.intermittent import with_stability_test
 from optimizers.auto.local import local_search, refine_reals
@@ -53,7 +54,8 @@ class Auto:
                 evaluator.notes[:] = [f"The method for staffing does not apply, as {reason}."]
         x = pilot_run(evaluator)
         yield x
-        strategy = _for_few_settings(evaluator) or _for_many_constraints(evaluator, x)
+        strategy = _for_means(evaluator) or _for_few_settings(evaluator)
+        strategy = strategy or _for_many_constraints(evaluator, x)
         strategy = strategy or _for_any(evaluator)
         evaluator.notes.append(f"Strategy: {strategy.what}, because {strategy.why}.")
         search = strategy.search(evaluator, x)
@@ -65,6 +67,13 @@ class Auto:
 def _has_few_settings(evaluator: Evaluator) -> bool:
     most = min(evaluator.remaining // _RUNS_PER_CANDIDATE, _MAX_CANDIDATES)
     return bool(evaluator.space.is_integer.all()) and all_points(evaluator.space, most) is not None
+
+
+def _for_means(evaluator: Evaluator) -> _Strategy | None:
+    if not suits_composite_search(evaluator):
+        return None
+    what = "Thompson sampling, with a Gaussian process for each mean"
+    return _Strategy(composite_search, what, "the problem is a function of means")
 
 
 def _for_few_settings(evaluator: Evaluator) -> _Strategy | None:

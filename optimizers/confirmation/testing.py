@@ -66,6 +66,10 @@ class Tester(Generic[Trial]):
         self._unshared = []
         return self._evaluator
 
+    @property
+    def trials(self) -> list[Trial]:
+        return list(self._trials.values())
+
     def trial(self, x: Array) -> Trial | None:
         return self._trials.get(_key(x))
 

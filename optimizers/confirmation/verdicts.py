@@ -13,7 +13,7 @@ from desim.outputs import Settings
 from desim.outputs.empty import with_empty_averages
 from desim.run import Run
 from optimizers.problem import Problem
-from optimizers.problem.expressions import Constraint
+from optimizers.problem.expressions import Constraint, statistic_at
 
 _TOLERANCE = 1e-9
 
@@ -78,9 +78,13 @@ def _estimates(constraint: Constraint, run: Run, partial: bool) -> tuple[Estimat
     """The left side, the slack and the bound on relative bias."""
     # An average that enough runs observed is estimated from those, with nothing filled in.
     unseen = [name for name in constraint.excess.names if run.is_hardly_observed(name)]
-    value, slack = run.estimate_statistic(
-        lambda outputs: _sides(constraint, with_empty_averages(outputs, unseen) | run.settings)
-    )
+
+    def sides(values: Mapping[str, Any]) -> Value:
+        outputs = {name: values[name] for name in values if name not in run.settings}
+        return _sides(constraint, with_empty_averages(outputs, unseen) | run.settings)
+
+    statistic = statistic_at(sides, constraint.excess.expectations, run.settings)
+    value, slack = run.estimate_statistic(statistic)
     return value, slack, math.inf if partial else run.bias_bound(constraint.excess.names)
 
 

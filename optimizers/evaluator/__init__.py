@@ -4,13 +4,13 @@ It owns the budget, the random streams and the cache. A method asks for points a
 numbers, and gets *responses*: the objective (less is better) and each constraint's excess.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from desim.arrays import Array, BoolArray
+from desim.arrays import Array, BoolArray, Value
 from desim.cycles import Cycles
 from desim.diagnostics import Diagnostic, pairing
 from desim.errors import UnstableError
@@ -167,6 +167,7 @@ class Evaluator:
         self.rng = Streams(runner.seed, METHOD_STREAM)["method"]
         self.noisy = False
         self.notes: list[str] = []
+        self.models_means = False  # whether the method has allowed for `expected(...)`
         self.planned_test: tuple[int, float] | None = None  # the confirmation's runs and level
         self.local_model: LocalModel | None = None
         self._staffing: StaffingProblem | None = None
@@ -236,6 +237,16 @@ class Evaluator:
         runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
         return Batch(runs[:, 0], runs[:, 1:])
 
+    def term_means(self, x: Array, replications: Iterable[int]) -> dict[str, Value] | None:
+        """The means of the scorer's `terms` over calls already made; None if `x` is unstable."""
+        calls = self._calls_at.get((x + 0.0).tobytes(), {})
+        made = [calls[number] for number in replications if number in calls]
+        return self.scorer.term_means(self._problem.settings_at(x), made)
+
+    def responses_to(self, x: Array, means: Mapping[str, Value]) -> Array:
+        """What the responses at `x` would be, if the scorer's `terms` had these means."""
+        return self.scorer.responses(self._problem.settings_at(x), means)
+
     @property
     def has_coverage(self) -> bool:
         """Whether the model declares which intervals the variables staff."""
@@ -287,7 +298,11 @@ class Evaluator:
         """Every call made so far."""
         points = np.array([x for x, _ in self._requests]).reshape(-1, self.space.size)
         numbers = np.array([number for _, number in self._requests])
-        return Samples(points, numbers, *self._batch(range(self.calls)), self.excess_names)
+        runs = self._batch(range(self.calls)).responses
+        for calls in self._calls_at.values() if self._problem.expectations else ():
+            own = list(calls.values())  # one call alone says little of a function of means
+            runs[own] = self._pooled(points[own[0]], list(calls), runs[own])
+        return Samples(points, numbers, runs[:, 0], runs[:, 1:], self.excess_names)
 
     def diagnostics(self) -> list[Diagnostic]:
         """Of the outcomes so far. The runner has those of the calls themselves."""

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from desim.outputs import Outputs, RecordedOutputs, Settings, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.empty import with_empty_averages
 from desim.outputs.pooling import counts_in
-from desim.outputs.quantity import quantity
+from desim.outputs.quantity import pooled_mean, quantity
 from optimizers.problem import Problem
+from optimizers.problem.expressions import Expression, statistic_at
 
 _RECENT_CALLS = 1000
 
@@ -51,13 +53,13 @@ class Scorer:
         if isinstance(outcome, Cycles) and self._recent:
             outcome = outcome.only(problem.names)
         outputs = point_values(outcome)
-        responses = self._responses(job.settings, outputs)
+        responses = self.responses(job.settings, outputs)
         if len(responses) != 1 + len(self.excess_names) or not self._recent:
             self.excess_names = problem.excess_names(job.settings, outputs, steady=self._is_steady)
         self._shadowed = shadowed_outputs(problem.names, job.settings, outputs) | self._shadowed
         if np.isnan(responses[1:]).any():
             filled = with_empty_averages(point_values(whole), problem.names)
-            responses[1:] = self._responses(job.settings, filled)[1:]
+            responses[1:] = self.responses(job.settings, filled)[1:]
         if not np.isfinite(responses).all():
             is_nan = bool(np.isnan(responses).any())
             kind = "undefined (NaN)" if is_nan else "infinite"
@@ -70,7 +72,7 @@ class Scorer:
         self._recent.append({name: outputs[name] for name in problem.names & outputs.keys()})
         if self._is_steady and isinstance(outcome, Cycles):
             self._to_pool[-1] = outcome.only(problem.names).grouped(1)
-        elif counts := counts_in(outcome, problem.names):
+        elif (counts := counts_in(outcome, problem.names)) or problem.expectations:
             self._to_pool[-1] = RecordedOutputs(self._recent[-1], (), pooled=counts)
         self.pools |= self._to_pool[-1] is not None
         return responses
@@ -80,12 +82,46 @@ class Scorer:
 
         For cycles and pooled outputs, the mean of these is the response to the pooled means.
         """
-        parts = [part for call in calls if (part := self._to_pool[call]) is not None]
+        parts = self._parts(calls)
         if len(parts) < max(len(calls), 2):
             return unpooled
-        pseudo_values = quantity(lambda means: self._responses(settings, means), parts).centred
+        respond = partial(self.responses, settings)
+        statistic = statistic_at(respond, self._problem.expectations, settings)
+        pseudo_values = quantity(statistic, parts).centred
         varies = (unpooled != unpooled[0]).any(axis=0) & np.isfinite(pseudo_values).all(axis=0)
         return np.where(varies, pseudo_values, unpooled)
+
+    @cached_property
+    def terms(self) -> dict[str, Expression] | None:
+        """If the problem uses `expected`, all that its responses need the means of, by key.
+
+        It is None if they need more than means: an output is outside `expected`, and nonlinear.
+        """
+        problem = self._problem
+        outputs = problem.names - problem.variables.keys() - problem.settings.keys()
+        rest = [each.per_replication for each in problem.expressions]
+        is_of_means = self._is_steady or all(each.is_linear_in(outputs) for each in rest)
+        if not (problem.expectations and is_of_means):
+            return None
+        bare = {name for each in rest for name in each.names & outputs}
+        return {name: Expression(repr(name)) for name in sorted(bare)} | problem.expectations
+
+    def term_means(self, settings: Settings, calls: Sequence[int]) -> dict[str, Value] | None:
+        """Over these calls at one point; None unless most of them had a result."""
+        if 2 * len(parts := self._parts(calls)) <= len(calls):
+            return None
+        return {
+            key: pooled_mean(statistic_at(term, {}, settings), parts)
+            for key, term in (self.terms or {}).items()
+        }
+
+    def unpooled_outputs(self) -> set[str]:
+        """Those that the problem takes one replication at a time."""
+        named = set() if self._is_steady or not self._recent else set(self._recent[-1])
+        return named - {name for part in self._to_pool for name in counts_in(part)}
+
+    def _parts(self, calls: Sequence[int]) -> list[Cycles | RecordedOutputs]:
+        return [part for call in calls if (part := self._to_pool[call]) is not None]
 
     @property
     def saw_failure(self) -> bool:
@@ -114,7 +150,8 @@ class Scorer:
         count = sum(not isinstance(each, NotFinite | TimedOut) for each in self._failures)
         return [f"The model was unstable in {count:,} of the search's calls."] if count else []
 
-    def _responses(self, settings: Settings, outputs: Mapping[str, Value]) -> Array:
+    def responses(self, settings: Settings, outputs: Mapping[str, Value]) -> Array:
+        """The objective, and then each excess, for these outputs."""
         objective, excess = self._problem.score(settings, outputs, steady=bool(self._is_steady))
         return np.concatenate([[objective], excess])
 

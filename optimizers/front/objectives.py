@@ -51,10 +51,7 @@ class SeveralObjectives(Problem):
         self.has_start = bool(options.get("start"))
         options["minimize" if self.goals[0].sign > 0 else "maximize"] = self.goals[0].text
         super().__init__(model, variables, **options)
-        for goal in self.goals[1:]:
-            self.names |= goal.expression.names
-            if hasattr(model, "output_names"):
-                goal.expression.check_names([*self.variables, *self.settings, *model.output_names])
+        self._include([goal.expression for goal in self.goals[1:]])
 
     @property
     def goal(self) -> str:

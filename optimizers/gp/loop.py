@@ -6,10 +6,10 @@ front. No size here depends on the clock, since a seed must fix the result.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, ClassVar, Generic, TypeVar
+from functools import cache, wraps
+from typing import Any, ClassVar, Generic, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from optimizers.gp.surrogate import Prediction, Surrogate
 from optimizers.gp.variation import offspring, repair
 
 Incumbent = TypeVar("Incumbent")
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 FINAL_GENERATIONS = 15  # of candidates, when the answer is chosen
 INITIAL_SHARES = 0.1, 1 / 3  # of the points go to the initial design: as a rule, and at most
@@ -139,6 +141,15 @@ def free_variables(evaluator: Evaluator) -> int:
 def one_thread() -> AbstractContextManager[Any]:
     """Threads only slow matrices this small, and their number could change the last bits."""
     limited: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
+    return limited
+
+
+def on_one_thread(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    @wraps(function)
+    def limited(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with one_thread():
+            return function(*arguments, **keywords)
+
     return limited
 
 

@@ -175,6 +175,11 @@ class GaussianProcess:
         white = factor * self._white_noise(inputs, heights)
         return np.asarray(bias / runs + np.diag(white / runs + misfit))
 
+    def noise_variances(self, inputs: EncodedPoints, heights: Array) -> Array:
+        """Of one replication at each point, on a seed of its own."""
+        of_seed = np.exp(self._params.offset_variance) + np.exp(self._params.bias_variance)
+        return np.asarray(of_seed + self._white_noise(inputs, heights))
+
     def negative_log_marginal_likelihood(self) -> tuple[float, Array]:
         """Of the unwarped targets, so with the warp's Jacobian; and its gradient in theta."""
         from scipy.linalg.lapack import dpotri

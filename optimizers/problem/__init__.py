@@ -16,6 +16,7 @@ from desim.outputs import Model, Outputs, Settings, check_settings, checked_sett
 from optimizers.problem.declared import declared_constraints
 from optimizers.problem.expressions import (
     Constraint,
+    Expression,
     evaluate_scalar,
     parse_constraint,
     parse_objective,
@@ -32,6 +33,7 @@ class Problem:
         variables: A `Real`, `Integer` or `Choice` for each setting that may change.
         start: The starting point. It may leave out variables whose range is finite.
         minimize, maximize: The objective, an expression over variables and outputs. Give one.
+            It is averaged over replications. For a function of means, write `expected(wait)`.
         subject_to: Constraints, such as "wait <= 2". One that names an output must hold in
             expectation. One on the variables alone holds at every point that is simulated. So do
             the model's own `setting_constraints`, which are added to these.
@@ -67,11 +69,10 @@ class Problem:
         self.constraints = [c for text in self.subject_to for c in parse_constraint(text, labels)]
         self.constraints += declared_constraints(model, self.variables)
         inputs = self.variables.keys() | self.settings.keys()
-        expressions = [self.objective, *(each.excess for each in self.constraints)]
-        self.names = {name for expression in expressions for name in expression.names}
-        if hasattr(model, "output_names"):
-            for expression in expressions:
-                expression.check_names([*self.variables, *self.settings, *model.output_names])
+        self.expressions: list[Expression] = []
+        self.names: set[str] = set()
+        self.expectations: dict[str, Expression] = {}
+        self._include([self.objective, *(each.excess for each in self.constraints)])
 
         deterministic = [each for each in self.constraints if each.excess.names <= inputs]
         self.output_constraints = [each for each in self.constraints if each not in deterministic]
@@ -84,6 +85,14 @@ class Problem:
         self.start = self.layout.decode(self.space.start)
         if start:
             checked_settings(model, self.settings_at(self.space.start))
+
+    def _include(self, expressions: Sequence[Expression]) -> None:
+        for each in expressions:
+            if hasattr(self.model, "output_names"):
+                each.check_names([*self.variables, *self.settings, *self.model.output_names])
+            self.expressions.append(each)
+            self.names |= each.names
+            self.expectations |= each.expectations
 
     def __repr__(self) -> str:
         constraints = "".join(f"; {each.text}" for each in self.constraints)

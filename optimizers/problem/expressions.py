@@ -3,10 +3,16 @@
 The text is parsed with `ast` and turned into numpy calls by the whitelist below. It is never
 passed to `eval`, and all arithmetic is in floats, so it can neither reach anything else nor hang.
 A name that Python would not take stands in quotes, as in "2 * 'mean wait (min)'".
+
+An expression is computed for each replication, and then averaged. `expected(...)` averages first:
+"(expected(wait) - 10)**2" is least where the mean wait is 10, and "(wait - 10)**2" is that plus the
+variance. Whoever has pooled the replications supplies each such mean, under the call's text.
 """
 
 import ast
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +23,7 @@ from desim.errors import InputError, unknown_name
 from desim.labels import Axes, axes_of
 from desim.outputs import Settings
 from desim.outputs.declarations import unknown_output
+from desim.outputs.quantity import FunctionOfMeans
 
 _MAX_NAME_LENGTH = 200
 
@@ -46,17 +53,22 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Value], int, int]] = {
     "log": (np.log, 1, 1),
     "exp": (np.exp, 1, 1),
     "dot": (np.dot, 2, 2),
+    "expected": (np.asarray, 1, 1),
 }
 _CONSTANT, _LINEAR, _NONLINEAR = range(3)
 _QUOTING = "Put a name with spaces or signs in quotes, as in \"'wait (min)' <= 5\"."
 
 
 class Expression:
-    """Call it with a mapping of names to values. `labels` let `wait["till"]` stand for an index."""
+    """Call it with a mapping of names to values. `labels` let `wait["till"]` stand for an index.
+
+    expectations: the argument of each `expected(...)`, by the text of that call.
+    """
 
     def __init__(self, text: str, labels: Sequence[str] = (), tree: ast.expr | None = None) -> None:
         self.text, self._labels = text, labels
         self.names: set[str] = set()
+        self.expectations: dict[str, Expression] = {}
         self._tree = tree or _parse(text)
         self._compute = self._compile(self._tree)
 
@@ -86,6 +98,34 @@ class Expression:
     def is_linear_in(self, unknowns: Collection[str]) -> bool:
         return _degree(self._tree, unknowns) <= _LINEAR
 
+    @property
+    def per_replication(self) -> "Expression":
+        """What is left to compute for each replication, once each `expected(...)` is a constant."""
+        if not self.expectations:
+            return self
+        return Expression(self.text, self._labels, _WithoutMeans(1).visit(deepcopy(self._tree)))
+
+    def is_linear_in_means(self) -> bool:
+        """Whether its `expected(...)` could be left out, and its mean would be the same."""
+        return _degree(_WithoutMeans("?").visit(deepcopy(self._tree)), ["?"]) <= _LINEAR
+
+    def distances(self) -> Iterator["Expression"]:
+        """Each difference that is squared, or loses its sign, before replications are averaged."""
+        for node in ast.walk(self.per_replication._tree):
+            match node:
+                case ast.BinOp(inner, ast.Pow(), ast.Constant(2 | 4)):
+                    pass
+                case ast.Call(ast.Name("abs"), [inner]):
+                    pass
+                case ast.BinOp(inner, ast.Mult() | ast.MatMult(), other) | ast.Call(
+                    ast.Name("dot"), [inner, other]
+                ) if ast.dump(inner) == ast.dump(other):
+                    pass
+                case _:
+                    continue
+            if any(isinstance(each, ast.Sub) for each in ast.walk(inner)):
+                yield Expression(ast.unparse(inner), self._labels, inner)
+
     def _compile(self, node: ast.expr) -> Compute:
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e308:
@@ -103,6 +143,8 @@ class Expression:
             case ast.Subscript(base, index):
                 positions = self._positions(base, index)
                 return self._apply(lambda array: _pick(array, positions), [base])
+            case ast.Call(ast.Name("expected"), [argument], []):
+                return self._expectation(ast.unparse(node), argument)
             case ast.Call(ast.Name(name), arguments, []):
                 if name not in _FUNCTIONS:
                     raise self._error(f"{unknown_name('function', name, _FUNCTIONS)} {_QUOTING}")
@@ -116,6 +158,15 @@ class Expression:
             f'"{_short(ast.unparse(node))}" is not allowed. Use numbers, names, + - * / **, '
             f"indexes and {', '.join(_FUNCTIONS)}."
         )
+
+    def _expectation(self, key: str, argument: ast.expr) -> Compute:
+        inner = self.expectations[key] = Expression(self.text, self._labels, argument)
+        if inner.expectations:
+            raise self._error(
+                "expected() cannot hold another. A variance is expected(x**2) - expected(x)**2."
+            )
+        self.names |= inner.names
+        return lambda values: _look_up(key, values) if key in values else inner._compute(values)
 
     def _apply(self, function: Callable[..., Value], nodes: Sequence[ast.expr]) -> Compute:
         parts = list(map(self._compile, nodes))
@@ -155,6 +206,17 @@ class Expression:
 
     def _error(self, reason: object) -> InputError:
         return InputError(f'In "{_short(self.text)}": {reason}')
+
+
+class _WithoutMeans(ast.NodeTransformer):
+    """Puts a number or a name in place of each `expected(...)`."""
+
+    def __init__(self, substitute: int | str) -> None:
+        self._substitute = substitute
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        is_mean = isinstance(node.func, ast.Name) and node.func.id == "expected"
+        return ast.Constant(self._substitute) if is_mean else self.generic_visit(node)
 
 
 class Constraint:
@@ -246,7 +308,9 @@ def _degree(node: ast.expr, unknowns: Collection[str]) -> int:
             return _degree(a, unknowns) + _NONLINEAR * _degree(b, unknowns)
         case ast.BinOp(a, ast.Add() | ast.Sub(), b):
             return max(_degree(a, unknowns), _degree(b, unknowns))
-        case ast.UnaryOp(_, a) | ast.Subscript(a) | ast.Call(ast.Name("sum" | "mean"), [a]):
+        case ast.UnaryOp(_, a) | ast.Subscript(a):
+            return _degree(a, unknowns)
+        case ast.Call(ast.Name("sum" | "mean" | "expected"), [a]):
             return _degree(a, unknowns)
         case ast.List(items) | ast.Tuple(items):
             return max(_degree(item, unknowns) for item in items)
@@ -294,7 +358,8 @@ class Objective(Expression):
         except InputError as error:
             if not isinstance(text, str) or not 0 < len(text.strip()) <= _MAX_NAME_LENGTH:
                 raise
-            self.text, self._labels, self.names, self._parse_error = text, labels, set(), error
+            super().__init__(text, labels, ast.Constant(0))
+            self._parse_error = error
         self._parts, self._as_name = set(self.names), Expression(repr(text))
         self.names.add(text)
 
@@ -327,7 +392,18 @@ def parse_objective(
 
 
 def objective_at(objective: Expression, settings: Settings) -> Statistic:
-    return lambda outputs: evaluate_scalar(objective, {**outputs, **settings})
+    return statistic_at(partial(evaluate_scalar, objective), objective.expectations, settings)
+
+
+def statistic_at(
+    function: Compute, expectations: Mapping[str, Compute], settings: Settings
+) -> Statistic:
+    """A `function` of outputs and settings, as one of the outputs alone."""
+
+    def bound(compute: Compute) -> Statistic:
+        return lambda outputs: compute({**outputs, **settings})
+
+    return FunctionOfMeans(bound(function), {k: bound(each) for k, each in expectations.items()})
 
 
 def evaluate_scalar(objective: Expression, values: Mapping[str, Any]) -> float:

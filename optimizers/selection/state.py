@@ -16,9 +16,10 @@ from desim.execution.runner import Runner
 from desim.outputs import Outputs, Settings, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.pooling import PooledCounts, counts_in
-from desim.outputs.quantity import quantity
+from desim.outputs.quantity import expectations_of, quantity
 from desim.run import Run, pairing_diagnostics
 from optimizers.evaluator import SEARCH
+from optimizers.problem.distances import noisy_distances
 from optimizers.problem.expressions import Expression, objective_at
 
 
@@ -93,6 +94,8 @@ class SelectionState:
                 place = Diagnostic.at if i == best else Diagnostic.aside
                 found += [place(each, str(name)) for each in self.run_of(i).diagnostics]
             found += candidate.shadowed.values()
+        if self._candidates[best].outcomes:
+            found += noisy_distances([self._objective], self.run_of(best).unpooled_noise())
         if self.common:
             means = self.means()
             best_two = [i for i in means.argsort()[:2].tolist() if np.isfinite(means[i])]
@@ -175,7 +178,7 @@ class _CandidateRuns:
     """One candidate's outcomes. `failure` is why it was eliminated, if it was."""
 
     def __init__(self, objective: Expression, settings: Settings) -> None:
-        self._names = objective.names
+        self._objective, self._names = objective, objective.names
         self._statistic = objective_at(objective, settings)
         self.outcomes: list[Outputs | Cycles] = []
         self.shadowed: dict[str, Diagnostic] = {}
@@ -201,8 +204,8 @@ class _CandidateRuns:
 
     def _increment(self, outcome: Outputs | Cycles) -> float:
         is_first = len(self.outcomes) == 1
-        if not isinstance(outcome, Cycles) and counts_in(outcome, self._names):
-            return self._count_increment(outcome)
+        if not isinstance(outcome, Cycles) and (counts := self._counts_of(outcome)):
+            return self._count_increment(outcome, counts)
         if not (isinstance(outcome, Cycles) and (is_first or self._pooled is not None)):
             return float(quantity(self._statistic, [point_values(outcome)]).mean)
         parts = [outcome.only(self._names), *([] if self._pooled is None else [self._pooled])]
@@ -210,10 +213,20 @@ class _CandidateRuns:
         estimate = float(quantity(self._statistic, [self._pooled]).mean)
         return len(self.outcomes) * estimate - self._sum
 
-    def _count_increment(self, outcome: Outputs) -> float:
+    def _counts_of(self, outcome: Outputs) -> dict[str, PooledCounts]:
+        """Those behind its pooled outputs, and its part in each `expected(...)` of any others."""
+        counts, means = dict(counts_in(outcome, self._names)), expectations_of(self._statistic)
+        unpooled = outcome.keys() - counts.keys()
+        return counts | {
+            key: PooledCounts(means[key](outcome), 1.0)
+            for key, inner in self._objective.expectations.items()
+            if inner.names & unpooled
+        }
+
+    def _count_increment(self, outcome: Outputs, own: Mapping[str, PooledCounts]) -> float:
         """This replication's value, plus the change that its counts make in each earlier one's."""
         before = outcome | {name: counts.value for name, counts in self._counts.items()}
-        for name, counts in counts_in(outcome, self._names).items():
+        for name, counts in own.items():
             self._counts[name] = self._counts[name] + counts if name in self._counts else counts
         after = outcome | {name: counts.value for name, counts in self._counts.items()}
         value = float(self._statistic(after))

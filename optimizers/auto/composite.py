@@ -1,0 +1,117 @@
+"""Search for a known function of unknown means, such as "(expected(wait) - 10)**2".
+
+One replication says nothing unbiased about such an objective, but it does about each mean. So the
+means are emulated, and the objective and the constraints are computed from the emulator (Astudillo
+and Frazier, 2019, "Bayesian Optimization of Composite Functions"). Each wave is chosen by Thompson
+sampling: draw the means from their posterior, and simulate the point that would then be best.
+"""
+
+import numpy as np
+
+from desim.arrays import Array
+from optimizers.evaluator import BUDGET_SPENT, Evaluator
+from optimizers.geometry.points import uniform_points, unique_rows
+from optimizers.gp.emulator import Emulator, WavePlan
+from optimizers.gp.loop import free_variables, is_small_enough, on_one_thread
+from optimizers.gp.process import cholesky
+from optimizers.gp.variation import offspring
+from optimizers.method import Search
+from optimizers.problem.distances import CALLS_PER_VARIABLE
+
+_CANDIDATES, _ELITE = 60, 12  # in each generation of the search for candidates
+_GENERATIONS, _FINAL_GENERATIONS = 3, 15
+_EXPLORATION = 3.0  # the draws' sd, in posterior sds. Slopes are learned from points set apart.
+_MARGIN = 3.0  # standard errors of the confirmation's test
+_WIDENING = 1.5  # of the emulator's box, within which candidates lie
+
+
+def suits_composite_search(evaluator: Evaluator) -> bool:
+    return bool(
+        evaluator.noisy
+        and evaluator.scorer.terms
+        and is_small_enough(evaluator)
+        and np.isfinite(evaluator.space.box).all()
+        and evaluator.remaining >= CALLS_PER_VARIABLE * free_variables(evaluator) / 2
+    )
+
+
+def composite_search(evaluator: Evaluator, x: Array) -> Search:
+    evaluator.models_means = True
+    plan = WavePlan.within(evaluator.remaining, free_variables(evaluator), noisy=True)
+    search = _CompositeSearch(evaluator)
+    search.emulator.explore(x, plan)
+    calls = 0
+    while evaluator.remaining >= plan.runs and evaluator.calls > calls:
+        calls, candidates = evaluator.calls, search.ranked_candidates(x, _GENERATIONS)
+        yield (x := candidates[0])
+        search.emulator.add_wave(search.thompson_sample(candidates, plan.points), plan.runs)
+    yield search.ranked_candidates(x, _FINAL_GENERATIONS)[0]
+    return BUDGET_SPENT
+
+
+class _CompositeSearch:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._rng = evaluator, evaluator.rng
+        self.emulator = Emulator(evaluator, points_per_seed=1)
+        self._margins: list[Array] = []
+
+    @on_one_thread
+    def ranked_candidates(self, x: Array, generations: int) -> Array:
+        """Points from an evolutionary search of the emulator's means, the best first."""
+        emulator, region = self.emulator, self.emulator.region(_WIDENING)
+        points = np.array([x])
+        self._margins = self._safety_margins(points)
+        responses = self._responses(points, emulator.means(points))
+        new = uniform_points(region, self._rng, _CANDIDATES)
+        for _ in range(generations):
+            if len(new) and len(new := new[emulator.is_stable(new)]):
+                points = np.vstack([points, new])
+                responses = np.vstack([responses, self._responses(new, emulator.means(new))])
+            distinct = unique_rows(points)
+            order = distinct[_ranking(responses[distinct])]
+            points, responses, elite = points[order], responses[order], points[order[:_ELITE]]
+            new = offspring(region, elite, elite, emulator.box.half_width, _CANDIDATES, self._rng)
+        return points
+
+    @on_one_thread
+    def thompson_sample(self, candidates: Array, count: int) -> Array:
+        means = self.emulator.means(candidates)
+        factors = np.array([_factor(each) for each in self.emulator.covariances(candidates)])
+        errors = factors @ self._rng.standard_normal((*factors.shape[:2], count))
+        draws = means + _EXPLORATION * errors.transpose(2, 1, 0)
+        self._margins = []  # a speed trick: the draws range further than they do
+        return candidates[[_ranking(self._responses(candidates, each))[0] for each in draws]]
+
+    def _safety_margins(self, incumbent: Array) -> list[Array]:
+        """Shifts of each term, either way, under which a point must still be feasible to pass."""
+        emulator, test = self.emulator, self._evaluator.planned_test
+        if not (test and self._evaluator.constrained):
+            return []
+        variances = emulator.variances(incumbent)[0] + emulator.noise(incumbent)[0] / test[0]
+        shift = _MARGIN * np.sqrt(variances)
+        entries = np.arange(len(shift))
+        shifts = [shift * np.isin(entries, own) for own in emulator.positions.values()]
+        return [*shifts, *(-each for each in shifts)]
+
+    def _responses(self, points: Array, means: Array) -> Array:
+        """The objective at these means, and each excess at its worst within the margins."""
+        respond, by_key = self._evaluator.responses_to, self.emulator.by_key
+        found = np.array(
+            [
+                [respond(x, by_key(own + shift)) for shift in (0, *self._margins)]
+                for x, own in zip(points, means, strict=True)
+            ]
+        )
+        return np.column_stack([found[:, 0, 0], found[:, :, 1:].max(axis=1)])
+
+
+def _factor(covariance: Array) -> Array:
+    scale = np.abs(covariance.diagonal()).max() or 1.0
+    return np.asarray(np.sqrt(scale) * cholesky(covariance / scale))
+
+
+def _ranking(responses: Array) -> Array:
+    """Feasible points by their objective, and then the others by their violations."""
+    responses = np.where(np.isnan(responses), np.inf, responses)
+    violations = responses[:, 1:].clip(0, 1e100)
+    return np.lexsort([responses[:, 0], (violations / (violations.mean(axis=0) + 1e-300)).sum(1)])

@@ -1,0 +1,81 @@
+"""The waves of a calibration: each simulates settings that could still match the figures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.random import Generator
+
+from desim.arrays import Array
+from optimizers.calibration.figures import CalibrationProblem
+from optimizers.calibration.least_squares import LeastSquares, Solutions
+from optimizers.gp.emulator import Emulator, WavePlan
+from optimizers.gp.loop import on_one_thread
+
+_PARTICLES_PER_POINT = 2
+_SPREAD = 2.5  # of a wave, in standard errors of the fit. Slopes are learned from points set apart.
+_RULED_OUT = 0.01  # the chance of dropping a particle that fits as well as the best
+_INTEGER_JITTER = 0.8
+
+
+def search(
+    emulator: Emulator, problem: CalibrationProblem, plan: WavePlan, start: Array, rng: Generator
+) -> Iterator[Array]:
+    """Yield the best fit after each wave."""
+    emulator.explore(start, plan)
+    focus = emulator.points
+    for wave in range(plan.waves):
+        focus, best = _particles_and_best(emulator, problem, plan, focus, rng)
+        yield problem.space.project(best, start)
+        if wave < plan.waves - 1:
+            points = focus[np.resize(rng.permutation(len(focus)), plan.points)]
+            emulator.add_wave(_with_neighbours(points, problem, rng), plan.runs)
+
+
+@on_one_thread
+def _particles_and_best(
+    emulator: Emulator, problem: CalibrationProblem, plan: WavePlan, focus: Array, rng: Generator
+) -> tuple[Array, Array]:
+    """The emulator's errors are taken to be those around the `focus`, the last wave's particles."""
+    variances = tolerances(problem) ** 2 + _typical(emulator.variances(focus), problem)
+    spread = _SPREAD**2 * variances + _typical(emulator.noise(focus), problem) / plan.runs
+    wide = LeastSquares(emulator, problem.seen, problem.values, np.diag(spread))
+    particles = wide.particles(_PARTICLES_PER_POINT * plan.points, rng)
+    kept = plausible(particles, emulator, problem, spread)
+    focus = kept if len(kept) else emulator.points
+    narrow = LeastSquares(emulator, problem.seen, problem.values, np.diag(variances))
+    best = narrow.polished(focus[: plan.points])
+    return focus, best.points[best.chi_squares.argmin()]
+
+
+def tolerances(problem: CalibrationProblem) -> Array:
+    """The figures' standard errors. One that is given as exact is matched to six digits."""
+    sizes = np.where(problem.values == 0, 1, np.abs(problem.values))
+    return np.where(problem.errors > 0, problem.errors, 1e-6 * sizes)
+
+
+def plausible(
+    particles: Solutions, emulator: Emulator, problem: CalibrationProblem, variances: Array
+) -> Array:
+    """Those that are not stuck in a poor local minimum, allowing for the emulator's error there."""
+    from scipy.special import chdtri
+
+    points, chi_squares = (each[np.isfinite(particles.chi_squares)] for each in particles)
+    if not len(points):
+        return points
+    local = emulator.variances(points)[:, problem.seen]
+    discounted = chi_squares / np.maximum((local / variances).mean(axis=1), 1)
+    least, entries = np.quantile(chi_squares, 0.1), len(variances)
+    allowed = chdtri(entries, _RULED_OUT) * max(1, np.sqrt(least / entries))
+    return np.asarray(points[discounted <= least + allowed])
+
+
+def _typical(variances: Array, problem: CalibrationProblem) -> Array:
+    return np.asarray(np.median(variances[:, problem.seen], axis=0))
+
+
+def _with_neighbours(points: Array, problem: CalibrationProblem, rng: Generator) -> Array:
+    """Move some integers by one, so that the emulator can tell a value from the next."""
+    space = problem.space
+    jitter = rng.uniform(-_INTEGER_JITTER, _INTEGER_JITTER, points.shape).round()
+    moved = (points + jitter * (space.is_integer & ~space.is_categorical)).clip(*space.box)
+    return np.array([y if space.contains(y) else x for x, y in zip(points, moved, strict=True)])

@@ -1,0 +1,239 @@
+"""An emulator: a Gaussian process for each of several mean outputs, refined in waves.
+
+As in history matching (Vernon, Goldstein and Bower, 2010), each wave simulates the points that are
+still of interest, and the next fit keeps only the data around them. A model that is far from smooth
+over its whole range is thus emulated well where it matters. What is emulated is the scorer's
+`terms`, flattened into one vector.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.arrays import Array, BoolArray, IntArray, Value, positions_of
+from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.geometry.points import uniform_points, unique_rows
+from optimizers.geometry.space import Space
+from optimizers.gp.basis import Basis, InputBox
+from optimizers.gp.loop import on_one_thread
+from optimizers.gp.process import GaussianProcess, Hyperprior, TrainingData, squared_distances
+
+MIN_WAVES = 3
+_WAVES, _WAVES_IF_NOISELESS = 6, 10
+_MAX_WAVE, _MAX_ROWS = 48, 200  # points in one wave, and in one fit
+_REACH = 2.5  # a fit keeps the rows within so many half-widths of its wave
+_FIRST_STEPS, _LATER_STEPS = 40, 15  # of the hyperparameters' optimizer
+_NEARER_TO_UNSTABLE = 0.6  # a point is ruled out below this ratio of distances
+
+
+def smallest_wave(variables: int) -> int:
+    return min(2 * variables + 4, _MAX_WAVE)
+
+
+class WavePlan(NamedTuple):
+    """So many `waves`, each of `points` with `runs` replications. The first counts as two."""
+
+    waves: int
+    points: int
+    runs: int
+
+    @classmethod
+    def within(cls, calls: int, variables: int, *, noisy: bool) -> "WavePlan":
+        most, least = min(4 * variables + 8, _MAX_WAVE), smallest_wave(variables)
+        waves = _WAVES if noisy else _WAVES_IF_NOISELESS
+        waves = int(np.clip(calls // least, MIN_WAVES, waves + 1))
+        runs = max(-(-calls // (waves * most)), 1) if noisy else 1
+        if calls // (waves * runs) < least:
+            runs = max(runs - 1, 1)
+        return cls(waves - 1, int(np.clip(calls // (waves * runs), 1, most)), runs)
+
+
+class _Row(NamedTuple):
+    x: Array
+    means: Array
+    seeds: range
+
+
+class _Fit(NamedTuple):
+    """One mean's process. Its values are `origin + scale * warped`, where both agree below 0."""
+
+    gp: GaussianProcess
+    theta: Array
+    origin: float
+    scale: float
+
+
+class Emulator:
+    """Call `explore`, and then `add_wave` for each wave. `box` holds the data of the latest fit.
+
+    points_per_seed: common random numbers sharpen the slopes, but a mean's level needs many seeds.
+    """
+
+    box: InputBox
+
+    def __init__(self, evaluator: Evaluator, points_per_seed: int) -> None:
+        self._points_per_seed = points_per_seed
+        self._evaluator, self.space = evaluator, evaluator.space
+        self._prior = Hyperprior(Basis(self.space))
+        self._rows: list[_Row] = []
+        self._unstable: list[Array] = []
+        self._fits: list[_Fit] = []
+        self.positions: dict[str, IntArray] = {}  # of each term's entries, in its own shape
+
+    def explore(self, start: Array, plan: WavePlan) -> None:
+        """The first wave, over the whole space. Unstable points are replaced, for a call each."""
+        evaluator = self._evaluator
+        end = evaluator.calls + 3 * plan.points * plan.runs
+        self._simulate(np.array([start]), plan.runs)
+        while (wanted := 2 * plan.points - len(self._rows)) > 0 and evaluator.calls < end:
+            points = _spread_out(self.space, evaluator.rng, wanted)
+            stable = points[self.is_stable(points)] if len(self._rows) > 1 else points
+            before = evaluator.calls
+            self._simulate(stable if len(stable) else points, plan.runs)
+            if evaluator.calls == before:
+                break
+        if not self._rows:
+            raise BudgetExhausted("No stable point was found.")
+        self._fit(self._rows)
+
+    def add_wave(self, points: Array, runs: int) -> None:
+        """Simulate as many of the points as the budget allows, and fit again around them."""
+        before = len(self._rows)
+        self._simulate(points, runs)
+        if wave := self._rows[before:]:
+            self._fit(wave)
+
+    @property
+    def points(self) -> Array:
+        """Those of the latest wave that were stable."""
+        return np.array([each.x for each in self._wave])
+
+    def means(self, points: Array) -> Array:
+        """As [point, entry]."""
+        inputs = self._prior.basis.encode(points, self.box)
+        return np.column_stack(
+            [each.origin + each.scale * each.gp.unwarp(each.gp.mean(inputs)) for each in self._fits]
+        )
+
+    def variances(self, points: Array) -> Array:
+        """Of the errors of `means`."""
+        inputs = self._prior.basis.encode(points, self.box)
+        return np.column_stack(
+            [(each.scale * each.gp.mean_and_sd(inputs)[1]) ** 2 for each in self._fits]
+        )
+
+    def covariances(self, points: Array) -> Array:
+        """Of those errors between the points, as [entry, point, point]."""
+        inputs = self._prior.basis.encode(points, self.box)
+        return np.array([f.scale**2 * f.gp.mean_and_covariance(inputs)[1] for f in self._fits])
+
+    def noise(self, points: Array) -> Array:
+        """The variance of one replication, as [point, entry]."""
+        inputs, scales = self._prior.basis.encode(points, self.box), [f.scale for f in self._fits]
+        heights = ((self.means(points) - self._lowest) / scales).clip(min=0)
+        pairs = zip(self._fits, heights.T, strict=True)
+        return np.column_stack([f.scale**2 * f.gp.noise_variances(inputs, own) for f, own in pairs])
+
+    def is_stable(self, points: Array) -> BoolArray:
+        """False for a point that is clearly nearer to an unstable one than to any other."""
+        if not (self._unstable and self._rows):
+            return np.ones(len(points), bool)
+        unit = self.box.half_width if self._fits else self.space.scale
+        to_unstable, to_stable = (
+            squared_distances(points / unit, np.array(others) / unit).min(axis=1)
+            for others in (self._unstable, [each.x for each in self._rows])
+        )
+        return np.asarray(to_unstable >= _NEARER_TO_UNSTABLE**2 * to_stable)
+
+    def region(self, widening: float) -> Space:
+        """The part of the space within so many half-widths of the box's centre."""
+        reach = np.where(self.space.is_categorical, np.inf, widening * self.box.half_width)
+        return self.space.within(self.box.centre - reach, self.box.centre + reach)
+
+    def by_key(self, vector: Array) -> dict[str, Value]:
+        """A vector of entries, as the terms that it was flattened from."""
+        return {key: vector[positions] for key, positions in self.positions.items()}
+
+    def _simulate(self, points: Array, runs: int) -> None:
+        """One call at each point comes first, so that an unstable point costs no more."""
+        evaluator = self._evaluator
+        points = points if evaluator.noisy else points[unique_rows(points)]
+        points = points[: evaluator.remaining // runs]
+        blocks = [evaluator.fresh(runs) for _ in points[:: self._points_per_seed]]
+        seeds = [blocks[i // self._points_per_seed] for i in range(len(points))]
+        is_stable = evaluator.evaluate_each(points, [each[0] for each in seeds]).stable
+        later = [n for own, ok in zip(seeds, is_stable, strict=True) if ok for n in own[1:]]
+        evaluator.evaluate_each(points[is_stable].repeat(runs - 1, axis=0), later)
+        for i in unique_rows(np.column_stack([points, [each[0] for each in seeds]])):
+            if (means := evaluator.term_means(points[i], seeds[i])) is None:
+                self._unstable.append(points[i])
+                continue
+            self.positions = self.positions or positions_of(means)
+            flat = np.concatenate([np.ravel(each) for each in means.values()])
+            self._rows.append(_Row(points[i], flat, seeds[i]))
+
+    @on_one_thread
+    def _fit(self, wave: list[_Row]) -> None:
+        self._wave = list(wave)
+        rows = self._rows_near(self.points)
+        points, values = np.array([r.x for r in rows]), np.array([r.means for r in rows])
+        # Weighting a row by its own value would bias the fit, so noise grows with the last fit's.
+        levels = (self.means(points) if self._fits else values).clip(*_finite_range(values))
+        self.box = self._box_around(points)
+        counts = np.array([len(each.seeds) for each in rows], float)
+        first = np.array([each.seeds[0] for each in rows])
+        is_shared = first[:, np.newaxis] == first if self._evaluator.common else np.eye(len(rows))
+        inputs, overlap = self._prior.basis.encode(points, self.box), is_shared / counts
+        typical = np.array([each.means for each in wave])
+        self._lowest, earlier = np.nan_to_num(levels).min(axis=0), self._fits
+        self._fits = []
+        for j, column in enumerate(values.T):
+            origin, scale = _origin_and_scale(column, typical[:, j])
+            heights = np.nan_to_num((levels[:, j] - self._lowest[j]) / scale).clip(min=0)
+            targets, unseen = np.nan_to_num((column - origin) / scale), np.isnan(column)
+            data = TrainingData(inputs, targets, heights, overlap, counts, 0.0, 1e4 * unseen)
+            theta, steps = self._prior.mean, _FIRST_STEPS
+            if earlier:
+                change = 2 * np.log(earlier[j].scale / scale) * self._prior.is_variance
+                theta, steps = earlier[j].theta + change, _LATER_STEPS
+            theta = self._prior.maximize_posterior(data, theta, steps)
+            self._fits.append(_Fit(GaussianProcess(self._prior, theta, data), theta, origin, scale))
+
+    def _box_around(self, points: Array) -> InputBox:
+        low, high = points.min(axis=0), points.max(axis=0)
+        least = np.where(self.space.is_integer, 1, 1e-9 * self.space.scale)
+        return InputBox((low + high) / 2, np.maximum((high - low) / 2, least))
+
+    def _rows_near(self, wave: Array) -> list[_Row]:
+        """Those within reach of the wave, and at least as many others as it has itself."""
+        box = self._box_around(wave)
+        offsets = (np.array([each.x for each in self._rows]) - box.centre) / box.half_width
+        distances = np.abs(offsets * ~self.space.is_categorical).max(axis=1)
+        count = np.clip((distances <= _REACH).sum(), 2 * len(wave), _MAX_ROWS)
+        nearest = np.lexsort([-np.arange(len(distances)), distances.clip(min=1)])[:count]
+        return [self._rows[i] for i in nearest]
+
+
+def _spread_out(space: Space, rng: np.random.Generator, count: int) -> Array:
+    """A maximin design: each point is the candidate furthest from those before it."""
+    candidates = uniform_points(space, rng, 4 * count)
+    scaled = candidates / space.scale
+    chosen, nearest = [0], np.full(len(candidates), np.inf)
+    while len(chosen) < min(count, len(candidates)):
+        nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
+        chosen.append(int(nearest.argmax()) if nearest.any() else len(chosen))
+    return candidates[chosen] if len(candidates) else candidates
+
+
+def _finite_range(values: Array) -> tuple[Array, Array]:
+    return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+
+
+def _origin_and_scale(values: Array, typical: Array) -> tuple[float, float]:
+    """Values above Tukey's fence for the `typical` ones, as near an overload, are to be warped."""
+    values, typical = values[np.isfinite(values)], typical[np.isfinite(typical)]
+    if not (len(values) and len(typical)):
+        return 0.0, 1.0
+    lower, upper = np.quantile(typical, [0.25, 0.75])
+    spread = np.ptp(np.quantile(values, [0.25, 0.75])) or np.ptp(values)
+    return upper + 1.5 * (upper - lower), spread or 1e-12 * abs(upper) or 1e-100
