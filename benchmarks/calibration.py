@@ -121,7 +121,9 @@ PRODUCT = Case(
 
 def observe(case: Case, trial: int) -> dict[str, tuple[Any, Any]]:
     seeds = [10**6 + 10 * trial + i * (trial % 2) for i in range(len(case.figures))]
-    runs = {s: desim.replicate(case.model, case.planted, n=case.records, seed=s) for s in set(seeds)}
+    runs = {
+        s: desim.replicate(case.model, case.planted, n=case.records, seed=s) for s in set(seeds)
+    }
     found = {name: runs[seed][name] for name, seed in zip(case.figures, seeds, strict=True)}
     return {name: (each.mean, each.se) for name, each in found.items()}
 

@@ -1,7 +1,6 @@
 """Sobol indices against exact ones and beside SALib's, and screening of many inputs."""
 
 import os
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +52,6 @@ CASES = {
 }
 
 
-@cache
 def exact_indices(name: str) -> np.ndarray:
     """The first-order ones, and then the totals."""
     if name.startswith("Ishigami"):

@@ -6,6 +6,7 @@ over its whole range is thus emulated well where it matters. What is emulated is
 `terms`, flattened into one vector.
 """
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,15 @@ from desim.arrays import Array, BoolArray, IntArray, Value, positions_of
 from optimizers.evaluator import BudgetExhausted, Evaluator
 from optimizers.geometry.points import uniform_points, unique_rows
 from optimizers.geometry.space import Space
-from optimizers.gp.basis import Basis, InputBox
+from optimizers.gp.basis import Basis, EncodedPoints, InputBox
 from optimizers.gp.loop import on_one_thread
-from optimizers.gp.process import GaussianProcess, Hyperprior, TrainingData, squared_distances
+from optimizers.gp.mean_model import MeanModel
+from optimizers.gp.process import Hyperprior, TrainingData, squared_distances
 
 MIN_WAVES = 3
 _WAVES, _WAVES_IF_NOISELESS = 6, 10
 _MAX_WAVE, _MAX_ROWS = 48, 200  # points in one wave, and in one fit
 _REACH = 2.5  # a fit keeps the rows within so many half-widths of its wave
-_FIRST_STEPS, _LATER_STEPS = 40, 15  # of the hyperparameters' optimizer
 _NEARER_TO_UNSTABLE = 0.6  # a point is ruled out below this ratio of distances
 
 
@@ -54,15 +55,6 @@ class _Row(NamedTuple):
     seeds: range
 
 
-class _Fit(NamedTuple):
-    """One mean's process. Its values are `origin + scale * warped`, where both agree below 0."""
-
-    gp: GaussianProcess
-    theta: Array
-    origin: float
-    scale: float
-
-
 class Emulator:
     """Call `explore`, and then `add_wave` for each wave. `box` holds the data of the latest fit.
 
@@ -77,7 +69,8 @@ class Emulator:
         self._prior = Hyperprior(Basis(self.space))
         self._rows: list[_Row] = []
         self._unstable: list[Array] = []
-        self._fits: list[_Fit] = []
+        self._fits: list[MeanModel] = []
+        self._is_positive = (self.space.box[0] > 0) & ~self.space.is_categorical
         self.positions: dict[str, IntArray] = {}  # of each term's entries, in its own shape
 
     def explore(self, start: Array, plan: WavePlan) -> None:
@@ -110,29 +103,23 @@ class Emulator:
 
     def means(self, points: Array) -> Array:
         """As [point, entry]."""
-        inputs = self._prior.basis.encode(points, self.box)
-        return np.column_stack(
-            [each.origin + each.scale * each.gp.unwarp(each.gp.mean(inputs)) for each in self._fits]
-        )
+        inputs = self._encode(points)
+        return np.column_stack([each.mean(inputs) for each in self._fits])
 
     def variances(self, points: Array) -> Array:
         """Of the errors of `means`."""
-        inputs = self._prior.basis.encode(points, self.box)
-        return np.column_stack(
-            [(each.scale * each.gp.mean_and_sd(inputs)[1]) ** 2 for each in self._fits]
-        )
+        inputs = self._encode(points)
+        return np.column_stack([each.variance(inputs) for each in self._fits])
 
     def covariances(self, points: Array) -> Array:
         """Of those errors between the points, as [entry, point, point]."""
-        inputs = self._prior.basis.encode(points, self.box)
-        return np.array([f.scale**2 * f.gp.mean_and_covariance(inputs)[1] for f in self._fits])
+        inputs = self._encode(points)
+        return np.array([each.covariance(inputs) for each in self._fits])
 
     def noise(self, points: Array) -> Array:
         """The variance of one replication, as [point, entry]."""
-        inputs, scales = self._prior.basis.encode(points, self.box), [f.scale for f in self._fits]
-        heights = ((self.means(points) - self._lowest) / scales).clip(min=0)
-        pairs = zip(self._fits, heights.T, strict=True)
-        return np.column_stack([f.scale**2 * f.gp.noise_variances(inputs, own) for f, own in pairs])
+        inputs = self._encode(points)
+        return np.column_stack([each.noise(inputs) for each in self._fits])
 
     def is_stable(self, points: Array) -> BoolArray:
         """False for a point that is clearly nearer to an unstable one than to any other."""
@@ -178,26 +165,31 @@ class Emulator:
         rows = self._rows_near(self.points)
         points, values = np.array([r.x for r in rows]), np.array([r.means for r in rows])
         # Weighting a row by its own value would bias the fit, so noise grows with the last fit's.
-        levels = (self.means(points) if self._fits else values).clip(*_finite_range(values))
-        self.box = self._box_around(points)
+        levels = self.means(points) if self._fits else values
+        self.box = box = self._box_around(points)
+        ends = np.array([box.centre - box.half_width, box.centre + box.half_width])
+        low, high = self._coordinates(
+            ends.clip(min=np.where(self._is_positive, self.space.box[0], -np.inf))
+        )
+        self._input_box = InputBox((low + high) / 2, (high - low) / 2)
         counts = np.array([len(each.seeds) for each in rows], float)
         first = np.array([each.seeds[0] for each in rows])
         is_shared = first[:, np.newaxis] == first if self._evaluator.common else np.eye(len(rows))
-        inputs, overlap = self._prior.basis.encode(points, self.box), is_shared / counts
-        typical = np.array([each.means for each in wave])
-        self._lowest, earlier = np.nan_to_num(levels).min(axis=0), self._fits
-        self._fits = []
-        for j, column in enumerate(values.T):
-            origin, scale = _origin_and_scale(column, typical[:, j])
-            heights = np.nan_to_num((levels[:, j] - self._lowest[j]) / scale).clip(min=0)
-            targets, unseen = np.nan_to_num((column - origin) / scale), np.isnan(column)
-            data = TrainingData(inputs, targets, heights, overlap, counts, 0.0, 1e4 * unseen)
-            theta, steps = self._prior.mean, _FIRST_STEPS
-            if earlier:
-                change = 2 * np.log(earlier[j].scale / scale) * self._prior.is_variance
-                theta, steps = earlier[j].theta + change, _LATER_STEPS
-            theta = self._prior.maximize_posterior(data, theta, steps)
-            self._fits.append(_Fit(GaussianProcess(self._prior, theta, data), theta, origin, scale))
+        blank = TrainingData(
+            self._encode(points), 0 * counts, 0 * counts, is_shared / counts, counts
+        )
+        columns = zip(values.T, levels.T, np.array([each.means for each in wave]).T, strict=True)
+        self._fits = [
+            MeanModel(self._prior, blank, *column, earlier)
+            for column, earlier in zip_longest(columns, self._fits)
+        ]
+
+    def _coordinates(self, points: Array) -> Array:
+        """A positive variable is taken by its logarithm, since loads are products and ratios."""
+        return np.where(self._is_positive, np.log(np.abs(points) + 1e-300), points)
+
+    def _encode(self, points: Array) -> EncodedPoints:
+        return self._prior.basis.encode(self._coordinates(points), self._input_box)
 
     def _box_around(self, points: Array) -> InputBox:
         low, high = points.min(axis=0), points.max(axis=0)
@@ -223,17 +215,3 @@ def _spread_out(space: Space, rng: np.random.Generator, count: int) -> Array:
         nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(int(nearest.argmax()) if nearest.any() else len(chosen))
     return candidates[chosen] if len(candidates) else candidates
-
-
-def _finite_range(values: Array) -> tuple[Array, Array]:
-    return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-
-
-def _origin_and_scale(values: Array, typical: Array) -> tuple[float, float]:
-    """Values above Tukey's fence for the `typical` ones, as near an overload, are to be warped."""
-    values, typical = values[np.isfinite(values)], typical[np.isfinite(typical)]
-    if not (len(values) and len(typical)):
-        return 0.0, 1.0
-    lower, upper = np.quantile(typical, [0.25, 0.75])
-    spread = np.ptp(np.quantile(values, [0.25, 0.75])) or np.ptp(values)
-    return upper + 1.5 * (upper - lower), spread or 1e-12 * abs(upper) or 1e-100
