@@ -23,6 +23,7 @@ StudyName = Annotated[
 Replications = Annotated[
     int | None, Option(min=1, help="Run this many and not the study's number.")
 ]
+Budget = Annotated[int | None, Option(min=1, help="Model calls, confirmation included.")]
 DataFile = Annotated[Path, Argument(help="A CSV, TSV or spreadsheet file.")]
 
 
@@ -34,7 +35,7 @@ class OutputFlags:
 
 
 @dataclass(frozen=True)
-class RunFlags(OutputFlags):
+class CallFlags(OutputFlags):
     seed: Annotated[int | None, Option(min=0, help="Use this seed and not the study's.")]
     workers: Annotated[
         str | None,
@@ -46,6 +47,10 @@ class RunFlags(OutputFlags):
     model_version: Annotated[
         str | None, Option(help="For a journal: change this text whenever the model changes.")
     ]
+
+
+@dataclass(frozen=True)
+class RunFlags(CallFlags):
     resamples: Annotated[
         int | None, Option(min=0, help="Bootstrap resamples for input uncertainty; 0 for none.")
     ]

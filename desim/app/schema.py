@@ -303,6 +303,27 @@ class OptimizeTable(_Table):
         return len(self.minimize or ()) + len(self.maximize or ()) > 1
 
 
+class ObservedTable(_Table):
+    value: Any
+    se: Any = 0
+
+
+class CalibrateTable(_Table):
+    observed: dict[str, Any] = Field(min_length=1)
+    variables: dict[str, VariableTable] = {}
+    subject_to: list[str] = []
+    budget: int = Field(default=2000, ge=1)
+    common: bool = True
+
+
+class SensitivityTable(_Table):
+    variables: Any = None
+    method: str = "tornado"
+    outputs: list[str] | None = None
+    budget: int = Field(default=2000, ge=1)
+    common: bool = True
+
+
 class SimulateTable(_Table):
     replications: int = Field(default=30, ge=1)
     precision: Any = None
@@ -323,6 +344,8 @@ class StudyFile(_Table):
     settings: dict[str, Any] = {}
     variables: dict[str, VariableTable] = {}
     optimize: OptimizeTable | None = None
+    calibrate: CalibrateTable | None = None
+    sensitivity: SensitivityTable | None = None
     scenarios: dict[str, dict[str, Any]] = {}
     simulate: SimulateTable = SimulateTable()
 

@@ -12,6 +12,7 @@ import numpy as np
 from desim import checks
 from desim.app import goals, schema
 from desim.app.bundled import bundled_studies
+from desim.app.input_questions import InputQuestions
 from desim.app.inputs import Inputs, construct, located
 from desim.app.plans import erlang_c_settings, without_staff
 from desim.app.study_models import build_model
@@ -26,7 +27,16 @@ from desim.files import FilePath
 from desim.outputs import Settings, checked_settings
 from desim.replication import replicate
 from desim.run import Run
-from optimizers import Front, Problem, solve, tradeoff
+from optimizers import (
+    Calibration,
+    Front,
+    Problem,
+    Sensitivity,
+    calibrate,
+    sensitivity,
+    solve,
+    tradeoff,
+)
 from optimizers.front.objectives import SeveralObjectives
 from optimizers.method import Method, check_handles
 from optimizers.registry import resolve_method
@@ -84,6 +94,7 @@ class Study:
             name: self.today | self._reader.settings(f"scenarios.{name}", settings, self.today)
             for name, settings in content.scenarios.items()
         }
+        self._input_questions = InputQuestions(content, self.model, self._reader)
         self.problem: Problem | None = None
         self.starts_today = True
         self.today_is_erlang_c = inputs.has_erlang_c_staff and "staff" not in self.today
@@ -153,10 +164,11 @@ class Study:
         return study
 
     def check(self) -> None:
-        """Raise what simulating today's settings, or any scenario, would raise."""
+        """Raise what simulating today's settings, or any scenario, or asking any question would."""
         self._check_scenarios()
-        if self.network or self.problem is None:
-            with located(str(self.path)):
+        with located(str(self.path)):
+            self._input_questions.check(self._to_simulate(), self.path)
+            if self.network or not (self.problem or self._input_questions.has_variables):
                 checked_settings(self.model, self._to_simulate())
 
     def simulate(self, scenario: str | None = None, **options: Any) -> Run:
@@ -201,6 +213,34 @@ class Study:
         own = self.diagnostics if result.interrupted else self._validate(answer, result.seed)
         diagnostics = [*own, *result.diagnostics]
         return replace(result, warnings=formatted(diagnostics), diagnostics=diagnostics)
+
+    def calibrate(self, **options: Any) -> Calibration:
+        """The Calibration of `optimizers.calibrate`, with its `options`, for [calibrate]."""
+        asked = self._input_questions.calibration(self._to_simulate(), self.path)
+        fit = calibrate(self.model, **self._options(asked, options))
+        fit.diagnostics[:0] = self.diagnostics
+        return fit
+
+    def sensitivity(self, scenario: str | None = None, **options: Any) -> Sensitivity:
+        """The result of `optimizers.sensitivity`, with its `options`, around today or a `scenario`."""
+        base = self._to_simulate() | ({} if scenario is None else self._scenario(scenario))
+        named = self.problem.names if self.problem else ()
+        asked = self._input_questions.sensitivity(base, options.pop("variables", None), named)
+        found = sensitivity(self.model, **self._options(asked, options))
+        found.diagnostics[:0] = self.diagnostics
+        return found
+
+    def budget_for(self, question: str) -> int:
+        """That of "calibrate" or of "sensitivity"."""
+        return int((getattr(self._content, question) or schema.SensitivityTable()).budget)
+
+    def changes_in(self, scenario: str) -> dict[str, Any]:
+        """The settings that a scenario itself gives."""
+        return {
+            k: v
+            for k, v in self._scenario(scenario).items()
+            if k in self._content.scenarios[scenario]
+        }
 
     def _optimize_table(self) -> schema.OptimizeTable:
         if self._content.optimize is None:

@@ -47,7 +47,7 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
     if study.network is not None:
         from desim.app.study_network import build_network
 
-        return build_network(_with_named_outputs(study.network, study.optimize), inputs)
+        return build_network(_with_named_outputs(study.network, study), inputs)
     if study.decision_process is not None:
         actions = {
             state: {name: (action.probabilities, action.rewards) for name, action in own.items()}
@@ -65,10 +65,13 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
 
 
 def _with_named_outputs(
-    network: schema.NetworkTable, asked: schema.OptimizeTable | None
+    network: schema.NetworkTable, study: schema.StudyFile
 ) -> schema.NetworkTable:
-    """Request each extra output that an objective or a constraint names."""
+    """Request each extra output that one of the study's questions names."""
+    asked = study.optimize
     texts = [*(asked.minimize or ()), *(asked.maximize or ()), *asked.subject_to] if asked else []
+    texts += study.calibrate.observed if study.calibrate else ()
+    texts += (study.sensitivity and study.sensitivity.outputs) or ()
     named = set(re.findall(r"\w+", " ".join(texts))).intersection(EXTRA_OUTPUTS)
     return network.model_copy(update={"extra_outputs": [*network.extra_outputs, *named]})
 

@@ -52,9 +52,9 @@ class SettingsReader:
         return self._network.defaults[setting]
 
     def variable(
-        self, name: str, table: schema.VariableTable, start: Any, demand: float
+        self, name: str, table: schema.VariableTable, start: Any, demand: float, within: str = ""
     ) -> Variable:
-        with located(f"variables.{name}"):
+        with located(f"{within}variables.{name}"):
             check_settings(self._model, [name])
             if (kind := self._type(name, table)) not in _TYPES:
                 raise unknown_name("type", kind, _TYPES)

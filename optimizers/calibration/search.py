@@ -11,7 +11,8 @@ from optimizers.calibration.least_squares import LeastSquares, Solutions
 from optimizers.gp.emulator import Emulator, WavePlan
 from optimizers.gp.loop import on_one_thread
 
-_PARTICLES_PER_POINT = 2
+_PARTICLES = 100
+_REMOTE_SHARE = 0.25  # of a wave, which tests fits that only extrapolation suggests
 _SPREAD = 2.5  # of a wave, in standard errors of the fit. Slopes are learned from points set apart.
 _RULED_OUT = 0.01  # the chance of dropping a particle that fits as well as the best
 _INTEGER_JITTER = 0.8
@@ -27,7 +28,9 @@ def search(
         focus, best = _particles_and_best(emulator, problem, plan, focus, rng)
         yield problem.space.project(best, start)
         if wave < plan.waves - 1:
-            points = focus[np.resize(rng.permutation(len(focus)), plan.points)]
+            remote = emulator.least_explored(focus, int(_REMOTE_SHARE * plan.points))
+            others = focus[np.resize(rng.permutation(len(focus)), plan.points - len(remote))]
+            points = rng.permutation(np.vstack([remote, others]))
             emulator.add_wave(_with_neighbours(points, problem, rng), plan.runs)
 
 
@@ -39,7 +42,7 @@ def _particles_and_best(
     variances = tolerances(problem) ** 2 + _typical(emulator.variances(focus), problem)
     spread = _SPREAD**2 * variances + _typical(emulator.noise(focus), problem) / plan.runs
     wide = LeastSquares(emulator, problem.seen, problem.values, np.diag(spread))
-    particles = wide.particles(_PARTICLES_PER_POINT * plan.points, rng)
+    particles = wide.particles(_PARTICLES, rng)
     kept = plausible(particles, emulator, problem, spread)
     focus = kept if len(kept) else emulator.points
     narrow = LeastSquares(emulator, problem.seen, problem.values, np.diag(variances))

@@ -79,7 +79,9 @@ class Emulator:
         end = evaluator.calls + 3 * plan.points * plan.runs
         self._simulate(np.array([start]), plan.runs)
         while (wanted := 2 * plan.points - len(self._rows)) > 0 and evaluator.calls < end:
-            points = _spread_out(self.space, evaluator.rng, wanted)
+            points = self.least_explored(
+                uniform_points(self.space, evaluator.rng, 8 * wanted), wanted
+            )
             stable = points[self.is_stable(points)] if len(self._rows) > 1 else points
             before = evaluator.calls
             self._simulate(stable if len(stable) else points, plan.runs)
@@ -131,6 +133,20 @@ class Emulator:
             for others in (self._unstable, [each.x for each in self._rows])
         )
         return np.asarray(to_unstable >= _NEARER_TO_UNSTABLE**2 * to_stable)
+
+    def least_explored(self, candidates: Array, count: int) -> Array:
+        """A maximin design: each is the candidate furthest from the runs, and from those before it."""
+        if len(candidates) <= count:
+            return candidates
+        tried = np.array([*(each.x for each in self._rows), *self._unstable])
+        places, others = self._coordinates(candidates), self._coordinates(tried)
+        unit = np.ptp(np.vstack([places, others]), axis=0) + 1e-300
+        nearest, chosen = squared_distances(places / unit, others / unit).min(axis=1), []
+        for _ in range(count):
+            chosen.append(best := int(nearest.argmax()))
+            nearest = np.minimum(nearest, (((places - places[best]) / unit) ** 2).sum(axis=1))
+            nearest[best] = -1
+        return candidates[chosen]
 
     def region(self, widening: float) -> Space:
         """The part of the space within so many half-widths of the box's centre."""
@@ -204,14 +220,3 @@ class Emulator:
         count = np.clip((distances <= _REACH).sum(), 2 * len(wave), _MAX_ROWS)
         nearest = np.lexsort([-np.arange(len(distances)), distances.clip(min=1)])[:count]
         return [self._rows[i] for i in nearest]
-
-
-def _spread_out(space: Space, rng: np.random.Generator, count: int) -> Array:
-    """A maximin design: each point is the candidate furthest from those before it."""
-    candidates = uniform_points(space, rng, 4 * count)
-    scaled = candidates / space.scale
-    chosen, nearest = [0], np.full(len(candidates), np.inf)
-    while len(chosen) < min(count, len(candidates)):
-        nearest = np.minimum(nearest, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
-        chosen.append(int(nearest.argmax()) if nearest.any() else len(chosen))
-    return candidates[chosen] if len(candidates) else candidates

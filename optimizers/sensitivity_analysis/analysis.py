@@ -14,6 +14,7 @@ from desim.outputs import Model, Settings, point_values
 from desim.streams import Streams
 from optimizers.evaluator import METHOD_STREAM, SEARCH
 from optimizers.experiment import Experiment
+from optimizers.sensitivity_analysis.counts import CountProbe
 from optimizers.sensitivity_analysis.design import Design
 from optimizers.sensitivity_analysis.inputs import Inputs, Ranges
 from optimizers.sensitivity_analysis.morris import Morris
@@ -52,6 +53,7 @@ def sensitivity(
         model: A function `model(streams, **settings)`.
         variables: For each input a `Real`, `Integer` or `Choice`, or a range around its base such as
             "±10%". "each ±10%" varies all the numbers in `base`, or else all the model's defaults.
+            Two calls tell whether such a number, if it is an int, may be a fraction.
         method: "tornado" moves one input at a time from the base. "morris" screens many inputs.
             "sobol" gives each one's share of the variance, with all drawn uniformly at once.
         outputs: Their names, or expressions such as "wait[0]". By default all.
@@ -74,10 +76,11 @@ def sensitivity(
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
-    inputs = Inputs(model, variables, base, settings)
+    probe = CountProbe(model, timeout)
+    inputs = Inputs(model, variables, base, settings, probe)
     responses = Responses(model, outputs, [*inputs.variables, *inputs.settings])
     design = METHODS[method](model, inputs, responses)
-    blocks = _blocks_within(design, budget)
+    blocks = _blocks_within(design, budget, probe.calls)
     task = {
         "method": method,
         "variables": inputs.variables,
@@ -94,11 +97,11 @@ def sensitivity(
         timeout=timeout,
         version=version,
     )
-    done = 0
+    done, experiment.calls = 0, probe.calls
     with experiment.running(budget) as runner:
         for _ in _run(design, runner, blocks, common):
             done += 1
-        if common and runner.calls < budget:
+        if common and probe.calls + runner.calls < budget:
             runner.check_determinism()
     if done < design.min_blocks * design.block_size or not responses.names:
         raise KeyboardInterrupt
@@ -108,17 +111,17 @@ def sensitivity(
     return Sensitivity(method, inputs, responses, found, experiment, diagnostics)
 
 
-def _blocks_within(design: Design, budget: int) -> int:
-    least, size = design.min_blocks * design.block_size, len(design.inputs)
+def _blocks_within(design: Design, budget: int, spent: int) -> int:
+    least, size = spent + design.min_blocks * design.block_size, len(design.inputs)
     if budget < least:
         cheaper = ' method="morris" needs fewer.' * isinstance(design, Sobol)
         raise InputError(
             f"A budget of {budget:,} is too small for {design.title} of {size} "
             f"input{'s' * (size > 1)}. It takes at least {least:,} calls, and "
-            f"{design.good_blocks * design.block_size + 1:,} would do well.{cheaper}"
+            f"{design.good_blocks * design.block_size + spent + 1:,} would do well.{cheaper}"
         )
     spare = budget > max(least, MIN_BUDGET_FOR_RERUN)  # for the check of determinism
-    return (budget - spare) // design.block_size
+    return (budget - spent - spare) // design.block_size
 
 
 def _run(design: Design, runner: Runner, blocks: int, common: bool) -> Iterator[None]:

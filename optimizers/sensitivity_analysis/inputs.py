@@ -12,6 +12,7 @@ from desim.display.tables import show_value
 from desim.errors import InputError, UnstableError
 from desim.labels import axes_of, entry_labels
 from desim.outputs import Model, Settings, check_settings, default_settings
+from optimizers.sensitivity_analysis.counts import CountProbe
 from optimizers.variables import Choice, Integer, Real, Variable, VectorLayout
 
 Ranges = str | Mapping[str, Variable | str]
@@ -26,8 +27,14 @@ class Inputs:
     """
 
     def __init__(
-        self, model: Model, ranges: Ranges, base: Settings | None, settings: Settings | None
+        self,
+        model: Model,
+        ranges: Ranges,
+        base: Settings | None,
+        settings: Settings | None,
+        probe: CountProbe | None = None,
     ) -> None:
+        self._probe, self._counts = probe, list[str]()
         self.settings, given = dict(settings or {}), dict(base or {})
         self.diagnostics: list[Diagnostic] = []
         known = default_settings(model) | given
@@ -39,10 +46,20 @@ class Inputs:
             raise InputError(f'"{name}" is both a variable and a fixed setting. Keep one.')
         check_settings(model, [*ranges, *self.settings, *given])
         self.settings |= {name: value for name, value in given.items() if name not in ranges}
+        self._given = given
         self._layout = layout = VectorLayout(
-            {k: self._around(k, v, known) if isinstance(v, str) else v for k, v in ranges.items()}
+            {
+                k: self._around(k, v, known, ranges) if isinstance(v, str) else v
+                for k, v in ranges.items()
+            }
         )
         self.variables = layout.variables
+        if self._counts:
+            note = (
+                f"These seem to be counts, so they were varied by whole numbers, and by at least 1: "
+                f"{', '.join(self._counts)}. To vary one by fractions, give it a Real range."
+            )
+            self.diagnostics.append(Diagnostic("integer_range", note, severity="note"))
         names = np.array(_names(layout, getattr(model, "labels", ())))
         lower, upper = layout.bounds()
         for name in names[~np.isfinite(upper - lower)][:1]:
@@ -110,7 +127,7 @@ class Inputs:
             self.diagnostics.append(Diagnostic("not_varied", note, severity="note"))
         return dict.fromkeys(usable, text)
 
-    def _around(self, name: str, text: str, known: Settings) -> Variable:
+    def _around(self, name: str, text: str, known: Settings, ranges: Mapping[str, Any]) -> Variable:
         share = _share(text)
         if not _is_scalable(known.get(name)):
             has = f"has {known[name]!r}" if name in known else "declares none"
@@ -120,16 +137,19 @@ class Inputs:
             )
         centre = np.asarray(known[name])
         change = share * np.abs(centre)
-        if centre.dtype.kind == "f":
+        is_count = centre.dtype.kind != "f"
+        if is_count and self._probe and not centre.ndim:
+            others = {
+                k: _middle(v)
+                for k, v in ranges.items()
+                if k not in known and not isinstance(v, str)
+            }
+            is_count = self._probe.is_count(name, int(centre), others | self.settings | self._given)
+        if not is_count:
             return Real((centre - change).tolist(), (centre + change).tolist())
         whole = np.maximum(change.round(), centre != 0)
         low = np.where(centre > 0, np.maximum(centre - whole, 1), centre - whole)
-        if not np.allclose(whole, change):
-            note = (
-                f'"{name}" is an integer, so it was varied by whole numbers, and not by exactly '
-                f"{100 * share:g}%. If it may be a fraction, give its base as a float."
-            )
-            self.diagnostics.append(Diagnostic("integer_range", note, severity="note"))
+        self._counts += [name] * (not np.allclose(whole, change))
         return Integer(low.tolist(), (centre + whole).tolist())
 
     def _base(self, name: str, known: Settings, is_given: bool) -> Array:
@@ -143,9 +163,15 @@ class Inputs:
         except (InputError, KeyError):
             if is_given:
                 raise
-            middle = lower if isinstance(variable, Choice) else (lower + upper) / 2
-            return np.floor(middle) if isinstance(variable, Integer) else middle
+            return variable.encode(name, _middle(variable))
         return found
+
+
+def _middle(variable: Variable) -> Any:
+    """Of its range; for a Choice, the first option."""
+    layout = VectorLayout({"": variable})
+    middle = np.mean(layout.bounds(), axis=0) * (not isinstance(variable, Choice))
+    return variable.decode(np.floor(middle) if isinstance(variable, Integer) else middle)
 
 
 def _names(layout: VectorLayout, labels: Any) -> list[str]:

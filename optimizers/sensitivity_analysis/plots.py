@@ -79,6 +79,10 @@ def plot_morris(
 ) -> Axes:
     ax, places = _rows(ax, f"change in {name} across the input's range", inputs)
     _bars(ax, places, measures["effects"], 1.7 * _PAIR, color=_LIGHT, label="mean size, μ*")
+    for row in np.flatnonzero(np.isinf(measures["effects"].high)):
+        at = np.nan_to_num(measures["effects"].mean[row]), row
+        ax.annotate(" or more", at, va="center", fontsize="x-small", color=EXACT_COLOUR)
+    ax.margins(x=0.12)
     ax.plot(measures["sigma"].mean, places, "D", color="C1", ms=4, label="standard deviation, σ")
     legend_above(ax)
     return ax

@@ -27,7 +27,7 @@ HEADINGS = {
     "sobol": {"first_order": "first-order", "total": "total"},
 }
 _NOTABLE = 0.05  # of the largest effect
-_MOST_PRINTED = 8  # responses
+_MOST_PRINTED, _MOST_PRINTED_IF_NAMED = 4, 12  # responses
 
 
 class ByInput(Mapping[str, Estimate]):
@@ -119,9 +119,9 @@ class Sensitivity(Tabular, Diagnosed):
             each = self._analysis.measures[key][:, column]
             with np.errstate(invalid="ignore"):
                 margin = np.where(each.mean > 0, each.mean - each.low, each.high - each.mean)
-                is_shown |= (np.abs(each.mean) > stricter * margin) | np.isinf(each.mean)
+                is_shown |= np.isfinite(each.mean) & (np.abs(each.mean) > stricter * margin)
         sizes = self._sizes(column)
-        is_notable = sizes >= _NOTABLE * sizes[np.isfinite(sizes)].max(initial=0)
+        is_notable = sizes >= _NOTABLE * sizes.max()
         return [self.inputs.names[i] for i in self._order(column) if is_shown[i] and is_notable[i]]
 
     def table(self, name: str | None = None) -> Table:
@@ -134,18 +134,18 @@ class Sensitivity(Tabular, Diagnosed):
         notes = [f"\n{self.calls:,} calls, seed {self.seed}, {level:.0%} intervals."]
         notes += ["Interrupted: this is from the calls made so far."] * self.interrupted
         if name is None and (hidden := self._outputs_without(shown)):
-            notes.append(f"Also found, for table(name) or outputs=: {', '.join(hidden)}.")
+            notes.append(f"Other outputs, not shown in full: {', '.join(hidden)}.")
         notes += [each for each in self.warnings if each not in critical]
         return Table(first.columns, first.rows, notes, others, [*critical, *first.headline])
 
     def leading(self) -> list[str]:
         """The responses that are shown by default: those that vary, and single numbers if any do."""
         names, positions = self.responses.names, self.responses.positions.values()
-        varying = [i for i in range(len(names)) if self._sizes(i).any()] or [0]
-        single = [int(own.item()) for own in positions if own.size == 1 and own.item() in varying]
-        return [names[i] for i in varying if self.responses.were_named or i in (single or varying)][
-            :_MOST_PRINTED
-        ]
+        if self.responses.were_named:
+            return names[:_MOST_PRINTED_IF_NAMED]
+        varying = [i for i in range(len(names)) if self._sizes(i).any()]
+        single = [own.item() for own in positions if own.size == 1 and own.item() in varying]
+        return [names[i] for i in (single or varying or [0])[:_MOST_PRINTED]]
 
     def table_of(self, name: str) -> Table:
         """For one response: its inputs in order, under a sentence on its level and its noise."""
@@ -252,10 +252,10 @@ class Sensitivity(Tabular, Diagnosed):
         return column
 
     def _sizes(self, column: int) -> Array:
-        """Each input's importance, in proportion to the output's units."""
+        """Each input's importance, in the output's proportions. An unstable end has no part in it."""
         means = {k: each.mean[:, column] for k, each in self._analysis.measures.items()}
         sizes = np.abs([means[k] for k in ("effects", "low", "high") if k in means])
-        sizes = np.where(np.isnan(sizes), 0, sizes).max(axis=0)
+        sizes = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
         return np.sqrt(sizes) if self.method == "sobol" else sizes
 
     def _order(self, column: int) -> IntArray:

@@ -139,9 +139,11 @@ class Tornado(Design):
             name, failures = self._name(call), ~self._succeeded(call)
             if failures.any():
                 first = self._calls[call][failures.argmax()]
-                what = "It is unstable" if run is None else f"{failures.sum()} runs are left out"
+                what = f"{failures.sum()} runs had no result, and are left out. " * (
+                    run is not None
+                )
                 code = "unstable" if run is None else "failed_runs"
-                found[name] = Diagnostic(code, f"{what}. {first}", context=name)
+                found[name] = Diagnostic(code, f"{what}{first}", context=name)
             for each in run.diagnostics if run is not None else ():
                 placed = each.aside(name) if call else each
                 found.setdefault(

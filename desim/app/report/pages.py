@@ -48,24 +48,24 @@ def result_page(study: Study, result: Result, command: Sequence[str], review: Re
     effort = f"{result.calls:,} simulations. {result.message}"
     search = html.figure(lambda figure: result.plot(figure.add_subplot()), effort)
     sections = [
-        _lead(sentences, review, result.diagnostics, caution),
+        lead(sentences, review, result.diagnostics, caution),
         html.section("Before and after", *map(html.table, before_and_after(study, result))),
         *staffing_sections(study, result),
         html.section("The constraints", html.table(constraints_table(study, result))),
         _diagram(study, goals.answer_settings(result), "The network, with the best settings found"),
     ]
-    return _study_page(study, command, review, sections, _search(result.problem, search))
+    return study_page(study, command, review, sections, _search(result.problem, search))
 
 
 def front_page(study: Study, front: Front, command: Sequence[str], review: Review) -> str:
     sentences = [*fronts.findings(study, front), review.headline]  # which is about one point only
     sections = [
-        _lead(_advised(sentences, review), review, front.diagnostics, not front.points[0].outputs),
+        lead(_advised(sentences, review), review, front.diagnostics, not front.points[0].outputs),
         html.figure(partial(fronts.draw, study, front), fronts.CAPTION, 3.8),
         html.section("The points", html.table(fronts.table(study, front))),
     ]
     search = html.paragraph(f"{front.calls:,} simulations. {front.message}")
-    return _study_page(study, command, review, sections, _search(front.problem, search))
+    return study_page(study, command, review, sections, _search(front.problem, search))
 
 
 def run_page(study: Study, run: Run, command: Sequence[str], review: Review) -> str:
@@ -75,11 +75,11 @@ def run_page(study: Study, run: Run, command: Sequence[str], review: Review) -> 
             f"In this simulation, {main.phrase.words} is {main.phrase.estimate(main.of(run))}."
         ]
     sections = [
-        _lead([*finding, review.headline], review, run.diagnostics),
+        lead([*finding, review.headline], review, run.diagnostics),
         html.section("The day", *day_figures(study, run)),
         _diagram(study, run.settings, "The network"),
     ]
-    return _study_page(study, command, review, sections, _all_outputs(study, run.table()))
+    return study_page(study, command, review, sections, _all_outputs(study, run.table()))
 
 
 def comparison_page(
@@ -97,12 +97,12 @@ def comparison_page(
             sentences.append(f"“{other}” changes it by {amount}{clear}.")
         plot = html.figure(partial(main.draw, comparison), "Each scenario's confidence interval.")
     sections = [
-        _lead(sentences, review, comparison.diagnostics),
+        lead(sentences, review, comparison.diagnostics),
         plot,
         _diagram(study, comparison[base].settings, f"The network with “{base}”"),
     ]
     outputs = _all_outputs(study, comparison_table(study, comparison))
-    return _study_page(study, command, review, sections, outputs)
+    return study_page(study, command, review, sections, outputs)
 
 
 def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
@@ -129,14 +129,21 @@ def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
     )
 
 
-def _study_page(
-    study: Study, command: Sequence[str], review: Review, sections: list[str], details: str
+def study_page(
+    study: Study,
+    command: Sequence[str],
+    review: Review,
+    sections: list[str],
+    details: str,
+    terms: Mapping[str, str] = {},
 ) -> str:
     """Add what all pages share. The appendix opens with the `details`."""
     notes = html.bullets([*study.notes, *getattr(study.model, "notes", ())])
     sources = html.section("Data and assumptions", notes), _reproduction(command, study.files)
     parts = [*sections, _validation(study, review), html.appendix(details, *sources)]
-    return html.page(study.title, parts, NETWORK_TERMS | TERMS if study.network else TERMS)
+    return html.page(
+        study.title, parts, {**(NETWORK_TERMS if study.network else {}), **TERMS, **terms}
+    )
 
 
 def _advised(sentences: list[str], review: Review) -> list[str]:
@@ -144,7 +151,7 @@ def _advised(sentences: list[str], review: Review) -> list[str]:
     return [f"{_DO_NOT_ACT} {sentences[0]}", *sentences[1:]] if review.critical else sentences
 
 
-def _lead(
+def lead(
     sentences: Sequence[str], review: Review, own: Sequence[Diagnostic], caution: bool = False
 ) -> str:
     # The first sentence says so already, if the answer is infeasible.

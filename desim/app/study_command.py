@@ -1,0 +1,105 @@
+"""The steps that the commands which simulate a study share: load it, run it, and deliver."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from desim.app import flags, run_time
+from desim.app.output import Destinations, print_note, progress_bar, warning_lines
+from desim.app.review import Review
+from desim.app.study import Study, load_study
+from desim.app.units import with_units
+from desim.app.validation.input_uncertainty import DEFAULT_RESAMPLES, MIN_RESAMPLES
+from desim.display.tables import Table
+from desim.errors import InputError
+from desim.execution.backends import worker_count
+from optimizers.confirmation.budget import SMALL_BUDGET
+
+
+def load(name: str) -> Study:
+    study = load_study(name)
+    for note in study.notes:
+        print_note(note)
+    return study
+
+
+class StudyCommand:
+    """`network_files` are the command's own flags for files, which only a network can write."""
+
+    def __init__(
+        self, study: Study, words: list[str], shared: flags.CallFlags, **network_files: Path | None
+    ) -> None:
+        self._study, self._words, self._flags = study, words, shared
+        for flag, path in network_files.items():
+            if path and not study.network:
+                raise InputError(
+                    f"--{flag} cannot apply, as the study is not of a network. Leave it out."
+                )
+        files = {name: getattr(shared, name, None) for name in ("json", "csv", "report", "checks")}
+        self._to = Destinations([*study.files, shared.journal], **files, **network_files)
+        self._asked: int | None = getattr(shared, "resamples", None)
+        if self._asked and not study.fitted_inputs:
+            raise InputError("--resamples cannot apply, as the study reads no data. Leave it out.")
+        if self._asked and self._asked < MIN_RESAMPLES:
+            raise InputError(
+                f"--resamples must be 0, or at least {MIN_RESAMPLES} for a 95% confidence interval."
+            )
+        wanted = DEFAULT_RESAMPLES if self._asked is None else self._asked
+        self.resamples = wanted if self._to.shows_table or shared.report or files["checks"] else 0
+
+    def words(self, **options: Any) -> list[str]:
+        return flags.command_words(self._words, **options, resamples=self._asked)
+
+    @contextmanager
+    def running(self, task: str, calls: int) -> Iterator[dict[str, Any]]:
+        """Give the options of the run, and show its progress."""
+        model, shared = self._study.model, self._flags
+        is_built_in = run_time.is_built_in(model)
+        workers = flags.workers_for(shared.workers, is_built_in=is_built_in)
+        if is_built_in:
+            run_time.tune_process()
+        if notice := run_time.forecast(model, calls // worker_count(workers) + 1):
+            print_note(notice)
+        watch = run_time.pace_watcher(calls, print_note)
+        options = {name: getattr(shared, name) for name in ("seed", "journal", "timeout")}
+        with ExitStack() as stack:
+            if shared.scheduler:
+                client = stack.enter_context(_dask_client(shared.scheduler))
+                options["executor"] = client.get_executor()
+            advance = stack.enter_context(progress_bar(task, calls))
+
+            def progress(done: int) -> None:
+                advance(done)
+                if not notice:
+                    watch(done)
+
+            yield dict(options, workers=workers, version=shared.model_version, progress=progress)
+
+    def deliver(
+        self, result: Any, table: Table, review: Review, **makers: Callable[[], Any]
+    ) -> None:
+        """The review's diagnostics and a small budget go above the table, and others below it."""
+        study = self._study
+        above = [*review.diagnostics, *(d for d in result.diagnostics if d.code == SMALL_BUDGET)]
+        below = [d for d in result.diagnostics if d not in above and str(d) not in table.headline]
+        notes = [*table.notes, *warning_lines(below)]
+        notes += [check.finding for check in review.checks if check.passed]
+        if study.network:
+            table = with_units(table, study.time_unit)
+        elif study.time_unit:
+            notes.append(f"Times are in {study.time_unit}.")
+        table = replace(table, notes=notes, details=[*table.details, *review.tables])
+        self._to.deliver(result, table, above, checks=review.to_json, **makers)
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: install desim with its "dask" extra.') from None
+    try:
+        return Client(address, timeout=10)
+    except ValueError as error:
+        raise InputError(f'--scheduler "{address}" is not an address: {error}') from None
