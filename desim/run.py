@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.arrays import Array, Value
+from desim.arrays import Array, Value, positions_of
 from desim.cycles import Cycles, Statistic
 from desim.cycles.ratios import centred_on
 from desim.diagnostics import ENDLESS, Diagnosed, Diagnostic, pairing
@@ -17,7 +17,12 @@ from desim.display.profiles import Profile, profiles
 from desim.display.tables import Table, Tabular, entries, estimate_records, split_tables
 from desim.errors import InputError, ModelError, unknown_name
 from desim.estimate import Estimate
-from desim.estimate.intervals import is_two_valued, robust_estimate, zero_event_bound
+from desim.estimate.intervals import (
+    is_two_valued,
+    principal_moves,
+    robust_estimate,
+    zero_event_bound,
+)
 from desim.files import FilePath, to_json
 from desim.labels import axes_of
 from desim.outputs import Model, Outputs, RecordedOutputs, Settings, point_values
@@ -138,17 +143,18 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
 
     def estimate_statistic(self, statistic: Statistic) -> Estimate:
         """Estimate a function of the outputs: of steady-state means, or else per replication."""
-        parts = {k: self.estimate_statistic(each) for k, each in expectations_of(statistic).items()}
+        extremes = list(self._extremes_of_means(statistic))
         if self._parts:
             found = self.cycles.estimate_statistic(statistic, self.level)
-        elif self._pooled is not None or parts:
+        elif self._pooled is not None or expectations_of(statistic):
             mean, values = self.per_replication(statistic)
             found = centred_on(mean, robust_estimate(values, self.level))
-            if (pooled := self._pooled) is not None:
-                parts |= {k: pooled.quiet_estimate(k, self.level) for k in pooled.percentiles}
+            for name in () if self._pooled is None else self._pooled.percentiles:
+                own = self._from_first(self.n, name)
+                extremes += [{name: own.low}, {name: own.high}]
         else:
             found = robust_estimate(self.per_replication(statistic)[1], self.level)
-        found = self._covering(found, statistic, parts)
+        found = self._covering(found, statistic, extremes)
         return _widened(found, *self.unobserved_margins(statistic))
 
     def per_replication(self, statistic: Statistic) -> tuple[Value, Array]:
@@ -282,24 +288,34 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         assert pooled is not None
         return pooled.quiet_estimate(name, self.level)
 
+    def _extremes_of_means(self, statistic: Statistic) -> Iterator[Outputs]:
+        """Its `expected(...)` together, at the ends of their intervals along each principal axis."""
+        means = {k: self.per_replication(each) for k, each in expectations_of(statistic).items()}
+        if not means or self.n < 2:
+            return
+        positions = positions_of({key: mean for key, (mean, _) in means.items()})
+        centre = np.concatenate([np.ravel(mean) for mean, _ in means.values()])
+        values = np.hstack([own.reshape(self.n, -1) for _, own in means.values()])
+        for move in principal_moves(values, self.level):
+            yield {key: (centre + move)[own] for key, own in positions.items()}
+
     def _covering(
-        self, found: Estimate, statistic: Statistic, parts: Mapping[str, Estimate]
+        self, found: Estimate, statistic: Statistic, extremes: Sequence[Outputs]
     ) -> Estimate:
-        """Widen it to what the ends of each part's own interval give.
+        """Widen it to what the statistic would be at each of the `extremes`.
 
         The jackknife is far too sure of a percentile, and of a function of means where it is flat.
         """
-        if not parts:
+        if not extremes:
             return found
         centre = self.cycles.means() if self._parts else mean_outputs(self._whole_replications)
         centre |= {} if self._pooled is None else self._pooled.means()
-        centre |= {name: own.mean for name, own in parts.items()}
+        centre |= {k: self.per_replication(v)[0] for k, v in expectations_of(statistic).items()}
         usual, low, high = statistic(centre), found.low, found.high
-        for name, own in parts.items():
-            for end in (own.low, own.high):
-                with np.errstate(invalid="ignore"):
-                    moved = found.mean + (statistic(centre | {name: end}) - usual)
-                low, high = np.fmin(low, moved), np.fmax(high, moved)
+        for each in extremes:
+            with np.errstate(invalid="ignore"):
+                moved = found.mean + (statistic(centre | each) - usual)
+            low, high = np.fmin(low, moved), np.fmax(high, moved)
         return replace(found, low=low, high=high)
 
     @cached_property

@@ -17,6 +17,7 @@ _CLEAR_SKEW = 2.0  # standard errors of a normal sample's skewness
 _WIDE_SPREAD = 0.5  # values that cannot be negative and vary by this share of their mean are skewed
 _FURTHEST = 8.0  # the added value's distance from the mean, in multiples of the furthest seen
 _FEWEST_FOR_TWO_VALUES = 8
+_MOST_AXES = 8
 
 
 def robust_estimate(values: Array, level: float) -> Estimate:
@@ -35,6 +36,21 @@ def robust_estimate(values: Array, level: float) -> Estimate:
     low = np.where(two_valued, -below, np.fmin(usual.low, -below))
     high = np.where(two_valued, above, np.fmax(usual.high, above))
     return Estimate(usual.mean, usual.se, low, high, level)
+
+
+def principal_moves(values: Array, level: float) -> list[Array]:
+    """From the mean of these rows to the ends of its interval, along each of a few principal axes."""
+    deviations = np.nan_to_num(
+        values - np.nan_to_num(values).sum(0) / (~np.isnan(values)).sum(0).clip(1)
+    )
+    sizes = np.linalg.norm(deviations, axis=0) + 1e-300
+    axes = np.linalg.svd(deviations / sizes, full_matrices=False)[2][:_MOST_AXES]
+    along = robust_estimate(deviations / sizes @ axes.T, level)
+    return [
+        end * axis * sizes
+        for ends in (along.low, along.high)
+        for end, axis in zip(ends, axes, strict=True)
+    ]
 
 
 def is_two_valued(values: Array) -> Value:

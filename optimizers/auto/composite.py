@@ -21,7 +21,7 @@ from optimizers.problem.distances import CALLS_PER_VARIABLE
 _CANDIDATES, _ELITE = 60, 12  # in each generation of the search for candidates
 _GENERATIONS, _FINAL_GENERATIONS = 3, 15
 _EXPLORATION = 3.0  # the draws' sd, in posterior sds. Slopes are learned from points set apart.
-_MARGIN = 3.0  # standard errors of the confirmation's test
+_MARGIN, _NEAREST = 3.5, 6  # standard errors of the confirmation's test; points that show them
 _WIDENING = 1.5  # of the emulator's box, within which candidates lie
 
 
@@ -53,14 +53,14 @@ class _CompositeSearch:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._rng = evaluator, evaluator.rng
         self.emulator = Emulator(evaluator, points_per_seed=1)
-        self._margins: list[Array] = []
+        self._margins = np.zeros(1)
 
     @on_one_thread
     def ranked_candidates(self, x: Array, generations: int) -> Array:
         """Points from an evolutionary search of the emulator's means, the best first."""
         emulator, region = self.emulator, self.emulator.region(_WIDENING)
         points = np.array([x])
-        self._margins = self._safety_margins(points)
+        self._margins = self._safety_margins(x)
         responses = self._responses(points, emulator.means(points))
         new = uniform_points(region, self._rng, _CANDIDATES)
         for _ in range(generations):
@@ -79,30 +79,26 @@ class _CompositeSearch:
         factors = np.array([_factor(each) for each in self.emulator.covariances(candidates)])
         errors = factors @ self._rng.standard_normal((*factors.shape[:2], count))
         draws = means + _EXPLORATION * errors.transpose(2, 1, 0)
-        self._margins = []  # a speed trick: the draws range further than they do
         return candidates[[_ranking(self._responses(candidates, each))[0] for each in draws]]
 
-    def _safety_margins(self, incumbent: Array) -> list[Array]:
-        """Shifts of each term, either way, under which a point must still be feasible to pass."""
-        emulator, test = self.emulator, self._evaluator.planned_test
-        if not (test and self._evaluator.constrained):
-            return []
-        variances = emulator.variances(incumbent)[0] + emulator.noise(incumbent)[0] / test[0]
-        shift = _MARGIN * np.sqrt(variances)
-        entries = np.arange(len(shift))
-        shifts = [shift * np.isin(entries, own) for own in emulator.positions.values()]
-        return [*shifts, *(-each for each in shifts)]
+    def _safety_margins(self, x: Array) -> Array:
+        """For each response: the slack that its test will need, by the noise of the runs near `x`."""
+        evaluator, points = self._evaluator, self.emulator.points
+        near = points[np.abs((points - x) / evaluator.space.scale).sum(axis=1).argsort()[:_NEAREST]]
+        runs = [evaluator.observed(each) for each in near]
+        variances = [
+            own.excess.var(axis=0, ddof=1)
+            for own in runs
+            if len(own.objective) > 1 and own.stable.all()
+        ]
+        if not (variances and evaluator.planned_test):
+            return np.zeros(1)
+        return np.r_[0, _MARGIN * np.sqrt(np.mean(variances, axis=0) / evaluator.planned_test[0])]
 
     def _responses(self, points: Array, means: Array) -> Array:
-        """The objective at these means, and each excess at its worst within the margins."""
         respond, by_key = self._evaluator.responses_to, self.emulator.by_key
-        found = np.array(
-            [
-                [respond(x, by_key(own + shift)) for shift in (0, *self._margins)]
-                for x, own in zip(points, means, strict=True)
-            ]
-        )
-        return np.column_stack([found[:, 0, 0], found[:, :, 1:].max(axis=1)])
+        found = [respond(x, by_key(own)) for x, own in zip(points, means, strict=True)]
+        return np.asarray(found + self._margins)
 
 
 def _factor(covariance: Array) -> Array:

@@ -14,7 +14,7 @@ from desim.outputs import Model
 from optimizers.confirmation.spending import z_score
 from optimizers.problem import Problem
 from optimizers.problem.expressions import Objective
-from optimizers.variables import Variable
+from optimizers.variables import Variable, VectorLayout
 
 _EXAMPLE = '{"wait": (10, 0.4)}'
 
@@ -80,6 +80,9 @@ class CalibrationProblem(Problem):
     def __init__(
         self, model: Model, variables: Mapping[str, Variable], observed: Any, **options: Any
     ) -> None:
+        layout = VectorLayout(variables)
+        for i in np.flatnonzero(~np.isfinite(layout.bounds()).all(axis=0))[:1]:
+            raise InputError(f"{layout.names[i]} needs a finite range to be calibrated in.")
         super().__init__(model, variables, minimize="0", **options)
         if not isinstance(observed, Mapping) or not observed:
             raise InputError(
@@ -115,10 +118,7 @@ class CalibrationProblem(Problem):
             )
 
     def _check(self) -> None:
-        lower, upper = self.space.box
-        for i in np.flatnonzero(~np.isfinite(upper - lower))[:1]:
-            raise InputError(f"{self.space.names[i]} needs a finite range to be calibrated in.")
-        if not (lower < upper).any():
+        if not np.less(*self.space.box).any():
             raise InputError("The ranges leave only one setting, so there is nothing to calibrate.")
         for each in self.constraints:
             if each in self.output_constraints or each.sense == "==":
@@ -126,9 +126,8 @@ class CalibrationProblem(Problem):
                     f'"{each.text}": a calibration takes only <= and >= among its variables. Put '
                     "an output in observed, and let the model compute a variable that others fix."
                 )
-        for figure in self.figures:
-            for name in figure.expression.names & {figure.name} & self.settings.keys():
-                raise InputError(f'The observed "{name}" is a fixed setting, and not an output.')
+        for name in {each.name for each in self.figures} & {*self.settings, *self.variables}:
+            raise InputError(f'The observed "{name}" is a setting. Name an output of the model.')
 
 
 def standard_error(estimate: Estimate) -> Value:

@@ -25,29 +25,37 @@ def search(
     emulator.explore(start, plan)
     focus = emulator.points
     for wave in range(plan.waves):
-        focus, best = _particles_and_best(emulator, problem, plan, focus, rng)
+        focus, best, points = _next_wave(emulator, problem, plan, focus, rng)
         yield problem.space.project(best, start)
         if wave < plan.waves - 1:
-            remote = emulator.least_explored(focus, int(_REMOTE_SHARE * plan.points))
-            others = focus[np.resize(rng.permutation(len(focus)), plan.points - len(remote))]
-            points = rng.permutation(np.vstack([remote, others]))
             emulator.add_wave(_with_neighbours(points, problem, rng), plan.runs)
 
 
 @on_one_thread
-def _particles_and_best(
+def _next_wave(
     emulator: Emulator, problem: CalibrationProblem, plan: WavePlan, focus: Array, rng: Generator
-) -> tuple[Array, Array]:
-    """The emulator's errors are taken to be those around the `focus`, the last wave's particles."""
+) -> tuple[Array, Array, Array]:
+    """The particles, the best fit, and the points to simulate. `focus` has the last particles."""
     variances = tolerances(problem) ** 2 + _typical(emulator.variances(focus), problem)
     spread = _SPREAD**2 * variances + _typical(emulator.noise(focus), problem) / plan.runs
-    wide = LeastSquares(emulator, problem.seen, problem.values, np.diag(spread))
-    particles = wide.particles(_PARTICLES, rng)
-    kept = plausible(particles, emulator, problem, spread)
-    focus = kept if len(kept) else emulator.points
+
+    def particles_for(targets: Array, count: int) -> Array:
+        found = LeastSquares(emulator, problem.seen, targets, np.diag(spread)).particles(count, rng)
+        kept = plausible(found, emulator, problem, spread)
+        return kept if len(kept) else emulator.points
+
+    focus = particles_for(problem.values, _PARTICLES)
     narrow = LeastSquares(emulator, problem.seen, problem.values, np.diag(variances))
-    best = narrow.polished(focus[: plan.points])
-    return focus, best.points[best.chi_squares.argmin()]
+    minima = narrow.polished(focus[: plan.points])
+    best = minima.points[minima.chi_squares.argmin()]
+    # Figures that are out of reach press every particle against a bound, where no slope shows.
+    is_pressed = (best <= problem.space.box[0]) | (best >= problem.space.box[1])
+    near = focus
+    if (is_pressed & ~problem.space.is_integer).any():
+        near = particles_for(emulator.means(best[np.newaxis])[0, problem.seen], 2 * plan.points)
+    remote = emulator.least_explored(focus, int(_REMOTE_SHARE * plan.points))
+    others = near[np.resize(rng.permutation(len(near)), plan.points - len(remote))]
+    return focus, best, rng.permutation(np.vstack([remote, others]))
 
 
 def tolerances(problem: CalibrationProblem) -> Array:

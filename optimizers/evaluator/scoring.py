@@ -53,6 +53,10 @@ class Scorer:
         if isinstance(outcome, Cycles) and self._recent:
             outcome = outcome.only(problem.names)
         outputs = point_values(outcome)
+        for term in () if self._recent else problem.expectations.values():
+            term(
+                {**outputs, **job.settings}
+            )  # an unknown name is refused beside all the known ones
         responses = self.responses(job.settings, outputs)
         if len(responses) != 1 + len(self.excess_names) or not self._recent:
             self.excess_names = problem.excess_names(job.settings, outputs, steady=self._is_steady)

@@ -83,5 +83,7 @@ def _mean_size(first: Array, second: Array, level: float) -> Estimate:
     by_seed = mean_of((np.sign(first) * second + np.sign(second) * first) / 2, level)
     signed, plain = mean_of(effects, level), mean_of(np.abs(effects), level)
     mean = np.maximum(by_seed.mean, np.abs(signed.mean))
-    low = np.maximum.reduce([by_seed.low, signed.low, -signed.high]).clip(0, mean)
-    return Estimate(mean, np.maximum(plain.se, by_seed.se), low, plain.high, level)
+    low = np.where(mean > by_seed.mean, np.maximum(signed.low, -signed.high), by_seed.low).clip(0)
+    return Estimate(
+        mean, np.where(mean > by_seed.mean, signed.se, by_seed.se), low, plain.high, level
+    )

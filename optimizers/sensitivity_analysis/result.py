@@ -26,7 +26,7 @@ HEADINGS = {
     "morris": {"effects": "mu*", "mu": "mu", "sigma": "sigma"},
     "sobol": {"first_order": "first-order", "total": "total"},
 }
-_NOTABLE = 0.05  # of the largest effect
+_NOTABLE = 0.1  # of the largest effect
 _MOST_PRINTED, _MOST_PRINTED_IF_NAMED = 4, 12  # responses
 
 
@@ -111,14 +111,15 @@ class Sensitivity(Tabular, Diagnosed):
         return [self.inputs.names[i] for i in self._order(self._column(name))]
 
     def important(self, name: str | None = None) -> list[str]:
-        """Those of the `ranking` that are shown to have an effect, of over a twentieth of the top."""
+        """Those of the `ranking` that are shown to have an effect, of a tenth of the top or more."""
         column, level = self._column(name), self._analysis.measures["effects"].level
-        stricter = z_score(1 - (1 - level) / len(self.inputs)) / z_score(level)
+        stricter = z_score(1 - (1 - level) / (2 * len(self.inputs))) / z_score(level)
         is_shown = np.zeros(len(self.inputs), bool)
         for key in self._analysis.measures.keys() & {"effects", "low", "high"}:
             each = self._analysis.measures[key][:, column]
             with np.errstate(invalid="ignore"):
                 margin = np.where(each.mean > 0, each.mean - each.low, each.high - each.mean)
+                margin = np.maximum(margin, z_score(level) * each.se)  # it may be cut off at 0
                 is_shown |= np.isfinite(each.mean) & (np.abs(each.mean) > stricter * margin)
         sizes = self._sizes(column)
         is_notable = sizes >= _NOTABLE * sizes.max()

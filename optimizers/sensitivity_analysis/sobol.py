@@ -122,6 +122,11 @@ def _indices(y: Array, size: int, chaos: Chaos, level: float) -> tuple[Estimate,
     bounded = _allowing_for(_shares(explained, level), mean_of(residual[:, -1], level), variance)
     is_narrower = bounded.half_width < unbiased.half_width
     found = np.where(is_narrower, astuple(bounded)[:4], astuple(unbiased)[:4])
+    # The estimate of ‖Pr‖² counts as far as the whole residual stands out from its error.
+    prior = (max(residual[:, -1].mean(), 0) / (variance.mean or np.inf)) ** 2 / 3
+    weights = prior / (prior + unbiased.se**2 + 1e-300)
+    shrunk = bounded.mean + weights * (unbiased.mean - bounded.mean)
+    found[0] = np.where(is_narrower, shrunk, found[0]).clip(found[2], found[3])
     if not variance.low > 0:
         found[2:] = [[0], [1]]
     mean, se, low, high = np.where(np.tile(is_active, 2), found, 0)
