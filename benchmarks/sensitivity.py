@@ -1,6 +1,8 @@
 """Sobol indices against exact ones and beside SALib's, and screening of many inputs."""
 
 import os
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import models
 from optimizers import Real, sensitivity
 
 TRIALS = int(os.environ.get("TRIALS", 100))
-TOLERANCE, SUCCESS = 0.03, 0.9  # every index must be that near, in that share of trials
+TOLERANCE = 0.03
 NETWORK = models.seven_node_network()
 
 
@@ -43,12 +45,39 @@ def threshold(streams, x):
     return 4.0 * (x[0] + x[1] > 1) + x[2] + streams[repr(x)].normal()
 
 
+def waits(x, care, gaps):
+    """By Lindley's recursion, from unit exponentials as [customer, ...]."""
+    walk = np.cumsum(x[0] * care + x[2] - x[1] * gaps, axis=0)
+    return (walk - np.minimum.accumulate(walk.clip(max=0))).mean(axis=0)
+
+
+def one_server(streams, x):
+    """Its noise is skewed, and larger than what the inputs explain."""
+    return waits(x, streams["care"].exponential(size=50), streams["gaps"].exponential(size=50))
+
+
+def by_quadrature(bounds: list[tuple[float, float]]) -> np.ndarray:
+    """Its indices, from 20,000 days at each point of a Gauss-Legendre grid."""
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    draws, w = np.random.default_rng(0).exponential(size=(2, 50, 20_000)), weights / 2
+    axes = [low + (high - low) * (nodes + 1) / 2 for low, high in bounds]
+    f = np.reshape([waits(x, *draws).mean() for x in product(*axes)], (5, 5, 5))
+    f -= w @ (f @ w) @ w
+    variance, turned = w @ (f**2 @ w) @ w, [np.moveaxis(f, i, 0) for i in range(3)]
+    first = [w @ (each @ w @ w) ** 2 for each in turned]
+    total = [variance - w @ np.tensordot(w, each, 1) ** 2 @ w for each in turned]
+    return np.r_[first, total] / variance
+
+
 CIRCLE = [(-np.pi, np.pi)] * 3
 CASES = {
     "Ishigami, common noise": Case(with_common_noise, "x", "value", CIRCLE, [500, 1000, 2000]),
     "Ishigami, own noise": Case(with_own_noise, "x", "value", CIRCLE, [1000, 2000, 4000]),
     "A threshold": Case(threshold, "x", "value", [(0, 1)] * 3, [2000, 8000]),
-    "Seven nodes": Case(NETWORK, "rates", "in_system", [(4.5, 5.5)] * 7, [2000, 6000], TRIALS // 4),
+    "A day at one server": Case(
+        one_server, "x", "value", [(5, 9), (9, 14), (0, 2)], [4000, 32_000]
+    ),
+    "Seven nodes": Case(NETWORK, "rates", "in_system", [(4.5, 5.5)] * 7, [2000, 8000], TRIALS // 4),
 }
 
 
@@ -60,29 +89,30 @@ def exact_indices(name: str) -> np.ndarray:
         return np.array([first, second, 0, first + both, second, both]) / (first + second + both)
     if name == "A threshold":
         return np.array([16, 16, 1, 32, 32, 1]) / 49
+    if name == "A day at one server":
+        return by_quadrature(CASES[name].bounds)
     # By Jackson's formula the number present is a sum of one term for each node.
     rates = 4.5 + (np.arange(10_000)[:, np.newaxis] + 0.5) / 10_000
     variances = (NETWORK.traffic / (rates - NETWORK.traffic)).var(axis=0)
     return np.tile(variances / variances.sum(), 2)
 
 
-def ours(task: tuple[str, int, int]) -> np.ndarray:
+def ours(exact: np.ndarray, task: tuple[str, int, int]) -> np.ndarray:
     """Each index's error, and whether its interval covers."""
-    (name, budget, seed), case = task, CASES[task[0]]
+    (_, budget, seed), case = task, CASES[task[0]]
     ranges = {case.setting: Real(*np.transpose(case.bounds))}
     found = sensitivity(case.model, ranges, "sobol", outputs=case.output, budget=budget, seed=seed)
     both = [each[case.output][case.setting] for each in (found.first_order, found.total)]
     mean, low, high = np.hstack([[each.mean, each.low, each.high] for each in both])
-    exact = exact_indices(name)
     return np.array([np.abs(mean - exact), (low <= exact) & (exact <= high), (high - low) / 2])
 
 
-def salib(task: tuple[str, int, int]) -> np.ndarray:
+def salib(exact: np.ndarray, task: tuple[str, int, int]) -> np.ndarray:
     """The calls of one of its blocks share a seed, which suits it better than a seed for each."""
     from SALib.analyze import sobol as analyze
     from SALib.sample import sobol as sample
 
-    (name, blocks, seed), case = task, CASES[task[0]]
+    (_, blocks, seed), case = task, CASES[task[0]]
     size = len(case.bounds)
     problem = {"num_vars": size, "names": [f"x{i}" for i in range(size)], "bounds": case.bounds}
     values = []
@@ -90,7 +120,7 @@ def salib(task: tuple[str, int, int]) -> np.ndarray:
         found = case.model(desim.Streams(seed, call // (size + 2)), **{case.setting: x})
         values.append(found.means()[case.output] if isinstance(found, desim.Cycles) else found)
     found = analyze.analyze(problem, np.array(values), calc_second_order=False, seed=seed + 1)
-    errors = np.abs(np.r_[found["S1"], found["ST"]] - exact_indices(name))
+    errors = np.abs(np.r_[found["S1"], found["ST"]] - exact)
     widths = np.r_[found["S1_conf"], found["ST_conf"]]
     return np.array([errors, errors <= widths, widths])
 
@@ -108,9 +138,15 @@ def summary(found: np.ndarray) -> list[Any]:
 COLUMNS = ["calls", "worst error", "all within 0.03", "covered", "least covered", "widest"]
 
 
+def trials(method: Any, name: str, size: int, count: int) -> list[Any]:
+    return summary(
+        for_each(partial(method, exact_indices(name)), [(name, size, s) for s in range(count)])
+    )
+
+
 def sobol() -> None:
     rows = [
-        [name, budget, *summary(for_each(ours, [(name, budget, s) for s in range(case.trials)]))]
+        [name, budget, *trials(ours, name, budget, case.trials // (1 + 3 * (budget > 10_000)))]
         for name, case in CASES.items()
         for budget in case.budgets
     ]
@@ -118,11 +154,11 @@ def sobol() -> None:
 
 
 def against_salib() -> None:
-    rows = []
-    for name, case in CASES.items():
-        for blocks in (512, 2048) if case.model is NETWORK else (512, 4096):
-            found = for_each(salib, [(name, blocks, s) for s in range(case.trials // 4)])
-            rows.append([name, blocks * (len(case.bounds) + 2), *summary(found)])
+    rows = [
+        [name, blocks * (len(case.bounds) + 2), *trials(salib, name, blocks, case.trials // 4)]
+        for name, case in CASES.items()
+        for blocks in ((256, 1024, 4096) if case.model is NETWORK else (512, 2048, 8192))
+    ]
     show("SALib's", ["function", *COLUMNS], rows)
 
 

@@ -289,7 +289,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         return pooled.quiet_estimate(name, self.level)
 
     def _extremes_of_means(self, statistic: Statistic) -> Iterator[Outputs]:
-        """Its `expected(...)` together, at the ends of their intervals along each principal axis."""
+        """Its `expected(...)`, at the ends of their intervals along each principal axis."""
         means = {k: self.per_replication(each) for k, each in expectations_of(statistic).items()}
         if not means or self.n < 2:
             return

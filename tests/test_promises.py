@@ -120,6 +120,8 @@ def sample_objects():
         optimizers.check_optimality(problem, 0.5, budget=20),
         optimizers.race(problem, ["g1"], budget=5, seeds=1),
         optimizers.Prior({}, (0, 1)),
+        optimizers.calibrate(models.Quadratic(1), problem.variables, {"value": (1, 1)}, budget=60),
+        optimizers.sensitivity(models.Quadratic(1), problem.variables, "sobol", budget=200),
         load_study("hopper"),
         *(front, front.points[0], network.event_log(1)),
         *(

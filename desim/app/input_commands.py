@@ -39,7 +39,7 @@ def calibrate(
         across = pages.across_table(str(scenario), runs)
     notes = [*table.notes, "To use the best fit, put this under [settings]:"]
     notes += [f"{name} = {_as_toml(value)}" for name, value in fit.x.items()]
-    table = replace(table, notes=notes, details=[*table.details, *[across] * bool(across)])
+    table = replace(table, notes=notes, details=[*table.details, *filter(None, [across])])
     words = command.words(budget=budget, scenario=scenario, seed=fit.seed)
     review = Review(study.diagnostics)
     command.deliver(

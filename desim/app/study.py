@@ -222,7 +222,7 @@ class Study:
         return fit
 
     def sensitivity(self, scenario: str | None = None, **options: Any) -> Sensitivity:
-        """The result of `optimizers.sensitivity`, with its `options`, around today or a `scenario`."""
+        """The result of `optimizers.sensitivity`, with its `options`, for today or a `scenario`."""
         base = self._to_simulate() | ({} if scenario is None else self._scenario(scenario))
         named = self.problem.names if self.problem else ()
         asked = self._input_questions.sensitivity(base, options.pop("variables", None), named)

@@ -39,7 +39,7 @@ def robust_estimate(values: Array, level: float) -> Estimate:
 
 
 def principal_moves(values: Array, level: float) -> list[Array]:
-    """From the mean of these rows to the ends of its interval, along each of a few principal axes."""
+    """From the mean of these rows to the ends of its interval, along a few principal axes."""
     deviations = np.nan_to_num(
         values - np.nan_to_num(values).sum(0) / (~np.isnan(values)).sum(0).clip(1)
     )

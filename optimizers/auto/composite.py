@@ -8,7 +8,7 @@ sampling: draw the means from their posterior, and simulate the point that would
 
 import numpy as np
 
-from desim.arrays import Array
+from desim.arrays import Array, IntArray
 from optimizers.evaluator import BUDGET_SPENT, Evaluator
 from optimizers.geometry.points import uniform_points, unique_rows
 from optimizers.gp.emulator import Emulator, WavePlan
@@ -82,7 +82,7 @@ class _CompositeSearch:
         return candidates[[_ranking(self._responses(candidates, each))[0] for each in draws]]
 
     def _safety_margins(self, x: Array) -> Array:
-        """For each response: the slack that its test will need, by the noise of the runs near `x`."""
+        """For each response: the slack that its test needs, by the noise of the runs near `x`."""
         evaluator, points = self._evaluator, self.emulator.points
         near = points[np.abs((points - x) / evaluator.space.scale).sum(axis=1).argsort()[:_NEAREST]]
         runs = [evaluator.observed(each) for each in near]
@@ -93,7 +93,8 @@ class _CompositeSearch:
         ]
         if not (variances and evaluator.planned_test):
             return np.zeros(1)
-        return np.r_[0, _MARGIN * np.sqrt(np.mean(variances, axis=0) / evaluator.planned_test[0])]
+        errors = np.sqrt(np.mean(variances, axis=0) / evaluator.planned_test[0])
+        return np.concatenate([[0], _MARGIN * errors])
 
     def _responses(self, points: Array, means: Array) -> Array:
         respond, by_key = self._evaluator.responses_to, self.emulator.by_key
@@ -106,7 +107,7 @@ def _factor(covariance: Array) -> Array:
     return np.asarray(np.sqrt(scale) * cholesky(covariance / scale))
 
 
-def _ranking(responses: Array) -> Array:
+def _ranking(responses: Array) -> IntArray:
     """Feasible points by their objective, and then the others by their violations."""
     responses = np.where(np.isnan(responses), np.inf, responses)
     violations = responses[:, 1:].clip(0, 1e100)

@@ -6,5 +6,5 @@ emulator's level, and `inference` draws the intervals and the test of fit from t
 
     figure      one observed number, with its standard error
     chi-square  the sum of squared residuals, each in units of the data's and simulation's errors
-    particle    the fit to a random perturbation of the figures. Together they map what is plausible.
+    particle    the fit to a random perturbation of the figures. Many map what is plausible.
 """

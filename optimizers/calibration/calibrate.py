@@ -106,8 +106,8 @@ def _check_size(problem: CalibrationProblem, budget: int) -> None:
     size = _free_variables(problem)
     if size > _MAX_VARIABLES:
         raise InputError(
-            f"calibrate fits at most {_MAX_VARIABLES} variables, not {size}. Find those that matter "
-            'with sensitivity(method="morris"), and fix the others.'
+            f"calibrate fits at most {_MAX_VARIABLES} variables, not {size}. Find those that "
+            'matter with sensitivity(method="morris"), and fix the others.'
         )
     searching = MIN_WAVES * smallest_wave(size) + _PILOT_CALLS
     least = max(searching + _MIN_CONFIRMATION, int(np.ceil(searching / (1 - _CONFIRMATION_SHARE))))
@@ -155,7 +155,7 @@ class _Calibrator(Experiment):
             self._x = pilot_run(evaluator)
         except BudgetExhausted:
             raise UnstableError(
-                "The model was unstable at every setting tried. Give a stable start, or other ranges."
+                "The model was unstable wherever it was tried. Give a stable start or other ranges."
             ) from None
         evaluator.noisy = self._check_figures()
         runner.check_determinism()
@@ -182,7 +182,7 @@ class _Calibrator(Experiment):
         return bool(is_noisy.any())
 
     def _confirm(self, runner: Runner, budget: int, level: float) -> Anchor:
-        """Simulate the best fit afresh; or, if that is unstable, the nearest setting that is not."""
+        """Simulate the best fit afresh; or, if that is unstable, the nearest stable setting."""
         problem, evaluator = self._problem, self._evaluator
         tester = Tester(problem, evaluator, level, 0, ConfirmationRuns)
         tester.attach(runner, budget - runner.calls)

@@ -34,7 +34,7 @@ class Anchor(NamedTuple):
         mean, error = np.concatenate(means)[problem.seen], np.concatenate(errors)[problem.seen]
         error = np.where(np.isfinite(mean + error), error, _UNINFORMATIVE * tolerances)
         mean = np.where(np.isfinite(mean), mean, problem.values)
-        return cls(x, mean, error, _correlations(np.hstack(columns)[:, problem.seen]), run.n)
+        return cls(x, mean, error, correlations(np.hstack(columns)[:, problem.seen]), run.n)
 
 
 class ErrorModel:
@@ -50,26 +50,23 @@ class ErrorModel:
 
     @cached_property
     def for_weights(self) -> Array:
-        """Correlations are shrunk, as the inverse of a noisy estimate would inflate the residuals."""
-        correlations, entries = self._anchor.correlations, len(self.simulation)
+        """Correlations are shrunk, as a noisy estimate's inverse would inflate the residuals."""
+        entries = len(self.simulation)
         share = entries / (entries + self._anchor.runs) if entries > 1 else 1
-        shrunk = (1 - share) * correlations + share * np.eye(entries)
+        shrunk = (1 - share) * self._anchor.correlations + share * np.eye(entries)
         return self._covariance(shrunk, np.eye(entries))
 
     @cached_property
     def alternatives(self) -> list[Array]:
-        correlations = self._anchor.correlations
-        return [
-            self._covariance(correlations, each)
-            for each in (np.eye(len(correlations)), correlations)
-        ]
+        own = self._anchor.correlations
+        return [self._covariance(own, each) for each in (np.eye(len(own)), own)]
 
     def _covariance(self, of_runs: Array, of_others: Array) -> Array:
         own, others = self._anchor.errors, sum(np.outer(each, each) for each in self._others)
         return np.asarray(np.outer(own, own) * of_runs + others * of_others)
 
 
-def _correlations(values: Array) -> Array:
+def correlations(values: Array) -> Array:
     """Between columns. An undefined value adds nothing, and a constant is unrelated to the rest."""
     defined = np.isfinite(values)
     means = np.where(defined, values, 0).sum(axis=0) / defined.sum(axis=0).clip(min=1)

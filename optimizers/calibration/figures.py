@@ -20,7 +20,7 @@ _EXAMPLE = '{"wait": (10, 0.4)}'
 
 
 class Figure:
-    """An observed number or array, of an output or an expression. NaN marks an entry not observed."""
+    """An observed number or array, of an output or an expression. NaN marks a missing entry."""
 
     def __init__(self, name: str, given: Any, labels: Sequence[str]) -> None:
         self.name, self.key = name, f"expected({name})"
@@ -55,7 +55,7 @@ class Figure:
         shape = np.shape(simulated)
         if np.squeeze(self.value).shape != np.squeeze(simulated).shape:
             raise InputError(
-                f'"{self.name}" has shape {shape} in the model, but {self.value.shape} as observed. '
+                f'"{self.name}" has shape {shape} in the model, not {self.value.shape}. '
                 "Give (values, standard errors) with every entry, and NaN for any not observed; or "
                 f'name one entry, as in "{self.name}[0]".'
             )

@@ -88,7 +88,7 @@ class _Findings:
         problem, simulated = self._problem, self._inference.simulated
         entries = [problem.entries.index(name) for name in self.at_odds]
         gaps = [
-            f"{problem.entries[i]} is {simulated[i]:.4g} against the observed {problem.values[i]:.4g}"
+            f"{problem.entries[i]} is {simulated[i]:.4g} and not {problem.values[i]:.4g}"
             for i in entries
         ]
         lower, upper = self._space.box

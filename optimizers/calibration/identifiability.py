@@ -11,10 +11,12 @@ import numpy as np
 
 from desim.arrays import Array, BoolArray
 from desim.estimate import Estimate
+from optimizers.calibration.errors import correlations
 from optimizers.calibration.inference import Inference
 
 _WIDE, _WIDE_IF_OPEN = 0.8, 0.5  # shares of a range, at which an interval says next to nothing
 _CUT_SHORT = 1.5  # the factor by which bounds must have narrowed an interval
+_TIED = 0.75  # a squared correlation
 _GAP = 0.4  # of an interval, that separates two solutions
 _TIGHT = 0.3  # a combination's sd, as a share of what it would be if its variables were unrelated
 _NEGLIGIBLE, _ROUNDING_COST = 0.1, 1.3  # a weight's share; the factor by which an sd may grow
@@ -27,7 +29,10 @@ def identified(inference: Inference) -> BoolArray:
     is_wide = widths > np.where(profile.is_open.any(axis=0), _WIDE_IF_OPEN, _WIDE) * space.scale
     is_cut_short = profile.is_open.all(axis=0) & (inference.wald_widths > _CUT_SHORT * widths)
     found = ~(is_wide | (is_cut_short & (widths > 0)) | np.isfinite(gaps(inference)[0]))
-    return np.where(space.is_categorical, widths == 0, found)
+    # One that trades off against an unidentified variable is held in only by that one's range.
+    is_tied = (correlations(inference.particles)[:, ~found] ** 2 > _TIED).any(axis=1)
+    found &= ~(is_tied & profile.is_open.any(axis=0))
+    return np.asarray(np.where(space.is_categorical, widths == 0, found))
 
 
 def gaps(inference: Inference) -> Array:
@@ -81,8 +86,7 @@ def _fixed_directions(values: Array) -> list[Array]:
     from scipy.linalg import qr
 
     sds = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
-    correlations = np.cov((values / sds).T, bias=True) + np.diag(np.isinf(sds))
-    variances, vectors = np.linalg.eigh(correlations)
+    variances, vectors = np.linalg.eigh(correlations(values))
     if not len(rows := vectors.T[variances < _TIGHT**2]):
         return []
     pivots = np.sort(qr(rows, pivoting=True)[2][: len(rows)])

@@ -53,7 +53,7 @@ class Inference:
         self._emulator, self._problem, self._anchor = emulator, problem, anchor
         self.space, self.level = problem.space, level
         self._offset = anchor.means - emulator.means(anchor.x[np.newaxis])[0, problem.seen]
-        # The emulator's error matters where the plausible settings are, which depends on that error.
+        # The emulator's error matters at the plausible settings, which depend on that error.
         self._weigh(emulator.points)
         self._weigh(self._particles(_PARTICLES_FOR_ERRORS, rng))
         self.particles = self._particles(_PARTICLES, rng)
@@ -78,7 +78,7 @@ class Inference:
     def degrees_of_freedom(self) -> int:
         """How many figures are left to test the model, beyond those that fix the variables."""
         J = self._jacobian
-        return round(len(J) - np.trace(J @ _gain(J)))
+        return round(len(J) - float(np.trace(J @ _gain(J))))
 
     @property
     def matches(self) -> bool:
@@ -135,7 +135,7 @@ class Inference:
 
     @cached_property
     def profile(self) -> Profile:
-        """From the furthest candidates, step outward while the other variables can make up for it."""
+        """From the furthest candidates, step outward while other variables can make up for it."""
         space, size, (points, rises) = self.space, self.space.size, self.candidates
         lower, upper = space.box
         signs, own = np.repeat([-1.0, 1.0], size), np.tile(np.eye(size, dtype=bool), (2, 1))
@@ -183,7 +183,7 @@ class Inference:
         return kept if len(kept) else self._anchor.x[np.newaxis]
 
     def _weigh(self, points: Array) -> None:
-        """Set the weights, with the emulator's typical error between these points and the anchor."""
+        """Set the weights, with the emulator's typical error from the anchor to these points."""
         problem, anchor = self._problem, self._anchor
         covariances = self._emulator.covariances(np.vstack([anchor.x, points]))[problem.seen]
         variances = covariances.diagonal(axis1=1, axis2=2)
@@ -199,11 +199,16 @@ class Inference:
         covariance = self.errors.for_weights[np.ix_(kept, kept)]
         whitening = whitening_for(covariance) @ np.eye(len(self.residuals))[kept]
         residuals, J = (whitening @ unwhitening @ each for each in (self.residuals, self._jacobian))
-        lower, upper = self.space.box
-        J = J * ((lower < self.x) & (self.x < upper) & ~self.space.is_integer)
-        projection = np.eye(len(kept)) - J @ _gain(J)
-        is_whole = len(kept) == len(self.residuals)
-        return residuals if is_whole else projection @ residuals, projection @ whitening
+        room = (np.array(self.space.box) - self.x) / self.space.scale
+        is_free = ~self.space.is_integer & (room[0] < room[1])
+        if len(kept) < len(self.residuals) and is_free.any():
+            from scipy.optimize import lsq_linear
+
+            refit = lsq_linear(J[:, is_free], -residuals, room[:, is_free], method="bvls")
+            residuals = refit.fun
+            room[:, is_free] -= refit.x
+        J = J * (is_free & (room[0] < 0) & (room[1] > 0))
+        return residuals, (np.eye(len(kept)) - J @ _gain(J)) @ whitening
 
     def _deleted_residuals(self, kept: IntArray) -> Array:
         """By how much the chi-square of the `kept` figures would fall without each of them."""
@@ -228,4 +233,4 @@ class Inference:
 
 def _gain(J: Array) -> Array:
     """The fit's response to each residual. A direction that the data leave free gets none."""
-    return np.linalg.solve(J.T @ J + UNIFORM_PRECISION * np.eye(J.shape[1]), J.T)
+    return np.asarray(np.linalg.solve(J.T @ J + UNIFORM_PRECISION * np.eye(J.shape[1]), J.T))

@@ -57,8 +57,8 @@ def plot_all(
     )
     values.tick_params(length=0, labelsize="small", labelcolor="0.35")
     values.spines["right"].set_visible(False)
-    for name, label in zip(names[::every], ax.get_yticklabels(), strict=True):
-        label.set_color(EXACT_COLOUR if name in at_odds else "black")
+    for name, tick in zip(names[::every], ax.get_yticklabels(), strict=True):
+        tick.set_color(EXACT_COLOUR if name in at_odds else "black")
     legend_above(ax)
     return ax
 

@@ -135,7 +135,7 @@ class Emulator:
         return np.asarray(to_unstable >= _NEARER_TO_UNSTABLE**2 * to_stable)
 
     def least_explored(self, candidates: Array, count: int) -> Array:
-        """A maximin design: each is the candidate furthest from the runs, and from those before it."""
+        """A maximin design: each is the candidate furthest from the runs and the earlier ones."""
         if len(candidates) <= count:
             return candidates
         tried = np.array([*(each.x for each in self._rows), *self._unstable])
@@ -196,8 +196,8 @@ class Emulator:
         )
         columns = zip(values.T, levels.T, np.array([each.means for each in wave]).T, strict=True)
         self._fits = [
-            MeanModel(self._prior, blank, *column, earlier)
-            for column, earlier in zip_longest(columns, self._fits)
+            MeanModel(self._prior, blank, own, level, typical, earlier)
+            for (own, level, typical), earlier in zip_longest(columns, self._fits)
         ]
 
     def _coordinates(self, points: Array) -> Array:

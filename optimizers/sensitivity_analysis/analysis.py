@@ -51,7 +51,7 @@ def sensitivity(
 
     Args:
         model: A function `model(streams, **settings)`.
-        variables: For each input a `Real`, `Integer` or `Choice`, or a range around its base such as
+        variables: For each input a `Real`, `Integer` or `Choice`, or a range around its base:
             "±10%". "each ±10%" varies all the numbers in `base`, or else all the model's defaults.
             Two calls tell whether such a number, if it is an int, may be a fraction.
         method: "tornado" moves one input at a time from the base. "morris" screens many inputs.
@@ -141,6 +141,6 @@ def _run(design: Design, runner: Runner, blocks: int, common: bool) -> Iterator[
             design.responses.see(job.settings, point_values(outcome))
         design.record(job, outcome)
         yield
-    if not design.responses.names:
+    if isinstance(outcome, UnstableError) and not design.responses.names:
         outcome.add_note("No call had a result. Give other ranges.")
         require_stable([outcome])

@@ -1,8 +1,8 @@
 """A sparse polynomial chaos expansion: a response as a sum of orthonormal polynomials.
 
-Each term is a product of polynomials in one input each. Terms are orthonormal for uniform inputs, so
-the variance that a set of inputs explains is a sum of squared coefficients (Sudret, 2008). Terms are
-chosen by orthogonal matching pursuit, and their number by cross-validation.
+Each term is a product of polynomials in one input each. Terms are orthonormal for uniform inputs,
+so the variance that a set of inputs explains is a sum of squared coefficients (Sudret, 2008). Terms
+are chosen by orthogonal matching pursuit, and their number by cross-validation.
 """
 
 from collections.abc import Iterator
@@ -55,13 +55,13 @@ class Chaos:
         held_out = np.array(
             [responses[f].ravel() @ own for f, own in zip(self.folds, self._flat, strict=True)]
         )
-        allowed = ~self.involves[:, ~is_active].any(axis=1)
+        allowed = ~np.asarray(self.involves[:, ~is_active].any(axis=1))
         most = min(allowed.sum(), responses.size // 4)
         paths = [
             _pursuit(gram, held_out.sum(axis=0) - own, allowed, most)
             for gram, own in zip(self._others, held_out, strict=True)
         ]
-        best, least, misses = [], np.inf, 0
+        best, least, misses = list[Expansion](), np.inf, 0
         for fits in zip(*paths, strict=True):
             error = sum(
                 c @ gram[np.ix_(terms, terms)] @ c - 2 * c @ own[terms]

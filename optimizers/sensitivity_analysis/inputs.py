@@ -56,8 +56,8 @@ class Inputs:
         self.variables = layout.variables
         if self._counts:
             note = (
-                f"These seem to be counts, so they were varied by whole numbers, and by at least 1: "
-                f"{', '.join(self._counts)}. To vary one by fractions, give it a Real range."
+                f"These seem to be counts, so they were varied by whole numbers, and by at least "
+                f"1: {', '.join(self._counts)}. To vary one by fractions, give it a Real range."
             )
             self.diagnostics.append(Diagnostic("integer_range", note, severity="note"))
         names = np.array(_names(layout, getattr(model, "labels", ())))
@@ -116,7 +116,7 @@ class Inputs:
         usable = [k for k in names if _is_scalable(values[k]) and _is_accepted(model, k, values[k])]
         if not usable:
             raise InputError(
-                f'"{text}" needs values to vary, and the model declares none that can be. Give them, '
+                f'"{text}" needs values to vary, and the model declares none. Give them, '
                 'as in base={"rate": 2.0}.'
             )
         if others := [name for name in names if name not in usable]:

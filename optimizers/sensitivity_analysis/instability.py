@@ -10,7 +10,7 @@ _OTHERS = "some other setting"
 
 
 def conditions(inputs: Inputs, points: Array, failed: BoolArray) -> list[str]:
-    """A greedy cover of the `failed` points. Each step takes the most of them, and the fewest others."""
+    """A greedy cover of the `failed` points. Each step takes many of them, and few others."""
     bounds: dict[tuple[int, str, float], float] = {}
     while failed.any():
         _, index, sense, bound = max(

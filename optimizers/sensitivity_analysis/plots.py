@@ -1,4 +1,4 @@
-"""A bar for each input, the one that matters most on top. Importing this module loads matplotlib."""
+"""A bar for each input, the largest on top. Importing this module loads matplotlib."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -54,7 +54,7 @@ class Responses:
         for name in values.keys() & self.positions.keys():
             if np.shape(values[name]) != self.positions[name].shape:
                 raise ModelError(
-                    f'Output "{name}" changes its length with the inputs. Name others with outputs=.'
+                    f'Output "{name}" changes its length with the inputs. Name other outputs.'
                 )
             found[self.positions[name]] = values[name]
         return found

@@ -31,7 +31,7 @@ _MOST_PRINTED, _MOST_PRINTED_IF_NAMED = 4, 12  # responses
 
 
 class ByInput(Mapping[str, Estimate]):
-    """One output's `Estimate` for each input. The name of an array variable gives all its entries'."""
+    """One output's `Estimate` for each input. An array variable's name gives an array."""
 
     def __init__(self, inputs: Inputs, estimates: Estimate) -> None:
         self._inputs, self._estimates = inputs, estimates
@@ -111,7 +111,7 @@ class Sensitivity(Tabular, Diagnosed):
         return [self.inputs.names[i] for i in self._order(self._column(name))]
 
     def important(self, name: str | None = None) -> list[str]:
-        """Those of the `ranking` that are shown to have an effect, of a tenth of the top or more."""
+        """Those of the `ranking` with a clear effect, of at least a tenth of the largest."""
         column, level = self._column(name), self._analysis.measures["effects"].level
         stricter = z_score(1 - (1 - level) / (2 * len(self.inputs))) / z_score(level)
         is_shown = np.zeros(len(self.inputs), bool)
@@ -126,7 +126,7 @@ class Sensitivity(Tabular, Diagnosed):
         return [self.inputs.names[i] for i in self._order(column) if is_shown[i] and is_notable[i]]
 
     def table(self, name: str | None = None) -> Table:
-        """A table for one output, or for each of an array's entries; by default for the first few."""
+        """A table for one output, or each entry of an array; by default for the first few."""
         names = self.responses.names
         shown = self.leading() if name is None else [names[i] for i in self._columns(name)]
         first, *others = (self.table_of(each) for each in shown)
@@ -140,7 +140,7 @@ class Sensitivity(Tabular, Diagnosed):
         return Table(first.columns, first.rows, notes, others, [*critical, *first.headline])
 
     def leading(self) -> list[str]:
-        """The responses that are shown by default: those that vary, and single numbers if any do."""
+        """The responses shown by default: those that vary, and single numbers if any do."""
         names, positions = self.responses.names, self.responses.positions.values()
         if self.responses.were_named:
             return names[:_MOST_PRINTED_IF_NAMED]
@@ -242,7 +242,7 @@ class Sensitivity(Tabular, Diagnosed):
         }
         if name not in names and name not in by_place:
             raise unknown_name("output", name, [*positions, *names])
-        return [names.index(name) if name in names else by_place[name]]
+        return [names.index(name) if name in names else int(by_place[name])]
 
     def _column(self, name: str | None) -> int:
         column, *others = self._columns(self.leading()[0] if name is None else name)
@@ -253,11 +253,11 @@ class Sensitivity(Tabular, Diagnosed):
         return column
 
     def _sizes(self, column: int) -> Array:
-        """Each input's importance, in the output's proportions. An unstable end has no part in it."""
+        """Each input's importance, on a linear scale. An unstable end has no part in it."""
         means = {k: each.mean[:, column] for k, each in self._analysis.measures.items()}
         sizes = np.abs([means[k] for k in ("effects", "low", "high") if k in means])
         sizes = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
-        return np.sqrt(sizes) if self.method == "sobol" else sizes
+        return np.asarray(np.sqrt(sizes) if self.method == "sobol" else sizes)
 
     def _order(self, column: int) -> IntArray:
         return np.argsort(-self._sizes(column), kind="stable")

@@ -39,7 +39,7 @@ _ROUNDING = 1e-11  # of a response, below which it is constant
 
 
 class _Block(NamedTuple):
-    """A block's calls, or their values. A and its variants share a seed, and `a_again` and B another."""
+    """A block's calls, or their values. A shares a seed with its variants, and again one with B."""
 
     a: Array
     variants: Array
@@ -81,7 +81,7 @@ class Sobol(SampledDesign):
         chaos = Chaos(self.inputs, self.points[:blocks])
         found = [_indices(own, size, chaos, level) for own in values.transpose(2, 0, 1)]
         indices = stacked([each[0] for each in found], (len(found), 2 * size))
-        indices = Estimate(*(np.transpose(each) for each in astuple(indices)[:4]), level)
+        indices = Estimate(indices.mean.T, indices.se.T, indices.low.T, indices.high.T, level)
         measures = {
             "effects": indices[size:],
             "first_order": indices[:size],
@@ -130,6 +130,10 @@ def _indices(y: Array, size: int, chaos: Chaos, level: float) -> tuple[Estimate,
     if not variance.low > 0:
         found[2:] = [[0], [1]]
     mean, se, low, high = np.where(np.tile(is_active, 2), found, 0)
+    # No total is below its first-order index, so two that disagree meet at their weighted mean.
+    both, weights = mean.reshape(2, size), 1 / ((high - low).reshape(2, size) ** 2 + 1e-30)
+    pooled = np.where(both[0] > both[1], (both * weights).sum(0) / weights.sum(0), both)
+    mean = pooled.ravel().clip(low, high)
     return Estimate(mean.clip(0, 1), se, low.clip(0, 1), high.clip(0, 1), level), variance
 
 

@@ -100,7 +100,7 @@ class Tornado(Design):
             low, high = np.argsort(changes.mean, axis=0, kind="stable")[[0, -1]]
         pairs = sorted(set(zip(high.tolist(), low.tolist(), strict=True)))
         swings = [self._difference(calls[a], calls[b], level) for a, b in pairs]
-        chosen = [pairs.index(pair) for pair in zip(high, low, strict=True)]
+        chosen = [pairs.index(pair) for pair in zip(high.tolist(), low.tolist(), strict=True)]
         swing = stacked(swings, (len(pairs), len(columns)))[chosen, columns]
         found = [swing, changes[low, columns], changes[high, columns]]
         return [replace(each, level=self._level) for each in found], levels[[low, high]]

@@ -19,7 +19,7 @@ from optimizers.calibration.result import VERDICT_CODES
 _MOST_PLOTS, _MOST_NAMED = 4, 5
 _FIGURES = "Each figure as observed, and as simulated at the best fit, with confidence intervals."
 _TERMS = {
-    "confidence interval": "the range for the true value, given the data's and the simulation's errors",
+    "confidence interval": "the range for the true value, given the errors of data and simulation",
     "identified": "pinned down by the observed figures",
 }
 _CAPTIONS = {
