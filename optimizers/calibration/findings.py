@@ -66,7 +66,7 @@ class _Findings:
         self._gaps = identifiability.gaps(inference)
         self.at_odds = [problem.entries[i] for i in inference.at_odds()]
         self._is_ordered = np.less(*self._space.box) & ~self._space.is_categorical
-        free = ~self.identified & self._is_ordered & np.isnan(self._gaps[0])
+        free = ~self.identified & self._is_ordered & np.isnan(self._gaps[0]) & inference.matches
         best, particles = (_natural(problem, each) for each in (inference.x, inference.particles))
         self.combinations = identifiability.combinations(
             self._names[free].tolist(),
@@ -88,7 +88,7 @@ class _Findings:
         problem, simulated = self._problem, self._inference.simulated
         entries = [problem.entries.index(name) for name in self.at_odds]
         gaps = [
-            f"{problem.entries[i]} is {simulated[i]:.4g} and not {problem.values[i]:.4g}"
+            f"{problem.entries[i]} is {simulated[i]:.4g} (observed {problem.values[i]:.4g})"
             for i in entries
         ]
         lower, upper = self._space.box
