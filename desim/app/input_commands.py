@@ -13,6 +13,7 @@ from desim.app.review import Review
 from desim.app.study_command import StudyCommand, load
 from desim.arrays import plain
 from desim.display.tables import Table
+from desim.errors import InputError
 
 
 def calibrate(
@@ -37,8 +38,10 @@ def calibrate(
                 changes, n=study.replications, **options | {"seed": fit.seed, "journal": None}
             )
         across = pages.across_table(str(scenario), runs)
-    notes = [*table.notes, "To use the best fit, put this under [settings]:"]
-    notes += [f"{name} = {_as_toml(value)}" for name, value in fit.x.items()]
+    notes = list(table.notes)
+    if fit.matches:
+        notes += ["To use the best fit, put this under [settings]:"]
+        notes += [f"{name} = {_as_toml(value)}" for name, value in fit.x.items()]
     table = replace(table, notes=notes, details=[*table.details, *filter(None, [across])])
     words = command.words(budget=budget, scenario=scenario, seed=fit.seed)
     review = Review(study.diagnostics)
@@ -63,6 +66,8 @@ def sensitivity(
     """Show which settings drive the outputs."""
     study = load(study_name)
     command = StudyCommand(study, ["sensitivity", study_name], shared)
+    if each is not None and not 0 < each <= 1:
+        raise InputError(f"--each must be a share such as 10% or 0.1, not {each:g}.")
     percent = None if each is None else f"{100 * each:g}%"
     with command.running("varying", budget or study.budget_for("sensitivity")) as options:
         options |= {"budget": budget, "method": method, "outputs": output}

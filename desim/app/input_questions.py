@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from desim.app import schema
@@ -18,14 +19,15 @@ from optimizers.sensitivity_analysis.responses import Responses
 from optimizers.variables import Variable
 
 _USUAL_RANGES = "each ±10%"
-_USUAL_OUTPUTS = "time_in_system", "on_time", "abandoned", "wait"
+_USUAL_OUTPUTS = "on_time", "abandoned", "time_in_system", "wait"
 
 
 class InputQuestions:
-    """Either table may have variables of its own, and otherwise takes the study's."""
+    """Either table may have variables of its own, or take those of a study that has no search."""
 
     def __init__(self, content: schema.StudyFile, model: Model, reader: SettingsReader) -> None:
         self._content, self._model, self._reader = content, model, reader
+        self._shared = {} if content.optimize else content.variables
 
     @property
     def has_variables(self) -> bool:
@@ -43,12 +45,12 @@ class InputQuestions:
             with located("sensitivity"):
                 if asked["method"] not in METHODS:
                     raise unknown_name("method", asked["method"], METHODS)
-                inputs = Inputs(self._model, asked["variables"], asked["base"], None)
+                inputs = Inputs(self._model, asked["variables"], asked["base"], asked["settings"])
                 Responses(self._model, asked["outputs"], [*inputs.variables, *inputs.settings])
 
     def calibration(self, today: Settings, path: Path) -> dict[str, Any]:
         asked = self._content.calibrate
-        if asked is None or not (tables := asked.variables or self._content.variables):
+        if asked is None or not (tables := asked.variables or self._shared):
             raise InputError(
                 f"{path} needs [calibrate.variables.NAME] and [calibrate.observed] tables."
             )
@@ -65,13 +67,14 @@ class InputQuestions:
     def sensitivity(
         self, base: Settings, ranges: str | None, named: Collection[str] = ()
     ) -> dict[str, Any]:
-        """The ranges of [variables] are a search's, if there is one, and too wide to serve here."""
         content = self._content
         asked = content.sensitivity or schema.SensitivityTable()
-        shared = {} if content.optimize else content.variables
+        shared, fixed = self._shared, {}
         variables = ranges or asked.variables or shared or _USUAL_RANGES
         if isinstance(variables, str):
             base = default_settings(self._model) | dict(base)
+            # A day's many entries of staff would bury its few other inputs.
+            fixed = {k: base[k] for k in ("staff", "roster") if content.network and k in base}
         elif isinstance(variables, dict):
             where = "sensitivity." * (variables is not shared)
             variables = {
@@ -79,12 +82,19 @@ class InputQuestions:
                 for name, each in variables.items()
             }
         outputs = asked.outputs or (self._network_outputs(named) if content.network else None)
-        return dict(asked) | {"variables": variables, "base": base, "outputs": outputs}
+        return dict(asked) | {
+            "variables": variables,
+            "base": base,
+            "outputs": outputs,
+            "settings": fixed,
+        }
 
     def _network_outputs(self, named: Collection[str]) -> list[str]:
         """Those of its many that are `named` elsewhere, or that a planner asks about first."""
         own: Sequence[str] = getattr(self._model, "output_names", ())
-        wanted = [*(k for k in own if k in named and "_by_" not in k), *_USUAL_OUTPUTS]
+        planned = getattr(self._model, "certain_outputs", {})
+        random = [k for k in own if k in named and "_by_" not in k and not np.all(planned.get(k))]
+        wanted = [*random, *_USUAL_OUTPUTS]
         return [name for name in dict.fromkeys(wanted) if name in own]
 
     def _variable(self, where: str, name: str, given: Any, today: Settings) -> Variable:

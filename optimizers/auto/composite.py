@@ -21,7 +21,8 @@ from optimizers.problem.distances import CALLS_PER_VARIABLE
 _CANDIDATES, _ELITE = 60, 12  # in each generation of the search for candidates
 _GENERATIONS, _FINAL_GENERATIONS = 3, 15
 _EXPLORATION = 3.0  # the draws' sd, in posterior sds. Slopes are learned from points set apart.
-_MARGIN, _NEAREST = 3.5, 6  # standard errors of the confirmation's test; points that show them
+_MARGIN, _NEAREST = 3.0, 40  # standard errors of the confirmation's test; rows that show them
+_NUDGE = 1e-3
 _WIDENING = 1.5  # of the emulator's box, within which candidates lie
 
 
@@ -82,19 +83,21 @@ class _CompositeSearch:
         return candidates[[_ranking(self._responses(candidates, each))[0] for each in draws]]
 
     def _safety_margins(self, x: Array) -> Array:
-        """For each response: the slack that its test needs, by the noise of the runs near `x`."""
-        evaluator, points = self._evaluator, self.emulator.points
-        near = points[np.abs((points - x) / evaluator.space.scale).sum(axis=1).argsort()[:_NEAREST]]
-        runs = [evaluator.observed(each) for each in near]
-        variances = [
-            own.excess.var(axis=0, ddof=1)
-            for own in runs
-            if len(own.objective) > 1 and own.stable.all()
-        ]
-        if not (variances and evaluator.planned_test):
+        """For each response: the slack that its test needs, by the rows near `x`.
+
+        Each row's residual is carried to the responses by their slopes. Its mean corrects the
+        emulator, whose separate errors need not cancel as those of the means do.
+        """
+        evaluator, (points, means, runs) = self._evaluator, self.emulator.rows_nearest(x, _NEAREST)
+        if not (evaluator.constrained and evaluator.planned_test and len(points) > 2):
             return np.zeros(1)
-        errors = np.sqrt(np.mean(variances, axis=0) / evaluator.planned_test[0])
-        return np.concatenate([[0], _MARGIN * errors])
+        self._margins, fitted = np.zeros(1), self.emulator.means(points)
+        nudged = self._responses(points, fitted + _NUDGE * (means - fitted))
+        residuals = np.nan_to_num((nudged - self._responses(points, fitted))[:, 1:] / _NUDGE)
+        share = np.sqrt(runs / evaluator.planned_test[0] + 1 / len(points))
+        return np.concatenate(
+            [[0], residuals.mean(axis=0) + _MARGIN * share * residuals.std(axis=0)]
+        )
 
     def _responses(self, points: Array, means: Array) -> Array:
         respond, by_key = self._evaluator.responses_to, self.emulator.by_key

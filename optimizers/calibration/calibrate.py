@@ -66,7 +66,7 @@ def calibrate(
         observed: For an output's name, or an expression such as "wait[0]", its value and that
             value's standard error; or an `Estimate`. In arrays, NaN marks an entry not observed.
         subject_to: Inequalities among the variables.
-        budget: The most model calls to make. Two fifths go to fresh runs at the best fit.
+        budget: The most model calls to make. Up to two fifths go to fresh runs at the best fit.
         seed, common, level, workers, executor, journal, progress, timeout, version: As for `solve`.
 
     Returns:
@@ -160,10 +160,19 @@ class _Calibrator(Experiment):
         evaluator.noisy = self._check_figures()
         runner.check_determinism()
         reserve = _CONFIRMATION_SHARE * budget if evaluator.noisy else _MIN_CONFIRMATION
-        evaluator.budget -= min(int(reserve), evaluator.remaining // 2)
-        plan = WavePlan.within(evaluator.remaining, _free_variables(problem), noisy=evaluator.noisy)
+        calls = evaluator.remaining - min(int(reserve), evaluator.remaining // 2)
+        plan = WavePlan.within(calls, _free_variables(problem), noisy=evaluator.noisy)
+        # A fit that has not settled gains more from further waves than from confirming runs.
+        evaluator.budget -= min(
+            max(int(reserve) // 3, _MIN_CONFIRMATION), evaluator.remaining - calls
+        )
+        spare = min(
+            (evaluator.remaining - (plan.waves + 1) * plan.points * plan.runs)
+            // (plan.points * plan.runs),
+            plan.waves,
+        )
         emulator = Emulator(evaluator, _POINTS_PER_SEED)
-        for x in search(emulator, problem, plan, self._x, evaluator.rng):
+        for x in search(emulator, problem, plan, max(spare, 0), self._x, evaluator.rng):
             self._x = x
         return emulator
 

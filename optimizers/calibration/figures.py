@@ -1,6 +1,7 @@
 """The observed figures, and the problem of matching them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from desim.outputs import Model
 from optimizers.confirmation.spending import z_score
 from optimizers.problem import Problem
 from optimizers.problem.expressions import Objective
-from optimizers.variables import Variable, VectorLayout
+from optimizers.variables import Real, Variable, VectorLayout
 
 _EXAMPLE = '{"wait": (10, 0.4)}'
+_WIDE, _JUST_ABOVE_ZERO = 25, 1e-12  # the ratio of a range's ends; a share of its upper end
 
 
 class Figure:
@@ -27,8 +29,8 @@ class Figure:
         self.expression = Objective(name, labels)
         if self.expression.expectations:
             raise InputError(
-                f'The observed "{name}" is a mean already, so leave out expected(). For a ratio of '
-                "two means, give each of them."
+                f'"{name}": a figure is matched by its mean, so it cannot hold expected(). For a '
+                'function of means, give each one, such as "wait" and "wait**2".'
             )
         if isinstance(given, Estimate):
             given = given.mean, standard_error(given)
@@ -53,6 +55,11 @@ class Figure:
 
     def check_shape(self, simulated: Value) -> None:
         shape = np.shape(simulated)
+        if np.size(simulated) == 1 < self.value.size:
+            raise InputError(
+                f'"{self.name}" is one number in the model, not {self.value.size}. If those are '
+                "records of it, give their mean and its standard error."
+            )
         if np.squeeze(self.value).shape != np.squeeze(simulated).shape:
             raise InputError(
                 f'"{self.name}" has shape {shape} in the model, not {self.value.shape}. '
@@ -83,7 +90,8 @@ class CalibrationProblem(Problem):
         layout = VectorLayout(variables)
         for i in np.flatnonzero(~np.isfinite(layout.bounds()).all(axis=0))[:1]:
             raise InputError(f"{layout.names[i]} needs a finite range to be calibrated in.")
-        super().__init__(model, variables, minimize="0", **options)
+        searched = {name: _as_searched(each) for name, each in variables.items()}
+        super().__init__(model, searched, minimize="0", **options)
         if not isinstance(observed, Mapping) or not observed:
             raise InputError(
                 f"observed must give outputs a value and its standard error, as in {_EXAMPLE}."
@@ -112,9 +120,8 @@ class CalibrationProblem(Problem):
         for i in np.flatnonzero(is_noisy & (self.errors == 0))[:1]:
             raise InputError(
                 f'"{self.entries[i]}" varies from run to run, so its observed value has an error '
-                f"too, but none is given. Give (value, standard error), as in {_EXAMPLE}: the "
-                "standard deviation of the days' figures over the root of their number, or else "
-                "how near a match would do."
+                "too, but none is given. Give it a standard error: the standard deviation of the "
+                "days' figures over the root of their number, or else how near a match would do."
             )
 
     def _check(self) -> None:
@@ -128,6 +135,17 @@ class CalibrationProblem(Problem):
                 )
         for name in {each.name for each in self.figures} & {*self.settings, *self.variables}:
             raise InputError(f'The observed "{name}" is a setting. Name an output of the model.')
+
+
+def _as_searched(variable: Variable) -> Variable:
+    """A wide positive range goes by its logarithm. A mean time or a rate is seldom valid at 0."""
+    if not isinstance(variable, Real):
+        return variable
+    low, high = variable.bounds()
+    if (low == 0).any():
+        low = np.where(low == 0, _JUST_ABOVE_ZERO * high, low)
+        return replace(variable, low=low.tolist() if variable.size else float(low[0]))
+    return replace(variable, log=variable.log or bool(((low > 0) & (high > _WIDE * low)).all()))
 
 
 def standard_error(estimate: Estimate) -> Value:

@@ -62,7 +62,7 @@ class _Findings:
     def __init__(self, problem: CalibrationProblem, inference: Inference) -> None:
         self._problem, self._inference, self._space = problem, inference, problem.space
         self._names = np.array([row[0] for row in setting_rows(problem)])
-        self.identified = identifiability.identified(inference)
+        self.identified = identifiability.identified(inference) & inference.matches
         self._gaps = identifiability.gaps(inference)
         self.at_odds = [problem.entries[i] for i in inference.at_odds()]
         self._is_ordered = np.less(*self._space.box) & ~self._space.is_categorical
@@ -94,12 +94,14 @@ class _Findings:
         lower, upper = self._space.box
         x = self._inference.x
         stopped = self._names[((x <= lower) | (x >= upper)) & self._is_ordered]
-        advice = "Check the data and their standard errors, or let the model vary in another way."
+        text = f"No setting was found that matches the figures. At the best fit, {_listed(gaps)}. "
+        text += (
+            "Check the figures' units and standard errors, and whether the model lacks something."
+        )
         if len(stopped):
-            advice = (
-                f"The fit stops at the end of the range of {_listed(stopped)}, so widen that first."
-            )
-        text = f"No setting matches the figures. At the best fit, {_listed(gaps)}. {advice}"
+            text += f" The fit stops at the end of the range of {_listed(stopped)}."
+        if not self._inference.is_emulated_well:
+            text += " The search had not settled: narrow the ranges, or raise the budget."
         return Diagnostic("mismatch", text, severity="critical")
 
     def unidentified(self) -> list[Diagnostic]:

@@ -22,6 +22,7 @@ from optimizers.gp.emulator import Emulator
 
 _PARTICLES, _PARTICLES_FOR_ERRORS = 200, 40
 _PROFILE_STEPS, _STEPS_AT_EACH = 16, 3
+_UNSETTLED = 5  # standard errors
 _TIE = 0.05  # in chi-square. Within this of the best, the fit nearest to the anchor is taken.
 
 
@@ -73,6 +74,14 @@ class Inference:
     @cached_property
     def p_value(self) -> float:
         return self._p_value(np.arange(len(self.residuals)))
+
+    @property
+    def is_emulated_well(self) -> bool:
+        """Whether the emulator predicted the anchor's fresh runs about as well as it claimed."""
+        errors = np.hypot(self._anchor.errors, tolerances(self._problem))
+        claimed = self._emulator.variances(self._anchor.x[np.newaxis])[0, self._problem.seen]
+        is_precise = claimed < (_UNSETTLED * errors) ** 2
+        return bool((is_precise & (self._offset**2 < _UNSETTLED**2 * (errors**2 + claimed))).all())
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -37,7 +37,7 @@ def plot_all(
 ) -> Axes:
     """A line for each number, on a common scale, with the two values written beside it."""
     ax = ax or new_figure(6.4, height_for(len(rows))).add_subplot()
-    prepare(ax, "difference from the observed value, in standard errors", "")
+    prepare(ax, "standard errors from observed", "")
     names, observed, simulated = zip(*rows, strict=True)
     places, centres = np.arange(len(rows)), np.array([each.mean for each in observed])
     units = np.array([np.hypot(a.se, b.se) or 1 for _, a, b in rows])
@@ -49,13 +49,13 @@ def plot_all(
         )
     ax.axvline(0, color="0.8", linewidth=1, zorder=0)
     every = -(-len(rows) // _MOST_LABELS)
-    ax.set_yticks(places[::every], [literal(each) for each in names[::every]])
+    ax.set_yticks(places[::every], [literal(each) for each in names[::every]], fontsize="small")
     ax.set_ylim(len(rows) - 0.4, -0.6)
     values = ax.secondary_yaxis("right")
     values.set_yticks(
         places[::every], [f"{a.mean:.4g} vs {b.mean:.4g}" for _, a, b in rows[::every]]
     )
-    values.tick_params(length=0, labelsize="small", labelcolor="0.35")
+    values.tick_params(length=0, labelsize="x-small", labelcolor="0.35")
     values.spines["right"].set_visible(False)
     for name, tick in zip(names[::every], ax.get_yticklabels(), strict=True):
         tick.set_color(EXACT_COLOUR if name in at_odds else "black")

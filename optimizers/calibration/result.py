@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.comparison import Sweep, compare
-from desim.diagnostics import Diagnosed, Diagnostic, formatted
+from desim.diagnostics import Diagnosed, Diagnostic, formatted, warn_of
 from desim.display.tables import Table, Tabular, estimate_fields, show_value
 from desim.errors import InputError, unknown_name
 from desim.estimate import Estimate
@@ -30,7 +30,7 @@ class Calibration(Tabular, Diagnosed):
         x: The settings that fit best.
         intervals: For each variable, an `Estimate` that allows for the data's error and the
             simulation's. For a `Choice` it is of the option's position.
-        identified: For each variable, whether the figures pin it down.
+        identified: For each variable, whether the figures pin it down. None is, under a mismatch.
         combinations: An `Estimate` for each sum or product of unidentified variables that they fix.
         matches, p_value: Whether the best fit is within chance of the figures. None if interrupted.
         degrees_of_freedom: The figures that test the model, beyond those that fix the variables.
@@ -92,20 +92,26 @@ class Calibration(Tabular, Diagnosed):
         }
         found = compare(self.problem.model, scenarios, **{"seed": self.seed, **options})
         own = [each for each in self.diagnostics if each.code == "mismatch"]
+        for name in sorted(self.x.keys() & dict(settings or {})):
+            text = f'The settings replace the fitted "{name}", so its uncertainty has no part here.'
+            own.append(Diagnostic("fit_replaced", text))
+        warn_of(own)
         return Sweep(list(found.values()), list(self.x), own + found.diagnostics)
 
     def variables_table(self) -> Table:
         """A row for each entry of each variable, and for each combination that is fixed."""
+        if not self.matches:  # an interval assumes that the model is right
+            return Table(["variable", "best fit"], setting_rows(self.problem, self.x))
         rows = []
         for record in self._variable_records():
             each, options = record["interval"], record["options"]
-            value, interval = each.rounded(each.mean), _ends(each)
+            value, interval = _rounded(each, each.mean), _ends(each)
             if options or not (each.low % 1 or each.high % 1 or each.mean % 1):
                 value, interval = record["value"], options or f"{each.low:g} to {each.high:g}"
             rows.append(
                 [record["variable"], value, interval, "yes" if record["identified"] else "no"]
             )
-        rows += [[k, v.rounded(v.mean), _ends(v), "yes"] for k, v in self.combinations.items()]
+        rows += [[k, _rounded(v, v.mean), _ends(v), "yes"] for k, v in self.combinations.items()]
         return Table(["variable", "best fit", f"{self._level:.0%} interval", "identified"], rows)
 
     def figures_table(self) -> Table:
@@ -198,4 +204,10 @@ class Calibration(Tabular, Diagnosed):
 
 
 def _ends(estimate: Estimate) -> str:
-    return f"{estimate.rounded(estimate.low)} to {estimate.rounded(estimate.high)}"
+    return f"{_rounded(estimate, estimate.low)} to {_rounded(estimate, estimate.high)}"
+
+
+def _rounded(estimate: Estimate, number: float) -> str:
+    """One end of a very lopsided interval keeps its own digits."""
+    is_small = 1e-6 < abs(number) / (estimate.half_width or 1) < 0.2
+    return f"{number:.2g}" if is_small and estimate.low > 0 else estimate.rounded(number)

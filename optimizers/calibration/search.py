@@ -15,27 +15,42 @@ _PARTICLES = 100
 _REMOTE_SHARE = 0.25  # of a wave, which tests fits that only extrapolation suggests
 _SPREAD = 2.5  # of a wave, in standard errors of the fit. Slopes are learned from points set apart.
 _RULED_OUT = 0.01  # the chance of dropping a particle that fits as well as the best
+_SETTLED = 4  # times the chi-square that chance would give
 _INTEGER_JITTER = 0.8
 
 
 def search(
-    emulator: Emulator, problem: CalibrationProblem, plan: WavePlan, start: Array, rng: Generator
+    emulator: Emulator,
+    problem: CalibrationProblem,
+    plan: WavePlan,
+    spare: int,
+    start: Array,
+    rng: Generator,
 ) -> Iterator[Array]:
-    """Yield the best fit after each wave."""
+    """Yield the best fit after each wave. Until it has settled, up to `spare` more follow."""
     emulator.explore(start, plan)
-    focus = emulator.points
-    for wave in range(plan.waves):
-        focus, best, points = _next_wave(emulator, problem, plan, focus, rng)
+    focus, best = emulator.points, start
+    for wave in range(1, plan.waves + spare + 1):
+        focus, best, points, is_settled = _next_wave(emulator, problem, plan, focus, best, rng)
         yield problem.space.project(best, start)
-        if wave < plan.waves - 1:
-            emulator.add_wave(_with_neighbours(points, problem, rng), plan.runs)
+        if wave >= plan.waves + (0 if is_settled else spare):
+            return
+        emulator.add_wave(_with_neighbours(points, problem, rng), plan.runs)
 
 
 @on_one_thread
 def _next_wave(
-    emulator: Emulator, problem: CalibrationProblem, plan: WavePlan, focus: Array, rng: Generator
-) -> tuple[Array, Array, Array]:
-    """The particles, the best fit, and the points to simulate. `focus` has the last particles."""
+    emulator: Emulator,
+    problem: CalibrationProblem,
+    plan: WavePlan,
+    focus: Array,
+    earlier: Array,
+    rng: Generator,
+) -> tuple[Array, Array, Array, bool]:
+    """The particles, the best fit, the points to simulate, and whether the fit has settled.
+
+    focus, earlier: the last wave's particles, and its best fit.
+    """
     variances = tolerances(problem) ** 2 + _typical(emulator.variances(focus), problem)
     spread = _SPREAD**2 * variances + _typical(emulator.noise(focus), problem) / plan.runs
 
@@ -55,7 +70,8 @@ def _next_wave(
         near = particles_for(emulator.means(best[np.newaxis])[0, problem.seen], 2 * plan.points)
     remote = emulator.least_explored(focus, int(_REMOTE_SHARE * plan.points))
     others = near[np.resize(rng.permutation(len(near)), plan.points - len(remote))]
-    return focus, best, rng.permutation(np.vstack([remote, others]))
+    is_settled = narrow.chi_squares(earlier[np.newaxis])[0] <= _SETTLED * (len(variances) + 2)
+    return focus, best, rng.permutation(np.vstack([remote, others])), bool(is_settled)
 
 
 def tolerances(problem: CalibrationProblem) -> Array:

@@ -237,6 +237,14 @@ class Evaluator:
         runs = self._pooled(x, list(calls), self._batch(list(calls.values())).responses)
         return Batch(runs[:, 0], runs[:, 1:])
 
+    @property
+    def is_log_scaled(self) -> BoolArray:
+        """The entries of the search vector that are logarithms."""
+        layout, found = self._problem.layout, np.zeros(self.space.size, bool)
+        for name in layout.log_scaled:
+            found[layout.parts[name]] = True
+        return found
+
     def term_means(self, x: Array, replications: Iterable[int]) -> dict[str, Value] | None:
         """The means of the scorer's `terms` over calls already made; None if `x` is unstable."""
         calls = self._calls_at.get((x + 0.0).tobytes(), {})
@@ -338,8 +346,11 @@ class Evaluator:
         self._requests.append((x, number))
         earlier = self._calls_at.setdefault(x.tobytes(), {})
         if earlier and not self.noisy:
-            pair = self._batch([next(iter(earlier.values())), self.calls - 1]).responses
-            self.noisy = bool((pair[0] != pair[1]).any())
+            calls = next(iter(earlier.values())), self.calls - 1
+            pair = self._batch(calls).responses
+            self.noisy = bool((pair[0] != pair[1]).any()) or self.scorer.terms_differ(
+                job.settings, calls
+            )
         earlier[number] = self.calls - 1
 
     def _pooled(self, x: Array, numbers: Sequence[int], unpooled: Array) -> Array:

@@ -12,7 +12,7 @@ from desim.diagnostics import Diagnostic
 from desim.diagnostics.pairing import chosen_warmup
 from desim.diagnostics.shadowing import shadowed_outputs
 from desim.errors import ModelError, UnstableError
-from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut
+from desim.execution.jobs import Job, NotFinite, Outcome, TimedOut, same_outcome
 from desim.outputs import Outputs, RecordedOutputs, Settings, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.empty import with_empty_averages
@@ -118,6 +118,11 @@ class Scorer:
             key: pooled_mean(statistic_at(term, {}, settings), parts)
             for key, term in (self.terms or {}).items()
         }
+
+    def terms_differ(self, settings: Settings, calls: Sequence[int]) -> bool:
+        """Between two calls. A function of means, such as a variance, may hide that in each."""
+        one, other = (self.terms and self.term_means(settings, [call]) for call in calls)
+        return bool(one and other and not same_outcome(one, other))
 
     def unpooled_outputs(self) -> set[str]:
         """Those that the problem takes one replication at a time."""

@@ -23,6 +23,7 @@ from optimizers.gp.process import Hyperprior, TrainingData, squared_distances
 MIN_WAVES = 3
 _WAVES, _WAVES_IF_NOISELESS = 6, 10
 _MAX_WAVE, _MAX_ROWS = 48, 200  # points in one wave, and in one fit
+_LEAST = 0.02  # of a range's upper end. One that starts lower is shifted, to take its logarithm.
 _REACH = 2.5  # a fit keeps the rows within so many half-widths of its wave
 _NEARER_TO_UNSTABLE = 0.6  # a point is ruled out below this ratio of distances
 
@@ -70,7 +71,11 @@ class Emulator:
         self._rows: list[_Row] = []
         self._unstable: list[Array] = []
         self._fits: list[MeanModel] = []
-        self._is_positive = (self.space.box[0] > 0) & ~self.space.is_categorical
+        lower, upper = self.space.box
+        self._is_positive = (
+            (lower >= 0) & (upper > 0) & ~self.space.is_categorical & ~evaluator.is_log_scaled
+        )
+        self._shifts = (_LEAST * upper - lower).clip(min=0)
         self.positions: dict[str, IntArray] = {}  # of each term's entries, in its own shape
 
     def explore(self, start: Array, plan: WavePlan) -> None:
@@ -102,6 +107,14 @@ class Emulator:
     def points(self) -> Array:
         """Those of the latest wave that were stable."""
         return np.array([each.x for each in self._wave])
+
+    def rows_nearest(self, x: Array, count: int) -> tuple[Array, Array, float]:
+        """Their points, their sample means, and their usual number of runs."""
+        rows = sorted(self._rows, key=lambda row: np.abs((row.x - x) / self.space.scale).sum())[
+            :count
+        ]
+        runs = float(np.mean([len(each.seeds) for each in rows]))
+        return np.array([each.x for each in rows]), np.array([each.means for each in rows]), runs
 
     def means(self, points: Array) -> Array:
         """As [point, entry]."""
@@ -202,7 +215,7 @@ class Emulator:
 
     def _coordinates(self, points: Array) -> Array:
         """A positive variable is taken by its logarithm, since loads are products and ratios."""
-        return np.where(self._is_positive, np.log(np.abs(points) + 1e-300), points)
+        return np.where(self._is_positive, np.log(np.abs(points + self._shifts) + 1e-300), points)
 
     def _encode(self, points: Array) -> EncodedPoints:
         return self._prior.basis.encode(self._coordinates(points), self._input_box)

@@ -121,7 +121,7 @@ class Inputs:
             )
         if others := [name for name in names if name not in usable]:
             note = (
-                f"These were not varied, as they are 0, not numbers, or cannot be set: "
+                f"These were not varied, as they are 0, not numbers, or without effect: "
                 f"{', '.join(others)}. Give any that matters a range of its own."
             )
             self.diagnostics.append(Diagnostic("not_varied", note, severity="note"))
@@ -149,7 +149,7 @@ class Inputs:
             return Real((centre - change).tolist(), (centre + change).tolist())
         whole = np.maximum(change.round(), centre != 0)
         low = np.where(centre > 0, np.maximum(centre - whole, 1), centre - whole)
-        self._counts += [name] * (not np.allclose(whole, change))
+        self._counts += [name] * (not (centre.ndim or np.allclose(whole, change)))
         return Integer(low.tolist(), (centre + whole).tolist())
 
     def _base(self, name: str, known: Settings, is_given: bool) -> Array:

@@ -265,9 +265,8 @@ class Sensitivity(Tabular, Diagnosed):
     def _range(self, index: int, column: int) -> str:
         if self._analysis.ends is None:
             return self.inputs.shown_range(index)
-        return " to ".join(
-            self.inputs.shown(index, v) for v in self._analysis.ends[:, index, column]
-        )
+        low, high = (self.inputs.shown(index, v) for v in self._analysis.ends[:, index, column])
+        return f"{low} to {high}, from {self.inputs.shown(index, self.inputs.base[index])}"
 
     def _about(self, column: int) -> str:
         name = self.responses.names[column]

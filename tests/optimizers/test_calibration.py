@@ -88,6 +88,23 @@ def test_other_combinations_are_named(function, value, text):
     assert found.combinations[text].covers(value)
 
 
+@pytest.mark.parametrize("low", [0, 0.5])
+def test_ranges_that_are_far_too_wide_or_start_at_zero(low):
+    def model(streams, care, gap):
+        work, gaps = (streams[k].standard_exponential(50) for k in ("care", "gap"))
+        walk = np.r_[0, np.cumsum(work / (1 / care) - gaps / (1 / gap))]
+        waits = walk - np.minimum.accumulate(walk)
+        return {"wait": waits.mean(), "delayed": (waits > 0).mean()}
+
+    records = desim.replicate(model, {"care": 4, "gap": 6}, n=100, seed=2)
+    observed = {"wait": records["wait"], "delayed": records["delayed"]}
+    variables = dict.fromkeys(["care", "gap"], Real(low, 500 if low else 50))
+    found = calibrate(model, variables, observed, budget=800, seed=1)
+    assert found.matches
+    assert found.intervals["care"].covers(4)
+    assert found.intervals["gap"].covers(6)
+
+
 def test_two_solutions_are_both_reported():
     def model(streams, x):
         return (x - 5) ** 2 + streams["noise"].normal()
@@ -102,7 +119,7 @@ def test_an_impossible_pair_is_a_mismatch():
     found = calibrate(desk, CARE, {"mean": (8, 0.2), "long": (0.2, 0.02)}, budget=400, seed=1)
     assert found.matches is False
     assert sorted(found.at_odds) == ["long", "mean"]
-    assert str(found).startswith("No setting matches")
+    assert str(found).startswith("No setting was found that matches")
 
 
 def test_the_one_figure_at_odds_is_named():
@@ -165,6 +182,7 @@ def test_a_decision_is_tried_at_each_plausible_setting(fit):
     cares = [each["care"] for each in fit.plausible]
     assert (min(cares), max(cares)) == (fit.intervals["care"].low, fit.intervals["care"].high)
     assert all(run.settings["nurses"] == 2 for run in runs)
+    assert "fit_replaced" in codes(fit.sweep({"care": 2}, n=2))
 
 
 def test_tables_json_and_plots(fit):
@@ -210,10 +228,10 @@ def test_ctrl_c_claims_nothing(at):
     ("variables", "observed", "options", "message"),
     [
         (CARE, {"maen": (8, 1)}, {}, 'Did you mean "mean"'),
-        (CARE, {"mean": (8, 0)}, {}, r"Give \(value, standard error\)"),
-        (CARE, {"mean": 8}, {}, r"Give \(value, standard error\)"),
+        (CARE, {"mean": (8, 0)}, {}, "Give it a standard error"),
+        (CARE, {"mean": 8}, {}, "Give it a standard error"),
         (CARE, {"mean": (8, -1)}, {}, "not negative"),
-        (CARE, {"mean": ([8, 9], [1, 1])}, {}, "has shape"),
+        (CARE, {"mean": ([8, 9], [1, 1])}, {}, "give their mean and its"),
         (CARE, {"mean": ([8, 9], [1, 1, 1])}, {}, "2 observed values, but 3"),
         (CARE, {"care": (8, 1)}, {}, "is a setting"),
         (CARE, {}, {}, "observed must give"),

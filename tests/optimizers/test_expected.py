@@ -5,7 +5,7 @@ import pytest
 
 import desim
 import models
-from optimizers import Integer, Problem, Real, select_best, solve, tradeoff
+from optimizers import Problem, Real, select_best, solve, tradeoff
 from optimizers.problem.expressions import Expression, objective_at
 
 CARE = {"care": Real(1, 20)}
@@ -28,16 +28,17 @@ def test_a_search_matches_the_mean_and_does_not_shrink_the_variance():
     assert not set.union(*map(codes, results)) & {"noisy_distance", "unmodelled_means"}
 
 
-def test_a_constraint_on_a_function_of_means_is_met():
+def test_a_constraint_on_a_standard_deviation_holds():
     def model(streams, n):
         return {"stay": streams["x"].normal(10, 12 / n)}
 
     spread = "sqrt(expected(stay**2) - expected(stay)**2) <= 3.5"
-    problem = Problem(model, {"n": Integer(1, 9)}, minimize="n", subject_to=[spread])
-    result = solve(problem, budget=1000, seed=1).decide(1000)
-    assert result.x == {"n": 4}
-    assert result.constraints[spread].status == "met"
-    assert result.constraints[spread].value.covers(3)
+    problem = Problem(model, {"n": Real(1, 9)}, minimize="n", subject_to=[spread])
+    for seed in range(2):
+        result = solve(problem, budget=2000, seed=seed)
+        assert 12 / 3.5 < result.x["n"] < 4.6  # its test needs a margin of about an eighth
+        assert result.constraints[spread].value.covers(12 / result.x["n"])
+        assert "unmodelled_means" not in codes(result)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_a_tornado_takes_integers_choices_and_arrays():
     assert found.effects["pair"]["n"].mean.tolist() == [0, 9]
     assert found.important("cost")[2:] == ["care"]
     assert found.noise["cost"].covers(1)
-    assert "c to b" in str(found)
+    assert "c to b, from a" in str(found)
 
 
 def test_a_tornado_names_an_unstable_end():

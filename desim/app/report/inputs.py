@@ -44,9 +44,7 @@ def calibration_page(
     from optimizers.calibration.plots import height_for
 
     variables = fit.variables_table()
-    known = [
-        f"{name} is {value} ({ends})" for name, value, ends, ok in variables.rows if ok == "yes"
-    ]
+    known = [f"{row[0]} is {row[1]} ({row[2]})" for row in variables.rows if row[-1] == "yes"]
     sentences = [str(each) for each in fit.diagnostics if each.code in VERDICT_CODES]
     sentences = [fit.verdict(), *sentences] if fit.matches else [*sentences, fit.message]
     if fit.matches and 0 < len(known) <= _MOST_NAMED:
@@ -69,7 +67,9 @@ def calibration_page(
         html.section("Across the plausible settings", html.table(across) if across else ""),
     ]
     effort = html.paragraph(f"{fit.calls:,} simulations. {fit.message}")
-    return study_page(study, command, review, sections, html.section("The search", effort), _TERMS)
+    return study_page(
+        study, command, review, sections, html.section("The search", effort), _TERMS, "Calibration"
+    )
 
 
 def across_table(scenario: str, runs: Sweep) -> Table:
@@ -104,7 +104,12 @@ def sensitivity_page(
         sections.append(html.section(f"What drives {name}", plot, html.table(found.table_of(name))))
     effort = f"{found.calls:,} simulations." + " It was interrupted." * found.interrupted
     return study_page(
-        study, command, review, sections, html.section("The design", html.paragraph(effort))
+        study,
+        command,
+        review,
+        sections,
+        html.section("The design", html.paragraph(effort)),
+        kind="Sensitivity",
     )
 
 
@@ -113,7 +118,7 @@ def _drivers(found: Sensitivity, name: str) -> str:
         return f"No input was shown to change {name} within these ranges."
     first, *others = inputs[:_MOST_NAMED]
     more = f", and {len(inputs) - _MOST_NAMED} more" * (len(inputs) > _MOST_NAMED)
-    then = f" Then come {', '.join(others)}{more}." * bool(others)
+    then = f" Next: {', '.join(others)}{more}." * bool(others)
     return f"Within these ranges, {name} changes most with {first}.{then}"
 
 

@@ -136,13 +136,16 @@ def study_page(
     sections: list[str],
     details: str,
     terms: Mapping[str, str] = {},
+    kind: str = "",
 ) -> str:
     """Add what all pages share. The appendix opens with the `details`."""
     notes = html.bullets([*study.notes, *getattr(study.model, "notes", ())])
     sources = html.section("Data and assumptions", notes), _reproduction(command, study.files)
     parts = [*sections, _validation(study, review), html.appendix(details, *sources)]
     return html.page(
-        study.title, parts, {**(NETWORK_TERMS if study.network else {}), **TERMS, **terms}
+        f"{kind}: " * bool(kind) + study.title,
+        parts,
+        {**(NETWORK_TERMS if study.network else {}), **TERMS, **terms},
     )
 
 

@@ -50,8 +50,9 @@ def test_calibrate_finds_the_rate_that_the_formula_gives(command):
 def test_a_mismatch_heads_the_output_once(command):
     Path("desk.toml").write_text(DESK + CALIBRATE.replace("0.667", "0.3"))
     out = command("calibrate", "desk.toml").out
-    assert out.startswith("No setting matches")
-    assert out.count("No setting matches") == 1
+    assert out.startswith("No setting was found")
+    assert out.count("No setting was found") == 1
+    assert "[settings]" not in out
 
 
 def test_sensitivity_needs_no_table_and_gives_the_functions_numbers(command):
