@@ -93,6 +93,14 @@ class LogTable(_FileTable):
     closes: str | None = None
     weekly: bool | None = None
     station: str | None = None
+    first_day: Any = None
+    last_day: Any = None
+    last_weeks: int | None = Field(default=None, ge=1)
+    without: list[Any] = []
+    volume: Literal["mean", "latest"] | None = None
+    forecast: str | None = None
+    smooth: bool | None = None
+    backtest: bool | None = None
 
 
 class FromLog(_Table):
@@ -165,6 +173,11 @@ class BreakdownsTable(_Table):
     clock: str | None = None
 
 
+class RedialTable(_Table):
+    chance: float
+    delay: dict[str, Any]
+
+
 class ServiceBatchTable(_Table):
     most: int
     least: int | None = None
@@ -179,6 +192,7 @@ class TeamTable(_Table):
     shift_end: str | None = None
     stays_late: bool | None = None
     breakdowns: BreakdownsTable | None = None
+    shrinkage: float | None = None
 
     @field_validator("servers")
     @classmethod
@@ -202,6 +216,8 @@ class StationTable(TeamTable):
     population: Any = None
     service_batch: ServiceBatchTable | None = None
     pools: list[str] | None = None
+    wrap_up: dict[str, Any] | None = None
+    redial: RedialTable | None = None
 
 
 class PoolTable(TeamTable):
@@ -232,6 +248,7 @@ class NetworkTable(_Table):
     opens: str | None = None
     percentiles: list[float] | None = None
     extra_outputs: list[str] = []
+    day_variation: float | None = None
 
 
 class HopperTable(_Table):

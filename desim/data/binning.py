@@ -5,6 +5,7 @@ a log starts late or ends early, so that the missing time does not lower the est
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -42,6 +43,8 @@ class BinnedArrivals:
     closed: the intervals in which nobody can come. dispersion: 1 for Poisson arrivals.
     averaged: the counts are means or rates, so that their sampling error is unknown.
     columns: for a table of counts, the headers of its intervals and dates.
+    measures: what else such a table gives, as [day, interval], with NaN where it does not. "staff"
+        is a mean number, "abandoned" a count, "on_time" a share, and "wait_served" in seconds.
     """
 
     counts: Array
@@ -55,6 +58,7 @@ class BinnedArrivals:
     notes: list[str] = field(default_factory=list)
     averaged: bool = False
     columns: tuple[str, ...] = ()
+    measures: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def length(self) -> float:

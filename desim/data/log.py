@@ -44,12 +44,19 @@ class ColumnRoles:
 
 @dataclass(frozen=True)
 class CustomerRecords:
-    """An entry for each arrival, in the study's unit. NaN is a time that the log does not show."""
+    """An entry for each arrival, in the study's unit. NaN is a time that the log does not show.
+
+    wrap_ups: the work after each service, if the log has a column for it.
+    agents, callers: a number for each distinct id, or -1 for none; None without such a column.
+    """
 
     rows: IntArray
     waits: Array
     services: Array
     abandoned: BoolArray
+    wrap_ups: Array | None = None
+    agents: IntArray | None = None
+    callers: IntArray | None = None
 
 
 @dataclass(frozen=True)
