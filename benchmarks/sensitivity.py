@@ -155,9 +155,10 @@ def sobol() -> None:
 
 def against_salib() -> None:
     rows = [
-        [name, blocks * (len(case.bounds) + 2), *trials(salib, name, blocks, case.trials // 4)]
+        [name, blocks * (len(case.bounds) + 2), *trials(salib, name, blocks, case.trials // 2)]
         for name, case in CASES.items()
-        for blocks in ((256, 1024, 4096) if case.model is NETWORK else (512, 2048, 8192))
+        if name.startswith(("Ishigami", "Seven"))
+        for blocks in ((256, 1024) if case.model is NETWORK else (256, 1024, 4096))
     ]
     show("SALib's", ["function", *COLUMNS], rows)
 

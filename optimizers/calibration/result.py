@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 VERDICT_CODES = "mismatch", "several_solutions", "not_identified"
+_IMPRECISE = 3  # times the data's error
 
 
 @dataclass(eq=False, repr=False)
@@ -125,7 +126,16 @@ class Calibration(Tabular, Diagnosed):
             return ""
         if not self.degrees_of_freedom:
             return "The figures can be matched. That does not test the model, as none is to spare."
+        if vague := [name for name in self.observed if self._is_imprecise(name)]:
+            return (
+                f"No mismatch shows (p = {self.p_value:.2g}), but the test is weak: the "
+                f'simulation\'s error in "{vague[0]}" is far above the data\'s. Raise the budget.'
+            )
         return f"The model matches the figures within their errors (p = {self.p_value:.2g})."
+
+    def _is_imprecise(self, figure: str) -> bool:
+        of_data, own = (each[figure].half_width for each in (self.observed, self.simulated))
+        return bool(np.any((own > _IMPRECISE * of_data) & (of_data > 0)))
 
     def table(self) -> Table:
         """The verdict, the variables and the figures, as printed."""
