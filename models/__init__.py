@@ -11,6 +11,7 @@ from models.network.model import QueueNetwork, jackson
 from models.network.outputs.event_log import EventLog
 from models.network.patterns import Break, shift_patterns
 from models.network.pool import Pool
+from models.network.redial import Redial
 from models.network.roster import Roster
 from models.network.service_batch import ServiceBatch
 from models.network.seven_node import seven_node_network
@@ -33,6 +34,7 @@ __all__ = [
     "Quadratic",
     "QueueMeans",
     "QueueNetwork",
+    "Redial",
     "Roster",
     "ServiceBatch",
     "Shift",

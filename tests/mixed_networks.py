@@ -6,15 +6,18 @@ import numpy as np
 
 from desim import Deterministic, Empirical, Exponential, Lognormal, Schedule, Uniform
 from desim.errors import InputError
-from models import Breakdowns, Fork, Pool, QueueNetwork, ServiceBatch, Shortest, Station
+from models import Breakdowns, Fork, Pool, QueueNetwork, Redial, ServiceBatch, Shortest, Station
 
 
-def mixed_network(seed, closes=None):
-    """Draws until the rules have a meaning together. Half use round times, which tie all along."""
+def mixed_network(seed, closes=None, of_people=False):
+    """Draws until the rules have a meaning together. Half use round times, which tie all along.
+
+    of_people: with wrap-up, shrinkage, redials and days that vary.
+    """
     rng = np.random.default_rng(seed)
     while True:
         try:
-            network = _Drawing(rng, closes).network()
+            network = _Drawing(rng, closes, of_people).network()
             network.check()
             return network
         except InputError:
@@ -22,7 +25,8 @@ def mixed_network(seed, closes=None):
 
 
 class _Drawing:
-    def __init__(self, rng, closes):
+    def __init__(self, rng, closes, of_people):
+        self.of_people = of_people
         self.rng, self.is_round = rng, rng.random() < 0.5
         self.classes = ["a", "b", "c"][: rng.choice([0, 2, 2, 3])]
         self.repeat = self.one_of(None, None, True, False) if closes is None else not closes
@@ -51,6 +55,8 @@ class _Drawing:
             staff = [*self.rng.integers(0, 4, 2).tolist(), int(self.rng.integers(1, 4))]
             options["servers"] = Schedule(staff, 4, self.repeat)
             options["shift_end"] = self.one_of("finish", "handover", "overtime")
+        if self.of_people:
+            return options | {"shrinkage": self.one_of(0, 0.2, 0.4)}
         if self.maybe(0.25) and options.get("shift_end") != "overtime":
             clock = self.one_of("always", "working")
             options["breakdowns"] = Breakdowns(
@@ -88,6 +94,11 @@ class _Drawing:
             options["patience"] = self.by_class(lambda: self.distribution(2))
         if self.maybe(0.15) and options.get("when_full") != "block":
             options["join_chance"] = [1, 0.8, 0.5, 0.3]
+        if self.of_people and "service_batch" not in options and self.maybe(0.6):
+            options["wrap_up"] = self.by_class(lambda: self.distribution(0.2))
+        if self.of_people and "population" not in options and self.maybe(0.4):
+            options["patience"] = self.distribution(0.5)
+            options["redial"] = Redial(chance=0.6, delay=self.distribution(1))
         service = self.by_class(
             lambda: self.distribution(0.6), 0.5 * ("service_batch" not in options)
         )
@@ -143,6 +154,8 @@ class _Drawing:
             routing["met"] = {order[1]: 0.3} if self.maybe(0.5) else {}
         pools = [self.pool(pool, own) for pool, own in members.items()]
         length = {"horizon": 60} if self.repeat is None else {"days": 5}
+        if self.of_people and self.repeat is not None and self.maybe(0.5):
+            length["day_variation"] = 0.3
         return QueueNetwork(
             stations,
             routing,

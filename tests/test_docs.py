@@ -88,6 +88,7 @@ def test_every_diagnostic_code_is_listed():
     computed = {
         "desim/diagnostics/stationarity.py": [code for code, _ in stationarity._CHECKS.values()],
         "optimizers/confirmation/budget.py": [SMALL_BUDGET],
+        "optimizers/sensitivity_analysis/tornado.py": ["unstable", "failed_runs"],
         "desim/app/study.py": get_args(get_type_hints(ValidationCheck)["code"]),
     }
     codes = set()

@@ -1,5 +1,6 @@
 """QueueNetwork: the description of a network, and the model that simulates it."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
@@ -44,7 +45,7 @@ from models.network.structure.fifo_network import NO_SOURCE
 from models.network.structure.layout import NetworkLayout
 from models.network.structure.paths import RouteGraph
 from models.network.structure.staffing import STAFF_SETTINGS
-from models.network.structure.validation import check_rules
+from models.network.structure.validation import check_day_variation, check_rules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,6 +60,10 @@ class QueueNetwork:
     and then each pool, with a fixed number), `staff` (for each interval, with scheduled stations
     and pools one after another), `roster` (the people on each shift), `demand` (a factor on all
     external arrivals) and `capacities` (for each station that has one).
+
+    Four more settings ask what-ifs of the whole network: `handle_time` and `patience` (factors on
+    all such times), `extra_staff` (so many more wherever any are on duty, or fewer, down to one)
+    and `shrinkage` (in place of the stations' and pools' own).
 
     Args:
         stations: A list of Stations.
@@ -77,6 +82,8 @@ class QueueNetwork:
         classes: The names of the customer classes, with the highest priority first.
         pools, junctions: The Pools that stations name, and any Fork or Shortest in the routing.
         extra_outputs: Outputs that it has only on request, such as "wait_served_by_interval".
+        day_variation: The coefficient of variation of a day's arrival rates. Each day, one gamma
+            factor with mean 1 scales them all.
 
     Example:
         >>> import desim, models
@@ -100,6 +107,7 @@ class QueueNetwork:
     pools: Sequence[Pool] = ()
     junctions: Sequence[Junction] = ()
     extra_outputs: Sequence[str] = ()
+    day_variation: float = 0.0
 
     def __post_init__(self) -> None:
         checked = vars(self)
@@ -111,8 +119,11 @@ class QueueNetwork:
         checked["routing"] = paths.routing
         checked["percentiles"] = _checked_percentiles(self.percentiles)
         self._check_run_length(day)
+        checked["day_variation"] = variation = _checked_variation(self.day_variation)
+        if variation:
+            check_day_variation(layout, day)
         checked["_spec"] = spec = NetworkSpec(
-            layout, paths, day, self.horizon, self.days, self.warmup, self.percentiles
+            layout, paths, day, self.horizon, self.days, self.warmup, self.percentiles, variation
         )
         checked["horizon"], checked["days"] = spec.horizon, spec.days or None
         checked["extra_outputs"] = _checked_extra_outputs(self.extra_outputs)
@@ -135,8 +146,14 @@ class QueueNetwork:
         roster: ArrayLike | None = None,
         demand: float | None = None,
         capacities: ArrayLike | None = None,
+        *,
+        handle_time: float | None = None,
+        patience: float | None = None,
+        extra_staff: int | None = None,
+        shrinkage: float | None = None,
     ) -> Cycles | Outputs:
-        setting = self._stable(rates, servers, staff, roster, demand, capacities)
+        what_ifs = handle_time, patience, extra_staff, shrinkage
+        setting = self._stable(rates, servers, staff, roster, demand, capacities, *what_ifs)
         return self._engine.run(self._spec, setting, streams)
 
     def event_log(self, seed: int | None = None, replication: int = 0, **given: Any) -> EventLog:
@@ -150,6 +167,8 @@ class QueueNetwork:
         network, setting = self._spec, self._stable(rates, servers, **others)
         if network.day:
             raise no_formula("it has a Schedule")
+        if setting.staff.shrinkage.any():
+            raise no_formula("it has shrinkage")
         found = (exact_by_class if network.layout.rules else exact_outputs)(network, setting)
         wanted = ("late", *self.output_names)
         return {name: found[name] for name in found if name in wanted}
@@ -214,7 +233,10 @@ class QueueNetwork:
     def erlang_c_plan(
         self, target: float, *, station: str | None = None, demand: float = 1.0
     ) -> Schedule:
-        """The Erlang C staffing that meets a `target` service level at one `station`."""
+        """The Erlang C staffing that meets a `target` service level at one `station`.
+
+        Its numbers are divided by 1 − shrinkage, and rounded up.
+        """
         network, index = self._spec, self._index_of(station)
         if (day := network.day) is None:
             raise InputError("A plan by interval needs a network with a Schedule.")
@@ -230,8 +252,9 @@ class QueueNetwork:
             wait_limit=own.wait_limit,
             target=target,
         )
-        *staff, last = plan.values  # somebody must see out those who are left at closing
-        return plan if day.repeat else replace(plan, values=[*staff, max(last, 1)])
+        *staff, last = (math.ceil(each / (1 - own.shrinkage) - 1e-9) for each in plan.values)
+        # Somebody must see out those who are left at closing.
+        return replace(plan, values=[*staff, last if day.repeat else max(last, 1)])
 
     def plot_day(
         self,
@@ -272,6 +295,7 @@ class QueueNetwork:
     def _suits_threads(self) -> bool:
         layout = self._spec.layout
         parts = [*layout.pairs, *(group.breakdowns for group in layout.groups if group.breakdowns)]
+        parts += [station.redial for station in self.stations if station.redial]
         fields = [field for part in parts for field in vars(part).values()]
         is_stateless = all(each.is_stateless for each in fields if isinstance(each, Distribution))
         return self._engine.name != "simpy" and is_stateless
@@ -401,6 +425,13 @@ def jackson(
         for i, rate in enumerate(checks.numbers("arrival_rates", arrival_rates).ravel())
     ]
     return QueueNetwork(stations, routing).exact(rates, servers)
+
+
+def _checked_variation(given: object) -> float:
+    variation = checks.non_negative("day_variation", given)
+    if variation > 1:
+        raise InputError(f"day_variation must be at most 1, as in 0.1 for 10%, not {variation:g}.")
+    return variation
 
 
 def _checked_extra_outputs(given: object) -> tuple[str, ...]:

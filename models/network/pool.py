@@ -15,6 +15,13 @@ from models.network.fields.names import check_name, checked_names
 from models.network.shift import Shift
 
 
+def checked_shrinkage(what: str, given: object) -> float:
+    share = checks.non_negative(what, given)
+    if share >= 1:
+        raise InputError(f"{what} must be under 1, as in 0.3 for 30%, not {share:g}.")
+    return share
+
+
 class ServerGroup:
     """Identical servers. A dataclass that derives from this declares the fields."""
 
@@ -26,6 +33,7 @@ class ServerGroup:
         shift_end: str
         stays_late: bool
         breakdowns: Breakdowns | None
+        shrinkage: float
 
     @property
     def title(self) -> str:
@@ -48,6 +56,11 @@ class ServerGroup:
     def availability(self) -> float:
         return self.breakdowns.availability if self.breakdowns else 1.0
 
+    @property
+    def may_shrink(self) -> bool:
+        """Whether its servers could have shrinkage."""
+        return self.has_servers and self.servers != math.inf and not self.breakdowns
+
     def _check_servers(self) -> None:
         check_name(self.noun, self.name)
         own = f"{self.title}:"
@@ -57,6 +70,11 @@ class ServerGroup:
         if self.shift_end not in SHIFT_ENDS:
             where = f'shift_end at {self.noun} "{self.name}",'
             raise unknown_name(where, self.shift_end, SHIFT_ENDS)
+        vars(self)["shrinkage"] = checked_shrinkage(f"{own} shrinkage", self.shrinkage)
+        if self.shrinkage and (self.breakdowns or self.servers == math.inf):
+            raise InputError(
+                f"{own} shrinkage needs a finite number of servers, who have no breakdowns."
+            )
         if self.breakdowns is None:
             return
         if not isinstance(self.breakdowns, Breakdowns):
@@ -99,7 +117,8 @@ class Pool(ServerGroup):
             default the pool serves everybody at its stations, at speed 1.
         prefers: The skills that a freed server looks at first, in order. Among the others it takes
             whoever has waited longest, unless the station has a discipline of its own.
-        servers, shift_end, stays_late, breakdowns: As for a Station. A pool may have no servers.
+        servers, shift_end, stays_late, breakdowns, shrinkage: As for a Station. A pool may have
+            no servers.
 
     Example:
         >>> import desim, models
@@ -118,6 +137,7 @@ class Pool(ServerGroup):
     shift_end: str = "finish"
     stays_late: bool = False
     breakdowns: Breakdowns | None = None
+    shrinkage: float = 0.0
 
     noun, fewest_servers = "pool", 0
 

@@ -20,6 +20,7 @@ from models.network.fields.by_class import (
 )
 from models.network.fields.names import checked_names
 from models.network.pool import ServerGroup
+from models.network.redial import Redial
 from models.network.service_batch import ServiceBatch
 from models.network.shift import Shift
 
@@ -32,8 +33,8 @@ WHEN_FULL = ("lose", "block")
 class Station(ServerGroup):
     """A queue, and the servers who take customers from it.
 
-    In a network with classes, `service`, `arrivals`, `patience`, `wait_limit`, `batch` and
-    `population` may be dicts by class.
+    In a network with classes, `service`, `wrap_up`, `arrivals`, `patience`, `wait_limit`, `batch`
+    and `population` may be dicts by class.
 
     Args:
         name: Its label in the routing, the settings and the outputs.
@@ -61,6 +62,10 @@ class Station(ServerGroup):
             `math.inf`, the station is never starved.
         breakdowns, service_batch: How its servers fail, and how many each serves together.
         pools: Names of Pools that replace its own servers. An arrival tries them in this order.
+        wrap_up: The distribution of how long a server stays busy after its customer has left.
+        shrinkage: The share of the time on duty for which a server is absent, at random. An
+            absence interrupts no service.
+        redial: A Redial, if some of those who abandon try again.
 
     Example:
         >>> import desim, models
@@ -89,6 +94,9 @@ class Station(ServerGroup):
     breakdowns: Breakdowns | None = None
     service_batch: ServiceBatch | None = None
     pools: Sequence[str] = ()
+    wrap_up: ByClass = None
+    shrinkage: float = 0.0
+    redial: Redial | None = None
 
     noun, fewest_servers = "station", 1
 
@@ -99,6 +107,7 @@ class Station(ServerGroup):
             ("service", "the service time", as_non_negative),
             ("wait_limit", "wait_limit", checks.non_negative),
             ("patience", "the patience", as_non_negative),
+            ("wrap_up", "the wrap-up time", as_non_negative),
             ("population", "population", _population),
         ):
             if checked[key] is not None or key in ("service", "wait_limit"):
@@ -111,6 +120,8 @@ class Station(ServerGroup):
             checked["join_chance"] = _chances(f"{own} join_chance", self.join_chance)
         if not isinstance(self.service_batch, ServiceBatch | None):
             raise InputError(f"{own} service_batch must be models.ServiceBatch(least=, most=).")
+        if not isinstance(self.redial, Redial | None):
+            raise InputError(f"{own} redial must be models.Redial(chance=, delay=).")
         choices = {"discipline": DISCIPLINES, "preempt": PREEMPTIONS, "when_full": WHEN_FULL}
         for key, known in choices.items():
             if checked[key] not in known:
@@ -133,6 +144,10 @@ class Station(ServerGroup):
         return all(isinstance(each, Distribution) and each.is_exponential for each in times)
 
     @property
+    def may_shrink(self) -> bool:
+        return super().may_shrink and self.discipline != "sharing"
+
+    @property
     def blocks(self) -> bool:
         return self.when_full == "block"
 
@@ -144,7 +159,8 @@ class Station(ServerGroup):
     def _conflicts(self) -> Iterator[str]:
         """A message for each combination of its keywords that has no clear meaning."""
         if self.discipline == "sharing":
-            unshared = ("preempt", "patience", "pools", "service_batch", "breakdowns")
+            unshared = ["preempt", "patience", "pools", "service_batch", "breakdowns"]
+            unshared += ["wrap_up", "shrinkage"]
             for key in (key for key in unshared if getattr(self, key)):
                 yield (
                     f'with discipline="sharing" nobody waits or holds a server, so {key} has no '
@@ -158,12 +174,17 @@ class Station(ServerGroup):
             yield "a service batch may mix classes, so it has no one priority to pre-empt by."
         if self.service_batch and isinstance(self.service, Mapping):
             yield "a service batch may mix classes, so they need one service time for all."
+        if self.service_batch and self.wrap_up:
+            yield "a wrap_up follows one customer, and not a service batch. Add it to the service."
+        if self.redial and not self.patience:
+            yield "a redial follows an abandonment, so it needs a patience."
         if self.blocks and self.capacity is None:
             yield 'when_full="block" is said of the station that is full, so it needs a capacity.'
         if self.blocks and self.join_chance:
             yield "with join_chance customers may turn away, but blocking holds them. Use one."
         if self.pools:
             usual = {"servers": 1, "shift_end": "finish", "stays_late": False, "breakdowns": None}
+            usual["shrinkage"] = 0
             for key in (key for key in usual if getattr(self, key) != usual[key]):
                 yield f"its servers come from pools, so give {key} to a Pool, and not here."
         if self.population:

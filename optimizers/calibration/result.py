@@ -129,7 +129,7 @@ class Calibration(Tabular, Diagnosed):
         if vague := [name for name in self.observed if self._is_imprecise(name)]:
             return (
                 f"No mismatch shows (p = {self.p_value:.2g}), but the test is weak: the "
-                f'simulation\'s error in "{vague[0]}" is far above the data\'s. Raise the budget.'
+                f"simulation's error in \"{vague[0]}\" is far above the data's. Raise the budget."
             )
         return f"The model matches the figures within their errors (p = {self.p_value:.2g})."
 

@@ -26,8 +26,8 @@ def outcome(network, engine, seed):
         return str(error)
 
 
-def check_twins(seed):
-    network = mixed_network(seed)
+def check_twins(seed, of_people=False):
+    network = mixed_network(seed, of_people=of_people)
     compiled = outcome(network, "compiled", seed)
     if isinstance(compiled, str) and "is unstable" in compiled:
         return False  # SimPy would take a minute to say so
@@ -83,6 +83,12 @@ def check_conservation(network, means, log):
 @given(st.integers(0, 10**6))
 def test_the_twins_agree_and_conserve_customers(seed):
     assume(check_twins(seed))
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_the_same_with_wrap_up_shrinkage_and_redials(seed):
+    assume(check_twins(seed, of_people=True))
 
 
 @pytest.mark.slow

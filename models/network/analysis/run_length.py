@@ -16,6 +16,7 @@ from desim.streams import Streams
 from models.network.analysis.stability import Stability
 from models.network.analysis.traffic import Flows, Setting, ratio
 from models.network.structure.day import Day
+from models.network.structure.pairs import StationClass
 
 _CUSTOMERS_PER_CALL = 10_000
 _SOJOURNS_PER_CALL = 500
@@ -43,7 +44,7 @@ class RunLength:
         self._layout, self._flows, self._stability = flows.layout, flows, stability
         self._arrival_rate, self._means = flows.entry_rate, flows.means
         pairs = self._layout.pairs[: self._layout.n_queues]
-        squares = flows.averaged([_second_moment(pair.service) for pair in pairs])
+        squares = flows.averaged([_handle_time_squared(pair) for pair in pairs])
         variability = np.where(self._means > 0, ratio(squares, 2 * self._means**2), 1 / 2)
         self._variability = np.fmin(
             np.where(np.isnan(squares), np.inf, variability), _MOST_VARIABILITY
@@ -168,6 +169,7 @@ class RunLength:
             is_plain = not (
                 pair.batch or station.breakdowns or station.pools or station.is_scheduled
             )
+            is_plain &= not (station.wrap_up or station.shrinkage)
             is_alone = math.isclose(pair.arrival_rate, flows.traffic[pair.station])
             if isinstance(gaps, Distribution) and is_plain and is_alone and pair.service.mean:
                 ca, cs = (declared_sd(each) / each.mean for each in (gaps, pair.service))
@@ -252,6 +254,13 @@ class RunLength:
                 arrived = distribution.sample(stream, _SAMPLED_CUSTOMERS).cumsum()
                 samples[pair.station] = arrived, work / (pair.service.mean or 1)
         return samples
+
+
+def _handle_time_squared(pair: StationClass) -> float:
+    if pair.wrap_up is None:
+        return _second_moment(pair.service)
+    product = 2 * pair.service.mean * pair.wrap_up.mean
+    return _second_moment(pair.service) + product + _second_moment(pair.wrap_up)
 
 
 def _second_moment(distribution: Distribution) -> float:

@@ -14,7 +14,8 @@ from models.network.analysis.traffic import Setting, ratio
 from models.network.structure.staffing import STAFF_SETTINGS
 from models.regeneration import STABILITY_MARGIN
 
-_NAMES = ("rates", *STAFF_SETTINGS, "demand", "capacities")
+_WHAT_IFS = ("handle_time", "patience", "extra_staff", "shrinkage")
+_NAMES = ("rates", *STAFF_SETTINGS, "demand", "capacities", *_WHAT_IFS)
 
 
 def resolve(
@@ -25,15 +26,27 @@ def resolve(
     roster: ArrayLike | None = None,
     demand: float | None = None,
     capacities: ArrayLike | None = None,
+    handle_time: float | None = None,
+    patience: float | None = None,
+    extra_staff: int | None = None,
+    shrinkage: float | None = None,
 ) -> Setting:
     if demand is not None and demand != 1 and not network.flows.arrival_rates.any():
         raise InputError("The setting demand multiplies arrivals from outside, and there are none.")
-    staffing, is_default = network.staffing, servers is None and staff is None and roster is None
+    if patience is not None and not any(pair.patience for pair in network.layout.pairs):
+        raise InputError(
+            "The setting patience multiplies the stations' patience, but none has one."
+        )
+    own_rates = network.flows.base_rates if rates is None else _checked_rates(network, rates)
+    if handle_time is not None:
+        own_rates = own_rates / checks.positive("handle_time, a factor such as 1.1,", handle_time)
+    staffing, of_staff = network.staffing, (servers, staff, roster, extra_staff, shrinkage)
     return Setting(
-        network.flows.base_rates if rates is None else _checked_rates(network, rates),
-        staffing.default if is_default else staffing.resolve(servers, staff, roster),
+        own_rates,
+        staffing.default if all(each is None for each in of_staff) else staffing.resolve(*of_staff),
         1.0 if demand is None else _above_zero("demand", demand, "nobody comes"),
         network.layout.capacities if capacities is None else _checked_room(network, capacities),
+        1.0 if patience is None else checks.positive("patience, a factor such as 0.8,", patience),
     )
 
 
@@ -50,7 +63,8 @@ def limits(network: NetworkSpec, varying: Collection[str]) -> dict[str, tuple[Ar
     work = network.stability.min_flows / network.stability.max_load * must_keep_up
     groups = network.layout.groups
     needed = np.zeros(len(groups))
-    needed[: len(work)] = ratio(work, flows.base_rates * flows.work_capacity(np.ones(len(groups))))
+    one_each = 1 - staffing.default.shrinkage
+    needed[: len(work)] = ratio(work, flows.base_rates * flows.work_capacity(one_each))
     least = {
         "rates": np.maximum(
             ratio(work, flows.work_capacity(staffing.default.average)), STABILITY_MARGIN

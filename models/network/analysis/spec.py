@@ -38,7 +38,9 @@ class NetworkSpec:
         days: int | None,
         warmup: float | None,
         percentiles: Sequence[float],
+        day_variation: float,
     ) -> None:
+        self.day_variation = day_variation
         self.layout, self.paths, self.day = layout, paths, day
         self.stations, self.percentiles = layout.stations, percentiles
         self.staffing = Staffing(layout.groups, day)

@@ -214,12 +214,13 @@ class Stability:
         layout, visits = self._layout, self._flows.paths.visits
         split = ((visits > 0) & (visits < 1)).any(axis=0)
         own = [
-            not all(is_constant(part) for part in (p.service, p.arrivals, p.batch) if part)
+            not all(map(is_constant, filter(None, (p.service, p.wrap_up, p.arrivals, p.batch))))
             for p in layout.pairs
         ]
         for index, skills in enumerate(layout.skills):
             groups = [layout.groups[skill.group] for skill in skills]
             own[index] |= any(not isinstance(t.servers, int) or bool(t.breakdowns) for t in groups)
+            own[index] |= any(group.shrinkage for group in groups)
         return layout.anywhere(routes.reached_from(visits, np.logical_or(split, own)))
 
 

@@ -105,6 +105,6 @@ def _activities(layout: NetworkLayout) -> list[_Activity]:
             batch = layout.stations[ahead.station].service_batch
             for skill in layout.skills[target]:
                 power = skill.speed * layout.groups[skill.group].availability
-                time = ahead.service.mean / power / (batch.most if batch else 1)
+                time = ahead.handle_time / power / (batch.most if batch else 1)
                 found.append(_Activity(index, skill.group, ahead.station, time))
     return found

@@ -28,6 +28,7 @@ class Setting(NamedTuple):
     staff: Staff
     demand: float
     capacities: Array
+    patience: float = 1.0
 
 
 class Flows:
@@ -40,7 +41,7 @@ class Flows:
     def __init__(self, layout: NetworkLayout, paths: RouteGraph, servers: Array) -> None:
         self.layout, self.paths = layout, paths
         self.arrival_rates = np.array([pair.arrival_rate for pair in layout.pairs])
-        self.work = np.array([pair.service.mean for pair in layout.pairs], float)
+        self.work = np.array([pair.handle_time for pair in layout.pairs], float)
         self._cycle_rates = self._throughputs(np.ones(len(layout.stations)), servers.clip(min=1))
 
     @cached_property
@@ -110,7 +111,7 @@ class Flows:
 
     @cached_property
     def means(self) -> Array:
-        """Each station's mean service time, over its mix of classes."""
+        """Each station's mean handle time, over its mix of classes."""
         return self.averaged(self.work[: self.layout.n_queues])
 
     def averaged(self, by_pair: ArrayLike) -> Array:

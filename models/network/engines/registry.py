@@ -35,6 +35,8 @@ class ChosenEngine(NamedTuple):
     outputs: DeclaredOutputs
 
     def run(self, network: NetworkSpec, setting: Setting, streams: Streams) -> Cycles | Outputs:
+        if not self.tracks_customers and setting.staff.shrinkage.any():
+            raise InputError("To vary shrinkage in this network, first give a station a shrinkage.")
         codes = _CUSTOMER_LEVEL if self.tracks_customers else _COUNTING
         module, name = codes[self.name].split(":")
         code = getattr(import_module(f"models.network.engines.{module}"), name)

@@ -63,7 +63,11 @@ def _impossible_events(network: NetworkSpec) -> dict[str, dict[Split, Any]]:
     for skill in chain.from_iterable(layout.skills):
         serves[skill.group, skill.pair % layout.n_classes] |= network.paths.reached[skill.pair]
         blocked[skill.group] |= network.may_be_blocked[skill.pair]
-    leaves_on_time = [not group.is_scheduled or group.shift_end == "handover" for group in groups]
+    wraps_up = any(station.wrap_up for station in layout.stations)
+    leaves_on_time = [
+        not group.is_scheduled or (group.shift_end == "handover" and not wraps_up)
+        for group in groups
+    ]
     for event, mask in {
         "overtime": ~serves.any(axis=1) | (leaves_on_time & ~blocked),
         "failure": np.array([group.breakdowns is None for group in groups]),
@@ -75,7 +79,7 @@ def _impossible_events(network: NetworkSpec) -> dict[str, dict[Split, Any]]:
     sources = [index for index, pair in enumerate(layout.pairs) if pair.arrival_rate]
     entered = set(chain.from_iterable(map(layout.target_stations, sources)))
     keeps = not any(
-        station.capacity and (not station.blocks or index in entered)
+        station.capacity and (not station.blocks or index in entered or station.redial)
         for index, station in enumerate(layout.stations)
     )
     no_entry = layout.never_entering[np.newaxis]
@@ -114,7 +118,8 @@ def _impossible_by_class(network: NetworkSpec) -> dict[str, BoolArray]:
 def _is_random(network: NetworkSpec) -> bool:
     layout = network.layout
     parts = [part for p in layout.pairs for part in (p.service, p.arrivals, p.patience, p.batch)]
+    parts += [pair.wrap_up for pair in layout.pairs]
     is_fixed = all(is_constant(part) for part in parts if part)
-    draws = any(s.join_chance or s.discipline == "random" for s in layout.stations)
-    draws |= any(group.breakdowns for group in layout.groups)
+    draws = any(s.join_chance or s.redial or s.discipline == "random" for s in layout.stations)
+    draws |= any(group.breakdowns or group.shrinkage for group in layout.groups)
     return draws or not (is_fixed and np.isin(network.paths.visits, (0, 1)).all())

@@ -149,7 +149,8 @@ class CustomerRatios:
         days, layout = self._days, self._layout
         closed = self._network.closed_by_class
         visits, areas = self._visits.sum(axis=3), self._areas[:, : self._count, :-1]
-        on_duty = layout.over_groups(self._on_duty.T).T
+        present = self._on_duty * (1 - self._staff.shrinkage)[:, np.newaxis]
+        on_duty = layout.over_groups(present.T).T
         found = {
             "arrivals": (visits[..., columns.ARRIVED], days),
             "staff": (np.multiply.outer(days, layout.over_groups(self._paid.T).T), days),
@@ -162,7 +163,7 @@ class CustomerRatios:
             by_class = _of_cells(self._visits, closed)
             named |= {f"{name}_by_interval_by_class": by_class[name] for name in by_class}
         if layout.pools:
-            busy, servers = _busy(self._areas[:, self._count :, :-1]), self._on_duty[self._count :]
+            busy, servers = _busy(self._areas[:, self._count :, :-1]), present[self._count :]
             named["utilization_by_pool_by_interval"] = _per_server(busy, servers), days * day.every
         return named
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from desim.arrays import Array
-from desim.clock import Clock
+from desim.arrays import Array, IntArray
+from desim.clock import DAY, SECONDS_IN, Clock
 from desim.errors import InputError
 from desim.schedule import Schedule
 from models.network.structure.layout import NetworkLayout
@@ -30,6 +30,12 @@ class Day:
     @property
     def edges(self) -> Array:
         return np.arange(self.intervals + 1, dtype=float) * self.every
+
+    @property
+    def calendar_days(self) -> IntArray:
+        """For each interval, the whole days of 24 hours before it; 0 if there is no clock."""
+        days_each = self.every * SECONDS_IN[self.clock.unit] / DAY if self.clock else 0
+        return ((np.arange(self.intervals) + 0.5) * days_each).astype(np.int64)
 
     @cached_property
     def labels(self) -> list[str]:

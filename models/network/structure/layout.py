@@ -18,7 +18,16 @@ from models.network.structure.pairs import NO_STATION, StationClass
 from models.network.structure.skills import Skill, skills_by_pair
 
 MAX_PAIRS = 4000  # routing between them is a full matrix
-_FIELDS = ("service", "arrivals", "patience", "wait_limit", "batch", "population", "capacity")
+_FIELDS = (
+    "service",
+    "wrap_up",
+    "arrivals",
+    "patience",
+    "wait_limit",
+    "batch",
+    "population",
+    "capacity",
+)
 
 
 class NetworkLayout:
@@ -81,6 +90,9 @@ class NetworkLayout:
                 "a population": any(all_of(station.population)),
                 "breakdowns": station.breakdowns,
                 "pools": station.pools,
+                "a wrap_up": station.wrap_up,
+                "shrinkage": station.shrinkage,
+                "redials": station.redial,
             }
             found += [(station.title, rule) for rule in used if used[rule]]
         return found

@@ -27,6 +27,7 @@ class StationClass:
     station: int
     rank: int
     service: Distribution = NO_WORK
+    wrap_up: Distribution | None = None
     arrivals: Distribution | Schedule | None = None
     batch: Distribution | None = None
     patience: Distribution | None = None
@@ -41,6 +42,11 @@ class StationClass:
     def title(self) -> str:
         """Its `phrase`, capitalized."""
         return self.phrase[0].upper() + self.phrase[1:]
+
+    @property
+    def handle_time(self) -> float:
+        """The mean time for which one customer keeps a server: service, and wrap-up."""
+        return self.service.mean + (self.wrap_up or NO_WORK).mean
 
     @property
     def chooses(self) -> bool:

@@ -17,7 +17,7 @@ from desim.arrays import Array, IntArray
 from desim.errors import InputError
 from desim.schedule import Schedule
 from models.network.fields.names import repeated
-from models.network.pool import ServerGroup
+from models.network.pool import ServerGroup, checked_shrinkage
 from models.network.shift import Shift
 from models.network.structure.day import Day
 
@@ -33,11 +33,15 @@ STAFF_SETTINGS = {
 
 
 class Staff(NamedTuple):
-    """The servers as [segment, group], perhaps infinite; their daily mean; the shifts' cost."""
+    """The servers as [segment, group], perhaps infinite, and the shifts' cost.
+
+    average: each group's daily mean, less those who are absent through its `shrinkage`.
+    """
 
     servers: Array
     average: Array
     cost: float
+    shrinkage: Array
 
 
 class _SettingEntry(NamedTuple):
@@ -77,13 +81,19 @@ class Staffing:
         self._prices = np.array([shift.price for _, shift in self._shifts])
         self._infinite = np.zeros((len(self.ends), len(groups)))
         self._infinite[:, [each.servers == math.inf for each in groups]] = math.inf
+        self._shrinkage = np.array([each.shrinkage for each in groups])
         self.default = self.resolve(None, None, None)
 
     def labels(self, setting: str) -> list[str]:
         return [entry.label for entry in self._entries[setting]]
 
     def resolve(
-        self, servers: ArrayLike | None, staff: ArrayLike | None, roster: ArrayLike | None
+        self,
+        servers: ArrayLike | None,
+        staff: ArrayLike | None,
+        roster: ArrayLike | None,
+        extra_staff: int | None = None,
+        shrinkage: float | None = None,
     ) -> Staff:
         table, cost = self._infinite.copy(), 0.0
         table[:, self.fixed] = self._checked("servers", self._without_infinite(servers))
@@ -93,12 +103,16 @@ class Staffing:
         if self._shifts:
             table += self._on_duty(people[self._shift_of], self._group_of, len(self._groups))
             cost = (people * self._prices).cumsum()[-1]  # in order, so no BLAS changes a digit
+        if extra_staff is not None:
+            extra = checks.whole("extra_staff", extra_staff, -MAX_SERVERS)
+            table = np.where(table > 0, (table + extra).clip(min=1), 0)
         if (table[self._infinite == 0].reshape(len(table), -1).sum(axis=1) > MAX_SERVERS).any():
             raise InputError(
                 f"A network can have at most {MAX_SERVERS:,} servers in all. For a station where "
                 "nobody ever waits, use servers=math.inf."
             )
-        return Staff(table, self.durations @ table / self.ends[-1], cost)
+        shares = self._shrinkage if shrinkage is None else self._with_shrinkage(shrinkage)
+        return Staff(table, self.durations @ table / self.ends[-1] * (1 - shares), cost, shares)
 
     def by_interval(self, servers: Array) -> Array:
         """The mean number of servers, as [group, interval]."""
@@ -139,6 +153,18 @@ class Staffing:
                 name = "part-time share" + f" of {group.name}" * (not own.all())
                 found[name] = "roster", 1.0 * (is_part_time & own), min(caps), 1.0 * own
         return found
+
+    def _with_shrinkage(self, share: float) -> Array:
+        """It replaces that of the groups that have one. If none has, it applies to all."""
+        applies = self._shrinkage > 0
+        if not applies.any():
+            applies = np.array([each.may_shrink for each in self._groups])
+        if not applies.any():
+            raise InputError(
+                "The setting shrinkage applies to no station of this network. It needs a finite "
+                "number of servers, with no breakdowns or sharing."
+            )
+        return np.asarray(applies * checked_shrinkage("shrinkage", share))
 
     def _on_duty(self, people: Array, columns: IntArray, width: int) -> Array:
         """Add up the `people` of each period of work in its column, as [segment, column]."""

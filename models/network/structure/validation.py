@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from desim.errors import InputError
+from desim.schedule import LoggedArrivals, Schedule
 from models.network.station import Station
 from models.network.structure import routing as routes
 from models.network.structure.day import Day
@@ -16,7 +17,8 @@ from models.network.structure.paths import RouteGraph
 
 
 def check_rules(layout: NetworkLayout, paths: RouteGraph, day: Day | None) -> None:
-    for find in (_unserved, _in_forks, _at_choices, _blocked_with_no_server, _endless_cycles):
+    finders = _unserved, _in_forks, _at_choices, _blocked_with_no_server, _endless_cycles
+    for find in (*finders, _after_a_visit):
         for reason in find(layout, paths):
             raise InputError(reason[:1].upper() + reason[1:])
     for station in layout.stations:
@@ -24,6 +26,18 @@ def check_rules(layout: NetworkLayout, paths: RouteGraph, day: Day | None) -> No
             raise InputError(
                 f"{station.title}: at closing, the last batch might never fill. Give its "
                 "service_batch a longest_wait."
+            )
+
+
+def check_day_variation(layout: NetworkLayout, day: Day | None) -> None:
+    if day is None:
+        raise InputError("day_variation needs days. Give the arrivals as a Schedule.")
+    for pair in layout.pairs:
+        is_poisson = isinstance(pair.arrivals, Schedule) or pair.is_poisson
+        if isinstance(pair.arrivals, LoggedArrivals) or not is_poisson:
+            raise InputError(
+                f"day_variation scales a Poisson rate, which the arrivals of {pair.phrase} do not "
+                "have. Give them as a Schedule of rates."
             )
 
 
@@ -41,6 +55,17 @@ def _unserved(layout: NetworkLayout, paths: RouteGraph) -> Iterator[str]:
             yield (
                 f"no pool serves {pair.phrase}, though the class can come there. Add it to what "
                 f"one of these serves: {', '.join(station.pools)}."
+            )
+
+
+def _after_a_visit(layout: NetworkLayout, paths: RouteGraph) -> Iterator[str]:
+    for index, station in _stations_reached(layout, paths):
+        if station.wrap_up and any(layout.groups[s.group].breakdowns for s in layout.skills[index]):
+            yield f"{station.title} has a wrap_up, which servers with breakdowns cannot have."
+        if station.redial and layout.sources:
+            yield (
+                f"{station.title} has redials, but a customer of a population who abandons already "
+                "begins again. Leave out one of the two."
             )
 
 

@@ -16,7 +16,16 @@ from models.network.station import Station
 from models.network.structure import routing as routes
 from models.network.structure.pairs import StationClass
 
-_UNSOLVED = ("capacity", "patience", "batch", "join_chance", "breakdowns", "service_batch", "pools")
+_UNSOLVED = (
+    "capacity",
+    "patience",
+    "batch",
+    "join_chance",
+    "breakdowns",
+    "service_batch",
+    "pools",
+    "wrap_up",
+)
 _MOST_STATES = 5000
 
 

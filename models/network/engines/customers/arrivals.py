@@ -16,6 +16,7 @@ from desim.distributions import Distribution, Exponential
 from desim.errors import InputError
 from desim.schedule import LoggedArrivals, Schedule
 from desim.streams import Streams
+from models.network.engines.customers.volumes import DailyVolumes
 from models.network.engines.ties import TIE
 from models.network.structure.day import Day
 from models.network.structure.layout import NetworkLayout
@@ -40,7 +41,7 @@ _NEVER = Arrivals(np.array([-1]), np.array([math.inf]), np.array([0]))
 
 
 def arrivals(
-    layout: NetworkLayout, day: Day, days: int, demand: float, streams: Streams
+    layout: NetworkLayout, day: Day, days: int, demand: float, variation: float, streams: Streams
 ) -> Iterator[Arrivals]:
     """Endless blocks of arrivals, in order. With no sources, each holds one at infinite time."""
     rate = sum(pair.arrival_rate for pair in layout.pairs)
@@ -49,8 +50,9 @@ def arrivals(
     # Routes are drawn by the block, so every demand must have the same customers in each.
     size = _block_size(layout, rate * days * day.length)
     span = float(size / (demand * rate) / math.sqrt(2))  # irrational, so that none ends in a tie
+    volumes = DailyVolumes(day, variation, streams["days"]) if variation else None
     sources = {
-        index: _in_batches(_source(pair, day, demand, streams, span), pair, streams)
+        index: _in_batches(_source(pair, day, demand, volumes, streams, span), pair, streams)
         for index in layout.in_order
         if (pair := layout.pairs[index]).arrival_rate
     }
@@ -74,14 +76,20 @@ def _block_size(layout: NetworkLayout, customers: float) -> float:
 
 
 def _source(
-    pair: StationClass, day: Day, demand: float, streams: Streams, span: float
+    pair: StationClass,
+    day: Day,
+    demand: float,
+    volumes: DailyVolumes | None,
+    streams: Streams,
+    span: float,
 ) -> Iterator[Times]:
     size = max(math.ceil(demand * pair.arrival_rate / pair.batch_size * span), 16)
     stream = streams[f"arrivals/{pair.name}"]
     if isinstance(pair.arrivals, LoggedArrivals):
         return _recorded(pair.arrivals, day)
     if isinstance(pair.arrivals, Schedule) or pair.is_poisson:
-        return _poisson(demand * day.arrival_rates(pair) / pair.batch_size, day, stream, size)
+        rates, points = demand * day.arrival_rates(pair) / pair.batch_size, _unit_rate(stream, size)
+        return _poisson(rates, day, volumes.vary(points, rates) if volumes else points)
     assert pair.arrivals is not None
     return _renewal(pair.arrivals, demand, day, stream, size)
 
@@ -108,22 +116,29 @@ def _recorded(log: LoggedArrivals, day: Day) -> Iterator[Times]:
             yield np.full(len(times), number), times
 
 
-def _poisson(rates: Array, day: Day, stream: Generator, size: int) -> Iterator[Times]:
+def _unit_rate(stream: Generator, size: int) -> Iterator[Array]:
+    """The points of a Poisson process of rate 1."""
+    reached = 0.0
+    while True:
+        points = _UNIT_GAP.sample(stream, size).cumsum()
+        points += reached
+        reached = points[-1]
+        yield points
+
+
+def _poisson(rates: Array, day: Day, blocks: Iterator[Array]) -> Iterator[Times]:
     """By inversion: unit-rate points, mapped through the inverse of the cumulative rate.
 
     A new rate therefore takes effect exactly at its boundary.
     """
     expected, edges = np.r_[0, rates.cumsum() * day.every], day.edges
-    per_day, reached = expected[-1], 0.0
-    while True:
-        points = _UNIT_GAP.sample(stream, size).cumsum()
-        points += reached
-        reached = points[-1]
+    per_day = expected[-1]
+    for points in blocks:
         days = np.floor(points / per_day)
         points -= days * per_day
         times = np.interp(points, expected, edges)
         if day.repeat:
-            yield np.zeros(size, np.int64), np.add(times, days * day.length, out=times)
+            yield np.zeros(len(times), np.int64), np.add(times, days * day.length, out=times)
         else:
             yield days.astype(np.int64), times
 

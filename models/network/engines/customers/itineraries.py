@@ -39,6 +39,7 @@ class VisitTable(NamedTuple):
 
     next_offset: how many rows on the next visit is; or ENDS, or ENDS_CYCLE.
     chance: a uniform draw, by which to baulk or to settle a tie. It is empty if nobody needs one.
+    wrap_up: empty too, if no station has any.
     """
 
     pairs: IntArray
@@ -46,6 +47,7 @@ class VisitTable(NamedTuple):
     work: Array
     patience: Array
     chance: Array
+    wrap_up: Array
 
 
 class Itineraries(NamedTuple):
@@ -58,11 +60,17 @@ class Itineraries(NamedTuple):
 
 
 class ItinerarySampler:
-    """`time_scale` multiplies each station's sampled service times."""
+    """`time_scale` multiplies each station's handle times, and `patience` every patience."""
 
     def __init__(
-        self, layout: NetworkLayout, paths: RouteGraph, time_scale: Array, streams: Streams
+        self,
+        layout: NetworkLayout,
+        paths: RouteGraph,
+        time_scale: Array,
+        patience: float,
+        streams: Streams,
     ) -> None:
+        self._patience, self._wraps_up = patience, any(pair.wrap_up for pair in layout.pairs)
         self._layout, self._paths, self._scale, self._streams = layout, paths, time_scale, streams
         self._all_impatient = all(pair.patience for pair in layout.pairs)
         self._needs_chance = bool(layout.junctions) or any(s.join_chance for s in layout.stations)
@@ -90,6 +98,7 @@ class ItinerarySampler:
         layout, streams, size = self._layout, self._streams, len(routes.pairs)
         work = np.zeros(size) if layout.junctions else np.empty(size)
         patience = np.empty(size) if self._all_impatient else np.full(size, math.inf)
+        wrap_up = np.zeros(size * self._wraps_up)
         for index, rows, visits in _by_pair(routes.pairs, len(layout.pairs)):
             pair = layout.pairs[index]
             if pair.branches:
@@ -100,20 +109,27 @@ class ItinerarySampler:
             if pair.patience is not None:
                 stream = streams[f"patience/{pair.name}{own}"]
                 patience[rows] = pair.patience.sample(stream, visits)
+            if pair.wrap_up is not None:
+                drawn = pair.wrap_up.sample(streams[f"wrap-up/{pair.name}{own}"], visits)
+                wrap_up[rows] = drawn * time_scale
         if layout.junctions:
-            self._keep_own_draws(routes.pairs, work, patience)
-            work *= self._scale.take(routes.pairs // layout.n_classes, mode="clip")
+            times = {"service": work} | ({"wrap_up": wrap_up} if self._wraps_up else {})
+            self._keep_own_draws(routes.pairs, times | {"patience": patience})
+            for column in times.values():
+                column *= self._scale.take(routes.pairs // layout.n_classes, mode="clip")
+        if self._patience != 1:
+            patience *= self._patience
         chance = streams["chance" + own].random(size) if self._needs_chance else np.zeros(0)
-        return VisitTable(routes.pairs, routes.next_offset, work, patience, chance)
+        return VisitTable(routes.pairs, routes.next_offset, work, patience, chance, wrap_up)
 
-    def _keep_own_draws(self, visited: IntArray, work: Array, patience: Array) -> None:
+    def _keep_own_draws(self, visited: IntArray, columns: dict[str, Array]) -> None:
         """Among stations of equal distributions, a customer brings the same draws to each."""
         pairs = self._layout.pairs
         for index, pair in enumerate(pairs):
             if not pair.chooses:
                 continue
             rows = np.flatnonzero(visited == index) + 1
-            for key, column in (("service", work), ("patience", patience)):
+            for key, column in columns.items():
                 distributions = [getattr(pairs[branch], key) for branch in pair.branches]
                 for number, distribution in enumerate(distributions):
                     column[rows + number] = column[rows + distributions.index(distribution)]

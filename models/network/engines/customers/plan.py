@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from models.network.engines.customers.itineraries import Itineraries
 from models.network.engines.customers.samplers import Samplers
+from models.network.engines.ties import TIE
 from models.network.outputs import accumulators as columns
 from models.network.outputs.accumulators import Accumulators
 from models.network.structure.day import Day
@@ -47,12 +48,14 @@ class RunTimetable:
 class CustomerPlan:
     """A network at one setting. Customers of the counted days are followed up to the `deadline`.
 
+    closed: where nobody can arrive, as [pair, interval].
     bins, first_edge: the size of each histogram, 0 for none, and where its first bin ends.
     """
 
     policy: DispatchPolicy
     timetable: RunTimetable
     capacities: Array
+    closed: BoolArray
     deadline: float
     bins: int
     first_edge: float
@@ -71,6 +74,13 @@ class CustomerPlan:
             np.zeros((rows, 1)),
             np.zeros((rows, layout.n_queues + layout.n_classes, self.bins)),
         )
+
+
+def is_open(closed: BoolArray, pair: int, time: float, day_length: float, repeat: bool) -> bool:
+    """Whether a customer could arrive at the pair at that time."""
+    intervals = closed.shape[1]
+    interval = int(time * (1 + TIE) / day_length * intervals)
+    return (repeat or interval < intervals) and not closed[pair, interval % intervals]
 
 
 @dataclass(frozen=True)

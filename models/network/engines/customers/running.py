@@ -94,7 +94,15 @@ def _plan(network: NetworkSpec, setting: Setting) -> tuple[CustomerPlan, Batchin
     times = [1 / network.flows.entry_rate, *network.flows.work.tolist()]
     first_edge = float(_FINEST * min(filter(None, times)))
     bins = bins_for(first_edge, _WIDEST * max(times)) if network.percentiles else 0
-    plan = CustomerPlan(network.policy, table, setting.capacities, deadline, bins, first_edge)
+    plan = CustomerPlan(
+        network.policy,
+        table,
+        setting.capacities,
+        network.closed_intervals,
+        deadline,
+        bins,
+        first_edge,
+    )
     return plan, batching
 
 
@@ -103,11 +111,12 @@ def _random_inputs(
 ) -> RandomInputs:
     layout, table = network.layout, plan.timetable
     time_scale = network.flows.time_scale(setting.rates)
-    itineraries = ItinerarySampler(layout, network.paths, time_scale, streams)
+    itineraries = ItinerarySampler(layout, network.paths, time_scale, setting.patience, streams)
+    coming = arrivals(layout, table.day, table.days, setting.demand, network.day_variation, streams)
     return RandomInputs(
-        itineraries.from_outside(arrivals(layout, table.day, table.days, setting.demand, streams)),
+        itineraries.from_outside(coming),
         [itineraries.of_population(start) for start in network.policy.sources],
-        Samplers(layout, table.servers, time_scale, streams),
+        Samplers(network.flows, setting, table.servers, streams),
     )
 
 

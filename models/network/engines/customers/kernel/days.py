@@ -5,6 +5,7 @@ from models.network.engines.customers.kernel import (
     blocking,
     breakdowns,
     lines,
+    lost_time,
     populations,
     service,
     sharing,
@@ -61,6 +62,7 @@ def _begin_segment(sim: Simulation) -> None:
 @inline
 def change_staff(sim: Simulation, group: int, servers: int) -> None:
     node = sim.nodes[group]
+    old = node.servers
     node.servers = node.usable = servers
     if sharing.applies(sim, group):
         sharing.reschedule(sim, group)
@@ -68,6 +70,7 @@ def change_staff(sim: Simulation, group: int, servers: int) -> None:
     breakdowns.recount(sim, group)
     if node.shift_end != FINISH and node.serving > node.usable:
         _remove_surplus(sim, group)
+    lost_time.change_staff(sim, group, old)
     service.dispatch(sim, group)
 
 

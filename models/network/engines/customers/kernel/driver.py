@@ -20,7 +20,7 @@ _NO_CUSTOMERS = Itineraries(
     np.zeros(0, np.int64),
     np.zeros(0),
     np.zeros(0, np.int64),
-    VisitTable(np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0), np.zeros(0), np.zeros(0)),
+    VisitTable(np.zeros(0, np.int64), np.zeros(0, np.int32), *np.zeros((4, 0))),
 )
 
 
@@ -54,7 +54,7 @@ def _snapshot(plan: CustomerPlan, sim: Simulation) -> stalls.Stall:
         station, group, since = customer[["station", "group", "mark"]].tolist()
         blocked.append(stalls.Blocked(station, group, targets, since))
     is_shared = sim.nodes["discipline"].take(customers["station"], mode="clip") == records.SHARING
-    is_working = status == records.WORKING
+    is_working = np.isin(status, (records.WORKING, records.WRAPPING_UP))
     waits = np.isin(status, (records.WAITING, records.SUSPENDED)) | (is_working & is_shared)
     moving = customers["station"][is_working | (waits & has_event)]
     waiting = Counter(customers["pair"][waits].tolist())

@@ -18,9 +18,11 @@ from models.network.engines.customers.kernel import (
     event_list,
     junctions,
     lifecycle,
+    lost_time,
     populations,
     preemption,
     service,
+    tallies,
 )
 from models.network.engines.customers.kernel.lifecycle import GOES_ON
 from models.network.engines.customers.kernel.state import NO_SLOT, Simulation
@@ -45,7 +47,7 @@ def advance(by_value: Simulation) -> int:
         earliest = min(event_list.first_time(sim), arrival, state.boundary)
         if earliest > state.edge:
             if state.closed and arrival == math.inf:
-                if not state.present:
+                if not state.present + state.wrapping_up:
                     days.next_day(sim)
                     continue
                 if earliest == state.boundary:
@@ -107,7 +109,7 @@ def _process_event(sim: Simulation, is_arrival_due: bool) -> None:
     if joins:
         ending = lifecycle.join(sim, slot)
     if ending != GOES_ON:
-        lifecycle.leave(sim, slot, ending)
+        lifecycle.leave(sim, slot, ending, kind == ranks.ABANDONS)
 
 
 @optional
@@ -128,7 +130,18 @@ def _process_network_event(sim: Simulation, slot: int, kind: int) -> Any:
         newcomer = lifecycle.enter(sim, visit)
         sim.customers[newcomer].source = owner + 1
         return newcomer
-    if kind == ranks.BATCH_DUE:
+    if kind == ranks.REDIALS:
+        lifecycle.enter_again(sim, slot)
+        return slot
+    if kind == ranks.WRAPS_UP or kind == ranks.ABSENCES:
+        if kind == ranks.WRAPS_UP:
+            owner = sim.customers[slot].group
+            lost_time.end_wrap_up(sim, slot)
+        else:
+            lost_time.tick(sim, owner)
+        tallies.update_areas(sim.nodes[owner], sim.state[0].now)
+        service.dispatch(sim, owner)
+    elif kind == ranks.BATCH_DUE:
         # Every group of a batch station serves all its classes, so any one pair reaches them all.
         deferred.on_enqueue(sim, INDEX(owner * sim.state[0].classes))
     else:

@@ -11,7 +11,9 @@ from models.network.engines.customers.kernel import (
     event_list,
     junctions,
     lines,
+    lost_time,
     populations,
+    redials,
     service,
     sharing,
     storage,
@@ -30,13 +32,26 @@ def enter(sim: Simulation, visit: int) -> Any:
     """Give a new customer a slot, and return it."""
     state = sim.state[0]
     slot = storage.take_slot(state, sim.customers, visit)
-    customer = sim.customers[slot]
+    sim.customers[slot].entry_class = sim.pairs[sim.block.visits.pairs[INDEX(visit)]].rank
+    _begin_sojourn(sim, slot)
+    return slot
+
+
+@inline
+def enter_again(sim: Simulation, slot: int) -> None:
+    """One who redials is a new customer in an old slot."""
+    sim.customers[slot].serial = sim.state[0].serial
+    sim.state[0].serial += 1
+    _begin_sojourn(sim, slot)
+
+
+@inline
+def _begin_sojourn(sim: Simulation, slot: int) -> None:
+    state, customer = sim.state[0], sim.customers[slot]
     customer.entered, customer.entry_row, customer.is_new = state.now, state.row, 1
-    customer.entry_class = sim.pairs[sim.block.visits.pairs[INDEX(visit)]].rank
     sim.stats.sojourns[state.row, customer.entry_class, columns.ENTERED] += 1
     tallies.update_occupancy(state, sim.stats.occupancy)
     state.present += 1
-    return slot
 
 
 @inline
@@ -92,6 +107,7 @@ def finish(sim: Simulation, slot: int) -> bool:
     """The customer's service has ended. Returns whether it is free to depart."""
     customer = sim.customers[slot]
     service.complete(sim, slot)
+    lost_time.note_wrap_up(sim, slot)
     customer.next_offset = sim.block.visits.next_offset[INDEX(customer.visit)]
     customer.visit += max(customer.next_offset, 0)
     return not blocking.holds(sim, slot)
@@ -104,14 +120,14 @@ def depart(sim: Simulation, slot: int) -> int:
     _vacate(sim, slot)
     if sharing.applies(sim, customer.station):
         sharing.reschedule(sim, customer.station)
-    elif not batches.pass_server(sim, slot):
+    elif not (batches.pass_server(sim, slot) or lost_time.begins_wrap_up(sim, slot)):
         service.release_server(sim, slot)
         service.dispatch(sim, customer.group)
     return MOVES if customer.next_offset > 0 and blocking.moves_at_once(sim, slot) else ARRIVES
 
 
 @inline
-def leave(sim: Simulation, slot: int, ending: int) -> None:
+def leave(sim: Simulation, slot: int, ending: int, has_abandoned: bool) -> None:
     state, customer, stats = sim.state[0], sim.customers[slot], sim.stats
     row, rank, sojourn = customer.entry_row, customer.entry_class, state.now - customer.entered
     stats.sojourns[row, rank, ending] += 1
@@ -122,7 +138,8 @@ def leave(sim: Simulation, slot: int, ending: int) -> None:
     state.present -= 1
     state.unfinished -= customer.serial < state.cut
     populations.take_back(sim, slot)
-    storage.free_slot(state, sim.customers, slot)
+    if not (has_abandoned and redials.schedules(sim, slot)):
+        storage.free_slot(state, sim.customers, slot)
 
 
 @inline

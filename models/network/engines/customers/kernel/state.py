@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim.arrays import Array, IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from desim.shifts.resource import SHIFT_ENDS
 from models.compiling import INDEX
 from models.network.engines.customers.itineraries import Itineraries
@@ -16,7 +16,8 @@ FINISH, HANDOVER = map(SHIFT_ENDS.index, ("finish", "handover"))
 LIFO, RANDOM, SHARING = map(DISCIPLINES.index, ("lifo", "random", "sharing"))
 RESTART, RESAMPLE = map(PREEMPTIONS.index, ("restart", "resample"))
 # What a customer is doing. One that is IN_BATCH shares another's server.
-ELSEWHERE, WAITING, SUSPENDED, WORKING, BLOCKED, IN_BATCH = range(6)
+# A slot that is WRAPPING_UP only holds the server of a customer who has left.
+ELSEWHERE, WAITING, SUSPENDED, WORKING, BLOCKED, IN_BATCH, WRAPPING_UP = range(7)
 # Slots and groups are always an INDEX, since numba compiles a helper again for each other type.
 NO_SLOT = INDEX(0)  # slot 0 is the head of a line, so it is never free
 NO_EVENT = np.iinfo(INDEX).max
@@ -43,26 +44,28 @@ CUSTOMER = _record(
 )
 EVENT = _record("time", "rank", "slot")
 # A station, or a pool, which uses only the fields of servers.
-#   usable: the servers on duty, less those under repair. serving: those that customers hold.
+#   usable: the servers on duty, less those under repair or absent. serving: those that are held.
 #   line, serving_line, gate: the heads of its first queue, of those in service, and of those whom
 #       it blocks. timer: the slot for pre-emption, or for a batch's longest wait.
 #   only_orders: it would be simple, but for priorities or LIFO.
+#   absences: the slot for the ticks of `shrinkage`. absent: how many have asked for an absence.
 #   virtual, pace, next_out: see `sharing`. Each `first_x` and `end_x` is a range in a table.
 NODE = _record(
-    "changed idle_changed longest_wait virtual virtual_at pace",
+    "changed idle_changed longest_wait virtual virtual_at pace shrinkage",
     "servers usable capacity present waiting suspended serving in_overtime blocked broken "
-    "blocked_and_broken least most",
+    "blocked_and_broken least most absent places",
     "is_simple only_orders shift_end discipline preempt blocks batching counts_working line "
     "serving_line gate timer next_out random_order first_skill end_skill first_unit end_unit "
-    "first_source end_source first_chance end_chance",
+    "first_source end_source first_chance end_chance absences absence_draws",
     ("areas", np.float64, len(AREA_COLUMNS)),
 )
 #   line: the head of those who wait. Those who were interrupted stand in the next slot's line.
 #   rank: its class. first_skill: of the groups that an arrival tries. resampled: a sampler.
 PAIR = _record(
-    "wait_limit changed area",
+    "wait_limit changed area redial_chance",
     "present",
-    "station rank line gate blocks branches forks counts_waiting first_skill end_skill resampled",
+    "station rank line gate blocks branches forks counts_waiting first_skill end_skill resampled "
+    "redial_draws",
 )
 # Skills are listed by group and again by pair. mirror: for the second, the first's number.
 #   next_station: in a group's list, the number of the next skill at a station not met before.
@@ -78,7 +81,7 @@ SAMPLER = _record("", "", "first next low end")
 STATE = _record(
     "now edge boundary changed day_length first_edge deadline",
     "day segment repeat closed warmup_days days present serial cut unfinished paused "
-    "check_deadlock spare margin sequence classes stations",
+    "check_deadlock spare margin sequence classes stations wrapping_up",
     "row interval arrival events free",
 )
 
@@ -93,6 +96,7 @@ class RuleTables(NamedTuple):
     samplers: Any
     draws: Array
     join_chances: Array
+    closed: BoolArray
 
 
 class Simulation(NamedTuple):

@@ -21,8 +21,8 @@ from models.network.engines.customers.samplers import Samplers
 from models.network.station import DISCIPLINES, PREEMPTIONS
 from models.network.structure.dispatch import DispatchPolicy
 
-# After two lines for each pair, each group has three slots.
-_SERVING_LINE, _GATE, _TIMER = range(3)
+# After two lines for each pair, each group has these slots.
+_GROUP_SLOTS = _SERVING_LINE, _GATE, _TIMER, _ABSENCES = range(4)
 _DRAWS_A_CLOCK, _DRAWS_A_QUEUE = 128, 2048
 
 
@@ -44,6 +44,9 @@ def initial_state(plan: CustomerPlan, block: Itineraries, samplers: Samplers) ->
     nodes["capacity"][: len(layout.stations)] = plan.capacities.clip(max=UNLIMITED)
     nodes["random_order"][list(samplers.order)] = list(samplers.order.values())
     pairs["resampled"][list(samplers.work)] = list(samplers.work.values())
+    pairs["redial_draws"][list(samplers.redials)] = list(samplers.redials.values())
+    for group, absences in samplers.absences.items():
+        nodes[["shrinkage", "places", "absence_draws"]][group] = absences
     units = _units(samplers, nodes, len(fixed.owners))
 
     numbers = range(len(units))
@@ -53,12 +56,13 @@ def initial_state(plan: CustomerPlan, block: Itineraries, samplers: Samplers) ->
     slots["visit"], slots["event"] = -1, NO_EVENT
     event_list = np.zeros(len(slots), records.EVENT)
     stats, rules = plan.empty_accumulators(), None
-    if layout.rules:
+    if layout.rules or samplers.absences:
         drawn = _samplers(samplers, nodes)
         draws = np.zeros(drawn["end"].max(initial=0))
         bitmap = np.zeros(len(fixed.skills) // 64 + 1, np.uint64)
+        sources, closed = fixed.sources.copy(), plan.closed.copy()
         rules = RuleTables(
-            fixed.skills, bitmap, units, fixed.sources.copy(), drawn, draws, fixed.join_chances
+            fixed.skills, bitmap, units, sources, drawn, draws, fixed.join_chances, closed
         )
     return Simulation(
         _state(plan),
@@ -90,7 +94,7 @@ def _state(plan: CustomerPlan) -> Any:
         "first_edge": plan.first_edge,
         "classes": layout.n_classes,
         "stations": len(layout.stations),
-        "margin": 1 + max((len(each.branches) for each in layout.junctions), default=0),
+        "margin": 2 + max((len(each.branches) for each in layout.junctions), default=0),
     }
     for name, value in values.items():
         state[name] = value
@@ -113,7 +117,10 @@ def _samplers(samplers: Samplers, nodes: Any) -> Any:
     margins = np.ones(len(samplers.all), np.int64)
     margins[list(samplers.order.values())] += nodes["most"][list(samplers.order)]
     sizes = margins + _DRAWS_A_CLOCK
-    sizes[[*samplers.order.values(), *samplers.work.values()]] += _DRAWS_A_QUEUE
+    of_clocks = [
+        first + k for own in samplers.breakdowns.values() for first in own for k in range(3)
+    ]
+    sizes[np.delete(np.arange(len(sizes)), of_clocks)] += _DRAWS_A_QUEUE
     found = np.zeros(len(sizes), records.SAMPLER)
     found["end"] = found["next"] = sizes.cumsum()
     found["first"], found["low"] = found["end"] - sizes, found["end"] - margins
@@ -124,19 +131,20 @@ def _samplers(samplers: Samplers, nodes: Any) -> Any:
 def _fixed(policy: DispatchPolicy) -> _FixedTables:
     layout = policy.layout
     groups = np.arange(len(layout.groups))
-    first_slots = 2 * layout.n_queues + 3 * groups
+    first_slots = 2 * layout.n_queues + len(_GROUP_SLOTS) * groups
     by_pair = [*layout.skills, *[[]] * (len(layout.pairs) - layout.n_queues)]
     lists = [*policy.skills, *by_pair]
     edges = np.cumsum([0, *map(len, lists)])
 
     nodes = _nodes(policy)
     nodes["serving_line"], nodes["timer"] = first_slots + _SERVING_LINE, first_slots + _TIMER
+    nodes["absences"] = first_slots + _ABSENCES
     nodes["gate"] = first_slots[[*policy.gates, *groups[len(policy.gates) :]]] + _GATE
     nodes["first_skill"], nodes["end_skill"] = edges[groups], edges[groups + 1]
     pairs = _pairs(policy, nodes)
     pairs["first_skill"], pairs["end_skill"] = edges[len(groups) : -1], edges[len(groups) + 1 :]
 
-    owners = [0] * (2 * layout.n_queues) + groups.repeat(3).tolist()
+    owners = [0] * (2 * layout.n_queues) + groups.repeat(len(_GROUP_SLOTS)).tolist()
     numbers = range(len(policy.sources))
     sources = np.zeros(len(numbers), records.SOURCE)
     sources["pair"], sources["slot"] = policy.sources, np.add(numbers, len(owners))
@@ -208,6 +216,8 @@ def _pairs(policy: DispatchPolicy, nodes: Any) -> Any:
     pairs["station"], pairs["gate"] = stations, nodes["gate"][stations]
     pairs["line"][: layout.n_queues] = 2 * np.array(policy.lines)
     pairs["blocks"] = layout.blocks
+    chances = [station.redial.chance if station.redial else 0 for station in layout.stations]
+    pairs["redial_chance"][: layout.n_queues] = np.repeat(chances, layout.n_classes)
     pairs["branches"] = [len(pair.branches) for pair in described]
     for name in ("wait_limit", "rank", "forks", "counts_waiting"):
         pairs[name] = [getattr(pair, name) for pair in described]

@@ -55,7 +55,7 @@ class UnreliableServers(Servers):
         self._units = [Unit(self, samplers) for samplers in clocks]
 
     @property
-    def usable(self) -> float:
+    def in_order(self) -> float:
         """A broken server that holds a blocked customer is not subtracted twice."""
         return self.servers - sum(unit.customer is None for unit in self._broken())
 

@@ -18,6 +18,7 @@ class PlannedVisit:
     work: float
     patience: float
     chance: float
+    wrap_up: float
     returns: bool
     following: "PlannedVisit | None" = None
     branches: list["PlannedVisit"] = field(default_factory=list)
@@ -32,6 +33,7 @@ class Customer:
     visit: PlannedVisit
     reference: int | None = None  # the pair at which its population starts
     is_new: bool = True  # it has not yet got into any station
+    entry_class: int = 0
 
     station: int = 0
     joined: float = 0.0
@@ -47,6 +49,7 @@ class Customer:
     timer: Any = None  # fires when its patience or its service ends
     follower: "Customer | None" = None  # the next in its service batch
     is_blocked: bool = False
+    has_left: bool = False  # it stands for a customer whose server is wrapping up
     outcome: simpy.Event = field(init=False)  # whether it was served, or else abandoned
 
     @property
@@ -60,9 +63,8 @@ def first_visits(
     layout: NetworkLayout, blocks: Iterable[Itineraries]
 ) -> Iterator[tuple[int, float, PlannedVisit]]:
     """Each customer's day and time of arrival, if it has any, and its first visit."""
-    for days, times, firsts, (pairs, next_offset, work, patience, chance) in blocks:
-        chances = chance.tolist() or [0.0] * len(pairs)
-        columns = pairs.tolist(), work.tolist(), patience.tolist(), chances
+    for days, times, firsts, (pairs, next_offset, *drawn) in blocks:
+        columns = [pairs.tolist(), *(each.tolist() or [0.0] * len(pairs) for each in drawn)]
         visits = list(map(PlannedVisit, *columns, (next_offset == ENDS_CYCLE).tolist()))
         for row, (visit, step) in enumerate(zip(visits, next_offset.tolist(), strict=True)):
             if step > 0:

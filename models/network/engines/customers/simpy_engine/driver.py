@@ -47,7 +47,7 @@ def _run_one_day(network: SimpyNetwork, day: int, arrivals: Iterable[Arrival]) -
     source = env.process(network.source(arrivals))
     while True:
         if monitor.is_closed and env.peek() > env.edge and not source.is_alive:
-            if not monitor.present:
+            if not (monitor.present or any(g.holders + g.in_overtime for g in network.run.groups)):
                 network.flush()
                 return monitor.stats
             if env.peek() >= plan.deadline:

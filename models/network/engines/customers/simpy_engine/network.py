@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 import simpy
 from simpy.events import ProcessGenerator
 
-from models.network.engines.customers.ranks import ARRIVES, MOVES, STAFF_CHANGES
-from models.network.engines.customers.samplers import Samplers
+from models.network.engines.customers.plan import is_open
+from models.network.engines.customers.ranks import ARRIVES, MOVES, REDIALS, STAFF_CHANGES
+from models.network.engines.customers.samplers import DELAY, PATIENCE, REDIAL, Samplers
+from models.network.engines.customers.simpy_engine.absences import ServersWithAbsences
 from models.network.engines.customers.simpy_engine.blocking import BlockedLine
 from models.network.engines.customers.simpy_engine.breakdowns import UnreliableServers
-from models.network.engines.customers.simpy_engine.context import RunContext
+from models.network.engines.customers.simpy_engine.context import RunContext, Timer
 from models.network.engines.customers.simpy_engine.customer import Customer, PlannedVisit
 from models.network.engines.customers.simpy_engine.populations import Population
 from models.network.engines.customers.simpy_engine.preemption import Preemption
@@ -40,7 +42,7 @@ class SimpyNetwork:
     ) -> None:
         layout, policy = run.plan.layout, run.plan.policy
         self.run, self.env, self.monitor, self.layout = run, run.env, run.monitor, layout
-        self._numbers, self._serials = numbers, count()
+        self._numbers, self._serials, self._redials = numbers, count(), samplers.redials
         self.sojourns: set[simpy.Process] = set()
         for index in range(len(layout.stations)):
             pick = run.draws[samplers.order[index]] if index in samplers.order else None
@@ -59,7 +61,7 @@ class SimpyNetwork:
 
     def sojourn(self, customer: Customer) -> ProcessGenerator:
         monitor, entered = self.monitor, self.env.now
-        row, rank = monitor.row, self.layout.pairs[customer.visit.pair].rank
+        row, rank = monitor.row, customer.entry_class
         monitor.enter(rank)
         ending = yield from self.travel(customer)
         monitor.leave(row, rank, ending, None if customer.is_new else self.env.now - entered)
@@ -80,6 +82,7 @@ class SimpyNetwork:
                 if refusal := self.join(customer):
                     return refusal
                 if not (yield customer.outcome):
+                    self._may_redial(customer)
                     return columns.UNSERVED
                 kind = yield from self.depart(customer)
             if customer.visit.following is None:
@@ -170,8 +173,22 @@ class SimpyNetwork:
         yield self.env.at(self.env.now, MOVES + task.serial)
         yield from self.travel(task)
 
-    def _begin(self, visit: PlannedVisit, reference: int | None) -> None:
+    def _may_redial(self, customer: Customer) -> None:
+        visit, plan = customer.visit, self.run.plan
+        if not (redial := self.layout.stations[customer.station].redial):
+            return
+        draws, day = self.run.draws[self._redials[visit.pair] :], plan.timetable.day
+        if draws[REDIAL]() >= redial.chance:
+            return
+        time = self.env.now + draws[DELAY]()
+        if is_open(plan.closed, visit.pair, time, day.length, day.repeat):
+            visit.patience = draws[PATIENCE]()
+            again = partial(self._begin, visit, None, customer.entry_class)
+            Timer(self.env, customer.serial, again).set(time, REDIALS)
+
+    def _begin(self, visit: PlannedVisit, reference: int | None, rank: int | None = None) -> None:
         customer = Customer(next(self._serials), next(self._numbers), visit, reference)
+        customer.entry_class = self.layout.pairs[visit.pair].rank if rank is None else rank
         self.sojourns.add(self.env.process(self.sojourn(customer)))
 
     def _begin_cycle(self, reference: int, cycles: Iterator[Arrival]) -> None:
@@ -185,5 +202,7 @@ class SimpyNetwork:
 def _server_group(run: RunContext, index: int, samplers: Samplers) -> Servers:
     if index in samplers.breakdowns:
         return UnreliableServers(run, index, samplers.breakdowns[index])
+    if index in samplers.absences:
+        return ServersWithAbsences(run, index, samplers.absences[index])
     is_shared = getattr(run.plan.layout.groups[index], "discipline", "") == "sharing"
     return SharingServers(run, index) if is_shared else Servers(run, index)

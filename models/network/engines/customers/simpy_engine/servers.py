@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import groupby
 
-from models.network.engines.customers.ranks import BATCH_DISPATCH, DISPATCH, SERVICE_ENDS
+from models.network.engines.customers.ranks import BATCH_DISPATCH, DISPATCH, SERVICE_ENDS, WRAPS_UP
 from models.network.engines.customers.simpy_engine.context import RunContext, Timer
 from models.network.engines.customers.simpy_engine.customer import Customer
 from models.network.engines.customers.simpy_engine.monitor import StateTimes
@@ -48,8 +48,14 @@ class Servers:
         self._at_stations = {station: StateTimes() for station in rooms}
 
     @property
-    def usable(self) -> float:
+    def in_order(self) -> float:
+        """The servers on duty who are not under repair."""
         return self.servers
+
+    @property
+    def usable(self) -> float:
+        """Those of them who are not absent."""
+        return self.in_order
 
     @property
     def is_free(self) -> bool:
@@ -57,7 +63,7 @@ class Servers:
 
     @property
     def working(self) -> list[Customer]:
-        return [customer for customer in self.holders if not customer.is_blocked]
+        return [each for each in self.holders if not (each.is_blocked or each.has_left)]
 
     def receive(self, room: WaitingRoom, customer: Customer) -> None:
         """Serve or enqueue a customer who has been admitted to this group's own station."""
@@ -88,6 +94,9 @@ class Servers:
         follower, customer.follower = customer.follower, None
         if follower:
             self.pass_server(customer, follower)
+            self.end_at(follower, self.run.env.now)
+        elif customer.visit.wrap_up and not customer.has_left:
+            self._begin_wrap_up(customer)
         else:
             self.release_server(customer)
             self.request_dispatch()
@@ -97,7 +106,17 @@ class Servers:
         among.remove(customer)
         among.append(follower)
         customer.group, follower.group = None, self
-        self.end_at(follower, self.run.env.now)
+
+    def _begin_wrap_up(self, customer: Customer) -> None:
+        holder = Customer(next(self.run.sequence), customer.number, customer.visit, has_left=True)
+        holder.station = customer.station
+        self.pass_server(customer, holder)
+        timer = Timer(self.run.env, holder.serial, lambda: self._end_wrap_up(holder))
+        timer.set(self.run.env.now + customer.visit.wrap_up / customer.speed, WRAPS_UP)
+
+    def _end_wrap_up(self, holder: Customer) -> None:
+        self.run.monitor.log("ends wrap-up", None, self.index)
+        self.release(holder)
 
     def release_server(self, customer: Customer) -> None:
         self.update_areas()
@@ -121,7 +140,7 @@ class Servers:
         if self.spec.shift_end != "finish":
             # A service that ends at this very instant needs no server any longer.
             unfinished = [each for each in self.working if each.due > self.run.env.edge]
-            surplus = len(self.holders) - len(self.working) + len(unfinished) - self.usable
+            surplus = len(self.holders) - len(self.working) + len(unfinished) - self.in_order
             for customer in unfinished[::-1][: int(max(surplus, 0))]:
                 if self.spec.shift_end == "handover":
                     self.suspend(customer)
