@@ -13,7 +13,7 @@ from desim import distributions
 from desim.app.fitted_inputs import FittedInput, Slot
 from desim.app.routing_file import read_routing
 from desim.app.schema import DataSource, FromLog, LogTable, RoutingFile, first_error
-from desim.app.study_log import log_notes, log_of, open_log
+from desim.app.study_log import log_notes, log_of
 from desim.app.units import UnitResolver
 from desim.data.input_models import InputDistribution, fit_input
 from desim.data.log import Log
@@ -126,7 +126,7 @@ class Inputs:
     def _read_log(self, table: LogTable) -> Log:
         if self.time_unit is None:
             raise InputError('A study with a [log] needs a time_unit, such as "minutes".')
-        log = log_of(open_log(self.path(table.file), table), table, self.time_unit)
+        log = log_of(self.path(table.file), table, self.time_unit)
         self.notes += log_notes(log, table.file)
         self.diagnostics += log.diagnostics
         return log

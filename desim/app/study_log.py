@@ -46,7 +46,9 @@ def open_log(path: Path, table: LogTable) -> SheetLayout:
     return layouts[0]
 
 
-def log_of(layout: SheetLayout, table: LogTable, time_unit: str) -> Log:
+def log_of(path: Path, table: LogTable, time_unit: str, layout: SheetLayout | None = None) -> Log:
+    """`layout` is the file, if it is open already."""
+    layout = layout or open_log(path, table)
     opens, closes = (
         None if (text := getattr(table, key)) is None else seconds_after_midnight(key, text)
         for key in ("opens", "closes")

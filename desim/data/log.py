@@ -61,12 +61,16 @@ class CustomerRecords:
 
 @dataclass(frozen=True)
 class Log:
-    """A table of counts has no `customers`."""
+    """A table of counts has no `customers`.
+
+    dropped: a sentence for each kind of row that was left out, or only partly used.
+    """
 
     arrivals: Observations
     customers: CustomerRecords | None = None
     notes: list[str] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
 
     @property
     def time_columns(self) -> tuple[str, ...]:

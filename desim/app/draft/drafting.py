@@ -1,16 +1,14 @@
 """The steps from a log to the text of a study."""
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from desim.app.draft import findings, text
+from desim.app.draft import columns, findings, text
 from desim.app.draft.findings import DraftOptions
 from desim.app.schema import LogTable
-from desim.app.study_log import log_notes, log_of, open_log, roles_of
+from desim.app.study_log import log_notes, log_of, open_log
 from desim.clock import SECONDS_IN, format_time_of_day
-from desim.data.log import Log
 from desim.data.rate_profile import RateProfile
 
 
@@ -26,8 +24,8 @@ class Draft:
 def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions) -> Draft:
     """`table` holds what the user has said about the log. The rest is worked out."""
     layout = open_log(path, table)
-    table, averages = findings.infer_columns(layout, table, options)
-    log = log_of(layout, table, options.time_unit)
+    table, averages = columns.infer_columns(layout, table, options)
+    log = log_of(path, table, options.time_unit, layout)
     profile = log.arrivals.profile
     assert profile is not None
     schedule = profile.schedule(options.time_unit)
@@ -39,11 +37,8 @@ def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions)
         "servers": findings.staff(log, schedule, options),
     }
     table = _with_fixed_intervals(table, profile, options, _relative(path, study))
-    unused = [title for title in layout.titles if not _is_used(title, table, log, service)]
-    summary = [
-        (text.MEANINGS[role], re.sub("=$", " is empty", str(name)))
-        for role, name in roles_of(table).given().items()
-    ]
+    unused = columns.unused_columns(layout, table, log, service)
+    summary = columns.describe_roles(table)
     summary += [("not used", ", ".join(unused))] * bool(unused)
     summary += [(key, each.summary) for key, each in inputs.items() if each]
     content = text.study_text(table, unused, inputs, schedule, options)
@@ -70,12 +65,3 @@ def _relative(path: Path, study: Path) -> str:
         return Path(os.path.relpath(path.resolve(), study.resolve().parent)).as_posix()
     except ValueError:  # on another drive
         return path.resolve().as_posix()
-
-
-def _is_used(title: str, table: LogTable, log: Log, service: findings.DraftedInput) -> bool:
-    conditions = [table.abandoned or "", *(table.where or ())]
-    return (
-        title in roles_of(table).given().values()
-        or title in (*log.time_columns, service.column)
-        or any(condition.startswith(title) for condition in conditions)
-    )

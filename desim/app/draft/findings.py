@@ -8,20 +8,13 @@ import numpy as np
 from desim import checks
 from desim.app.plans import DEFAULT_TARGET
 from desim.app.schema import LogTable
-from desim.app.study_log import reading_of, roles_of
 from desim.clock import Clock
-from desim.data.columns import SheetLayout
-from desim.data.durations import read_durations
-from desim.data.filters import filter_rows
 from desim.data.fitting import MIN_OBSERVATIONS, fits_poorly, ranked_candidates
 from desim.data.input_models import InputModel, fit_input
 from desim.data.likelihood import FAMILIES
-from desim.data.log import ColumnRoles, Log
-from desim.data.numbers import read_numbers
+from desim.data.log import Log
 from desim.data.observations import Observations
-from desim.data.options import ReadOptions
 from desim.data.rate_profile import RateProfile
-from desim.data.roles import duration_columns, infer_roles, infer_units
 from desim.data.staffing import infer_staffing
 from desim.errors import InputError
 from desim.schedule import Schedule
@@ -83,44 +76,7 @@ class DraftedInput:
     column: str = ""  # the header that it came from, if that column has no role
 
 
-def infer_columns(
-    layout: SheetLayout, table: LogTable, options: DraftOptions
-) -> tuple[LogTable, DraftedInput | None]:
-    """The table with every role and unit; and for a table of counts, any service that it gives."""
-    reading = reading_of(table, options.time_unit)
-    kept, _ = filter_rows(layout, reading)
-    roles = infer_roles(kept, roles_of(table), reading)
-    if roles.count is not None and roles.service is None and options.service_mean is None:
-        titles = duration_columns(kept, "service")
-        if len(titles) > 1:
-            raise InputError(f"{kept.sheet.name}: Set --service to one of {', '.join(titles)}.")
-        roles = replace(roles, service=next(iter(titles), None))
-    units, averages = infer_units(kept, roles, table.unit, reading), None
-    if roles.count is not None and roles.service is not None:
-        averages = _average_service(
-            kept, roles, replace(reading, unit=units.pop("service", None)), options
-        )
-        roles, table = replace(roles, service=None), table.model_copy(update={"clock": None})
-    return table.model_copy(update=vars(roles) | {"unit": units}), averages
-
-
-def _average_service(
-    layout: SheetLayout, roles: ColumnRoles, reading: ReadOptions, options: DraftOptions
-) -> DraftedInput:
-    if options.service_mean is not None:
-        raise InputError("Give either --service or --service-mean, not both.")
-    counts, column = layout.named(roles.count or ""), layout.named(roles.service or "")
-    averages = read_durations(column, reading).converted(options.time_unit)
-    _, here, there = np.intersect1d(counts.rows, averages.rows, return_indices=True)
-    weights = np.array(read_numbers(layout.sheet, counts.entries, reading.decimal))[here]
-    if not (weights @ averages.values[there] > 0 and averages.values.min() >= 0):
-        raise column.error(f'"{column.name}" gives no mean service time.')
-    mean = float(f"{np.average(averages.values[there], weights=weights):.4g}")
-    stated = _stated_service(mean, options, f'from the averages in "{column.name}"')
-    return replace(stated, column=layout.titles[column.position])
-
-
-def _stated_service(mean: float, options: DraftOptions, source: str) -> DraftedInput:
+def stated_service(mean: float, options: DraftOptions, source: str) -> DraftedInput:
     opening = f"Average handle time (AHT) {mean:g} {options.time_unit}, {source}"
     if options.service_sd is None:
         value = {"distribution": "exponential", "mean": mean}
@@ -133,7 +89,7 @@ def _stated_service(mean: float, options: DraftOptions, source: str) -> DraftedI
 
 def service(log: Log, table: LogTable, options: DraftOptions) -> DraftedInput:
     if options.service_mean is not None:
-        return _stated_service(options.service_mean, options, "as given")
+        return stated_service(options.service_mean, options, "as given")
     observed = log.service
     if observed is None or not observed.values.any():
         stay = f' If nobody waited, set --start to "{table.arrival}".' * bool(

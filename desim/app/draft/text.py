@@ -9,22 +9,13 @@ from typing import Any
 import numpy as np
 
 from desim.app.draft import shifts
+from desim.app.draft.columns import MEANINGS
 from desim.app.draft.findings import DraftedInput, DraftOptions
 from desim.app.schema import LogTable
 from desim.app.units import duration_words, within_words
 from desim.clock import SECONDS_IN
 from desim.schedule import Schedule
 
-MEANINGS = {
-    "arrival": "when each customer came",
-    "gap": "the time since the customer before",
-    "count": "the arrivals in each interval",
-    "start": "when service began",
-    "end": "when the customer left",
-    "wait": "how long each waited",
-    "service": "how long each service took",
-    "abandoned": "those who abandoned",
-}
 _CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL = 10_000, 300  # fewer would widen the safety margins
 _HOURS_IN_WEEK = 168
 _LONG_SERVICE = 0.25  # of an interval
