@@ -80,8 +80,21 @@ def draft(
     start: Annotated[str | None, _column("the times at which service began")] = None,
     end: Annotated[str | None, _column("the times at which customers left")] = None,
     wait: Annotated[str | None, _column("the lengths of the waits")] = None,
-    service: Annotated[str | None, _column("the lengths of the services")] = None,
-    abandoned: Annotated[str | None, Option(help="Who abandoned, as in outcome=HANG.")] = None,
+    service: Annotated[
+        str | None, _column("the lengths of the services, or a sum: talk+hold")
+    ] = None,
+    wrap_up_column: Annotated[str | None, _column("the wrap-up after each service")] = None,
+    abandoned: Annotated[
+        str | None, Option(help="Who abandoned, as in outcome=HANG. Beside counts, a column.")
+    ] = None,
+    queued: Annotated[str | None, _column("the times of joining the queue, after a menu")] = None,
+    agent: Annotated[str | None, _column("who served each customer")] = None,
+    caller: Annotated[str | None, _column("each customer's id")] = None,
+    service_level_column: Annotated[str | None, _column("each interval's service level")] = None,
+    asa_column: Annotated[str | None, _column("each interval's ASA")] = None,
+    skip_bad_rows: Annotated[
+        bool | None, Option("--skip-bad-rows", help="Leave out a few rows that cannot be read.")
+    ] = None,
     unit: Annotated[
         list[str] | None, Option(help="What plain numbers are in: seconds, or wait=seconds.")
     ] = None,
@@ -92,7 +105,9 @@ def draft(
     patience: Annotated[
         str | None, Option(help="The mean wait before abandoning, if the log does not show it.")
     ] = None,
-    staff: Annotated[str | None, Option(help="Today's: a number, or 2,4,3 by interval.")] = None,
+    staff: Annotated[
+        str | None, Option(help="Today's: a number, 2,4,3 by interval, or a column.")
+    ] = None,
     every: Annotated[str | None, Option(help="The length of an interval.")] = None,
     opens: Annotated[str | None, Option(help="As in 08:00.")] = None,
     closes: Annotated[str | None, Option(help="As in 17:30.")] = None,
@@ -104,8 +119,13 @@ def draft(
     given = {k: v for k, v in locals().items() if k in schema.LogTable.model_fields} | vars(reading)
     if study.exists():
         raise InputError(f"{study} already exists. Name another file.")
-    if not re.fullmatch(r"\d{1,6}([, ]+\d{1,6})*", "1" if staff is None else staff):
-        raise InputError(f"--staff must be a number, or several with commas, not {staff!r}.")
+    names_column = staff is not None and any(map(str.isalpha, staff))
+    if not (staff is None or names_column or re.fullmatch(r"\d{1,6}([, ]+\d{1,6})*", staff)):
+        raise InputError(
+            f"--staff must be a number, several with commas, or a column's name, not {staff!r}."
+        )
+    given |= {"wrap_up": wrap_up_column, "service_level": service_level_column, "asa": asa_column}
+    given["staff"], staff = (staff, None) if names_column else (None, staff)
     options = DraftOptions(
         wait_limit=_duration("--wait-limit", wait_limit, time_unit),
         target=target,

@@ -87,7 +87,15 @@ class LogTable(_FileTable):
     end: Any = None
     wait: Any = None
     service: Any = None
+    wrap_up: Any = None
     abandoned: str | None = None
+    queued: Any = None
+    agent: Any = None
+    caller: Any = None
+    staff: Any = None
+    service_level: Any = None
+    asa: Any = None
+    skip_bad_rows: bool | None = None
     unit: dict[str, str] = {}
     opens: str | None = None
     closes: str | None = None

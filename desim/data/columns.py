@@ -6,17 +6,20 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, zip_longest
+from itertools import compress, zip_longest
+from typing import TypeVar
 
 import numpy as np
 
-from desim.arrays import IntArray
+from desim.arrays import Array, BoolArray, IntArray
 from desim.data import times
 from desim.data.headers import unit_in
-from desim.data.numbers import Entry, is_number, tidy
+from desim.data.numbers import Entry, is_number, read_numbers, tidy
 from desim.data.options import OPTION, ReadOptions
-from desim.data.sheets import Cell, Worksheet, filled
+from desim.data.sheets import BadCellsError, Cell, Worksheet, filled
 from desim.errors import InputError, unknown_name
+
+_T = TypeVar("_T")
 
 _TOP_ROWS = 200
 _SAMPLED_ROWS = 500
@@ -26,31 +29,83 @@ _UNIT = re.compile(r"[dmyhs:/.-]+|secs?|mins?|(second|minute|hour)s", re.IGNOREC
 _SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean)\s*:?\s*", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SheetLayout:
-    """A sheet, the row of its headers if it has any, and the first row that may hold data."""
+    """A sheet, the row of its headers if it has any, and the first row that may hold data.
+
+    kept: the rows that filters have left, if any applied.
+    headers: those of the header row, joined with the units in a row of their own.
+    """
 
     sheet: Worksheet
     header: int | None
     first: int
+    kept: IntArray | None = None
+    headers: list[Cell] | None = None
+
+    @cached_property
+    def header_cells(self) -> list[Cell]:
+        return self.headers or ([] if self.header is None else self.sheet.rows[self.header])
 
     @cached_property
     def titles(self) -> list[str]:
         """A name for every column."""
         top = self.sheet.rows[self.header or 0 : self.first + _TOP_ROWS]
-        given = [] if self.header is None else [_title(c) for c in self.sheet.rows[self.header]]
-        width = max(map(filled, top))
+        given = list(map(_title, self.header_cells))
+        width = max(map(filled, [*top, self.header_cells]))
         return [t or f"column {j + 1}" for j, t in enumerate((given + [""] * width)[:width])]
 
     @cached_property
-    def sampled_rows(self) -> list[list[Cell]]:
-        rows = (row for row in islice(self.sheet.rows, self.first, None) if row and filled(row))
-        return list(islice(rows, _SAMPLED_ROWS))
+    def body(self) -> IntArray:
+        """The rows under the header that hold anything, and that no filter has left out."""
+        if self.kept is not None:
+            return self.kept
+        grid = self.sheet.rows
+        blank = rows = np.arange(self.first, len(grid))
+        for position in range(grid.widths.max()):
+            if not len(wide := blank[grid.widths[blank] > position]):
+                break
+            used = [bool(str(cell).strip()) for cell in grid.column(position, wide)]
+            blank = np.setdiff1d(blank, wide[used], True)
+        return np.setdiff1d(rows, blank, True)
+
+    def without(self, rows: Sequence[int] | IntArray) -> "SheetLayout":
+        return replace(self, kept=self.body[~np.isin(self.body, rows)])
+
+    def cells(self, position: int) -> list[Cell]:
+        """One for each row of the body."""
+        return self.sheet.rows.column(position, self.body)
+
+    @cached_property
+    def asides(self) -> dict[str, list[int]]:
+        """The rows of the body that are not data, by their kind."""
+        found: dict[str, list[int]] = {}
+        for i, lead in enumerate(self.cells(0)):
+            if not isinstance(lead, str):
+                continue
+            if lead[:1] == "#" and not lead[1:2].isalnum():
+                kind = "comment"
+            elif lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
+                kind = "summary row"
+            elif (
+                lead in self.header_cells[:1] and self.sheet.rows[self.body[i]] == self.header_cells
+            ):
+                kind = "repeated header"
+            else:
+                continue
+            found.setdefault(kind, []).append(int(self.body[i]))
+        return found
+
+    def sampled_cells(self, position: int) -> list[str]:
+        """A column's first cells as text, empty ones included."""
+        cells = self.sheet.rows.column(position, self.body[:_SAMPLED_ROWS])
+        texts = ["" if text.casefold() in _MISSING else text for text in map(cell_text, cells)]
+        fixed = iter(times.with_colons(list(filter(None, texts))))
+        return [text and next(fixed) for text in texts]
 
     def sample(self, position: int) -> list[str]:
         """The first cells of a column that hold something, as text."""
-        texts = (cell_text(row[position]) for row in self.sampled_rows if position < len(row))
-        return times.with_colons([text for text in texts if text.casefold() not in _MISSING])
+        return list(filter(None, self.sampled_cells(position)))
 
     def positions_where(self, test: Callable[[str], object]) -> list[int]:
         """The columns in which most cells pass `test`."""
@@ -73,6 +128,25 @@ class SheetLayout:
             raise InputError(f"{file} has columns 1 to {len(titles)}, not {column}.")
         return int(column) - 1
 
+    def positions_in(self, total: str | int) -> list[int]:
+        """The columns of a sum such as "talk+hold". A header with a plus in it is one column."""
+        known, names = set(map(normalize, self.titles)), list[str]()
+        pieces = str(total).split("+")
+        while pieces:
+            fits = (
+                n for n in range(len(pieces), 1, -1) if normalize("+".join(pieces[:n])) in known
+            )
+            count = next(fits, 1)
+            names.append("+".join(pieces[:count]).strip())
+            del pieces[:count]
+        positions = [self.position_of(name) for name in names] if names[1:] else []
+        if len(set(positions)) < len(positions):
+            raise InputError(f'{self.sheet.name}: "{total}" names a column twice.')
+        return positions or [self.position_of(total)]
+
+    def titles_in(self, total: str | int) -> list[str]:
+        return [self.titles[position] for position in self.positions_in(total)]
+
     def column(self, position: int) -> "Column":
         return _collect(self, position)
 
@@ -83,12 +157,13 @@ class SheetLayout:
 
 @dataclass(frozen=True)
 class Column:
-    """`entries` are the cells that hold something. `notes` count what was left out."""
+    """The `cells` that hold something, and their `rows`. `notes` count what was left out."""
 
     layout: SheetLayout
     position: int
     name: str
-    entries: list[Entry]
+    rows: IntArray
+    cells: list[Cell]
     notes: list[str]
 
     @property
@@ -96,12 +171,21 @@ class Column:
         return self.layout.sheet
 
     @cached_property
-    def rows(self) -> IntArray:
-        return np.array([row for row, _ in self.entries])
-
-    @cached_property
     def sample(self) -> list[str]:
-        return [cell_text(cell) for _, cell in self.entries[:_SAMPLED_ROWS]]
+        return [cell_text(cell) for cell in self.cells[:_SAMPLED_ROWS]]
+
+    def parsed(self, parse: Callable[[list[Entry]], Sequence[float]]) -> Array:
+        """A value for each cell. For speed, `parse` sees each distinct cell only once."""
+        distinct, codes = factorize(self.cells)
+        rows = self.rows[np.unique(codes, return_index=True)[1]]
+        try:
+            return np.array(parse(list(zip(rows.tolist(), distinct, strict=True))), float)[codes]
+        except BadCellsError as error:
+            bad = self.rows[np.isin(rows, error.rows)[codes]]
+            raise self.bad_cells(bad, error.cause) from None
+
+    def numbers(self, decimal: str | None) -> Array:
+        return self.parsed(lambda entries: read_numbers(self.sheet, entries, decimal))
 
     def holds(self, test: Callable[[str], object]) -> bool:
         return mostly(test, self.sample)
@@ -112,7 +196,12 @@ class Column:
         return not (self.holds(times.is_clock) or self.holds(times.is_date))
 
     def error(self, cause: str, entry: int | np.integer = 0) -> InputError:
-        return self.sheet.error(self.entries[entry][0], cause)
+        return self.sheet.error(self.rows[entry], cause)
+
+    def bad_cells(self, rows: IntArray, cause: str) -> BadCellsError:
+        """`cause` is what is wrong in the first of the rows."""
+        more = f" It has {len(rows):,} such cells ({format_rows(rows)})." * (len(rows) > 1)
+        return self.sheet.bad_cells(rows.tolist(), f'{cause} The column is "{self.name}".{more}')
 
     def empty_error(self, row: int | np.integer) -> InputError:
         return self.sheet.error(row, f'"{self.name}" is empty. Fill it, or delete the row.')
@@ -125,6 +214,12 @@ class Column:
 def format_rows(rows: Sequence[int] | IntArray) -> str:
     """The first few, numbered as a spreadsheet program would."""
     return f"row {', '.join(str(row + 1) for row in rows[:5])}{', ...' * (len(rows) > 5)}"
+
+
+def factorize(items: Sequence[_T]) -> tuple[list[_T], IntArray]:
+    """The distinct items in order of appearance, and each item's index among them."""
+    index = {item: i for i, item in enumerate(dict.fromkeys(items))}
+    return list(index), np.fromiter(map(index.__getitem__, items), np.int64, len(items))
 
 
 def is_missing(text: str) -> bool:
@@ -157,12 +252,13 @@ def find_layout(sheet: Worksheet) -> SheetLayout:
     above = None if header is None else _header_above(sheet, header)
     if header is None or above is None or not all(map(_is_unit, sheet.rows[header])):
         return SheetLayout(sheet, header, first)
-    rows = list(sheet.rows)
-    rows[header] = [
+    headers: list[Cell] = [
         f"{title} ({unit.strip(' ()[]')})" if unit_in(f"time ({unit.strip(' ()[]')})") else title
-        for title, unit in zip_longest(rows[above], map(str, rows[header]), fillvalue="")
+        for title, unit in zip_longest(
+            sheet.rows[above], map(str, sheet.rows[header]), fillvalue=""
+        )
     ]
-    return SheetLayout(replace(sheet, rows=rows), header, first)
+    return SheetLayout(sheet, header, first, headers=headers)
 
 
 def _is_unit(cell: Cell) -> bool:
@@ -267,47 +363,52 @@ def _position(sheet: Worksheet, first: int, column: str | int | None) -> int:
 
 
 def _collect(layout: SheetLayout, position: int) -> Column:
-    sheet, header, first = layout.sheet, layout.header, layout.first
-    titles = [] if header is None else sheet.rows[header]
-    title = str(titles[position]).strip() if position < len(titles) else ""
-    widths = Counter(map(filled, islice(filter(None, islice(sheet.rows, first, None)), _TOP_ROWS)))
-    usual = max(widths, key=widths.__getitem__, default=0)
-    missing = "empty, missing or faulty cell" if sheet.hides_errors else "empty or missing cell"
-    # Under a real header, more cells than titles mean that a comma has split one of them.
-    width = max(len(titles), 1) if title and (len(titles) > 1 or usual <= 1) else usual
-    entries: list[Entry] = []
-    skipped: dict[str, list[int]] = {}
-    for i, row in enumerate(sheet.rows[first:], start=first):
-        if not row:
-            continue
-        cell = row[position] if position < len(row) else ""
-        text = tidy(cell) if isinstance(cell, str) else "0"
-        lead = row[0] if isinstance(row[0], str) else ""
-        if text.casefold() in _MISSING:
-            if filled(row):
-                skipped.setdefault(missing, []).append(i)
-        elif lead[:1] == "#" and not lead[1:2].isalnum():
-            skipped.setdefault("comment", []).append(i)
-        elif lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
-            skipped.setdefault("summary row", []).append(i)
-        elif row == titles:
-            skipped.setdefault("repeated header", []).append(i)
-        elif text[0] == "#" and _ERROR.fullmatch(text):
-            cause = f'the error "{text}" is not a number. Correct it, or empty the cell.'
-            raise sheet.error(i, cause)
-        elif sheet.delimiter == "," and len(row) > width and filled(row) > width:
-            advice = "Put quotes around a cell with a comma."
-            raise sheet.error(i, f"it has {filled(row)} cells, not {width}. {advice}")
-        else:
-            entries.append((i, cell))
+    sheet, rows, cells = layout.sheet, layout.body, layout.cells(position)
+    title = "".join(map(str, layout.header_cells[position : position + 1])).strip()
     name = title or f"column {position + 1}"
-    if not entries:
+    # For speed: a cell that starts with a digit is neither missing nor an error.
+    odd = {c: tidy(c) for c in {c for c in cells if isinstance(c, str) and not c[:1].isdigit()}}
+    empty = _among(cells, {cell for cell, text in odd.items() if text.casefold() in _MISSING})
+    missing = "empty, missing or faulty cell" if sheet.hides_errors else "empty or missing cell"
+    skipped, kept = {missing: rows[empty]}, ~empty
+    for kind, aside in layout.asides.items():
+        skipped[kind] = rows[kept & np.isin(rows, aside)]
+        kept &= ~np.isin(rows, aside)
+    if not kept.any():
         raise InputError(f'{sheet.name}: "{name}" holds no values.')
-    if times.is_dotted(cell_text(entries[0][1])):
-        texts = times.with_colons([cell_text(cell) for _, cell in entries])
-        entries = [(row, text) for (row, _), text in zip(entries, texts, strict=True)]
     notes = [
-        f'Skipped {len(rows):,} {kind}{"s" * (len(rows) > 1)} in "{name}" ({format_rows(rows)}).'
-        for kind, rows in skipped.items()
+        f'Skipped {len(found):,} {kind}{"s" * (len(found) > 1)} in "{name}" ({format_rows(found)}).'
+        for kind, found in sorted(skipped.items(), key=lambda item: item[1][:1].tolist())
+        if len(found)
     ]
-    return Column(layout, position, name, entries, notes)
+    cells = list(compress(cells, kept))
+    if times.is_dotted(cell_text(cells[0])):
+        cells = [*times.with_colons([cell_text(cell) for cell in cells])]
+    column = Column(layout, position, name, rows[kept], cells, notes)
+    faulty = _among(cells, {cell for cell, text in odd.items() if _ERROR.fullmatch(text)})
+    if faulty.any():
+        error = cell_text(cells[faulty.argmax()])
+        cause = f'the error "{error}" is not a number. Correct it, or empty the cell.'
+        raise column.bad_cells(column.rows[faulty], cause)
+    if sheet.delimiter == ",":
+        _reject_split_cells(column, is_titled=bool(title))
+    return column
+
+
+def _among(cells: list[Cell], wanted: set[str]) -> BoolArray:
+    return (
+        np.fromiter(map(wanted.__contains__, cells), bool) if wanted else np.zeros(len(cells), bool)
+    )
+
+
+def _reject_split_cells(column: Column, *, is_titled: bool) -> None:
+    """Under a real header, more cells than titles mean that a comma has split one of them."""
+    layout, grid = column.layout, column.sheet.rows
+    usual = Counter(filled(grid[row]) for row in layout.body[:_TOP_ROWS]).most_common(1)[0][0]
+    titled = len(layout.header_cells)
+    width = titled if is_titled and (titled > 1 or usual <= 1) else usual
+    wide = column.rows[grid.widths[column.rows] > width].tolist()
+    if split := [row for row in wide if filled(grid[row]) > width]:
+        advice = "Put quotes around a cell with a comma."
+        cause = f"it has {filled(grid[split[0]])} cells, not {width}. {advice}"
+        raise column.sheet.bad_cells(split, cause)

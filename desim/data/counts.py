@@ -1,6 +1,7 @@
 """Read a table of arrival counts or rates by interval, such as calls by half-hour."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,8 @@ from desim.clock import DAY, HOUR
 from desim.data import binning, headers, inference, times
 from desim.data.binning import BinnedArrivals, OpeningHours
 from desim.data.columns import Column, format_rows
-from desim.data.numbers import read_numbers
+from desim.data.durations import Durations
+from desim.data.measures import bin_measures
 from desim.data.options import OPTION, UNITS, ReadOptions
 from desim.data.timestamps import Timestamps, read_timestamps
 
@@ -18,13 +20,18 @@ _CLOCK_CHANGES = 0.002  # the share of rows that may repeat an interval, as cloc
 
 
 def read_counts(
-    column: Column, kind: str, options: ReadOptions, hours: OpeningHours
+    column: Column,
+    kind: str,
+    options: ReadOptions,
+    hours: OpeningHours,
+    read_measures: Callable[[Durations, list[str]], dict[str, Array]] | None = None,
 ) -> BinnedArrivals:
-    """`kind` is "counts" or "rates"."""
+    """`kind` is "counts" or "rates". `read_measures` is given the counts and the notes."""
     notes = list(column.notes)
-    values = np.array(read_numbers(column.sheet, column.entries, options.decimal))
-    for entry in np.flatnonzero(values < 0)[:1]:
-        raise column.error(f"a count cannot be negative, but is {values[entry]:g}.", entry)
+    values = column.numbers(options.decimal)
+    if (negative := values < 0).any():
+        cause = f"a count cannot be negative, but is {values[negative][0]:g}."
+        raise column.bad_cells(column.rows[negative], cause)
     starts, step = _intervals(column, options, hours, notes)
     values = values[column.rows.searchsorted(starts.rows)]
     if not values.any():
@@ -39,7 +46,8 @@ def read_counts(
         values = values * step / UNITS[per]
     notes.append(f'"{column.name}" was read as {kind} of arrivals, every {step / 60:g} minutes.')
     averaged = kind == "rates" or bool((values % 1).any())
-    bins = _bin_counts(column, starts, values, step, hours, notes)
+    measures = read_measures(Durations(starts.rows, values, None), notes) if read_measures else {}
+    bins = _bin_counts(column, starts, values, measures, step, hours, notes)
     return replace(bins, averaged=averaged, notes=notes, columns=starts.columns)
 
 
@@ -52,10 +60,10 @@ def _intervals(
     found = [position for position in found if position != column.position]
     if not found:
         if hours.every is None:
+            other = f', or {OPTION.kind} to "durations"' * (not options.kind)
             raise column.error(
                 f'"{column.name}" seems to be counts, but no column gives their intervals. Set '
-                f"{OPTION.interval} to that column, or {OPTION.every} to their length, or "
-                f'{OPTION.kind} to "durations".'
+                f"{OPTION.interval} to that column, or {OPTION.every} to their length{other}."
             )
         options.reject(column.sheet.name, "no column gives the intervals", "date", "weekdays")
         starts = (hours.opens or 0) + hours.every * (column.rows - column.rows[0])
@@ -83,23 +91,24 @@ def _intervals(
 
 def _as_clock_times(labels: Column) -> tuple[Column, set[float]]:
     """Hours and ranges as the times at which they start, and the lengths of the ranges."""
-    entries, lengths = [], set()
+    cells, lengths = [], set()
     in_hours = inference.holds_hours(labels.layout, labels.position)
-    for row, cell in labels.entries:
+    for cell in labels.cells:
         if ends := times.range_ends(str(cell).strip()):
             start, end = (times.clock_seconds(each) or 0 for each in ends)
             lengths.add((end - start) % (DAY / 2) or DAY / 2)
             cell = ends[0]
         elif in_hours:
             cell = f"{str(cell).strip().removesuffix('.0')}:00"
-        entries.append((row, cell))
-    return replace(labels, entries=entries), lengths
+        cells.append(cell)
+    return replace(labels, cells=cells), lengths
 
 
 def _bin_counts(
     column: Column,
     starts: Timestamps,
     values: Array,
+    measures: dict[str, Array],
     step: float,
     hours: OpeningHours,
     notes: list[str],
@@ -146,4 +155,6 @@ def _bin_counts(
     if (exposure[:, ~closed] < 1 - 1e-9).any() and math.isclose(values.min(), 1):
         notes.append("No count is 0, so intervals that have no row were taken to have no arrivals.")
         exposure[:, ~closed] = 1
-    return BinnedArrivals(counts, exposure.round(9), days, starts.origin, opens, every, closed)
+    bins = BinnedArrivals(counts, exposure.round(9), days, starts.origin, opens, every, closed)
+    measures = {key: each[first][inside] for key, each in measures.items()}
+    return replace(bins, measures=bin_measures(measures, values[inside], cells, counts.shape))

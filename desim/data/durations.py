@@ -8,8 +8,7 @@ import numpy as np
 from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import DAY, HOUR
 from desim.data import headers, inference, times
-from desim.data.columns import Column
-from desim.data.numbers import read_numbers
+from desim.data.columns import Column, SheetLayout
 from desim.data.options import OPTION, UNITS, ReadOptions
 from desim.data.timestamps import read_timestamps, time_between
 from desim.diagnostics import Diagnostic
@@ -33,14 +32,37 @@ class Durations:
     def select(self, kept: BoolArray) -> Self:
         return replace(self, rows=self.rows[kept], values=self.values[kept])
 
+    def at(self, rows: IntArray) -> Array:
+        """The value in each of these rows, or NaN."""
+        by_row = np.full(max(rows.max(initial=0), self.rows.max(initial=0)) + 1, np.nan)
+        by_row[self.rows] = self.values
+        return by_row[rows]
+
 
 def read_durations(column: Column, options: ReadOptions) -> Durations:
     """Clock times come in seconds, and plain numbers as they are."""
     if column.holds(times.is_clock):
-        seconds = np.array(times.parse_durations(column.sheet, column.entries, options.clock))
+        seconds = column.parsed(
+            lambda entries: times.parse_durations(column.sheet, entries, options)
+        )
         return Durations(column.rows, seconds, "seconds", _ambiguity(column, seconds, options))
-    values = np.array(read_numbers(column.sheet, column.entries, options.decimal))
+    values = column.numbers(options.decimal)
     return Durations(column.rows, values, *infer_unit(column, values, options))
+
+
+def read_total(layout: SheetLayout, total: str | int, options: ReadOptions) -> Durations:
+    """A column, or a sum such as "talk+hold", in the target unit.
+
+    An empty cell counts as 0, except in the largest part. Parts may name units of their own.
+    """
+    positions, parts = layout.positions_in(total), []
+    named = [headers.unit_in(layout.titles[position]) for position in positions]
+    for position, unit in zip(positions, named, strict=True):
+        own = replace(options, unit=unit) if unit and len(set(named)) > 1 else options
+        parts.append(read_durations(layout.column(position), own).converted(options.target))
+    main = max(parts, key=lambda part: part.values.sum())
+    values = np.nansum([part.at(main.rows) for part in parts], axis=0)
+    return Durations(main.rows, values, main.unit, [d for part in parts for d in part.diagnostics])
 
 
 def read_time_since(column: Column, options: ReadOptions, notes: list[str]) -> Durations:

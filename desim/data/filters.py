@@ -3,13 +3,17 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from operator import ge, gt, le, lt
 
+import numpy as np
+
+from desim.arrays import BoolArray, IntArray
 from desim.clock import DAY_NAMES, WEEKDAYS
-from desim.data.columns import SheetLayout, is_missing, normalize
+from desim.data.columns import SheetLayout, factorize, is_missing, normalize
 from desim.data.numbers import is_number, read_numbers
 from desim.data.options import ReadOptions
-from desim.data.sheets import Cell, filled
+from desim.data.sheets import Cell
 from desim.errors import InputError, unknown_name
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|<=|>=|==|=|<|>)\s*(.*?)\s*")
@@ -31,54 +35,55 @@ def conditions(where: object) -> list[tuple[str, str, list[str]]]:
 
 
 def filter_rows(layout: SheetLayout, options: ReadOptions) -> tuple[SheetLayout, list[str]]:
-    """The sheet with the other rows emptied, so that row numbers still hold; and a note of it."""
+    """The layout without the other rows, and a note of it."""
     notes = []
     for name, operator, values in conditions(options.where):
         if values == [_ANY]:
             layout.position_of(name)  # only to refuse an unknown column
             continue
         passing = _evaluate(layout, name, operator, values, options)
-        condition, kept = f"{name} {operator} {' or '.join(values)}", sum(passing.values())
+        condition, kept = f"{name} {operator} {' or '.join(values)}", passing.sum()
         if not kept:
             raise InputError(f"{layout.sheet.name}: no row has {condition}.")
-        rows = [row if passing.get(i, True) else [] for i, row in enumerate(layout.sheet.rows)]
-        layout = replace(layout, sheet=replace(layout.sheet, rows=rows))
+        layout = replace(layout, kept=layout.body[passing])
         notes.append(f"Kept {kept:,} of {len(passing):,} rows, with {condition}.")
     return layout, notes
 
 
-def matching_rows(layout: SheetLayout, condition: str, options: ReadOptions) -> list[int]:
+def matching_rows(layout: SheetLayout, condition: str, options: ReadOptions) -> IntArray:
     [parts] = conditions(condition)
-    return [row for row, passes in _evaluate(layout, *parts, options).items() if passes]
+    return layout.body[_evaluate(layout, *parts, options)]
+
+
+def is_condition(text: str) -> bool:
+    return bool(_CONDITION.fullmatch(text))
 
 
 def _evaluate(
     layout: SheetLayout, name: str, operator: str, values: list[str], options: ReadOptions
-) -> dict[int, bool]:
-    position = layout.position_of(name)
-    cells = {
-        i: row[position] if position < len(row) else ""
-        for i, row in enumerate(layout.sheet.rows)
-        if i >= layout.first and filled(row)
-    }
+) -> BoolArray:
+    """For each row of the body."""
+    cells, codes = factorize(layout.cells(layout.position_of(name)))
     if operator in _COMPARISONS:
         if len(values) > 1 or not is_number(values[0]) or "," in values[0]:
             raise InputError(f'where: "{name} {operator}" needs one plain number, such as 2.5.')
-        entries = [(i, cell) for i, cell in cells.items() if is_number(cell)]
-        numbers = read_numbers(layout.sheet, entries, options.decimal)
-        if not numbers:
+        numeric = np.array(list(map(is_number, cells)))
+        if not numeric.any():
             raise InputError(f'where: "{name}" holds no plain numbers to compare.')
-        limit, compare = float(values[0].replace(" ", "")), _COMPARISONS[operator]
-        failing = {i for (i, _), x in zip(entries, numbers, strict=True) if not compare(x, limit)}
-        return {row: row not in failing for row in cells}
-    present = {cell: normalize_cell(cell) for cell in dict.fromkeys(cells.values())}
+        rows = layout.body[np.unique(codes, return_index=True)[1]].tolist()
+        entries = list(compress(zip(rows, cells, strict=True), numeric))
+        numbers = np.array(read_numbers(layout.sheet, entries, options.decimal))
+        passing = ~numeric
+        passing[numeric] = _COMPARISONS[operator](numbers, float(values[0].replace(" ", "")))
+        return passing[codes]
+    present = list(map(normalize_cell, cells))
     for value in values:
-        if normalize_cell(value) not in present.values():
-            known = [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in present]
+        if normalize_cell(value) not in present:
+            known = [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in cells]
             error = unknown_name(f"value of {name},", value, known[:1000])
             raise InputError(f"{layout.sheet.name}: {error}")
     wanted = set(map(normalize_cell, values))
-    return {row: (present[cell] in wanted) == (operator == "=") for row, cell in cells.items()}
+    return np.array([(each in wanted) == (operator == "=") for each in present])[codes]
 
 
 def normalize_cell(cell: Cell) -> str:

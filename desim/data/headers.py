@@ -19,6 +19,25 @@ _WORDS = {
     r"|time to answer|espera|attente|warte\w*|tunggu|antri\w*",
     "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*"
     r"|servicio|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
+    "queue": r"q|queue\w*|enqueue\w*",
+    "talk": r"talk\w*|att|conversation|gesprach\w*",
+    "hold": r"hold|held",
+    "wrap_up": r"wrap\w*|acw|after ?call|post ?call|follow ?up work|nachbearbeit\w*",
+    "handle": r"handl\w+|aht|tmo",
+    "total": r"total|tot|sum",
+    "time": r"time|dur\w*|length",
+    "after": r"after|post",
+    "expected": r"expect\w+|estimat\w+|predict\w+|forecast\w*|required|req|needed|target|goal"
+    r"|quoted|promised|threshold|variance|diff\w*",
+    "planned": r"sched\w*|plan\w*|roster\w*|book\w+|allotted|slot|appointment|appt",
+    "actual": r"actual|staffed|logged|on duty",
+    "extreme": r"max\w*|longest|peak|minimum",
+    "part": r"short|ivr|within|under|over|after|before",
+    "staff": r"agents?|staff\w*|ftes?|head ?count|operators|servers|advis[oe]rs|reps|on duty",
+    "service_level": r"(service|svc|serv) (level|lvl)|sla?|svl|tsf|gos|grade of service"
+    r"|(answered|ans|handled) (with)?in",
+    "asa": r"asa|speed (of|to) answer|(average|avg|mean) (wait\w*|answer (time|speed|delay)"
+    r"|time to answer|queue time|delay)",
     "gap": r"gaps?|between|inter ?arr\w*|iat|headway|entre|antar",
     "arrival": r"arr|arriv\w*|enter\w*|entry|join\w*|in|checkin|regist\w+|created|received|incoming"
     r"|opened|ankunft\w*|llegada|chegada|kedatangan|datang",
@@ -36,11 +55,18 @@ _WORDS = {
     "label": r"id|no|nr|number|type|code|level|rating|score|length of queue|queue (length|size)"
     r"|position|max|rate",
     "site": r"site|branch|location|hospital|store|cent(re|er)|activity|station|department|facility"
-    r"|stage|queue name",
-    "abandoned": r"abandon\w*|reneg\w+|hang\w*|hung|lwbs|gave up|missed|unanswered|left|lost"
-    r"|dropped|not answered|no answer",
+    r"|stage|queue name|(?<!case )concept name",
+    "abandoned": r"abandon\w*|aband?|abn|reneg\w+|hang\w*|hung|lwbs|gave up|missed|unanswered"
+    r"|left|lost|dropped|not answered|no answer",
     "was served": r"answered|served|seen",
     "outcome": r"outcome|status|result|disposition",
+}
+_IDS = {
+    "agent": r"agent|server|operator|rep|representative|csr|advis[oe]r|doctor|physician|clinician"
+    r"|provider|nurse|staff( member)?|employee|teller|cashier|clerk|(org )?resource"
+    r"|(handled|answered|served|seen) by",
+    "caller": r"caller|calling( party)?|customer|cust|client|patient|member|account|ani|cli|clid"
+    r"|(tele)?phone|from|msisdn",
 }
 # The "in" of "time in queue", which does not mean an arrival as that of "time in" does.
 _PREPOSITION = re.compile(rf"\bin (?=({'|'.join(_UNITS.values())}|queue|line|system)\b)")
@@ -68,7 +94,19 @@ def names_a_timestamp(header: str) -> bool:
 
 
 def names_a_duration(header: str) -> bool:
-    return suggests(header, "duration", "wait", "service") and not names_a_timestamp(header)
+    return suggests(
+        header, "duration", "wait", "service", "hold", "wrap_up"
+    ) and not names_a_timestamp(header)
+
+
+def names_an_id(header: str, role: str) -> bool:
+    """As "Agent name" or "customer_id" do, and "Agent group" or "customer type" do not."""
+    suffix = "id|no|nr|num|number|name|code|key|ref|hash|login|ext|extension|phone"
+    return bool(re.fullmatch(rf"({_IDS[role]})( ?({suffix}))*", words_of(header)))
+
+
+def names_a_share(header: str) -> bool:
+    return "%" in header or bool(re.search(r"\b(rate|ratio|share|pct|perc\w*)\b", words_of(header)))
 
 
 def unit_in(header: str) -> str | None:

@@ -17,6 +17,7 @@ MIN_TO_INFER_ORDER = 12  # so many values are not in order by chance
 # Spreadsheets count days from 1899. These are the years 1990 to 2050.
 _SERIAL_DAYS = (32_874, 54_789)
 _UNIX_SECONDS = (0.9e9, 2.6e9)
+_DURATIONS = ("gap", "wait", "wrap_up", "hold", "service")
 _DAY_LABEL = re.compile(r"(?i)(day ?)?\d{1,3}")
 
 
@@ -138,3 +139,50 @@ def count_kind(layout: SheetLayout, position: int, *, as_arrivals: bool) -> str 
     if as_arrivals or headers.suggests(title, "people"):
         return "counts" if interval_columns(layout) else None
     return None
+
+
+def timestamp_columns(layout: SheetLayout) -> list[str]:
+    return [title for j, title in enumerate(layout.titles) if _holds_timestamps(layout, j)]
+
+
+def _holds_timestamps(layout: SheetLayout, position: int) -> bool:
+    sample, title = layout.sample(position), layout.titles[position]
+    if mostly(times.is_date, sample):
+        return any(map(times.has_clock, sample))
+    if mostly(times.is_clock, sample):
+        kind = clock_kind(layout, position)
+        return kind == "timestamps" or (kind is None and not headers.names_a_duration(title))
+    numbers = plain_numbers(sample)
+    if not mostly(is_number, sample) or len(numbers) < 3 or headers.suggests(title, "label"):
+        return False
+    order = np.arange(len(numbers))
+    jitter = 1e-9 * (order % 2)  # a constant column has no correlation
+    rising = np.corrcoef(order, numbers + jitter)[0, 1] > 0.8
+    if epoch_unit(numbers) == "days":
+        return True
+    return headers.names_a_timestamp(title) and (rising or is_ordered(numbers))
+
+
+def duration_columns(layout: SheetLayout, meaning: str) -> list[str]:
+    """Those that hold durations, under a header that speaks of one of `_DURATIONS`."""
+    found = []
+    for position, title in enumerate(layout.titles):
+        meanings = [each for each in _DURATIONS if headers.suggests(title, each)]
+        if "service" in meanings and headers.suggests(title, "handle", "talk"):
+            meanings = [m for m in meanings if m not in ("hold", "wrap_up")]  # "talk and hold"
+        if meanings[:1] != [meaning] or headers.names_a_timestamp(title):
+            continue
+        is_tally = headers.names_a_share(title) or headers.suggests(title, "count")
+        if headers.suggests(title, "label") or (meaning in ("hold", "wrap_up") and is_tally):
+            continue
+        sample = layout.sample(position)
+        is_clock = mostly(times.is_clock, sample) and clock_kind(layout, position) == "durations"
+        found += [title] * (is_clock or mostly(is_number, sample))
+    return found
+
+
+def is_measured(layout: SheetLayout, title: str) -> bool:
+    """Whether a column surely holds times as they were, and not codes or estimates."""
+    is_time = headers.unit_in(title) or headers.suggests(title, "time", "handle")
+    is_clock = mostly(times.is_clock, layout.sample(layout.titles.index(title)))
+    return bool(is_time or is_clock) and not headers.suggests(title, "expected", "planned")

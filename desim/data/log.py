@@ -8,16 +8,19 @@ import numpy as np
 from desim.arrays import Array, BoolArray, IntArray
 from desim.data import inference, times
 from desim.data.binning import OpeningHours
-from desim.data.columns import Column, SheetLayout, format_rows
+from desim.data.columns import Column, SheetLayout, format_rows, mostly
 from desim.data.counts import read_counts
-from desim.data.durations import Durations, infer_unit, read_durations
+from desim.data.durations import Durations, infer_unit, read_total
 from desim.data.filters import filter_rows, matching_rows
+from desim.data.identifiers import read_ids
+from desim.data.measures import MEASURES, read_measure
 from desim.data.observations import Observations, cumulative_times, reject_unused_dates
 from desim.data.options import OPTION, UNITS, ReadOptions
-from desim.data.timestamps import Timestamps, read_timestamps, time_between
+from desim.data.timestamps import Timestamps, read_timestamps, rows_with_times, time_between
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError, unknown_name
 
+DURATION_ROLES = ("wait", "service", "wrap_up")
 _MAX_IMPOSSIBLE = 0.1  # as a share of the rows
 _CLOCK_SKEW = 5  # seconds by which a start may come before its arrival
 
@@ -26,7 +29,10 @@ _CLOCK_SKEW = 5  # seconds by which a start may come before its arrival
 class ColumnRoles:
     """The column for each role. Arrivals come from one of the first three.
 
-    abandoned: a condition that picks those who abandoned, such as "outcome=HANG".
+    wait, service, wrap_up: may be sums, such as "talk+hold".
+    abandoned: a condition that picks those who abandoned, such as "outcome=HANG". Beside counts it
+        is a column, as are `staff`, `service_level` and `asa`.
+    queued: when a customer joined the queue. One who abandoned without doing so is no arrival.
     """
 
     arrival: str | int | None = None
@@ -36,7 +42,14 @@ class ColumnRoles:
     end: str | int | None = None
     wait: str | int | None = None
     service: str | int | None = None
+    wrap_up: str | int | None = None
     abandoned: str | None = None
+    queued: str | int | None = None
+    agent: str | int | None = None
+    caller: str | int | None = None
+    staff: str | int | None = None
+    service_level: str | int | None = None
+    asa: str | int | None = None
 
     def given(self) -> dict[str, str | int]:
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
@@ -121,7 +134,7 @@ def read_log(
         raise InputError(f"Give exactly one of {OPTION.arrival}, {OPTION.gap} and {OPTION.count}.")
     reject_unused_dates(layout, options)
     layout, notes = filter_rows(layout, options)
-    reader = _LogReader(layout, roles, options, units, notes)
+    reader = _LogReader(layout, roles, options, units, notes, dropped=list(notes))
     log = reader.read_count_table(hours) if roles.count is not None else reader.read_customers()
     return replace(log, arrivals=replace(log.arrivals, hours=hours, weekly=weekly))
 
@@ -134,25 +147,54 @@ class _LogReader:
     units: Mapping[str, str]
     notes: list[str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
 
     def read_count_table(self, hours: OpeningHours) -> Log:
-        for role in self.roles.given().keys() - {"count"}:
+        for role in self.roles.given().keys() - {"count", *MEASURES}:
             raise InputError(f"{OPTION[role]} cannot apply to a table of counts. Leave it out.")
         column = self._column("count")
         named = inference.count_kind(self.layout, column.position, as_arrivals=True)
         kind = "rates" if "count" in self.units or named == "rates" else "counts"
-        bins = read_counts(column, kind, self._options_for("count"), hours)
+        options = replace(self._options_for("count"), kind=kind)
+        bins = read_counts(column, kind, options, hours, self._measures)
         values = bins.counts[bins.exposure > 0]
         arrivals = Observations(values, column.name, unit=self.options.target, count_table=bins)
-        return Log(arrivals, notes=self.notes)
+        return Log(arrivals, notes=self.notes, dropped=self.dropped)
+
+    def _measures(self, offered: Durations, notes: list[str]) -> dict[str, Array]:
+        return {
+            MEASURES[role]: read_measure(
+                self.layout, role, name, offered, self._options_for(role), notes
+            )
+            for role, name in self.roles.given().items()
+            if role in MEASURES
+        }
 
     def read_customers(self) -> Log:
         self.options.reject(self.layout.sheet.name, "each row is one customer", "interval")
+        for role in self.roles.given().keys() & {"staff", "service_level", "asa"}:
+            raise InputError(
+                f"{OPTION[role]} cannot name a column, as each row is one customer. It is for a "
+                "table of counts."
+            )
         name, stamps = self._arrivals()
         self._reject_unused_clock()
+        abandoned = np.zeros(len(stamps.rows), bool)
+        if (condition := self.roles.abandoned) is not None:
+            abandoned = np.isin(stamps.rows, matching_rows(self.layout, condition, self.options))
+        if self.roles.queued is not None:
+            came = ~abandoned | np.isin(stamps.rows, rows_with_times(self._column("queued")))
+            self._drop("Left out, as they abandoned before joining the queue", stamps.rows[~came])
+            stamps, abandoned = stamps.select(came), abandoned[came]
         gaps = np.diff(np.sort(stamps.seconds)) / UNITS[self.options.target]
         arrivals = Observations(gaps, name, unit=self.options.target, timestamps=stamps)
-        return Log(arrivals, self._customers(stamps), self.notes, self.diagnostics)
+        customers = self._customers(stamps, abandoned)
+        return Log(arrivals, customers, self.notes, self.diagnostics, self.dropped)
+
+    def _drop(self, what: str, rows: IntArray) -> None:
+        if len(rows):
+            self.dropped.append(f"{what}: {len(rows):,} ({format_rows(rows)}).")
+            self.notes.append(self.dropped[-1])
 
     def _arrivals(self) -> tuple[str, Timestamps]:
         if self.roles.gap is not None:
@@ -170,14 +212,12 @@ class _LogReader:
             unit, diagnostics = infer_unit(column, np.diff(stamps.times), options)
             self.diagnostics += diagnostics
             return column.name, replace(stamps, unit=unit)
-        self._reject_unit("arrival", column)
+        if not column.is_numeric:
+            column.reject(options, "holds clock times", "unit")
         return column.name, stamps
 
-    def _customers(self, arrivals: Timestamps) -> CustomerRecords:
+    def _customers(self, arrivals: Timestamps, abandoned: BoolArray) -> CustomerRecords:
         roles, rows = self.roles, arrivals.rows
-        abandoned = np.zeros(len(rows), bool)
-        if roles.abandoned is not None:
-            abandoned = np.isin(rows, matching_rows(self.layout, roles.abandoned, self.options))
         begun, ended = (self._time_after(arrivals, role) for role in ("start", "end"))
         waits, services = (self._durations_by_row(rows, role) for role in ("wait", "service"))
         waits = _coalesce(waits, np.where(abandoned, ended, _coalesce(begun, ended - services)))
@@ -191,13 +231,30 @@ class _LogReader:
             )
             self.diagnostics.append(Diagnostic("service_starts_as_arrivals", text))
         unknown = ~abandoned & np.isnan(services)
-        if 0 < unknown.sum() < (~abandoned).sum():
-            self.notes.append(
-                f"Counted as arrivals, but with no service time: {unknown.sum():,} "
-                f"({format_rows(rows[unknown])})."
-            )
+        if unknown.sum() < (~abandoned).sum():
+            self._drop("Counted as arrivals, but with no service time", rows[unknown])
         self._drop_impossible(rows, waits, services)
-        return CustomerRecords(rows, waits.round(9), services.round(9), abandoned)
+        return CustomerRecords(
+            rows,
+            waits.round(9),
+            services.round(9),
+            abandoned,
+            self._wrap_ups(rows, abandoned),
+            self._ids("agent", rows, rows[abandoned]),
+            self._ids("caller", rows),
+        )
+
+    def _wrap_ups(self, rows: IntArray, abandoned: BoolArray) -> Array | None:
+        if self.roles.wrap_up is None:
+            return None
+        found = np.where(abandoned, np.nan, self._durations_by_row(rows, "wrap_up"))
+        self._drop("Used without their wrap-up, which is negative", rows[found < 0])
+        return np.where(found < 0, np.nan, found).round(9)
+
+    def _ids(self, role: str, rows: IntArray, unserved: IntArray | None = None) -> IntArray | None:
+        if (name := getattr(self.roles, role)) is None:
+            return None
+        return read_ids(self.layout, self.layout.position_of(name), rows, unserved)
 
     def _drop_impossible(self, rows: IntArray, waits: Array, services: Array) -> None:
         impossible = (waits < 0) | (services < -1e-9)
@@ -207,12 +264,8 @@ class _LogReader:
                 f"times run backwards ({format_rows(rows[impossible])}). Set {OPTION.arrival}, "
                 f"{OPTION.start} and {OPTION.end} to the right columns."
             )
-        if impossible.any():
-            waits[impossible] = services[impossible] = np.nan
-            self.notes.append(
-                f"Counted only as arrivals, since their times run backwards: {impossible.sum():,} "
-                f"({format_rows(rows[impossible])})."
-            )
+        waits[impossible] = services[impossible] = np.nan
+        self._drop("Counted only as arrivals, since their times run backwards", rows[impossible])
 
     def _time_after(self, arrivals: Timestamps, role: str) -> Array:
         if getattr(self.roles, role) is None:
@@ -222,45 +275,40 @@ class _LogReader:
             raise column.error(f'"{column.name}" must be in the same unit as the arrivals.')
         rows, spans = time_between(arrivals, column, self._options_for("arrival"), self.notes)
         found = Durations(rows, spans, arrivals.unit).converted(self.options.target)
-        return _aligned(arrivals.rows, found)
+        return found.at(arrivals.rows)
 
     def _durations_by_row(self, rows: IntArray, role: str) -> Array:
         if role not in self.roles.given():
             return np.full(len(rows), np.nan)
-        return _aligned(rows, self._durations(role))
+        return self._durations(role).at(rows)
 
     def _durations(self, role: str) -> Durations:
-        column = self._column(role)
-        self._reject_unit(role, column)
-        found = read_durations(column, self._options_for(role))
+        total, options = getattr(self.roles, role), self._options_for(role)
+        if options.unit and all(self._holds_clock(role)):
+            options.reject(self.layout.sheet.name, f'"{total}" holds clock times', "unit")
+        found = read_total(self.layout, total, options)
         self.diagnostics += found.diagnostics
-        return found.converted(self.options.target)
+        return found
+
+    def _holds_clock(self, role: str) -> list[bool]:
+        positions = self.layout.positions_in(getattr(self.roles, role))
+        return [mostly(times.is_clock, self.layout.sample(position)) for position in positions]
 
     def _column(self, role: str) -> Column:
         return self.layout.named(getattr(self.roles, role))
 
     def _options_for(self, role: str) -> ReadOptions:
-        return replace(self.options, unit=self.units.get(role), time_unit=self.options.target)
-
-    def _reject_unit(self, role: str, column: Column) -> None:
-        if not column.is_numeric:
-            column.reject(self._options_for(role), "holds clock times", "unit")
+        unit, target = self.units.get(role), self.options.target
+        return replace(self.options, unit=unit, time_unit=target, kind="durations")
 
     def _reject_unused_clock(self) -> None:
-        lengths = self.roles.given().keys() & {"gap", "wait", "service"}
+        lengths = self.roles.given().keys() & {"gap", *DURATION_ROLES}
         if self.options.clock == "hhmm":
-            applies = self.roles.arrival and not self._column("arrival").holds(times.is_clock)
+            applies = self.roles.arrival and not any(self._holds_clock("arrival"))
         else:
-            applies = any(self._column(role).holds(times.is_clock) for role in lengths)
+            applies = any(any(self._holds_clock(role)) for role in lengths)
         if not applies:
             self.options.reject(self.layout.sheet.name, "no column is written that way", "clock")
-
-
-def _aligned(rows: IntArray, found: Durations) -> Array:
-    values = np.full(len(rows), np.nan)
-    _, here, there = np.intersect1d(rows, found.rows, True, return_indices=True)
-    values[here] = found.values[there]
-    return values
 
 
 def _coalesce(first: Array, second: Array) -> Array:

@@ -39,6 +39,7 @@ def read_numbers(sheet: Worksheet, entries: Sequence[Entry], decimal: str | None
     mark = decimal or _decimal_mark(sheet, texts)
     plain = str.maketrans({" ": None, "." if mark == "," else ",": None, mark: "."})
     fits, tidied, values = _FORMS[mark].fullmatch, iter(texts), []
+    bad: dict[int, str] = {}
     for row, cell in entries:
         if isinstance(cell, float):
             values.append(cell)
@@ -47,10 +48,13 @@ def read_numbers(sheet: Worksheet, entries: Sequence[Entry], decimal: str | None
         if not fits(text):
             other_mark = f'does not use the decimal mark "{mark}" of the others'
             cause = other_mark if is_number(text) else "is not a number"
-            raise sheet.error(row, f'"{cell.strip()[:40]}" {cause}. Correct it, or empty the cell.')
+            bad[row] = f'"{cell.strip()[:40]}" {cause}. Correct it, or empty the cell.'
+            continue
         values.append(float(text.translate(plain)))
         if math.isinf(values[-1]):
-            raise sheet.error(row, f'"{text[:40]}" is too large.')
+            bad[row] = f'"{text[:40]}" is too large.'
+    if bad:
+        raise sheet.bad_cells(list(bad), next(iter(bad.values())))
     return values
 
 

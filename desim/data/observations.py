@@ -115,7 +115,7 @@ def _infer_kind(column: Column, options: ReadOptions, role: ColumnUse) -> str:
             options.reject(column.sheet.name, f'kind is "{given}"', "since")
         return "durations"
     if stamped and given not in (None, "timestamps"):
-        raise column.error(f'"{column.entries[0][1]}" is a timestamp, not one of the {given}.')
+        raise column.error(f'"{column.cells[0]}" is a timestamp, not one of the {given}.')
     if given in ("counts", "rates") and role in ("times", "amounts"):
         raise InputError(f'kind = "{given}" is for arrivals only.')
     if given or stamped or options.clock == "hhmm":

@@ -10,6 +10,7 @@ from desim.clock import SECONDS_IN
 from desim.errors import InputError, unknown_name
 
 UNITS = {"milliseconds": 0.001, **SECONDS_IN}
+_COLUMN_FLAGS = ("wrap_up", "service_level", "asa")  # the bare flag would read as a value
 _CHOICES = {
     "kind": ("durations", "timestamps", "counts", "rates"),
     "unit": tuple(UNITS),
@@ -24,7 +25,9 @@ class _OptionNames:
     """An option in errors: `OPTION.max_gap` is "max_gap", or "--max-gap" under `AS_FLAGS`."""
 
     def __getitem__(self, option: str) -> str:
-        return "--" + option.replace("_", "-") if AS_FLAGS.get() else option
+        if not AS_FLAGS.get():
+            return option
+        return "--" + option.replace("_", "-") + "-column" * (option in _COLUMN_FLAGS)
 
     def __getattr__(self, option: str) -> str:
         if option.startswith("_"):  # such as __wrapped__, for which doctest looks

@@ -1,101 +1,94 @@
 """Infer each column's role in a log from its header and cells. An ambiguity is an error."""
 
-import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import cmp_to_key
+from functools import cached_property, cmp_to_key, partial
+from itertools import chain, product
 
 import numpy as np
 
-from desim.data import headers, inference, times
-from desim.data.columns import SheetLayout, mostly
-from desim.data.filters import conditions, normalize_cell
-from desim.data.log import ColumnRoles
-from desim.data.numbers import is_number
+from desim.data import headers, inference, samples
+from desim.data.columns import SheetLayout, is_missing
+from desim.data.filters import conditions, is_condition, normalize_cell
+from desim.data.handle_time import HandleTimeParts, handle_time_parts, includes_wrap_up
+from desim.data.identifiers import activity_columns, id_columns
+from desim.data.inference import duration_columns, is_measured
+from desim.data.log import DURATION_ROLES, ColumnRoles
+from desim.data.measures import MEASURES, measure_columns
 from desim.data.options import OPTION, ReadOptions
 from desim.errors import InputError
 
 NONE = "none"  # given for a role, to say that no column has it
 _YES, _NO = {"y", "yes", "true", "t", "1"}, {"n", "no", "false", "f", "0"}
 _MAX_SITES = 50
+_MATERIAL = 0.2  # the share by which two readings of a mean must differ to be asked about
 
 
-def infer_roles(layout: SheetLayout, given: ColumnRoles, options: ReadOptions) -> ColumnRoles:
-    """The `given` roles stand, and the rest are filled in."""
+def infer_roles(
+    layout: SheetLayout, given: ColumnRoles, options: ReadOptions, *, with_service: bool = True
+) -> ColumnRoles:
+    """The `given` roles stand, and the rest are filled in.
+
+    with_service: False if the user has stated the handle time, so that no column need give it.
+    """
     roles = _RoleInference(layout, given, options)
     roles.check_single_queue()
-    if not roles.infer_count():
+    if roles.infer_count():
+        roles.infer_measures()
+        if with_service:
+            roles.infer_average_service()
+    else:
         roles.infer_timestamps()
-        roles.infer_durations()
+        roles.infer_wait()
+        roles.infer_service(needed=with_service)
         roles.infer_abandonment()
+        roles.infer_ids()
     return ColumnRoles(**{role: name for role, name in roles.found.items() if name != NONE})
-
-
-def infer_units(
-    layout: SheetLayout, roles: ColumnRoles, given: Mapping[str, str], options: ReadOptions
-) -> dict[str, str]:
-    """The unit of each role that holds plain numbers. `given[""]` is for those that name none."""
-    plain = {}
-    for role, name in replace(roles, count=None, abandoned=None).given().items():
-        position = layout.position_of(name)
-        sample, is_timestamp = layout.sample(position), role in ("arrival", "start", "end")
-        numbers = inference.plain_numbers(sample)
-        on_clock = options.clock == "hhmm" or (len(numbers) and inference.epoch_unit(numbers))
-        if mostly(is_number, sample) and not (is_timestamp and on_clock):
-            plain[role] = layout.titles[position]
-    named = {role: unit for role, title in plain.items() if (unit := headers.unit_in(title))}
-    units = named | {role: unit for role, unit in given.items() if role}
-    unknown = [role for role in plain if role not in units]
-    if "" in given:
-        targets = unknown or list(plain) or ["count"] * (roles.count is not None)
-        if not targets:
-            raise InputError(
-                f"{OPTION.unit} cannot apply, as no column that is used holds plain numbers."
-            )
-        return units | dict.fromkeys(targets, given[""])
-    if unknown:
-        title = plain[unknown[0]]
-        typical = np.median(inference.plain_numbers(layout.sample(layout.position_of(title))))
-        raise InputError(
-            f'{layout.sheet.name}: which unit is "{title}" in? A typical value is {typical:.4g}. '
-            f'Set {OPTION.unit} to "seconds", "minutes", "hours" or "days".'
-        )
-    return units
-
-
-def duration_columns(layout: SheetLayout, meaning: str) -> list[str]:
-    """Those that hold durations, under a header that speaks of a "gap", "wait" or "service"."""
-    found = []
-    for position, title in enumerate(layout.titles):
-        sample = layout.sample(position)
-        is_duration = mostly(is_number, sample) or (
-            mostly(times.is_clock, sample) and inference.clock_kind(layout, position) == "durations"
-        )
-        if not is_duration or headers.names_a_timestamp(title) or headers.suggests(title, "label"):
-            continue
-        first = next((m for m in ("gap", "wait", "service") if headers.suggests(title, m)), None)
-        found += [title] * (first == meaning)
-    return found
 
 
 class _RoleInference:
     def __init__(self, layout: SheetLayout, given: ColumnRoles, options: ReadOptions) -> None:
         self._layout, self._options = layout, options
-        self.found = {role: str(name) for role, name in given.given().items()}
-        for role, name in given.given().items():
-            if role != "abandoned" and name != NONE:
+        self._given = given.given()
+        self.found = {role: str(name) for role, name in self._given.items()}
+        for role, name in self._given.items():
+            is_rule = role == "abandoned" and name not in layout.titles and is_condition(str(name))
+            if name == NONE or is_rule:
+                continue
+            if role in DURATION_ROLES:
+                self.found[role] = "+".join(layout.titles_in(name))
+            else:
                 self.found[role] = layout.titles[layout.position_of(name)]
+
+    def _unused(self, titles: list[str]) -> list[str]:
+        named = {role: name for role, name in self.found.items() if name != NONE}
+        sums = [self._layout.titles_in(named[role]) for role in DURATION_ROLES if role in named]
+        return [title for title in titles if title not in (*named.values(), *chain(*sums))]
+
+    def _choose(self, role: str, titles: list[str]) -> None:
+        """Give the role to the only one of the columns, unless it is settled."""
+        if role in self.found or not (titles := self._unused(titles)):
+            return
+        if len(titles) > 1:
+            names = " or ".join(f'"{title}"' for title in titles)
+            raise self._error(f'Set {OPTION[role]} to {names}, or to "{NONE}".')
+        self.found[role] = titles[0]
+
+    def _has(self, *roles: str) -> bool:
+        return all(self.found.get(role, NONE) != NONE for role in roles)
 
     def check_single_queue(self) -> None:
         """Several places, or several steps of one visit, must not be planned as one queue."""
         layout = self._layout
         chosen = {layout.position_of(name) for name, _, _ in conditions(self._options.where)}
+        steps = activity_columns(layout)
+        steps = (
+            [] if chosen.intersection(steps) or inference.interval_columns(layout) else steps[:1]
+        )
         for position, title in enumerate(layout.titles):
             if position in chosen or title in self.found.values():
                 continue
             timed = headers.suggests(title, "duration", "wait", "clock", "arrival", "start", "end")
-            if timed or not headers.suggests(title, "site"):
+            if position not in steps and (timed or not headers.suggests(title, "site")):
                 continue
             values = self._values(position)
             if 1 < len(values) <= _MAX_SITES:
@@ -117,24 +110,45 @@ class _RoleInference:
             if inference.count_kind(layout, position, as_arrivals=False)
         ]
         offered = [title for title in counting if headers.suggests(title, "offered")]
+        plain = [t for t in counting if not headers.suggests(t, *MEASURES)]
+        if len(counting) > 1 and not any(
+            headers.suggests(t, "was served", "handle") for t in plain
+        ):
+            counting = plain or counting
         if len(offered or counting) == 1:
             self.found["count"] = (offered or counting)[0]
             return True
-        if counting or not any(map(self._is_timestamp, range(len(layout.titles)))):
+        if counting or not self._timestamps:
             raise self._error(
                 f"it seems to count arrivals by interval. Set {OPTION.count} to the column that "
                 f"does. It has: {', '.join(layout.titles)}."
             )
-        if not (duration_columns(layout, "service") or len(self._timestamp_columns()) > 1):
+        if not (duration_columns(layout, "service") or len(self._timestamps) > 1):
             raise self._error(
                 f"its times are evenly spaced. Set {OPTION.count} to the column that counts "
                 f"arrivals, or {OPTION.arrival} to the times if each row is one customer."
             )
         return False
 
+    def infer_measures(self) -> None:
+        for role in MEASURES:
+            self._choose(role, measure_columns(self._layout, role))
+
+    def infer_average_service(self) -> None:
+        """Beside counts, the whole handle time is better than its parts."""
+        parts, titles = handle_time_parts(self._layout), duration_columns(self._layout, "service")
+        whole = [title for title in titles if headers.suggests(title, "handle")]
+        # Of "Calls handled", "Total handle time" and "AHT", the last is the average.
+        whole = [t for t in whole if not headers.suggests(t, "count", "extreme", "expected")]
+        whole = [t for t in whole if not headers.suggests(t, "total")] or whole
+        if parts.service and not whole:
+            self.found.setdefault("service", "+".join(parts.service))
+        self._choose("service", whole or titles)
+        self._infer_wrap_up(parts)
+
     def infer_timestamps(self) -> None:
         """Up to three are told apart by their order in time, and two also need their names."""
-        found, ordered = self.found, self._timestamp_columns()
+        found, ordered = self.found, self._timestamps
         if "gap" in found:
             return
         if not ordered and "arrival" not in found:
@@ -147,7 +161,7 @@ class _RoleInference:
                 )
             found["gap"] = gaps[0]
             return
-        if len(ordered) > 3 and "arrival" not in found:
+        if len(ordered) > 3 and "arrival" not in found and not self._infer_arrival_from_wait():
             raise self._error(
                 f"it has {len(ordered)} columns of times ({', '.join(ordered)}). Set "
                 f"{OPTION.arrival} to when a customer joined the queue, and {OPTION.start} and "
@@ -155,6 +169,9 @@ class _RoleInference:
             )
         if len(ordered) == 3:
             proposed = dict(zip(("arrival", "start", "end"), ordered, strict=True))
+            self._check_names(*ordered)
+            if found.get("arrival") == ordered[1] and headers.suggests(ordered[2], "start"):
+                proposed = self._pair(*ordered[1:])
         elif len(ordered) == 2:
             proposed = self._pair(*ordered)
         else:
@@ -163,6 +180,41 @@ class _RoleInference:
         for role, title in proposed.items():
             if title not in taken or role == "arrival":
                 found.setdefault(role, title)
+
+    def _infer_arrival_from_wait(self) -> bool:
+        """The arrival is the time that lies one wait before the start of the service."""
+        layout, stamps = self._layout, self._timestamps
+        waits, services = (duration_columns(layout, role) for role in ("wait", "service"))
+        if len(waits) != 1 or len(services) != 1 or self._given.keys() & {"start", "end", "wait"}:
+            return False
+        starts = {start for start, _, _ in samples.matching_spans(layout, services[0], stamps)}
+        spans = samples.matching_spans(layout, waits[0], stamps)
+        # A time of joining the queue is missing for all who did not have to wait.
+        whole = {t for t in stamps if np.isfinite(samples.clock_times(layout, t)).mean() > 0.98}
+        arrivals = {earlier for earlier, later, _ in spans if later in starts} & whole
+        if len(arrivals) == 1:
+            self.found["arrival"] = arrivals.pop()
+        return "arrival" in self.found
+
+    def _check_names(self, first: str, middle: str, last: str) -> None:
+        """The middle one of three times is the start of service, unless the headers deny it."""
+        if self._given.keys() & {"start", "end"} or middle in self.found.values():
+            return
+        is_start = headers.suggests(middle, "start", "wait")  # as the end of a wait is
+        if headers.suggests(middle, "end", "after") and not is_start:
+            other = f"when it ended. Set {OPTION.start} to it, or {OPTION.end} to it"
+        elif "arrival" in self._given or is_start or headers.suggests(first, "arrival"):
+            return
+        elif headers.suggests(middle, "arrival") and (
+            headers.suggests(first, "planned") or headers.suggests(last, "start")
+        ):
+            other = f"when the customer came. Set {OPTION.start} to it, or {OPTION.arrival} to it"
+        else:
+            return
+        raise self._error(
+            f'"{middle}" lies between "{first}" and "{last}", so it could be when service began, '
+            f"but its name suggests {other}."
+        )
 
     def _pair(self, earlier: str, later: str) -> dict[str, str]:
         if headers.suggests(later, "start") and not headers.suggests(later, "end"):
@@ -178,29 +230,101 @@ class _RoleInference:
             f"{OPTION.end} to it."
         )
 
-    def infer_durations(self) -> None:
-        """Columns of durations, where the timestamps do not give the same."""
-        known = {role for role, title in self.found.items() if title != NONE}
-        needs = {"wait": "start" not in known, "service": not known >= {"start", "end"}}
-        for role in (role for role in needs if needs[role] and role not in self.found):
-            titles = [
-                t for t in duration_columns(self._layout, role) if t not in self.found.values()
-            ]
-            if len(titles) > 1:
-                names = " or ".join(f'"{title}"' for title in titles)
-                raise self._error(f'Set {OPTION[role]} to {names}, or to "{NONE}".')
-            if titles:
+    def infer_wait(self) -> None:
+        """A column of waits, where the timestamps do not give the same."""
+        waits = duration_columns(self._layout, "wait") or handle_time_parts(self._layout).wait
+        if not self._has("start"):
+            self._choose("wait", waits)
+        elif self._has("arrival") and self.found["arrival"] != self.found["start"]:
+            self._check_span("wait", "arrival", "start", [[title] for title in waits])
+
+    def infer_service(self, *, needed: bool) -> None:
+        parts, services = handle_time_parts(self._layout), duration_columns(self._layout, "service")
+        if not self._has("start", "end") or ("end" not in self._given and self._span_holds(parts)):
+            if parts.service and self._unused(parts.service) == parts.service:
+                self.found.setdefault("service", "+".join(parts.service))
+            self._choose("service", services)
+        elif needed:
+            sums = [parts.service, parts.service + parts.wrap_up] * bool(parts.service)
+            self._check_span("service", "start", "end", sums + [[title] for title in services])
+        if needed:
+            self._infer_wrap_up(parts)
+
+    def _span_holds(self, parts: HandleTimeParts) -> bool:
+        """Whether the time from start to end includes the wrap-up, which would then count twice."""
+        if not (parts.service and parts.wrap_up):
+            return False
+        span = samples.span(self._layout, self.found["start"], self.found["end"])
+        whole = parts.service + parts.wrap_up[:1]
+        return any(
+            samples.coincide(samples.lengths(self._layout, whole, unit), span)
+            for unit in samples.LIKELY_UNITS
+        )
+
+    def _infer_wrap_up(self, parts: HandleTimeParts) -> None:
+        """A handle time includes the wrap-up, unless its parts show that it does not."""
+        layout, found = self._layout, self.found
+        if self._has("service"):
+            titles = layout.titles_in(found["service"])
+            is_whole = any(headers.suggests(title, "handle") for title in titles)
+            if is_whole and includes_wrap_up(layout, parts, titles):
+                return
+        elif self._has("start", "end") and self._span_holds(parts):
+            return
+        self._choose("wrap_up", parts.wrap_up)
+
+    def _check_span(self, role: str, earlier: str, later: str, sums: list[list[str]]) -> None:
+        """Ask if two timestamps give one length, and every column of such lengths another."""
+        layout, start, end = self._layout, self.found[earlier], self.found[later]
+        sums = [
+            each for each in sums if self._unused(each) == each and is_measured(layout, each[0])
+        ]
+        if not sums or self._given.keys() & {role, later}:
+            return
+        span, readings = samples.span(layout, start, end), []
+        for titles, unit in product(sums, samples.LIKELY_UNITS):
+            lengths = samples.lengths(layout, titles, unit)
+            # A service of 0 stands for none.
+            timed, stated = samples.means(span, np.where(lengths > 0, lengths, np.nan))
+            rounding = 60 if (headers.unit_in(titles[0]) or unit) == "minutes" else 10
+            if abs(timed - stated) <= max(_MATERIAL * max(timed, stated), rounding):
+                return
+            readings.append((abs(np.log((stated + 1) / (timed + 1))), titles, timed, stated))
+        _, titles, timed, stated = min(readings)
+        name = "+".join(titles)
+        raise self._error(
+            f'the {role} could be "{end}" minus "{start}", about {timed / 60:.3g} minutes, or '
+            f'"{name}", about {stated / 60:.3g}. Set {OPTION[later]} to "{end}" for the first, or '
+            f'{OPTION[role]} to "{name}" for the second.'
+        )
+
+    def infer_ids(self) -> None:
+        for role in ("agent", "caller"):
+            if role not in self.found and (titles := self._unused(id_columns(self._layout, role))):
                 self.found[role] = titles[0]
 
     def infer_abandonment(self) -> None:
-        if "abandoned" in self.found:
-            return
+        layout, named = self._layout, self.found.get("abandoned")
+        if named is None or named in layout.titles:
+            self._infer_condition(named)
+        if self._has("abandoned", "arrival") and len(self._timestamps) > 3:
+            joined = [
+                title
+                for title in self._unused(self._timestamps)
+                if headers.suggests(title, "queue") and headers.suggests(title, "start", "arrival")
+            ]
+            self._choose("queued", joined)
+
+    def _infer_condition(self, named: str | None) -> None:
+        """From the outcomes or flags in any column, or in the `named` one."""
         layout = self._layout
         for position, title in enumerate(layout.titles):
             meanings = [
                 m for m in ("abandoned", "was served", "outcome") if headers.suggests(title, m)
             ]
-            if not meanings or title in self.found.values():
+            if title == named:
+                meanings = [*(meanings or ["abandoned"]), "outcome"]
+            elif named or not meanings or title in self.found.values():
                 continue
             values = self._values(position)
             if meanings[0] != "outcome" and set(map(normalize_cell, values)) <= _YES | _NO:
@@ -213,6 +337,11 @@ class _RoleInference:
             if picked:
                 self.found["abandoned"] = f"{title}={'|'.join(picked)}"
                 return
+        if named:
+            raise self._error(
+                f'it is not clear which values of "{named}" mean that a customer abandoned. Set '
+                f'{OPTION.abandoned} to a condition, such as "{named}=HANG".'
+            )
         self._infer_from_missing_start()
 
     def _infer_from_missing_start(self) -> None:
@@ -220,59 +349,32 @@ class _RoleInference:
         start, end = self.found.get("start", NONE), self.found.get("end", NONE)
         if NONE in (start, end) or start == self.found.get("arrival"):
             return
-        begun, ended = self._layout.named(start).rows, self._layout.named(end).rows
-        if len(np.setdiff1d(ended, begun)):
+        begun, ended = (
+            np.array(
+                [
+                    str(cell)[:1].isdigit() or not is_missing(str(cell))
+                    for cell in self._layout.cells(position)
+                ]
+            )
+            for position in map(self._layout.position_of, (start, end))
+        )
+        if (ended & ~begun).any():
             self.found["abandoned"] = f"{start}="
 
-    def _timestamp_columns(self) -> list[str]:
+    @cached_property
+    def _timestamps(self) -> list[str]:
         """The titles of the columns of timestamps, from the earliest to the latest."""
         layout = self._layout
-        positions = [j for j in range(len(layout.titles)) if self._is_timestamp(j)]
-        return [layout.titles[j] for j in sorted(positions, key=cmp_to_key(self._compare_times))]
-
-    def _is_timestamp(self, position: int) -> bool:
-        layout = self._layout
-        sample, title = layout.sample(position), layout.titles[position]
-        if title in (self.found.get(role) for role in ("wait", "service", "gap")):
-            return False
-        if mostly(times.is_date, sample):
-            return any(map(times.has_clock, sample))
-        if mostly(times.is_clock, sample):
-            kind = inference.clock_kind(layout, position)
-            return kind == "timestamps" or (kind is None and not headers.names_a_duration(title))
-        numbers = inference.plain_numbers(sample)
-        if not mostly(is_number, sample) or len(numbers) < 3 or headers.suggests(title, "label"):
-            return False
-        order = np.arange(len(numbers))
-        jitter = 1e-9 * (order % 2)  # a constant column has no correlation
-        rising = np.corrcoef(order, numbers + jitter)[0, 1] > 0.8
-        if inference.epoch_unit(numbers) == "days":
-            return True
-        return headers.names_a_timestamp(title) and (rising or inference.is_ordered(numbers))
-
-    def _compare_times(self, first: int, second: int) -> int:
-        """By the time of day, which all kinds of timestamp have, in the rows that have both."""
-        votes = 0
-        for row in self._layout.sampled_rows:
-            if max(first, second) < len(row):
-                one, other = (_rough_time(str(row[j])) for j in (first, second))
-                if one and other and one != other:
-                    votes += 1 if one > other else -1
-        return votes or first - second
+        lengths = [self.found.get(role, NONE) for role in ("gap", *DURATION_ROLES)]
+        taken = {title for name in lengths if name != NONE for title in layout.titles_in(name)}
+        titles = [title for title in inference.timestamp_columns(layout) if title not in taken]
+        return sorted(titles, key=cmp_to_key(partial(samples.compare_times, layout)))
 
     def _values(self, position: int) -> list[str]:
         """The column's distinct values, the most common first."""
-        rows = self._layout.sheet.rows[self._layout.first :]
-        cells = Counter(row[position] for row in rows if position < len(row))
+        cells = Counter(self._layout.cells(position))
         texts = (f"{c:.15g}" if isinstance(c, float) else c.strip() for c, _ in cells.most_common())
         return [t for t in dict.fromkeys(texts) if t and t != self._layout.titles[position]]
 
     def _error(self, text: str) -> InputError:
         return InputError(f"{self._layout.sheet.name}: {text}")
-
-
-def _rough_time(text: str) -> float | None:
-    text = text.strip().replace(".", ":") if times.is_dotted(text.strip()) else text.strip()
-    if clock := re.search(r"\d?\d:\d\d.*", text):
-        return times.clock_seconds(clock[0])
-    return next(iter(inference.plain_numbers([text])), None)

@@ -2,14 +2,18 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
+import zlib
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import index
 from pathlib import Path
 from typing import SupportsIndex
 
+from desim.data.grid import Grid
 from desim.data.options import OPTION
 from desim.data.workbooks import Cell as Cell
 from desim.data.workbooks import is_workbook, read_grids, shows_errors
@@ -28,18 +32,29 @@ _NO_DELIMITER = "\x1f"
 _LONE_NUMBER = re.compile(r"\s*[-+]?[\d.: ]*\d(,\d+)*(\.\d+)?([eE][-+]?\d+)?\s*")
 
 
+class BadCellsError(InputError):
+    """Cells that cannot be read, in a column that otherwise can. `cause` is that of the first."""
+
+    def __init__(self, message: str, rows: Sequence[int] = (), cause: str = "") -> None:
+        super().__init__(message)
+        self.rows, self.cause = rows, cause
+
+
 @dataclass(frozen=True)
 class Worksheet:
     """`rows[i]` is row i + 1, as a spreadsheet program would number it."""
 
     name: str
-    rows: list[list[Cell]]
+    rows: Grid
     delimiter: str = ""
     hides_errors: bool = False
     title: str = ""  # within a workbook
 
     def error(self, row: SupportsIndex, cause: str) -> InputError:
         return InputError(f"{self.name}, row {index(row) + 1}: {cause}")
+
+    def bad_cells(self, rows: Sequence[int], cause: str) -> BadCellsError:
+        return BadCellsError(str(self.error(rows[0], cause)), rows, cause)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -75,20 +90,22 @@ def read_sheets(
     path: Path, sheet: str | None = None, decimal: str | None = None, expected: str = ""
 ) -> list[Worksheet]:
     """The file's sheets that hold anything; a text file has one."""
-    data = read_bytes(path, MAX_DATA_BYTES)
+    data = _unpacked(read_bytes(path, MAX_DATA_BYTES), path)
     if is_workbook(data):
         grids, sheets = read_grids(data, str(path), sheet), []
         hides = not shows_errors(data)
         for title, rows in grids.items():
             name = f'{path}, sheet "{title}"' if len(grids) > 1 else str(path)
-            sheets.append(Worksheet(name, rows, hides_errors=hides, title=title))
+            sheets.append(Worksheet(name, Grid(rows), hides_errors=hides, title=title))
     elif sheet is not None:
         raise InputError(
             f"{path}: {OPTION.sheet} cannot apply, as this is a text file. Leave {OPTION.sheet} "
             "out."
         )
     else:
-        sheets = [_delimited(decode(data, str(path), expected), str(path), decimal)]
+        text = decode(data, str(path), expected)
+        del data  # to lower the peak memory
+        sheets = [_delimited(text, str(path), decimal)]
     sheets = [each for each in sheets if any(map(filled, each.rows))]
     if not sheets:
         raise InputError(f"{path} is empty.")
@@ -101,6 +118,18 @@ def filled(row: list[Cell]) -> int:
     while width and not str(row[width - 1]).strip():
         width -= 1
     return width
+
+
+def _unpacked(data: bytes, path: Path) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_DATA_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be unpacked ({error}).") from None
+    if len(data) > MAX_DATA_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {MAX_DATA_BYTES // 10**6} MB.")
+    return data
 
 
 def _with_windows_bytes(data: bytes) -> str:
@@ -125,17 +154,23 @@ def _delimited(text: str, name: str, decimal: str | None) -> Worksheet:
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _delimiter(text, name, decimal)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
-    rows: list[list[Cell]] = []
-    try:
-        rows.extend(reader)  # type: ignore[arg-type]
-    except csv.Error as error:
-        raise InputError(f"{name}, row {len(rows) + 1}: a quote is not closed ({error}).") from None
+    rows = Grid.of_text(_records(text, name, delimiter))
     sheet = Worksheet(name, rows, delimiter)
     # An unclosed quote swallows the rest of the file into one cell.
     if rows and rows[-1] and "\n" in str(rows[-1][-1]).strip() and text.count('"') % 2:
         raise sheet.error(len(rows) - 1, "a quote is not closed.")
     return sheet
+
+
+def _records(text: str, name: str, delimiter: str) -> Iterator[list[str]]:
+    lines = (line[0] for line in re.finditer(r".+\n?|\n", text))  # StringIO would copy the text
+    count = 0
+    try:
+        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False):
+            count += 1
+            yield row
+    except csv.Error as error:
+        raise InputError(f"{name}, row {count + 1}: a quote is not closed ({error}).") from None
 
 
 def _delimiter(text: str, name: str, decimal: str | None) -> str:

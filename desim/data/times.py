@@ -80,20 +80,38 @@ def clock_seconds(text: str) -> float | None:
     return _seconds(found) if found else None
 
 
-def parse_durations(sheet: Worksheet, entries: Sequence[Entry], clock: str | None) -> list[float]:
-    parsed = []
+def date_and_seconds(text: str) -> tuple[str, float | None]:
+    """A timestamp's date as it is written, and its time of day."""
+    date, clock = _split(text)
+    return date, _seconds(clock) if clock else None
+
+
+def days_between(earlier: str, later: str) -> int:
+    """Under the order of day and month that puts two timestamps closest. 0 without two dates."""
+    one, other = _split(earlier)[0], _split(later)[0]
+    pairs = [(_day_number(one, first), _day_number(other, first)) for first in (True, False)]
+    return min((end - start for start, end in pairs if start and end), key=abs, default=0)
+
+
+def parse_durations(
+    sheet: Worksheet, entries: Sequence[Entry], options: ReadOptions
+) -> list[float]:
+    parsed, bad, clock = [], {}, options.clock
     for row, cell in entries:
         found = _CLOCK.match(text := str(cell).strip())
         if not found or found[4] or found[5]:
-            raise sheet.error(row, f'"{text[:40]}" is not a duration like the others (h:mm:ss).')
+            bad[row] = f'"{text[:40]}" is not a duration like the others (h:mm:ss).'
+            continue
         if found[3] is None and clock is None:
+            other = f', or {OPTION.kind} to "timestamps" for times of day' * (not options.kind)
             raise sheet.error(
                 row,
                 f'"{text}" is ambiguous: hours and minutes, or minutes and seconds. Set '
-                f'{OPTION.clock} to "h:mm" or "m:ss", or {OPTION.kind} to "timestamps" for times '
-                "of day.",
+                f'{OPTION.clock} to "h:mm" or "m:ss"{other}.',
             )
         parsed.append((_seconds(found), found[3] is None))
+    if bad:
+        raise sheet.bad_cells(list(bad), next(iter(bad.values())))
     if clock != "m:ss":
         return [seconds for seconds, _ in parsed]
     # A spreadsheet takes a typed 2:30 for hours and minutes, and 25:30 too, and adds ":00".

@@ -15,7 +15,7 @@ from desim.clock import DAY, HOUR
 from desim.data import headers, inference, times
 from desim.data.columns import Column, cell_text, format_rows, mostly
 from desim.data.filters import chosen_weekdays, weekday_of
-from desim.data.numbers import is_number, read_numbers
+from desim.data.numbers import is_number
 from desim.data.options import OPTION, UNITS, ReadOptions
 from desim.errors import InputError
 
@@ -58,7 +58,7 @@ def read_timestamps(column: Column, options: ReadOptions, notes: list[str]) -> T
         raise column.error(
             f'in {blank.sum():,} rows "{column.name}" is exactly midnight, which seems to mean no '
             f"time. Read another column, or set {OPTION.where} to "
-            f'"{column.name}!={column.entries[entry][1]}".',
+            f'"{column.name}!={column.cells[entry]}".',
             entry,
         )
     if has_dates:
@@ -78,9 +78,11 @@ def _parse_column(
 ) -> tuple[Timestamps, bool]:
     """The column on its own, and whether it has dates."""
     if not column.holds(is_number):
-        seconds, zones, origin = times.parse_timestamps(column.sheet, column.entries, options)
+        seconds, zones, origin = times.parse_timestamps(
+            column.sheet, list(zip(column.rows.tolist(), column.cells, strict=True)), options
+        )
         return Timestamps(column.rows, seconds, zones, origin=origin or None), bool(origin)
-    values = np.array(read_numbers(column.sheet, column.entries, options.decimal))
+    values = column.numbers(options.decimal)
     plain = Timestamps(column.rows, values, np.zeros(len(values)), options.unit, on_clock=False)
     if options.clock == "hhmm":
         for entry in np.flatnonzero((values < 0) | (values > 2400) | (values % 100 >= 60))[:1]:
@@ -102,6 +104,11 @@ def _null_midnights(stamps: Timestamps) -> BoolArray:
     midnight = (stamps.times == 0) & stamps.on_clock
     others = np.unique(stamps.times[~midnight], return_counts=True)[1].max(initial=1)
     return np.asarray(midnight & (midnight.sum() > _NULL_RATIO * others))
+
+
+def rows_with_times(column: Column) -> IntArray:
+    """Those whose cell is not a null such as 0:00:00."""
+    return column.rows[[bool(cell_text(cell).strip("0:.-/ ")) for cell in column.cells]]
 
 
 def _reject_hhmm_numbers(column: Column, values: Array) -> None:
@@ -161,11 +168,11 @@ def _join_dates(
 
 def _days(dates: Column, options: ReadOptions) -> tuple[Array, int | None]:
     """Each entry's day, counted from the origin, which comes second."""
-    texts = [cell_text(cell) for _, cell in dates.entries]
+    texts = [cell_text(cell) for cell in dates.cells]
     normalized = {text: inference.as_date(text) or text for text in set(texts)}
     if mostly(times.is_date, [normalized[text] for text in texts[:21]]):
         entries = [
-            (row, normalized[text]) for (row, _), text in zip(dates.entries, texts, strict=True)
+            (row, normalized[text]) for row, text in zip(dates.rows.tolist(), texts, strict=True)
         ]
         seconds, _, origin = times.parse_timestamps(dates.sheet, entries, options)
         return seconds // DAY, origin
