@@ -1,6 +1,8 @@
-"""Coverage of a study's confidence intervals when its input models are fitted to small samples."""
+"""Coverage of confidence intervals from inputs fitted to small samples, and the speed of reading."""
 
 import heapq
+import subprocess
+import sys
 import tempfile
 import warnings
 from functools import partial
@@ -31,6 +33,23 @@ CASES = {
 COVERS = ["covered, simulation error only", "covered, with input uncertainty"]
 HOURLY, SERVERS, WAIT_LIMIT = [10, 26, 36, 28, 16, 24, 32, 18, 8], 3, 3
 SERVICE = desim.Lognormal(mean=5, sd=3)
+LOG_ROWS = 1_000_000
+# In a process of its own, so that the peak memory is that of reading. Linux gives it in kB.
+READING = """
+import sys, time
+from pathlib import Path
+from desim.app.draft.columns import infer_columns
+from desim.app.draft.findings import DraftOptions
+from desim.app.schema import LogTable
+from desim.app.study_log import log_of, open_log
+
+path, table, began = Path(sys.argv[1]), LogTable(file="log"), time.perf_counter()
+layout = open_log(path, table)
+table, _ = infer_columns(layout, table, DraftOptions(wait_limit=1))
+log_of(path, table, "minutes", layout)
+peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+print(time.perf_counter() - began, peak)
+"""
 STUDY = """
 [network]
 horizon = 10000
@@ -120,5 +139,33 @@ def drafted() -> None:
     )
 
 
+def write_calls(path: Path, rows: int) -> None:
+    """A synthetic year of calls, of which a twentieth are abandoned."""
+    rng = np.random.default_rng(1)
+    came = np.sort(86_400 * rng.integers(365, size=rows) + rng.integers(28_800, 72_000, rows))
+    began, lost = came + rng.exponential(15, rows).astype(int), rng.random(rows) < 0.05
+    ended = began + ~lost * rng.exponential(240, rows).astype(int)
+    stamps = [
+        (np.datetime64("2031-01-01T00:00:00") + t).astype("U19") for t in (came, began, ended)
+    ]
+    stamps[1][lost] = ""
+    cells = zip(*stamps, np.where(lost, "ABANDONED", "ANSWERED"), strict=True)
+    with path.open("w") as file:
+        file.write("arrived,answered,ended,result\n")
+        file.writelines(",".join(row).replace("T", " ") + "\n" for row in cells)
+
+
+def reading() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        write_calls(log := Path(name, "log.csv"), LOG_ROWS)
+        said = subprocess.check_output([sys.executable, "-c", READING, log], text=True)
+    seconds, kilobytes = map(float, said.split())
+    show(
+        f"Reading a synthetic log of {LOG_ROWS:,} calls, on Linux",
+        ["seconds", "peak MB"],
+        [[f"{seconds:.1f}", f"{kilobytes / 1000:.0f}"]],
+    )
+
+
 if __name__ == "__main__":
-    run_sections(coverage, drafted)
+    run_sections(coverage, drafted, reading)

@@ -1,6 +1,6 @@
 """Read the log that a study's [log] table describes."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from desim import checks
@@ -14,6 +14,7 @@ from desim.data.sheets import read_sheets
 from desim.errors import InputError
 
 _READING = ("sheet", "decimal", "dates", "clock", "date", "interval", "where", "weekdays")
+_drafted: dict[str, Log] = {}  # the last log that a draft read
 
 
 def roles_of(table: LogTable) -> ColumnRoles:
@@ -47,21 +48,42 @@ def open_log(path: Path, table: LogTable) -> SheetLayout:
 
 
 def log_of(path: Path, table: LogTable, time_unit: str, layout: SheetLayout | None = None) -> Log:
-    """`layout` is the file, if it is open already."""
-    layout = layout or open_log(path, table)
+    """A draft passes the `layout` that it has opened. Its study then reuses the log."""
     opens, closes = (
         None if (text := getattr(table, key)) is None else seconds_after_midnight(key, text)
         for key in ("opens", "closes")
     )
     every = table.every and checks.positive("every", table.every) * SECONDS_IN[time_unit]
-    reading, hours = reading_of(table, time_unit), OpeningHours(every, opens, closes)
-    log = read_log(layout, roles_of(table), reading, table.unit, hours, table.weekly)
-    if table.weekly and (profile := log.arrivals.profile) and profile.bins.weekdays is None:
+    hours, key = OpeningHours(every, opens, closes), _key(path, table, time_unit)
+    log = _drafted.get(key)
+    if log is None or layout is not None or hours != log.bins.hours:
+        log = read_log(
+            layout or open_log(path, table),
+            roles_of(table),
+            reading_of(table, time_unit),
+            table.unit,
+            hours,
+            skip_bad_rows=bool(table.skip_bad_rows),
+        )
+    if layout is not None:
+        _drafted.clear()
+        _drafted[key] = log
+    if table.weekly and log.bins.weekdays is None:
         raise InputError("weekly cannot apply, as the log has no dates. Leave it out.")
-    return log
+    return replace(log, arrivals=replace(log.arrivals, weekly=table.weekly))
+
+
+def _key(path: Path, table: LogTable, time_unit: str) -> str:
+    """The file's state, and all that decides how its rows are read except the hours."""
+    try:
+        status = path.stat()
+    except (OSError, ValueError):  # which reading it will explain
+        return ""
+    state = path.resolve(), status.st_mtime_ns, status.st_size
+    reading = reading_of(table, time_unit), sorted(table.unit.items()), table.skip_bad_rows
+    return repr((state, roles_of(table), reading))
 
 
 def log_notes(log: Log, file: str) -> list[str]:
-    assert log.arrivals.profile is not None
-    notes = [*dict.fromkeys(log.notes), *log.arrivals.profile.bins.notes]
+    notes = [*dict.fromkeys(log.notes), *log.bins.notes]
     return [f"{file}: {' '.join(notes)}"] if notes else []

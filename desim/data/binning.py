@@ -15,12 +15,14 @@ from numpy.random import Generator
 from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import DAY, HOUR, WEEKDAYS, format_time_of_day
 from desim.data.closed_periods import closed_hours
+from desim.data.columns import Omission
 from desim.data.options import OPTION
 from desim.data.timestamps import Timestamps, weekdays
 from desim.errors import InputError
 
 MAX_BINS = 20_000_000
 _STRAY_SHARE = 0.02  # of an average interval's arrivals: fewer are strays outside the opening hours
+_REGULAR_SHARE = 0.25  # of the hours of all the nights: if so many had arrivals, it was open
 _SHORTEST_NIGHT = 3 * HOUR
 _CLOSED_IF_EXPECTED = 7  # no arrivals where so many are expected means that it was closed
 _EXPOSURE_ITERATIONS = 3
@@ -33,6 +35,13 @@ class OpeningHours:
     every: float | None = None
     opens: float | None = None
     closes: float | None = None
+
+    @property
+    def day_starts(self) -> float:
+        """Midnight, unless the hours run past it: the small hours then belong to the day before."""
+        if self.opens is None or self.closes is None:
+            return 0
+        return self.opens if 0 < self.closes % DAY <= self.opens else 0
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,10 @@ class BinnedArrivals:
         return self.length < DAY
 
     @property
+    def hours(self) -> OpeningHours:
+        return OpeningHours(self.every, self.opens, (self.opens + self.length) % DAY)
+
+    @property
     def weekdays(self) -> IntArray | None:
         return None if self.origin is None else weekdays(self.days, self.origin)
 
@@ -100,7 +113,7 @@ def bin_arrivals(stamps: Timestamps, hours: OpeningHours) -> BinnedArrivals:
     open_seconds = DAY - sum(end - start for start, end in closed_hours(seconds))
     every = checked_every(hours.every) or default_interval(seconds, len(seconds), open_seconds)
     grid = next((edge % every for edge in (hours.opens, hours.closes) if edge is not None), 0)
-    opens, size = opening_period(fold(seconds, every, grid), every, grid, hours)
+    opens, size = opening_period(fold(seconds, every, grid), seconds, every, grid, hours)
 
     day, time = np.divmod(seconds - opens, DAY)
     inside = time < size * every
@@ -115,9 +128,9 @@ def bin_arrivals(stamps: Timestamps, hours: OpeningHours) -> BinnedArrivals:
     exposure = _exposure(counts, rows, time)
 
     closed = ~exposure.any(axis=0) | _breaks(counts.sum(axis=0))
-    notes = []
+    notes: list[str] = []
     if strays := int((~inside).sum()):
-        notes.append(f"Left out {strays:,} of {len(inside):,} arrivals, outside the opening hours.")
+        notes.append(strays_note(strays, len(inside)))
     if partly := int((exposure[:, ~closed] < 1).any(axis=1).sum()):
         which = f" on {partly:,} of {len(days):,} days" * (len(days) > 1)
         notes.append(
@@ -129,6 +142,10 @@ def bin_arrivals(stamps: Timestamps, hours: OpeningHours) -> BinnedArrivals:
     return BinnedArrivals(
         counts, exposure * ~closed, days, stamps.origin, opens, every, closed, dispersion, notes
     )
+
+
+def strays_note(strays: float, total: float) -> Omission:
+    return Omission(f"Left out {strays:,.0f} of {total:,.0f} arrivals, outside the opening hours.")
 
 
 def fold(seconds: Array, every: float, grid: float, weights: Array | None = None) -> Array:
@@ -156,9 +173,12 @@ def default_interval(seconds: Array, arrivals: float, open_seconds: float) -> fl
 
 
 def opening_period(
-    folded: Array, every: float, grid: float, hours: OpeningHours
+    folded: Array, seconds: Array, every: float, grid: float, hours: OpeningHours
 ) -> tuple[float, int]:
-    """When the day opens, and its number of intervals: all but the longest quiet stretch."""
+    """When the day opens, and its number of intervals: all but the longest quiet stretch.
+
+    folded: the arrivals by interval of the day. seconds: the times at which there were any.
+    """
     usual = folded[folded > 0].mean()
     busy = np.flatnonzero(folded >= _STRAY_SHARE * usual)
     quiet_after = np.diff(busy, append=busy[0] + len(folded)) - 1
@@ -166,7 +186,10 @@ def opening_period(
     quiet = int(quiet_after[night])
     opens = grid + every * busy[(night + 1) % len(busy)]
     closes = grid + every * (busy[night] + 1)
-    if quiet * usual < _CLOSED_IF_EXPECTED * (1 if quiet * every >= _SHORTEST_NIGHT else 10):
+    by_chance = quiet * usual < _CLOSED_IF_EXPECTED * (
+        1 if quiet * every >= _SHORTEST_NIGHT else 10
+    )
+    if by_chance or _has_regular_arrivals(seconds, closes, quiet * every, max(every, HOUR)):
         opens, closes = grid, grid
     opens = opens if hours.opens is None else hours.opens
     closes = closes if hours.closes is None else hours.closes
@@ -177,6 +200,15 @@ def opening_period(
             f"intervals of {every / 60:g} minutes. Set {OPTION.every} to a length that fits."
         )
     return float(opens), round(size)
+
+
+def _has_regular_arrivals(seconds: Array, start: float, length: float, step: float) -> bool:
+    """Whether customers come day after day, all through a stretch. It is then quiet, not closed."""
+    day, time = np.divmod(seconds - start, DAY)
+    steps, days = math.ceil(length / step), len(np.unique(day))
+    used = np.unique((day * steps + time // step)[time < length])
+    is_spread = len(np.unique(used % steps)) >= 0.8 * steps
+    return is_spread and len(used) >= max(_REGULAR_SHARE * days * steps, 3)
 
 
 def _days_open(day: IntArray, origin: int | None) -> IntArray:

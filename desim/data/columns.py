@@ -29,6 +29,10 @@ _UNIT = re.compile(r"[dmyhs:/.-]+|secs?|mins?|(second|minute|hour)s", re.IGNOREC
 _SUMMARY = re.compile(r"\s*(grand |sub)?(totals?|sum|average|mean)\s*:?\s*", re.IGNORECASE)
 
 
+class Omission(str):
+    """A note on rows that were left out, or only partly used."""
+
+
 @dataclass(frozen=True, eq=False)
 class SheetLayout:
     """A sheet, the row of its headers if it has any, and the first row that may hold data.
@@ -200,11 +204,12 @@ class Column:
 
     def bad_cells(self, rows: IntArray, cause: str) -> BadCellsError:
         """`cause` is what is wrong in the first of the rows."""
-        more = f" It has {len(rows):,} such cells ({format_rows(rows)})." * (len(rows) > 1)
-        return self.sheet.bad_cells(rows.tolist(), f'{cause} The column is "{self.name}".{more}')
+        count = f"{len(rows):,} such cell{'s' * (len(rows) > 1)} ({format_rows(rows)})"
+        return self.sheet.bad_cells(rows.tolist(), f'{cause} "{self.name}" has {count}.')
 
-    def empty_error(self, row: int | np.integer) -> InputError:
-        return self.sheet.error(row, f'"{self.name}" is empty. Fill it, or delete the row.')
+    def empty_error(self, rows: IntArray) -> BadCellsError:
+        cause = f'"{self.name}" is empty. Fill it, or delete the row.'
+        return self.sheet.bad_cells(rows.tolist(), cause)
 
     def reject(self, options: ReadOptions, what: str, *names: str) -> None:
         """Raise if any of the named options was given. `what` says why it cannot apply here."""
@@ -376,11 +381,11 @@ def _collect(layout: SheetLayout, position: int) -> Column:
         kept &= ~np.isin(rows, aside)
     if not kept.any():
         raise InputError(f'{sheet.name}: "{name}" holds no values.')
-    notes = [
-        f'Skipped {len(found):,} {kind}{"s" * (len(found) > 1)} in "{name}" ({format_rows(found)}).'
-        for kind, found in sorted(skipped.items(), key=lambda item: item[1][:1].tolist())
-        if len(found)
-    ]
+    notes: list[str] = []
+    for kind, found in skipped.items():
+        count = f"{len(found):,} {kind}{'s' * (len(found) > 1)}"
+        note = f'Skipped {count} in "{name}" ({format_rows(found)}).'
+        notes += [Omission(note) if kind == missing else note] * bool(len(found))
     cells = list(compress(cells, kept))
     if times.is_dotted(cell_text(cells[0])):
         cells = [*times.with_colons([cell_text(cell) for cell in cells])]

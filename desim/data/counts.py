@@ -10,7 +10,7 @@ from desim.arrays import Array
 from desim.clock import DAY, HOUR
 from desim.data import binning, headers, inference, times
 from desim.data.binning import BinnedArrivals, OpeningHours
-from desim.data.columns import Column, format_rows
+from desim.data.columns import Column, Omission, format_rows
 from desim.data.durations import Durations
 from desim.data.measures import bin_measures
 from desim.data.options import OPTION, UNITS, ReadOptions
@@ -69,9 +69,9 @@ def _intervals(
         starts = (hours.opens or 0) + hours.every * (column.rows - column.rows[0])
         return Timestamps(column.rows, starts, 0 * starts, on_clock=False), hours.every
     labels, lengths = _as_clock_times(layout.column(found[0]))
-    for row in np.setdiff1d(column.rows, labels.rows)[:1]:
-        raise labels.empty_error(row)
-    stamps = read_timestamps(labels, options, notes)
+    if len(unlabelled := np.setdiff1d(column.rows, labels.rows)):
+        raise labels.empty_error(unlabelled)
+    stamps = read_timestamps(labels, options, notes, hours.day_starts)
     stamps = stamps.select(np.isin(stamps.rows, column.rows))
     steps = np.diff(np.unique(stamps.seconds.round()))
     if stamps.unit is None or not (len(steps) or lengths):
@@ -124,7 +124,7 @@ def _bin_counts(
         )
     if len(repeated):
         rows = format_rows(starts.rows[repeated])
-        notes.append(f"Left out {len(repeated)} repeated intervals ({rows}).")
+        notes.append(Omission(f"Left out {len(repeated)} repeated intervals ({rows})."))
     seconds, values = distinct, values[first]
 
     clock = np.unique(seconds % DAY)
@@ -136,7 +136,8 @@ def _bin_counts(
         raise column.error(f"opens and every must line up with intervals of {step / 60:g} minutes.")
     listed, totals = binning.fold(clock, every, grid), binning.fold(seconds, every, grid, values)
     # A table lists the hours that it covers, so no evidence is needed that the others are closed.
-    opens, size = binning.opening_period(totals * (1 if listed.all() else 1e6), every, grid, hours)
+    totals *= 1 if listed.all() else 1e6
+    opens, size = binning.opening_period(totals, seconds[values > 0], every, grid, hours)
 
     day, time = np.divmod(seconds - opens, DAY)
     inside = time < size * every
@@ -145,8 +146,7 @@ def _bin_counts(
     if not 0 < len(days) * size <= binning.MAX_BINS:
         raise column.error(f"{len(days):,} days have arrivals within the opening hours.")
     if strays := values[~inside].sum():
-        total = values.sum()
-        notes.append(f"Left out {strays:,.0f} of {total:,.0f} arrivals, outside the opening hours.")
+        notes.append(binning.strays_note(strays, values.sum()))
     cells = days.searchsorted(day[inside]), (time[inside] // every).astype(int)
     counts, exposure = np.zeros((2, len(days), size))
     np.add.at(counts, cells, values[inside])

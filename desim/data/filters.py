@@ -1,5 +1,6 @@
 """Row filters: the `where` conditions, such as "site=North", and the `weekdays` option."""
 
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,8 +10,9 @@ from operator import ge, gt, le, lt
 import numpy as np
 
 from desim.arrays import BoolArray, IntArray
-from desim.clock import DAY_NAMES, WEEKDAYS
-from desim.data.columns import SheetLayout, factorize, is_missing, normalize
+from desim.clock import DAY, DAY_NAMES, WEEKDAYS
+from desim.data.clock_cells import holds_dates, parse_dates
+from desim.data.columns import Omission, SheetLayout, factorize, is_missing, normalize
 from desim.data.numbers import is_number, read_numbers
 from desim.data.options import ReadOptions
 from desim.data.sheets import Cell
@@ -18,6 +20,7 @@ from desim.errors import InputError, unknown_name
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|<=|>=|==|=|<|>)\s*(.*?)\s*")
 _COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY = "*"
 
 
@@ -36,7 +39,7 @@ def conditions(where: object) -> list[tuple[str, str, list[str]]]:
 
 def filter_rows(layout: SheetLayout, options: ReadOptions) -> tuple[SheetLayout, list[str]]:
     """The layout without the other rows, and a note of it."""
-    notes = []
+    notes: list[str] = []
     for name, operator, values in conditions(options.where):
         if values == [_ANY]:
             layout.position_of(name)  # only to refuse an unknown column
@@ -46,7 +49,7 @@ def filter_rows(layout: SheetLayout, options: ReadOptions) -> tuple[SheetLayout,
         if not kept:
             raise InputError(f"{layout.sheet.name}: no row has {condition}.")
         layout = replace(layout, kept=layout.body[passing])
-        notes.append(f"Kept {kept:,} of {len(passing):,} rows, with {condition}.")
+        notes.append(Omission(f"Kept {kept:,} of {len(passing):,} rows, with {condition}."))
     return layout, notes
 
 
@@ -63,10 +66,15 @@ def _evaluate(
     layout: SheetLayout, name: str, operator: str, values: list[str], options: ReadOptions
 ) -> BoolArray:
     """For each row of the body."""
+    if operator in _COMPARISONS and len(values) == 1 and _ISO_DATE.match(values[0]):
+        return _compare_dates(layout, name, operator, values[0], options)
     cells, codes = factorize(layout.cells(layout.position_of(name)))
     if operator in _COMPARISONS:
         if len(values) > 1 or not is_number(values[0]) or "," in values[0]:
-            raise InputError(f'where: "{name} {operator}" needs one plain number, such as 2.5.')
+            raise InputError(
+                f'where: "{name} {operator}" needs one plain number, such as 2.5, or a date such '
+                "as 2026-03-04."
+            )
         numeric = np.array(list(map(is_number, cells)))
         if not numeric.any():
             raise InputError(f'where: "{name}" holds no plain numbers to compare.')
@@ -84,6 +92,27 @@ def _evaluate(
             raise InputError(f"{layout.sheet.name}: {error}")
     wanted = set(map(normalize_cell, values))
     return np.array([(each in wanted) == (operator == "=") for each in present])[codes]
+
+
+def _compare_dates(
+    layout: SheetLayout, name: str, operator: str, text: str, options: ReadOptions
+) -> BoolArray:
+    """A limit with no time of day is compared with whole days, so that <= includes the last."""
+    try:
+        limit = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(f'where: "{text}" is not a date such as 2026-03-04.') from None
+    column = layout.named(name)
+    if not holds_dates(column):
+        raise InputError(f'where: "{name}" holds no dates to compare.')
+    seconds, origin = parse_dates(column, options, exact=True)
+    # People write a date once, on the day's first row.
+    written_once = not (seconds % DAY).any() and len(np.unique(seconds)) == len(seconds)
+    seconds = seconds // DAY * DAY if _ISO_DATE.fullmatch(text) else seconds
+    since = (limit - datetime.datetime.fromordinal(origin)).total_seconds()
+    above = (column.rows.searchsorted(layout.body, side="right") - 1).clip(min=0)
+    passing = _COMPARISONS[operator](seconds, since)[above]
+    return np.asarray(passing if written_once else passing | (column.rows[above] != layout.body))
 
 
 def normalize_cell(cell: Cell) -> str:

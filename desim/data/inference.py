@@ -14,9 +14,7 @@ from desim.data.numbers import is_number
 
 MIN_TO_INFER_ORDER = 12  # so many values are not in order by chance
 
-# Spreadsheets count days from 1899. These are the years 1990 to 2050.
-_SERIAL_DAYS = (32_874, 54_789)
-_UNIX_SECONDS = (0.9e9, 2.6e9)
+_UNIX_SECONDS = (0.9e9, 2.6e9)  # the years 1998 to 2052
 _DURATIONS = ("gap", "wait", "wrap_up", "hold", "service")
 _DAY_LABEL = re.compile(r"(?i)(day ?)?\d{1,3}")
 
@@ -54,7 +52,7 @@ def epoch_unit(values: Array) -> str | None:
     low, high = values.min(), values.max()
     if low <= 0 or high >= 1.2 * low or low == high:
         return None
-    if _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1]:
+    if times.SERIAL_DAYS[0] <= low and high <= times.SERIAL_DAYS[1]:
         return "days" if (values.round(3) != values).any() else None
     for unit, factor in (("seconds", 1), ("milliseconds", 1000)):
         if _UNIX_SECONDS[0] <= low / factor and high / factor <= _UNIX_SECONDS[1]:
@@ -77,25 +75,13 @@ def date_columns(layout: SheetLayout) -> list[int]:
             continue
         if mostly(times.is_date, sample):
             dated += [position] * (not any(map(times.has_clock, sample)))
-        elif named and all(map(as_date, sample)):
+        elif named and all(map(times.as_date, sample)):
             dated.append(position)
         elif mostly(lambda text: weekday_of(text) is not None, sample) or (
             named and len(title.split()) < 3 and all(map(_DAY_LABEL.fullmatch, sample))
         ):
             labelled.append(position)
     return dated or labelled
-
-
-def as_date(text: str) -> str | None:
-    """A date that was written as a number: 20260413, 260413, or a spreadsheet's 46125."""
-    if not re.fullmatch(r"\d{5,6}|\d{8}", text):
-        return None
-    if len(text) == len("46125"):
-        day = np.datetime64("1899-12-30") + np.timedelta64(int(text), "D")
-        return str(day) if _SERIAL_DAYS[0] <= int(text) <= _SERIAL_DAYS[1] else None
-    full = text if text[6:] else f"{19 if text > '7' else 20}{text}"
-    date = f"{full[:4]}-{full[4:6]}-{full[6:]}"
-    return date if times.is_date(date) else None
 
 
 def interval_columns(layout: SheetLayout) -> list[int]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
 from desim.data import inference, times
-from desim.data.binning import OpeningHours
-from desim.data.columns import Column, SheetLayout, format_rows, mostly
+from desim.data.bad_rows import without_bad_rows
+from desim.data.binning import BinnedArrivals, OpeningHours
+from desim.data.columns import Column, Omission, SheetLayout, format_rows, mostly
 from desim.data.counts import read_counts
 from desim.data.durations import Durations, infer_unit, read_total
 from desim.data.filters import filter_rows, matching_rows
@@ -22,6 +23,7 @@ from desim.errors import InputError, unknown_name
 
 DURATION_ROLES = ("wait", "service", "wrap_up")
 _MAX_IMPOSSIBLE = 0.1  # as a share of the rows
+_MAX_UNTIMED = 0.1  # of those who abandoned, before their patience is called rough
 _CLOCK_SKEW = 5  # seconds by which a start may come before its arrival
 
 
@@ -86,6 +88,11 @@ class Log:
     dropped: list[str] = field(default_factory=list)
 
     @property
+    def bins(self) -> BinnedArrivals:
+        assert self.arrivals.profile is not None
+        return self.arrivals.profile.bins
+
+    @property
     def time_columns(self) -> tuple[str, ...]:
         """The headers of the columns that place the arrivals in time, dates included."""
         source = self.arrivals.count_table or self.arrivals.timestamps
@@ -104,19 +111,32 @@ class Log:
         if self.customers is None or not (abandoned := self.customers.abandoned).any():
             return None
         waits, known = self.customers.waits, np.isfinite(self.customers.waits)
-        served, found = waits[known & ~abandoned], []
-        if not (known & abandoned).any():
-            if not served.any():
+        served, found, untimed = waits[known & ~abandoned], [], abandoned & ~known
+        if untimed.any():
+            if not len(guesses := _imputed_waits(waits[known & abandoned], served, untimed.sum())):
                 return None
-            waits, known = np.where(abandoned, served.mean(), waits), known | abandoned
+            waits, known = waits.copy(), known | abandoned
+            waits[untimed] = guesses
+        if untimed.sum() > _MAX_UNTIMED * abandoned.sum():
+            who = f"{untimed.sum():,} of " * bool(untimed.sum() < abandoned.sum())
             text = (
-                "The log does not show how long those who abandoned had waited. They are taken to "
-                "have waited as long as the others, so their patience is a rough figure."
+                f"The log does not show how long {who}those who abandoned had waited. They are "
+                "taken to have waited as long as the others, so their patience is a rough figure."
             )
             found = [Diagnostic("imputed_patience", text)]
         ended = known & abandoned
         unit, rows = self.arrivals.unit, self.customers.rows[ended]
         return Observations(waits[ended], "patience", [], found, unit, rows, censored=served)
+
+
+def _imputed_waits(timed: Array, served: Array, count: int) -> Array:
+    """For those who abandoned at an unknown time. Leaving them out would overstate patience."""
+    if len(timed) >= count:
+        return np.quantile(timed, (np.arange(count) + 0.5) / count)
+    # The few that were timed are seldom typical, so the waits of the served stand in.
+    if served.any():
+        return np.full(count, served[served > 0].mean() if len(timed) else served.mean())
+    return np.full(count, timed.mean()) if len(timed) else np.zeros(0)
 
 
 def read_log(
@@ -125,7 +145,8 @@ def read_log(
     options: ReadOptions,
     units: Mapping[str, str],
     hours: OpeningHours,
-    weekly: bool | None = None,
+    *,
+    skip_bad_rows: bool = False,
 ) -> Log:
     """`units` has the unit of plain numbers, for any of the roles."""
     for role in units.keys() - roles.given().keys():
@@ -133,10 +154,19 @@ def read_log(
     if sum(each is not None for each in (roles.arrival, roles.gap, roles.count)) != 1:
         raise InputError(f"Give exactly one of {OPTION.arrival}, {OPTION.gap} and {OPTION.count}.")
     reject_unused_dates(layout, options)
-    layout, notes = filter_rows(layout, options)
-    reader = _LogReader(layout, roles, options, units, notes, dropped=list(notes))
-    log = reader.read_count_table(hours) if roles.count is not None else reader.read_customers()
-    return replace(log, arrivals=replace(log.arrivals, hours=hours, weekly=weekly))
+
+    def read(layout: SheetLayout) -> Log:
+        kept, notes = filter_rows(layout, options)
+        log = _LogReader(kept, roles, options, units, hours, list(notes)).read()
+        # Only now is it known whether a working day runs past midnight.
+        if options.weekdays and (found := log.bins.hours).day_starts != hours.day_starts:
+            return _LogReader(kept, roles, options, units, found, notes).read()
+        return log
+
+    log, notes = without_bad_rows(layout, read, skip=skip_bad_rows)
+    notes += log.notes
+    omissions = (note for note in (*notes, *log.bins.notes) if isinstance(note, Omission))
+    return replace(log, notes=notes, dropped=list(map(str, dict.fromkeys(omissions))))
 
 
 @dataclass
@@ -145,21 +175,25 @@ class _LogReader:
     roles: ColumnRoles
     options: ReadOptions
     units: Mapping[str, str]
+    hours: OpeningHours
     notes: list[str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
-    dropped: list[str] = field(default_factory=list)
 
-    def read_count_table(self, hours: OpeningHours) -> Log:
+    def read(self) -> Log:
+        log = self._read_customers() if self.roles.count is None else self._read_count_table()
+        return replace(log, arrivals=replace(log.arrivals, hours=self.hours))
+
+    def _read_count_table(self) -> Log:
         for role in self.roles.given().keys() - {"count", *MEASURES}:
             raise InputError(f"{OPTION[role]} cannot apply to a table of counts. Leave it out.")
         column = self._column("count")
         named = inference.count_kind(self.layout, column.position, as_arrivals=True)
         kind = "rates" if "count" in self.units or named == "rates" else "counts"
         options = replace(self._options_for("count"), kind=kind)
-        bins = read_counts(column, kind, options, hours, self._measures)
+        bins = read_counts(column, kind, options, self.hours, self._measures)
         values = bins.counts[bins.exposure > 0]
         arrivals = Observations(values, column.name, unit=self.options.target, count_table=bins)
-        return Log(arrivals, notes=self.notes, dropped=self.dropped)
+        return Log(arrivals, notes=self.notes)
 
     def _measures(self, offered: Durations, notes: list[str]) -> dict[str, Array]:
         return {
@@ -170,7 +204,7 @@ class _LogReader:
             if role in MEASURES
         }
 
-    def read_customers(self) -> Log:
+    def _read_customers(self) -> Log:
         self.options.reject(self.layout.sheet.name, "each row is one customer", "interval")
         for role in self.roles.given().keys() & {"staff", "service_level", "asa"}:
             raise InputError(
@@ -189,12 +223,11 @@ class _LogReader:
         gaps = np.diff(np.sort(stamps.seconds)) / UNITS[self.options.target]
         arrivals = Observations(gaps, name, unit=self.options.target, timestamps=stamps)
         customers = self._customers(stamps, abandoned)
-        return Log(arrivals, customers, self.notes, self.diagnostics, self.dropped)
+        return Log(arrivals, customers, self.notes, self.diagnostics)
 
     def _drop(self, what: str, rows: IntArray) -> None:
         if len(rows):
-            self.dropped.append(f"{what}: {len(rows):,} ({format_rows(rows)}).")
-            self.notes.append(self.dropped[-1])
+            self.notes.append(Omission(f"{what}: {len(rows):,} ({format_rows(rows)})."))
 
     def _arrivals(self) -> tuple[str, Timestamps]:
         if self.roles.gap is not None:
@@ -207,7 +240,7 @@ class _LogReader:
             return column.name, cumulative_times(gaps)
         column, options = self._column("arrival"), self._options_for("arrival")
         self.notes += column.notes
-        stamps = read_timestamps(column, options, self.notes)
+        stamps = read_timestamps(column, options, self.notes, self.hours.day_starts)
         if not stamps.on_clock:
             unit, diagnostics = infer_unit(column, np.diff(stamps.times), options)
             self.diagnostics += diagnostics

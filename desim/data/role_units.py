@@ -38,7 +38,7 @@ def infer_units(
 
 def _plain_columns(layout: SheetLayout, roles: ColumnRoles, options: ReadOptions) -> dict[str, str]:
     """For each role with times as plain numbers, its column. Of a sum, one that names a unit."""
-    plain = {}
+    plain: dict[str, str] = {}
     for role, name in roles.given().items():
         if role not in (*_TIMESTAMPS, *DURATION_ROLES, "gap", "asa"):
             continue

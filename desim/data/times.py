@@ -2,17 +2,18 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from desim.arrays import Array
 from desim.clock import DAY, HOUR, WEEKDAYS
 from desim.data.numbers import Entry
 from desim.data.options import OPTION, ReadOptions
 from desim.data.sheets import Worksheet
 
+# Spreadsheets count days from 1899. These are the years 1990 to 2050.
+SERIAL_DAYS = (32_874, 54_789)
 _CLOCK = re.compile(
     r"(?<![\d:.])(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap])?(?(4)\.?\s?m\.?)"
     r"\s*(Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)?$",
@@ -40,14 +41,26 @@ def is_time_of_day(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    date = _split(text)[0]
-    return bool(date) and any(_day_number(date, first) for first in (True, False))
+    date = split(text)[0]
+    return bool(date) and any(day_number(date, first) for first in (True, False))
+
+
+def as_date(text: str) -> str | None:
+    """A date that was written as a number: 20260413, 260413, or a spreadsheet's 46125."""
+    if not re.fullmatch(r"\d{5,6}|\d{8}", text):
+        return None
+    if len(text) == len("46125"):
+        day = np.datetime64("1899-12-30") + np.timedelta64(int(text), "D")
+        return str(day) if SERIAL_DAYS[0] <= int(text) <= SERIAL_DAYS[1] else None
+    full = text if text[6:] else f"{19 if text > '7' else 20}{text}"
+    date = f"{full[:4]}-{full[4:6]}-{full[6:]}"
+    return date if is_date(date) else None
 
 
 def has_clock(text: str) -> bool:
     """Whether a timestamp has a time of day, other than the midnight that a bare date is given."""
-    clock = _split(text)[1]
-    return bool(clock and _seconds(clock) - _zone(clock))
+    clock = split(text)[1]
+    return bool(clock and local_seconds(clock))
 
 
 def is_dotted(text: str) -> bool:
@@ -82,14 +95,14 @@ def clock_seconds(text: str) -> float | None:
 
 def date_and_seconds(text: str) -> tuple[str, float | None]:
     """A timestamp's date as it is written, and its time of day."""
-    date, clock = _split(text)
+    date, clock = split(text)
     return date, _seconds(clock) if clock else None
 
 
 def days_between(earlier: str, later: str) -> int:
     """Under the order of day and month that puts two timestamps closest. 0 without two dates."""
-    one, other = _split(earlier)[0], _split(later)[0]
-    pairs = [(_day_number(one, first), _day_number(other, first)) for first in (True, False)]
+    one, other = split(earlier)[0], split(later)[0]
+    pairs = [(day_number(one, first), day_number(other, first)) for first in (True, False)]
     return min((end - start for start, end in pairs if start and end), key=abs, default=0)
 
 
@@ -124,56 +137,37 @@ def parse_durations(
     return [seconds / (60 if is_short or padded else 1) for seconds, is_short in parsed]
 
 
-def parse_timestamps(
-    sheet: Worksheet, entries: Sequence[Entry], options: ReadOptions
-) -> tuple[Array, Array, int]:
-    """Local seconds since the first entry's midnight, what to add for UTC, and that date or 0."""
-    parts = [_split(str(cell).strip()) for _, cell in entries]
-    day_first = _is_day_first(sheet, entries, [date for date, _ in parts], options)
-    first_date, first_clock = parts[0]
-    days = _day_numbers([date for date, _ in parts if date], day_first)
-    origin, zoned = days.get(first_date) or 0, bool(first_clock and first_clock[5])
-    seconds = []
-    for (row, cell), (date, clock) in zip(entries, parts, strict=True):
-        day = days.get(date, 0)
-        if day is None and _day_number(date, day_first):
-            advice = "Correct it, or the order of day and month, which dates sets."
-            raise sheet.error(row, f'"{date[:40]}" has a weekday that does not fit. {advice}')
-        if day is None or bool(date) != bool(first_date) or (clock and int(clock[1]) > 24):
-            raise sheet.error(row, f'"{str(cell)[:40]}" is not a timestamp like the others.')
-        if clock and first_clock and bool(clock[5]) != zoned:
-            raise sheet.error(row, "some timestamps have a time zone, and some do not.")
-        seconds.append((day - origin) * DAY + (_seconds(clock) if clock else 0))
-    zones = np.array([_zone(clock) if clock and clock[5] else 0.0 for _, clock in parts])
-    return np.array(seconds, float) - zones, zones, origin
-
-
-def _split(text: str) -> tuple[str, re.Match[str] | None]:
+def split(text: str) -> tuple[str, re.Match[str] | None]:
+    """A timestamp's date as it is written, and its clock reading."""
     clock = _CLOCK.search(text) if len(text) < 80 else None
     return (text[: clock.start()].rstrip(" ,T_") if clock else text), clock
 
 
-def _seconds(clock: re.Match[str]) -> float:
-    hours, minutes, seconds, meridiem, zone = clock.groups()
+def local_seconds(clock: re.Match[str]) -> float:
+    hours, minutes, seconds, meridiem, _ = clock.groups()
     hour = int(hours) % 12 + 12 * (meridiem in "pP") if meridiem else int(hours)
-    total = HOUR * hour + 60 * int(minutes) + (float(seconds.replace(",", ".")) if seconds else 0)
-    return total + _zone(clock) if zone else total
+    return HOUR * hour + 60 * int(minutes) + (float(seconds.replace(",", ".")) if seconds else 0)
 
 
-def _zone(clock: re.Match[str]) -> int:
-    digits = re.sub(r"\D", "", clock[5] or "") or "0"
-    sign = 1 if "-" in (clock[5] or "") else -1
-    return sign * (HOUR * int(digits[:2]) + 60 * int(digits[2:] or 0))
+def _seconds(clock: re.Match[str]) -> float:
+    """In UTC, if it has a zone."""
+    return local_seconds(clock) + (zone_seconds(clock[5]) if clock[5] else 0)
 
 
-def _day_numbers(texts: list[str], day_first: bool) -> dict[str, int | None]:
+def zone_seconds(zone: str) -> int:
+    """What to add for UTC."""
+    digits = re.sub(r"\D", "", zone) or "0"
+    return (1 if "-" in zone else -1) * (HOUR * int(digits[:2]) + 60 * int(digits[2:] or 0))
+
+
+def day_numbers(texts: list[str], day_first: bool) -> dict[str, int | None]:
     """Dates with a weekday and no year are put in the years that make their weekdays right."""
     days = {text: _checked_day(text, day_first) for text in dict.fromkeys(texts)}
     possible = {}
     for text, day in days.items():
-        if day and (named := _WEEKDAY.match(text)) and day != _day_number(text, day_first, 2001):
+        if day and (named := _WEEKDAY.match(text)) and day != day_number(text, day_first, 2001):
             weekday = WEEKDAYS.index(named[1].title())
-            every = (_day_number(text, day_first, year) for year in _YEARS)
+            every = (day_number(text, day_first, year) for year in _YEARS)
             possible[text] = [each for each in every if each and (each - 1) % 7 == weekday]
     choices = [
         {text: min(own, key=lambda day: abs(day - first)) for text, own in possible.items()}
@@ -185,15 +179,15 @@ def _day_numbers(texts: list[str], day_first: bool) -> dict[str, int | None]:
 
 
 def _checked_day(text: str, day_first: bool) -> int | None:
-    """As `_day_number`, but None if a date with a year does not fall on the weekday it names."""
-    day, named = _day_number(text, day_first), _WEEKDAY.match(text)
-    if day and named and day == _day_number(text, day_first, 2001):
+    """As `day_number`, but None if a date with a year does not fall on the weekday it names."""
+    day, named = day_number(text, day_first), _WEEKDAY.match(text)
+    if day and named and day == day_number(text, day_first, 2001):
         return day if WEEKDAYS[(day - 1) % 7] == named[1].title() else None
     return day
 
 
 @lru_cache(maxsize=100_000)
-def _day_number(text: str, day_first: bool, year: int = _YEARS[0]) -> int | None:
+def day_number(text: str, day_first: bool, year: int = _YEARS[0]) -> int | None:
     """None unless this is a valid date. Dots, as in 3.4.2026, always put the day first.
 
     year: for a date that gives none.
@@ -221,21 +215,24 @@ def _day_number(text: str, day_first: bool, year: int = _YEARS[0]) -> int | None
     return None
 
 
-def _is_day_first(
-    sheet: Worksheet, entries: Sequence[Entry], texts: list[str], options: ReadOptions
+def is_day_first(
+    sheet: Worksheet, dates: Mapping[str, int], options: ReadOptions, *, exact: bool
 ) -> bool:
-    """Whether the day comes first: as given or as the dates show. It may make no difference."""
+    """Whether the day comes first: as given or as the dates show. It may make no difference.
+
+    dates: each with a row that has it. exact: the dates matter, and not just the days between them.
+    """
     if options.dates is not None:
         return options.dates == "day-first"
-    distinct = [text for text in dict.fromkeys(texts) if text]
+    distinct = [text for text in dates if is_date(text)]
     parsed = [[_checked_day(text, first) for text in distinct] for first in (True, False)]
     if any(None in days for days in parsed):
         return parsed[0].count(None) <= parsed[1].count(None)
     differences = np.subtract(*np.array(parsed))
-    if len(set(differences.tolist())) > 1 or (options.weekdays and differences.any()):
+    if len(set(differences.tolist())) > 1 or (exact and differences.any()):
         text = distinct[int(np.flatnonzero(differences)[0])]
         raise sheet.error(
-            entries[texts.index(text)][0],
+            dates[text],
             f'"{text}" is ambiguous: the day or the month could come first. '
             f'Set {OPTION.dates} to "day-first" or "month-first".',
         )

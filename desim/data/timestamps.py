@@ -13,7 +13,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import DAY, HOUR
 from desim.data import headers, inference, times
-from desim.data.columns import Column, cell_text, format_rows, mostly
+from desim.data.clock_cells import holds_dates, parse_dates, parse_timestamps
+from desim.data.columns import Column, Omission, cell_text, factorize, format_rows
 from desim.data.filters import chosen_weekdays, weekday_of
 from desim.data.numbers import is_number
 from desim.data.options import OPTION, UNITS, ReadOptions
@@ -50,7 +51,10 @@ class Timestamps:
         return replace(self, rows=self.rows[kept], times=self.times[kept], zones=self.zones[kept])
 
 
-def read_timestamps(column: Column, options: ReadOptions, notes: list[str]) -> Timestamps:
+def read_timestamps(
+    column: Column, options: ReadOptions, notes: list[str], day_starts: float = 0
+) -> Timestamps:
+    """day_starts: for choosing weekdays, the seconds after midnight at which each begins."""
     stamps, has_dates = _parse_column(column, options, notes)
     stamps = replace(stamps, columns=(column.layout.titles[column.position],))
     if not has_dates and (blank := _null_midnights(stamps)).any():
@@ -70,7 +74,7 @@ def read_timestamps(column: Column, options: ReadOptions, notes: list[str]) -> T
         stamps = _join_dates(_infer_pm(column, stamps, notes), column, dates, options, notes)
     else:
         stamps = _infer_days(column, _infer_pm(column, stamps, notes), notes)
-    return _filter_weekdays(column, stamps, options, notes)
+    return _filter_weekdays(column, stamps, options, notes, day_starts)
 
 
 def _parse_column(
@@ -78,9 +82,7 @@ def _parse_column(
 ) -> tuple[Timestamps, bool]:
     """The column on its own, and whether it has dates."""
     if not column.holds(is_number):
-        seconds, zones, origin = times.parse_timestamps(
-            column.sheet, list(zip(column.rows.tolist(), column.cells, strict=True)), options
-        )
+        seconds, zones, origin = parse_timestamps(column, options)
         return Timestamps(column.rows, seconds, zones, origin=origin or None), bool(origin)
     values = column.numbers(options.decimal)
     plain = Timestamps(column.rows, values, np.zeros(len(values)), options.unit, on_clock=False)
@@ -157,7 +159,7 @@ def _join_dates(
     # People write a date once, on the day's first row. One missing here and there is lost.
     written_once = len(np.unique(days)) == len(days) and above.min() >= 0
     if len(undated) and not written_once:
-        raise dates.empty_error(undated[0])
+        raise dates.empty_error(undated)
     note = f'The dates of "{column.name}" come from "{dates.name}".'
     if len(undated):
         note += f" Where it is empty ({format_rows(undated)}), the one above holds."
@@ -168,20 +170,14 @@ def _join_dates(
 
 def _days(dates: Column, options: ReadOptions) -> tuple[Array, int | None]:
     """Each entry's day, counted from the origin, which comes second."""
-    texts = [cell_text(cell) for cell in dates.cells]
-    normalized = {text: inference.as_date(text) or text for text in set(texts)}
-    if mostly(times.is_date, [normalized[text] for text in texts[:21]]):
-        entries = [
-            (row, normalized[text]) for row, text in zip(dates.rows.tolist(), texts, strict=True)
-        ]
-        seconds, _, origin = times.parse_timestamps(dates.sheet, entries, options)
+    if holds_dates(dates):
+        seconds, origin = parse_dates(dates, options)
         return seconds // DAY, origin
-    weekdays = {text: weekday_of(text) for text in normalized}
-    if None not in weekdays.values():
-        numbers = np.array([weekdays[text] for text in texts])
+    labels, codes = factorize([cell_text(cell) for cell in dates.cells])
+    if None not in (named := list(map(weekday_of, labels))):
+        numbers = np.array(named)[codes]
         return np.r_[0, (np.diff(numbers) % 7).cumsum()], int(numbers[0]) + 1
-    order = {text: day for day, text in enumerate(dict.fromkeys(texts))}
-    return np.array([order[text] for text in texts], float), None
+    return codes.astype(float), None
 
 
 def _infer_pm(column: Column, stamps: Timestamps, notes: list[str]) -> Timestamps:
@@ -224,17 +220,21 @@ def _infer_days(column: Column, stamps: Timestamps, notes: list[str]) -> Timesta
 
 
 def _filter_weekdays(
-    column: Column, stamps: Timestamps, options: ReadOptions, notes: list[str]
+    column: Column,
+    stamps: Timestamps,
+    options: ReadOptions,
+    notes: list[str],
+    day_starts: float = 0,
 ) -> Timestamps:
     if options.weekdays is None:
         return stamps
     if stamps.origin is None:
         column.reject(options, "has no dates", "weekdays")
-    days = weekdays(stamps.seconds // DAY, stamps.origin or 0)
+    days = weekdays((stamps.seconds - day_starts) // DAY, stamps.origin or 0)
     kept = np.isin(days, chosen_weekdays(options.weekdays))
     if not kept.any():
         raise InputError(f"{column.sheet.name}: no row falls on {options.weekdays}.")
-    notes.append(f"Kept {kept.sum():,} of {len(kept):,} rows, on {options.weekdays}.")
+    notes.append(Omission(f"Kept {kept.sum():,} of {len(kept):,} rows, on {options.weekdays}."))
     return stamps.select(kept)
 
 
@@ -265,7 +265,8 @@ def time_between(
     if not has_dates and (blank := _null_midnights(ends)).any():
         notes.append(f'In "{later.name}", 0:00 was read as null ({format_rows(ends.rows[blank])}).')
         ends = ends.select(~blank)
-    rows, first, second = np.intersect1d(earlier.rows, ends.rows, True, return_indices=True)
+    first, second = np.isin(earlier.rows, ends.rows), np.isin(ends.rows, earlier.rows)
+    rows = earlier.rows[first]
     if ends.on_clock != earlier.on_clock or not len(rows):
         raise later.error(f'"{later.name}" has no times that can be set against the earlier ones.')
     start, end = earlier.select(first), ends.select(second)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from desim.app.schema import LogTable
 from desim.app.study_log import reading_of, roles_of
 from desim.clock import SECONDS_IN
 from desim.data import headers, times
+from desim.data.bad_rows import without_bad_rows
 from desim.data.columns import SheetLayout, mostly
 from desim.data.durations import Durations, read_total
 from desim.data.filters import conditions, filter_rows
@@ -43,7 +45,8 @@ def infer_columns(
 ) -> tuple[LogTable, DraftedInput | None]:
     """The table with every role and unit; and for a table of counts, any service that it gives."""
     reading = reading_of(table, options.time_unit)
-    kept, _ = filter_rows(layout, reading)
+    skip = bool(table.skip_bad_rows)
+    (kept, _), _ = without_bad_rows(layout, partial(filter_rows, options=reading), skip=skip)
     given = roles_of(table) if options.staff is None else replace(roles_of(table), staff=NONE)
     roles = infer_roles(kept, given, reading, with_service=options.service_mean is None)
     if given.service_level is None and _is_for_another_limit(roles.service_level, options):
@@ -52,7 +55,9 @@ def infer_columns(
         roles = replace(roles, asa=None)
     units, averages = infer_units(kept, roles, table.unit, reading), None
     if roles.count is not None and roles.service is not None:
-        averages = _average_service(kept, roles, reading, units, options)
+        read = partial(_average_service, roles, reading, units, options)
+        averages, notes = without_bad_rows(kept, read, skip=skip)
+        averages = replace(averages, summary=" ".join([averages.summary, *notes]))
         roles = replace(roles, service=None, wrap_up=None)
         units = {role: unit for role, unit in units.items() if role not in DURATION_ROLES}
         if not (roles.asa and mostly(times.is_clock, kept.sample(kept.position_of(roles.asa)))):
@@ -78,11 +83,11 @@ def _lacks_unit(layout: SheetLayout, roles: ColumnRoles, table: LogTable) -> boo
 
 
 def _average_service(
-    layout: SheetLayout,
     roles: ColumnRoles,
     reading: ReadOptions,
     units: dict[str, str],
     options: DraftOptions,
+    layout: SheetLayout,
 ) -> DraftedInput:
     """The AHT: the sum of the means of the service and the wrap-up, weighted by the counts."""
     if options.service_mean is not None:
