@@ -1,4 +1,4 @@
-"""Coverage of confidence intervals from inputs fitted to small samples, and the speed of reading."""
+"""Coverage of intervals from inputs fitted to small samples, and the speed of reading a log."""
 
 import heapq
 import subprocess

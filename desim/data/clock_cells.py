@@ -5,11 +5,13 @@ is run on one of them, and numpy reads the digits of them all. Any other cell is
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import DAY, HOUR
@@ -17,6 +19,8 @@ from desim.data import times
 from desim.data.columns import Column, cell_text, factorize
 from desim.data.options import ReadOptions
 from desim.data.sheets import Cell
+
+_Bytes = NDArray[np.uint8]
 
 _BLOCK = 50_000  # cells at a time, to limit the memory
 _FEWEST_ALIKE = 20
@@ -84,11 +88,10 @@ def split_cells(cells: Sequence[Cell]) -> ClockCells:
     seconds, zones = np.full((2, count), np.nan)
     found = ClockCells([], np.zeros(count, np.int64), seconds, zones, np.zeros(count, bool))
     for first in range(0, count, _BLOCK):
-        texts = [str(cell).strip() for cell in cells[first : first + _BLOCK]]
+        texts = list(map(str.strip, map(str, cells[first : first + _BLOCK])))
         left = np.ones(len(texts), bool)
-        for shape, members in _common_shapes(texts):
-            done = _split_alike(shape, [texts[i] for i in members], first + members, found, dates)
-            left[members[done]] = False
+        for shape, members, characters in _common_shapes(texts):
+            left[members[_split_alike(shape, characters, first + members, found, dates)]] = False
         for i in np.flatnonzero(left).tolist():
             date, clock = times.split(texts[i])
             found.codes[first + i] = dates.setdefault(date, len(dates))
@@ -102,23 +105,36 @@ def split_cells(cells: Sequence[Cell]) -> ClockCells:
     return found._replace(dates=[written[i] for i in order], codes=order.argsort()[found.codes])
 
 
-def _common_shapes(texts: list[str]) -> list[tuple[str, IntArray]]:
-    joined = "\0".join(texts)
-    if joined.count("\0") >= len(texts):
-        return []
-    shapes, codes = factorize(joined.translate(_ZEROED).split("\0"))
-    common = np.flatnonzero(np.bincount(codes) >= _FEWEST_ALIKE)
-    return [(shapes[i], np.flatnonzero(codes == i)) for i in common if shapes[i].isascii()]
+def _common_shapes(texts: list[str]) -> Iterator[tuple[str, IntArray, _Bytes]]:
+    """Each with the indices of its cells, and a row of characters for each of those."""
+    joined = "\0".join(texts) + "\0"
+    characters = np.frombuffer(joined.encode("ascii", "replace"), np.uint8)
+    ends = np.flatnonzero(characters == 0)
+    if len(ends) > len(texts):
+        return
+    shapes, codes = factorize(joined[:-1].translate(_ZEROED).split("\0"))
+    for code in np.flatnonzero(np.bincount(codes) >= _FEWEST_ALIKE):
+        shape, members = shapes[code], np.flatnonzero(codes == code)
+        if shape and shape.isascii():
+            windows = sliding_window_view(characters, len(shape))
+            yield shape, members, windows[ends[members] - len(shape)]
+
+
+def _distinct(characters: _Bytes) -> tuple[list[str], IntArray]:
+    """As `factorize` for rows of characters, which may be empty."""
+    padded = np.pad(characters, ((0, 0), (0, 1)))
+    texts, codes = np.unique(padded.view(f"S{padded.shape[1]}").ravel(), return_inverse=True)
+    return [text.decode() for text in texts], codes
 
 
 def _split_alike(
-    shape: str, texts: list[str], at: IntArray, found: ClockCells, dates: dict[str, int]
+    shape: str, characters: _Bytes, at: IntArray, found: ClockCells, dates: dict[str, int]
 ) -> BoolArray:
     """Fill in the cells whose minutes and seconds are below 60, and say which they were."""
     date, clock = times.split(shape)
     if not clock or max(len(clock[1]), len(clock[3] or "")) > _MAX_DIGITS - 4:
-        return np.zeros(len(texts), bool)
-    digits = np.frombuffer("".join(texts).encode(), np.uint8).reshape(len(texts), -1) - ord("0")
+        return np.zeros(len(at), bool)
+    digits = characters - ord("0")
 
     def number(group: int) -> Array:
         places = [j for j in range(*clock.span(group)) if shape[j] == "0"]
@@ -128,13 +144,13 @@ def _split_alike(
 
     hours, minutes, seconds = map(number, (1, 2, 3))
     valid = (minutes < 60) & (seconds < 60)
-    at, kept = at[valid], [texts[i] for i in np.flatnonzero(valid).tolist()]
+    at, kept = at[valid], characters[valid]
     found.overrun[at] = hours[valid] > 24
     hours = hours % 12 + 12 * (clock[4] in "pP") if clock[4] else hours
     found.seconds[at] = (HOUR * hours + 60 * minutes + seconds)[valid]
-    written, codes = factorize([text[: len(date)] for text in kept])
+    written, codes = _distinct(kept[:, : len(date)])
     found.codes[at] = np.array([dates.setdefault(d, len(dates)) for d in written], int)[codes]
     if clock[5]:
-        written, codes = factorize([text[clock.start(5) :] for text in kept])
+        written, codes = _distinct(kept[:, clock.start(5) :])
         found.zones[at] = np.array(list(map(times.zone_seconds, written)))[codes]
     return valid

@@ -3,15 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, zip_longest
+from itertools import zip_longest
 from typing import TypeVar
 
 import numpy as np
 
-from desim.arrays import Array, BoolArray, IntArray
+from desim.arrays import Array, IntArray
 from desim.data import times
 from desim.data.headers import unit_in
 from desim.data.numbers import Entry, is_number, read_numbers, tidy
@@ -65,7 +65,8 @@ class SheetLayout:
         if self.kept is not None:
             return self.kept
         grid = self.sheet.rows
-        blank = rows = np.arange(self.first, len(grid))
+        rows = np.arange(self.first, len(grid))
+        blank = rows[~grid.starts_with_digit(0, rows)]
         for position in range(grid.widths.max()):
             if not len(wide := blank[grid.widths[blank] > position]):
                 break
@@ -80,24 +81,28 @@ class SheetLayout:
         """One for each row of the body."""
         return self.sheet.rows.column(position, self.body)
 
+    def text_cells(self, position: int) -> Iterator[tuple[int, str]]:
+        """The rows of the body whose cell does not start with a digit, and those cells."""
+        rows = self.body[~self.sheet.rows.starts_with_digit(position, self.body)]
+        return zip(rows.tolist(), map(str, self.sheet.rows.column(position, rows)), strict=True)
+
+    def empty_rows(self, position: int) -> list[int]:
+        return [row for row, text in self.text_cells(position) if is_missing(text)]
+
     @cached_property
     def asides(self) -> dict[str, list[int]]:
         """The rows of the body that are not data, by their kind."""
         found: dict[str, list[int]] = {}
-        for i, lead in enumerate(self.cells(0)):
-            if not isinstance(lead, str):
-                continue
+        for row, lead in self.text_cells(0):
             if lead[:1] == "#" and not lead[1:2].isalnum():
                 kind = "comment"
             elif lead[-1:] > "9" and _SUMMARY.fullmatch(lead):
                 kind = "summary row"
-            elif (
-                lead in self.header_cells[:1] and self.sheet.rows[self.body[i]] == self.header_cells
-            ):
+            elif lead in self.header_cells[:1] and self.sheet.rows[row] == self.header_cells:
                 kind = "repeated header"
             else:
                 continue
-            found.setdefault(kind, []).append(int(self.body[i]))
+            found.setdefault(kind, []).append(row)
         return found
 
     def sampled_cells(self, position: int) -> list[str]:
@@ -368,12 +373,10 @@ def _position(sheet: Worksheet, first: int, column: str | int | None) -> int:
 
 
 def _collect(layout: SheetLayout, position: int) -> Column:
-    sheet, rows, cells = layout.sheet, layout.body, layout.cells(position)
+    sheet, rows = layout.sheet, layout.body
     title = "".join(map(str, layout.header_cells[position : position + 1])).strip()
     name = title or f"column {position + 1}"
-    # For speed: a cell that starts with a digit is neither missing nor an error.
-    odd = {c: tidy(c) for c in {c for c in cells if isinstance(c, str) and not c[:1].isdigit()}}
-    empty = _among(cells, {cell for cell, text in odd.items() if text.casefold() in _MISSING})
+    empty = np.isin(rows, layout.empty_rows(position))
     missing = "empty, missing or faulty cell" if sheet.hides_errors else "empty or missing cell"
     skipped, kept = {missing: rows[empty]}, ~empty
     for kind, aside in layout.asides.items():
@@ -386,24 +389,18 @@ def _collect(layout: SheetLayout, position: int) -> Column:
         count = f"{len(found):,} {kind}{'s' * (len(found) > 1)}"
         note = f'Skipped {count} in "{name}" ({format_rows(found)}).'
         notes += [Omission(note) if kind == missing else note] * bool(len(found))
-    cells = list(compress(cells, kept))
+    cells = sheet.rows.column(position, rows[kept])
     if times.is_dotted(cell_text(cells[0])):
         cells = [*times.with_colons([cell_text(cell) for cell in cells])]
     column = Column(layout, position, name, rows[kept], cells, notes)
-    faulty = _among(cells, {cell for cell, text in odd.items() if _ERROR.fullmatch(text)})
-    if faulty.any():
+    errors = [row for row, text in layout.text_cells(position) if _ERROR.fullmatch(tidy(text))]
+    if (faulty := np.isin(column.rows, errors)).any():
         error = cell_text(cells[faulty.argmax()])
         cause = f'the error "{error}" is not a number. Correct it, or empty the cell.'
         raise column.bad_cells(column.rows[faulty], cause)
     if sheet.delimiter == ",":
         _reject_split_cells(column, is_titled=bool(title))
     return column
-
-
-def _among(cells: list[Cell], wanted: set[str]) -> BoolArray:
-    return (
-        np.fromiter(map(wanted.__contains__, cells), bool) if wanted else np.zeros(len(cells), bool)
-    )
 
 
 def _reject_split_cells(column: Column, *, is_titled: bool) -> None:

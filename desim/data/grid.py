@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from desim.arrays import IntArray
+from desim.arrays import BoolArray, IntArray
 from desim.data.workbooks import Cell
 
 _BLOCK = 10_000  # rows
@@ -42,20 +42,29 @@ class Grid(Sequence[list[Cell]]):
         picked = map(self._rows.__getitem__, rows.tolist())
         return [row[position] if position < len(row) else "" for row in picked]
 
+    def starts_with_digit(self, position: int, rows: IntArray) -> BoolArray:
+        """For speed: such a cell is not empty, a marker, an error or a label."""
+        cells = self.column(position, rows)
+        return np.array([isinstance(c, float) or "0" <= c[:1] <= "9" for c in cells], bool)
+
 
 class _PackedGrid(Grid):
     """To save memory: one string and the cells' offsets take a fifth of what lists of them do."""
 
     def __init__(self, rows: Iterable[list[str]]) -> None:
         texts, widths, sizes = [], [np.zeros(0, np.int64)], [np.zeros(1, np.int32)]
-        remaining = iter(rows)
+        remaining, digits = iter(rows), []
         while block := list(islice(remaining, _BLOCK)):
             cells = list(chain.from_iterable(block))
             texts.append("".join(cells))
             sizes.append(np.fromiter(map(len, cells), np.int32))
+            characters = np.frombuffer(f"{texts[-1]} ".encode("ascii", "replace"), np.uint8)
+            leading = characters[sizes[-1].cumsum() - sizes[-1]]
+            digits.append((leading >= ord("0")) & (leading <= ord("9")) & (sizes[-1] > 0))
             widths.append(np.fromiter(map(len, block), np.int64))
         self._text, self.widths = "".join(texts), np.concatenate(widths)
         self._offsets = np.concatenate(sizes).cumsum(dtype=np.int32)
+        self._digits = np.concatenate([*digits, [False]])
         self._firsts = self.widths.cumsum() - self.widths
 
     def _row(self, index: int) -> list[Cell]:
@@ -73,3 +82,7 @@ class _PackedGrid(Grid):
             )
             cells += [text[start:end] for start, end in edges]
         return cells
+
+    def starts_with_digit(self, position: int, rows: IntArray) -> BoolArray:
+        present = self.widths[rows] > position
+        return np.asarray(present & self._digits[(self._firsts[rows] + position) * present])

@@ -7,7 +7,7 @@ from itertools import chain, product
 import numpy as np
 
 from desim.data import headers, inference, samples
-from desim.data.columns import SheetLayout, is_missing
+from desim.data.columns import SheetLayout
 from desim.data.filters import conditions, is_condition, normalize_cell
 from desim.data.handle_time import HandleTimeParts, handle_time_parts, includes_wrap_up
 from desim.data.identifiers import activity_columns, id_columns
@@ -349,16 +349,10 @@ class _RoleInference:
         start, end = self.found.get("start", NONE), self.found.get("end", NONE)
         if NONE in (start, end) or start == self.found.get("arrival"):
             return
-        begun, ended = (
-            np.array(
-                [
-                    str(cell)[:1].isdigit() or not is_missing(str(cell))
-                    for cell in self._layout.cells(position)
-                ]
-            )
-            for position in map(self._layout.position_of, (start, end))
+        unstarted, unended = map(
+            self._layout.empty_rows, map(self._layout.position_of, (start, end))
         )
-        if (ended & ~begun).any():
+        if set(unstarted) - set(unended):
             self.found["abandoned"] = f"{start}="
 
     @cached_property

@@ -9,6 +9,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from operator import index
 from pathlib import Path
 from typing import SupportsIndex
@@ -163,7 +164,9 @@ def _delimited(text: str, name: str, decimal: str | None) -> Worksheet:
 
 
 def _records(text: str, name: str, delimiter: str) -> Iterator[list[str]]:
-    lines = (line[0] for line in re.finditer(r".+\n?|\n", text))  # StringIO would copy the text
+    # In pieces, since StringIO takes four bytes for each character.
+    pieces = re.finditer(r"(?s).{1,1000000}[^\n]*\n?", text)
+    lines = chain.from_iterable(io.StringIO(piece[0]) for piece in pieces)
     count = 0
     try:
         for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False):
