@@ -1,19 +1,26 @@
 """Row filters: the `where` conditions, such as "site=North", and the `weekdays` option."""
 
+import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from operator import ge, gt, le, lt
 
-from desim.clock import DAY_NAMES, WEEKDAYS
-from desim.data.columns import SheetLayout, is_missing, normalize
+import numpy as np
+
+from desim.arrays import BoolArray, IntArray
+from desim.clock import DAY, DAY_NAMES, WEEKDAYS
+from desim.data.clock_cells import holds_dates, parse_dates
+from desim.data.columns import Omission, SheetLayout, factorize, is_missing, normalize
 from desim.data.numbers import is_number, read_numbers
 from desim.data.options import ReadOptions
-from desim.data.sheets import Cell, filled
+from desim.data.sheets import Cell
 from desim.errors import InputError, unknown_name
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|<=|>=|==|=|<|>)\s*(.*?)\s*")
 _COMPARISONS = {"<": lt, "<=": le, ">": gt, ">=": ge}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _ANY = "*"
 
 
@@ -31,54 +38,81 @@ def conditions(where: object) -> list[tuple[str, str, list[str]]]:
 
 
 def filter_rows(layout: SheetLayout, options: ReadOptions) -> tuple[SheetLayout, list[str]]:
-    """The sheet with the other rows emptied, so that row numbers still hold; and a note of it."""
-    notes = []
+    """The layout without the other rows, and a note of it."""
+    notes: list[str] = []
     for name, operator, values in conditions(options.where):
         if values == [_ANY]:
             layout.position_of(name)  # only to refuse an unknown column
             continue
         passing = _evaluate(layout, name, operator, values, options)
-        condition, kept = f"{name} {operator} {' or '.join(values)}", sum(passing.values())
+        condition, kept = f"{name} {operator} {' or '.join(values)}", passing.sum()
         if not kept:
             raise InputError(f"{layout.sheet.name}: no row has {condition}.")
-        rows = [row if passing.get(i, True) else [] for i, row in enumerate(layout.sheet.rows)]
-        layout = replace(layout, sheet=replace(layout.sheet, rows=rows))
-        notes.append(f"Kept {kept:,} of {len(passing):,} rows, with {condition}.")
+        layout = replace(layout, kept=layout.body[passing])
+        notes.append(Omission(f"Kept {kept:,} of {len(passing):,} rows, with {condition}."))
     return layout, notes
 
 
-def matching_rows(layout: SheetLayout, condition: str, options: ReadOptions) -> list[int]:
+def matching_rows(layout: SheetLayout, condition: str, options: ReadOptions) -> IntArray:
     [parts] = conditions(condition)
-    return [row for row, passes in _evaluate(layout, *parts, options).items() if passes]
+    return layout.body[_evaluate(layout, *parts, options)]
+
+
+def is_condition(text: str) -> bool:
+    return bool(_CONDITION.fullmatch(text))
 
 
 def _evaluate(
     layout: SheetLayout, name: str, operator: str, values: list[str], options: ReadOptions
-) -> dict[int, bool]:
-    position = layout.position_of(name)
-    cells = {
-        i: row[position] if position < len(row) else ""
-        for i, row in enumerate(layout.sheet.rows)
-        if i >= layout.first and filled(row)
-    }
+) -> BoolArray:
+    """For each row of the body."""
+    if operator in _COMPARISONS and len(values) == 1 and _ISO_DATE.match(values[0]):
+        return _compare_dates(layout, name, operator, values[0], options)
+    cells, codes = factorize(layout.cells(layout.position_of(name)))
     if operator in _COMPARISONS:
         if len(values) > 1 or not is_number(values[0]) or "," in values[0]:
-            raise InputError(f'where: "{name} {operator}" needs one plain number, such as 2.5.')
-        entries = [(i, cell) for i, cell in cells.items() if is_number(cell)]
-        numbers = read_numbers(layout.sheet, entries, options.decimal)
-        if not numbers:
+            raise InputError(
+                f'where: "{name} {operator}" needs one plain number, such as 2.5, or a date such '
+                "as 2026-03-04."
+            )
+        numeric = np.array(list(map(is_number, cells)))
+        if not numeric.any():
             raise InputError(f'where: "{name}" holds no plain numbers to compare.')
-        limit, compare = float(values[0].replace(" ", "")), _COMPARISONS[operator]
-        failing = {i for (i, _), x in zip(entries, numbers, strict=True) if not compare(x, limit)}
-        return {row: row not in failing for row in cells}
-    present = {cell: normalize_cell(cell) for cell in dict.fromkeys(cells.values())}
+        rows = layout.body[np.unique(codes, return_index=True)[1]].tolist()
+        entries = list(compress(zip(rows, cells, strict=True), numeric))
+        numbers = np.array(read_numbers(layout.sheet, entries, options.decimal))
+        passing = ~numeric
+        passing[numeric] = _COMPARISONS[operator](numbers, float(values[0].replace(" ", "")))
+        return passing[codes]
+    present = list(map(normalize_cell, cells))
     for value in values:
-        if normalize_cell(value) not in present.values():
-            known = [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in present]
+        if normalize_cell(value) not in present:
+            known = [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in cells]
             error = unknown_name(f"value of {name},", value, known[:1000])
             raise InputError(f"{layout.sheet.name}: {error}")
     wanted = set(map(normalize_cell, values))
-    return {row: (present[cell] in wanted) == (operator == "=") for row, cell in cells.items()}
+    return np.array([(each in wanted) == (operator == "=") for each in present])[codes]
+
+
+def _compare_dates(
+    layout: SheetLayout, name: str, operator: str, text: str, options: ReadOptions
+) -> BoolArray:
+    """A limit with no time of day is compared with whole days, so that <= includes the last."""
+    try:
+        limit = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(f'where: "{text}" is not a date such as 2026-03-04.') from None
+    column = layout.named(name)
+    if not holds_dates(column):
+        raise InputError(f'where: "{name}" holds no dates to compare.')
+    seconds, origin = parse_dates(column, options, exact=True)
+    # People write a date once, on the day's first row.
+    written_once = not (seconds % DAY).any() and len(np.unique(seconds)) == len(seconds)
+    seconds = seconds // DAY * DAY if _ISO_DATE.fullmatch(text) else seconds
+    since = (limit - datetime.datetime.fromordinal(origin)).total_seconds()
+    above = (column.rows.searchsorted(layout.body, side="right") - 1).clip(min=0)
+    passing = _COMPARISONS[operator](seconds, since)[above]
+    return np.asarray(passing if written_once else passing | (column.rows[above] != layout.body))
 
 
 def normalize_cell(cell: Cell) -> str:

@@ -7,18 +7,23 @@ import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
 from desim.data import inference, times
-from desim.data.binning import OpeningHours
-from desim.data.columns import Column, SheetLayout, format_rows
+from desim.data.bad_rows import without_bad_rows
+from desim.data.binning import BinnedArrivals, OpeningHours
+from desim.data.columns import Column, Omission, SheetLayout, format_rows, mostly
 from desim.data.counts import read_counts
-from desim.data.durations import Durations, infer_unit, read_durations
+from desim.data.durations import Durations, infer_unit, read_total
 from desim.data.filters import filter_rows, matching_rows
+from desim.data.identifiers import read_ids
+from desim.data.measures import MEASURES, read_measure
 from desim.data.observations import Observations, cumulative_times, reject_unused_dates
 from desim.data.options import OPTION, UNITS, ReadOptions
-from desim.data.timestamps import Timestamps, read_timestamps, time_between
+from desim.data.timestamps import Timestamps, read_timestamps, rows_with_times, time_between
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError, unknown_name
 
+DURATION_ROLES = ("wait", "service", "wrap_up")
 _MAX_IMPOSSIBLE = 0.1  # as a share of the rows
+_MAX_UNTIMED = 0.1  # of those who abandoned, before their patience is called rough
 _CLOCK_SKEW = 5  # seconds by which a start may come before its arrival
 
 
@@ -26,7 +31,10 @@ _CLOCK_SKEW = 5  # seconds by which a start may come before its arrival
 class ColumnRoles:
     """The column for each role. Arrivals come from one of the first three.
 
-    abandoned: a condition that picks those who abandoned, such as "outcome=HANG".
+    wait, service, wrap_up: may be sums, such as "talk+hold".
+    abandoned: a condition that picks those who abandoned, such as "outcome=HANG". Beside counts it
+        is a column, as are `staff`, `service_level` and `asa`.
+    queued: when a customer joined the queue. One who abandoned without doing so is no arrival.
     """
 
     arrival: str | int | None = None
@@ -36,7 +44,14 @@ class ColumnRoles:
     end: str | int | None = None
     wait: str | int | None = None
     service: str | int | None = None
+    wrap_up: str | int | None = None
     abandoned: str | None = None
+    queued: str | int | None = None
+    agent: str | int | None = None
+    caller: str | int | None = None
+    staff: str | int | None = None
+    service_level: str | int | None = None
+    asa: str | int | None = None
 
     def given(self) -> dict[str, str | int]:
         return {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
@@ -61,12 +76,21 @@ class CustomerRecords:
 
 @dataclass(frozen=True)
 class Log:
-    """A table of counts has no `customers`."""
+    """A table of counts has no `customers`.
+
+    dropped: a sentence for each kind of row that was left out, or only partly used.
+    """
 
     arrivals: Observations
     customers: CustomerRecords | None = None
     notes: list[str] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
+
+    @property
+    def bins(self) -> BinnedArrivals:
+        assert self.arrivals.profile is not None
+        return self.arrivals.profile.bins
 
     @property
     def time_columns(self) -> tuple[str, ...]:
@@ -87,19 +111,32 @@ class Log:
         if self.customers is None or not (abandoned := self.customers.abandoned).any():
             return None
         waits, known = self.customers.waits, np.isfinite(self.customers.waits)
-        served, found = waits[known & ~abandoned], []
-        if not (known & abandoned).any():
-            if not served.any():
+        served, found, untimed = waits[known & ~abandoned], [], abandoned & ~known
+        if untimed.any():
+            if not len(guesses := _imputed_waits(waits[known & abandoned], served, untimed.sum())):
                 return None
-            waits, known = np.where(abandoned, served.mean(), waits), known | abandoned
+            waits, known = waits.copy(), known | abandoned
+            waits[untimed] = guesses
+        if untimed.sum() > _MAX_UNTIMED * abandoned.sum():
+            who = f"{untimed.sum():,} of " * bool(untimed.sum() < abandoned.sum())
             text = (
-                "The log does not show how long those who abandoned had waited. They are taken to "
-                "have waited as long as the others, so their patience is a rough figure."
+                f"The log does not show how long {who}those who abandoned had waited. They are "
+                "taken to have waited as long as the others, so their patience is a rough figure."
             )
             found = [Diagnostic("imputed_patience", text)]
         ended = known & abandoned
         unit, rows = self.arrivals.unit, self.customers.rows[ended]
         return Observations(waits[ended], "patience", [], found, unit, rows, censored=served)
+
+
+def _imputed_waits(timed: Array, served: Array, count: int) -> Array:
+    """For those who abandoned at an unknown time. Leaving them out would overstate patience."""
+    if len(timed) >= count:
+        return np.quantile(timed, (np.arange(count) + 0.5) / count)
+    # The few that were timed are seldom typical, so the waits of the served stand in.
+    if served.any():
+        return np.full(count, served[served > 0].mean() if len(timed) else served.mean())
+    return np.full(count, timed.mean()) if len(timed) else np.zeros(0)
 
 
 def read_log(
@@ -108,7 +145,8 @@ def read_log(
     options: ReadOptions,
     units: Mapping[str, str],
     hours: OpeningHours,
-    weekly: bool | None = None,
+    *,
+    skip_bad_rows: bool = False,
 ) -> Log:
     """`units` has the unit of plain numbers, for any of the roles."""
     for role in units.keys() - roles.given().keys():
@@ -116,10 +154,19 @@ def read_log(
     if sum(each is not None for each in (roles.arrival, roles.gap, roles.count)) != 1:
         raise InputError(f"Give exactly one of {OPTION.arrival}, {OPTION.gap} and {OPTION.count}.")
     reject_unused_dates(layout, options)
-    layout, notes = filter_rows(layout, options)
-    reader = _LogReader(layout, roles, options, units, notes)
-    log = reader.read_count_table(hours) if roles.count is not None else reader.read_customers()
-    return replace(log, arrivals=replace(log.arrivals, hours=hours, weekly=weekly))
+
+    def read(layout: SheetLayout) -> Log:
+        kept, notes = filter_rows(layout, options)
+        log = _LogReader(kept, roles, options, units, hours, list(notes)).read()
+        # Only now is it known whether a working day runs past midnight.
+        if options.weekdays and (found := log.bins.hours).day_starts != hours.day_starts:
+            return _LogReader(kept, roles, options, units, found, notes).read()
+        return log
+
+    log, notes = without_bad_rows(layout, read, skip=skip_bad_rows)
+    notes += log.notes
+    omissions = (note for note in (*notes, *log.bins.notes) if isinstance(note, Omission))
+    return replace(log, notes=notes, dropped=list(map(str, dict.fromkeys(omissions))))
 
 
 @dataclass
@@ -128,27 +175,59 @@ class _LogReader:
     roles: ColumnRoles
     options: ReadOptions
     units: Mapping[str, str]
+    hours: OpeningHours
     notes: list[str]
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
-    def read_count_table(self, hours: OpeningHours) -> Log:
-        for role in self.roles.given().keys() - {"count"}:
+    def read(self) -> Log:
+        log = self._read_customers() if self.roles.count is None else self._read_count_table()
+        return replace(log, arrivals=replace(log.arrivals, hours=self.hours))
+
+    def _read_count_table(self) -> Log:
+        for role in self.roles.given().keys() - {"count", *MEASURES}:
             raise InputError(f"{OPTION[role]} cannot apply to a table of counts. Leave it out.")
         column = self._column("count")
         named = inference.count_kind(self.layout, column.position, as_arrivals=True)
         kind = "rates" if "count" in self.units or named == "rates" else "counts"
-        bins = read_counts(column, kind, self._options_for("count"), hours)
+        options = replace(self._options_for("count"), kind=kind)
+        bins = read_counts(column, kind, options, self.hours, self._measures)
         values = bins.counts[bins.exposure > 0]
         arrivals = Observations(values, column.name, unit=self.options.target, count_table=bins)
         return Log(arrivals, notes=self.notes)
 
-    def read_customers(self) -> Log:
+    def _measures(self, offered: Durations, notes: list[str]) -> dict[str, Array]:
+        return {
+            MEASURES[role]: read_measure(
+                self.layout, role, name, offered, self._options_for(role), notes
+            )
+            for role, name in self.roles.given().items()
+            if role in MEASURES
+        }
+
+    def _read_customers(self) -> Log:
         self.options.reject(self.layout.sheet.name, "each row is one customer", "interval")
+        for role in self.roles.given().keys() & {"staff", "service_level", "asa"}:
+            raise InputError(
+                f"{OPTION[role]} cannot name a column, as each row is one customer. It is for a "
+                "table of counts."
+            )
         name, stamps = self._arrivals()
         self._reject_unused_clock()
+        abandoned = np.zeros(len(stamps.rows), bool)
+        if (condition := self.roles.abandoned) is not None:
+            abandoned = np.isin(stamps.rows, matching_rows(self.layout, condition, self.options))
+        if self.roles.queued is not None:
+            came = ~abandoned | np.isin(stamps.rows, rows_with_times(self._column("queued")))
+            self._drop("Left out, as they abandoned before joining the queue", stamps.rows[~came])
+            stamps, abandoned = stamps.select(came), abandoned[came]
         gaps = np.diff(np.sort(stamps.seconds)) / UNITS[self.options.target]
         arrivals = Observations(gaps, name, unit=self.options.target, timestamps=stamps)
-        return Log(arrivals, self._customers(stamps), self.notes, self.diagnostics)
+        customers = self._customers(stamps, abandoned)
+        return Log(arrivals, customers, self.notes, self.diagnostics)
+
+    def _drop(self, what: str, rows: IntArray) -> None:
+        if len(rows):
+            self.notes.append(Omission(f"{what}: {len(rows):,} ({format_rows(rows)})."))
 
     def _arrivals(self) -> tuple[str, Timestamps]:
         if self.roles.gap is not None:
@@ -161,19 +240,17 @@ class _LogReader:
             return column.name, cumulative_times(gaps)
         column, options = self._column("arrival"), self._options_for("arrival")
         self.notes += column.notes
-        stamps = read_timestamps(column, options, self.notes)
+        stamps = read_timestamps(column, options, self.notes, self.hours.day_starts)
         if not stamps.on_clock:
             unit, diagnostics = infer_unit(column, np.diff(stamps.times), options)
             self.diagnostics += diagnostics
             return column.name, replace(stamps, unit=unit)
-        self._reject_unit("arrival", column)
+        if not column.is_numeric:
+            column.reject(options, "holds clock times", "unit")
         return column.name, stamps
 
-    def _customers(self, arrivals: Timestamps) -> CustomerRecords:
+    def _customers(self, arrivals: Timestamps, abandoned: BoolArray) -> CustomerRecords:
         roles, rows = self.roles, arrivals.rows
-        abandoned = np.zeros(len(rows), bool)
-        if roles.abandoned is not None:
-            abandoned = np.isin(rows, matching_rows(self.layout, roles.abandoned, self.options))
         begun, ended = (self._time_after(arrivals, role) for role in ("start", "end"))
         waits, services = (self._durations_by_row(rows, role) for role in ("wait", "service"))
         waits = _coalesce(waits, np.where(abandoned, ended, _coalesce(begun, ended - services)))
@@ -187,13 +264,30 @@ class _LogReader:
             )
             self.diagnostics.append(Diagnostic("service_starts_as_arrivals", text))
         unknown = ~abandoned & np.isnan(services)
-        if 0 < unknown.sum() < (~abandoned).sum():
-            self.notes.append(
-                f"Counted as arrivals, but with no service time: {unknown.sum():,} "
-                f"({format_rows(rows[unknown])})."
-            )
+        if unknown.sum() < (~abandoned).sum():
+            self._drop("Counted as arrivals, but with no service time", rows[unknown])
         self._drop_impossible(rows, waits, services)
-        return CustomerRecords(rows, waits.round(9), services.round(9), abandoned)
+        return CustomerRecords(
+            rows,
+            waits.round(9),
+            services.round(9),
+            abandoned,
+            self._wrap_ups(rows, abandoned),
+            self._ids("agent", rows, rows[abandoned]),
+            self._ids("caller", rows),
+        )
+
+    def _wrap_ups(self, rows: IntArray, abandoned: BoolArray) -> Array | None:
+        if self.roles.wrap_up is None:
+            return None
+        found = np.where(abandoned, np.nan, self._durations_by_row(rows, "wrap_up"))
+        self._drop("Used without their wrap-up, which is negative", rows[found < 0])
+        return np.where(found < 0, np.nan, found).round(9)
+
+    def _ids(self, role: str, rows: IntArray, unserved: IntArray | None = None) -> IntArray | None:
+        if (name := getattr(self.roles, role)) is None:
+            return None
+        return read_ids(self.layout, self.layout.position_of(name), rows, unserved)
 
     def _drop_impossible(self, rows: IntArray, waits: Array, services: Array) -> None:
         impossible = (waits < 0) | (services < -1e-9)
@@ -203,12 +297,8 @@ class _LogReader:
                 f"times run backwards ({format_rows(rows[impossible])}). Set {OPTION.arrival}, "
                 f"{OPTION.start} and {OPTION.end} to the right columns."
             )
-        if impossible.any():
-            waits[impossible] = services[impossible] = np.nan
-            self.notes.append(
-                f"Counted only as arrivals, since their times run backwards: {impossible.sum():,} "
-                f"({format_rows(rows[impossible])})."
-            )
+        waits[impossible] = services[impossible] = np.nan
+        self._drop("Counted only as arrivals, since their times run backwards", rows[impossible])
 
     def _time_after(self, arrivals: Timestamps, role: str) -> Array:
         if getattr(self.roles, role) is None:
@@ -218,45 +308,40 @@ class _LogReader:
             raise column.error(f'"{column.name}" must be in the same unit as the arrivals.')
         rows, spans = time_between(arrivals, column, self._options_for("arrival"), self.notes)
         found = Durations(rows, spans, arrivals.unit).converted(self.options.target)
-        return _aligned(arrivals.rows, found)
+        return found.at(arrivals.rows)
 
     def _durations_by_row(self, rows: IntArray, role: str) -> Array:
         if role not in self.roles.given():
             return np.full(len(rows), np.nan)
-        return _aligned(rows, self._durations(role))
+        return self._durations(role).at(rows)
 
     def _durations(self, role: str) -> Durations:
-        column = self._column(role)
-        self._reject_unit(role, column)
-        found = read_durations(column, self._options_for(role))
+        total, options = getattr(self.roles, role), self._options_for(role)
+        if options.unit and all(self._holds_clock(role)):
+            options.reject(self.layout.sheet.name, f'"{total}" holds clock times', "unit")
+        found = read_total(self.layout, total, options)
         self.diagnostics += found.diagnostics
-        return found.converted(self.options.target)
+        return found
+
+    def _holds_clock(self, role: str) -> list[bool]:
+        positions = self.layout.positions_in(getattr(self.roles, role))
+        return [mostly(times.is_clock, self.layout.sample(position)) for position in positions]
 
     def _column(self, role: str) -> Column:
         return self.layout.named(getattr(self.roles, role))
 
     def _options_for(self, role: str) -> ReadOptions:
-        return replace(self.options, unit=self.units.get(role), time_unit=self.options.target)
-
-    def _reject_unit(self, role: str, column: Column) -> None:
-        if not column.is_numeric:
-            column.reject(self._options_for(role), "holds clock times", "unit")
+        unit, target = self.units.get(role), self.options.target
+        return replace(self.options, unit=unit, time_unit=target, kind="durations")
 
     def _reject_unused_clock(self) -> None:
-        lengths = self.roles.given().keys() & {"gap", "wait", "service"}
+        lengths = self.roles.given().keys() & {"gap", *DURATION_ROLES}
         if self.options.clock == "hhmm":
-            applies = self.roles.arrival and not self._column("arrival").holds(times.is_clock)
+            applies = self.roles.arrival and not any(self._holds_clock("arrival"))
         else:
-            applies = any(self._column(role).holds(times.is_clock) for role in lengths)
+            applies = any(any(self._holds_clock(role)) for role in lengths)
         if not applies:
             self.options.reject(self.layout.sheet.name, "no column is written that way", "clock")
-
-
-def _aligned(rows: IntArray, found: Durations) -> Array:
-    values = np.full(len(rows), np.nan)
-    _, here, there = np.intersect1d(rows, found.rows, True, return_indices=True)
-    values[here] = found.values[there]
-    return values
 
 
 def _coalesce(first: Array, second: Array) -> Array:
