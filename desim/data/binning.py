@@ -91,6 +91,13 @@ class BinnedArrivals:
         inside = (time < self.length) & np.isin(day, self.days)
         return inside, self.days.searchsorted(day[inside]), time[inside]
 
+    def tally(self, seconds: Array, weights: Array | BoolArray | None = None) -> Array:
+        """The number of these times in each bin, or the sum of their `weights`."""
+        inside, rows, times = self.locate(seconds)
+        cells = rows * len(self.closed) + (times // self.every).astype(np.int64)
+        sums = np.bincount(cells, None if weights is None else weights[inside], self.counts.size)
+        return sums.reshape(self.counts.shape).astype(float)
+
     def sample_times(self, stream: Generator) -> Array:
         """Arrival times that would give these counts, uniform within their intervals."""
         rows, intervals = np.nonzero(self.counts)

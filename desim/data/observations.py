@@ -21,6 +21,7 @@ from desim.data.options import OPTION, UNITS, ReadOptions
 from desim.data.rate_profile import RateProfile
 from desim.data.sheets import read_sheets
 from desim.data.timestamps import Timestamps, read_timestamps, rows_on_weekdays
+from desim.data.trend import daily_volume
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError
 from desim.files import FilePath
@@ -38,6 +39,8 @@ class Observations:
     unit_assumed: they are plain numbers, and neither an option nor the header gives their unit.
     interarrival_notes: further notes, which do not apply if the timestamps are binned instead.
     censored: right-censored observations, whose true values are longer.
+    bins: the timestamps' bins, if they are known already. weekly, smooth: as for a RateProfile.
+    latest: whether the rates are to be those at the end of any trend.
     """
 
     values: Array
@@ -53,15 +56,20 @@ class Observations:
     unit_assumed: bool = False
     interarrival_notes: list[str] = field(default_factory=list)
     censored: Array = field(default_factory=lambda: np.zeros(0))
+    bins: BinnedArrivals | None = None
+    smooth: bool = False
+    latest: bool = False
 
     @cached_property
     def profile(self) -> RateProfile | None:
         """For arrivals on a clock, or in a known unit."""
-        if self.count_table is not None:
-            return RateProfile(self.count_table, self.weekly)
-        if self.timestamps is None or self.timestamps.unit is None:
-            return None
-        return RateProfile(bin_arrivals(self.timestamps, self.hours), self.weekly)
+        bins = self.count_table or self.bins
+        if bins is None and self.timestamps is not None and self.timestamps.unit is not None:
+            bins = bin_arrivals(self.timestamps, self.hours)
+        if bins and self.latest and (trend := daily_volume(bins).trend) is not None:
+            # A day with half of today's volume shows as much as half a day would today.
+            bins = replace(bins, exposure=bins.exposure * trend[:, np.newaxis])
+        return bins and RateProfile(bins, self.weekly, self.smooth)
 
 
 def read_observations(

@@ -16,6 +16,7 @@ from numpy.random import Generator
 from desim.arrays import Array, BoolArray, IntArray
 from desim.clock import DAY, SECONDS_IN, WEEKDAYS, Clock, format_time_of_day
 from desim.data.binning import BinnedArrivals
+from desim.data.smoothing import smoothed_rates
 from desim.diagnostics import Diagnostic
 from desim.diagnostics.observed import overdispersion
 from desim.schedule import Schedule
@@ -39,10 +40,11 @@ _NO_EFFECT = HomogeneityTest(1, 0)
 
 @dataclass(frozen=True)
 class RateProfile:
-    """`weekly` overrules the test of whether weekdays differ."""
+    """`weekly` overrules the test of whether weekdays differ. `smooth` smooths the day's rates."""
 
     bins: BinnedArrivals
     weekly: bool | None = None
+    smooth: bool = False
 
     @cached_property
     def by_time(self) -> bool:
@@ -111,6 +113,28 @@ class RateProfile:
         every = bins.every / SECONDS_IN[unit]
         return Schedule((self.flatten(counts) / every).tolist(), every, repeat=not bins.closes)
 
+    def predict(self, others: BinnedArrivals) -> Array:
+        """The expected counts on other days of the same log; NaN on a weekday that is new."""
+        weekdays = others.weekdays
+        groups = weekdays if self.by_weekday and weekdays is not None else 0 * others.days
+        expected = self._expected(self.bins.counts)[groups] * others.exposure
+        return np.where(np.isin(groups, self._groups)[:, np.newaxis], expected, np.nan)
+
+    def typical(self, table: Array) -> Array:
+        """From [day, interval] to the mean in each interval of the schedule. NaN is left out."""
+        known = np.isfinite(table) & (self.bins.exposure > 0)
+        return self.total(np.where(known, table, 0)) / self.total(1.0 * known).clip(min=1)
+
+    def total(self, table: Array) -> Array:
+        """From [day, interval] to the sum in each interval of the schedule."""
+        return self.flatten(self._sum_by_weekday(table) if self.by_weekday else table.sum(0)[None])
+
+    def each_day(self, row: Array) -> Array:
+        """From the intervals of the schedule to [day, interval]."""
+        days = (self._groups - self._week[0]) % 7 if self.by_weekday else self._groups
+        firsts = days[:, np.newaxis] * round(DAY / self.bins.every)
+        return np.asarray(row[firsts + np.arange(len(self.bins.closed))])
+
     def flatten(self, table: Array) -> Array:
         """From [weekday, interval] to one row in which nights are 0. A daily table has one row."""
         if not self.by_weekday:
@@ -146,7 +170,7 @@ class RateProfile:
     def _expected(self, counts: Array) -> Array:
         """Expected arrivals, as [weekday, interval]. They are pooled as far as the tests allow."""
         exposure = self.bins.exposure
-        shape = _rates(counts, exposure)
+        shape = self._shape(counts, exposure)
         if self._time_of_day_test.p_value >= _ALPHA_TO_MODEL:
             shape = counts.sum() / exposure.sum() * exposure.any(axis=0)
         if not self.by_weekday:
@@ -156,8 +180,14 @@ class RateProfile:
             own, seen = counts[self._groups == weekday], exposure[self._groups == weekday]
             table[weekday] = shape * max(own.sum(), _PSEUDOCOUNT) / (seen @ shape).sum()
             if self._is_material(self._weekday_shape_test):
-                table[weekday] = np.where(seen.any(axis=0), _rates(own, seen), table[weekday])
+                table[weekday] = np.where(seen.any(axis=0), self._shape(own, seen), table[weekday])
         return table * ~self._short_days
+
+    def _shape(self, counts: Array, exposure: Array) -> Array:
+        rates, time = _rates(counts, exposure), exposure.sum(axis=0)
+        if not self.smooth or self.bins.averaged:
+            return rates
+        return smoothed_rates(rates * time, time, self._dispersion[0])
 
     @cached_property
     def _fitted(self) -> Array:

@@ -1,0 +1,103 @@
+"""Calibrate lost time: the share of staffed time that must go elsewhere, for a log's waits to arise.
+
+It can be read as absences (shrinkage), or as wrap-up after each service. Either is raised step by
+step, under common random numbers, until a replay of the log gives the service that it shows. The
+range holds every share at which the two are within their sampling error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from desim.app.validation.days import DayReplay, Discrepancy
+from desim.distributions import Exponential
+
+Reading: TypeAlias = Literal["shrinkage", "wrap_up"]
+
+MOST_LOST = 0.6
+_STEP, _Z = 0.04, 1.96
+_HANDLE_TIME_FACTORS = np.geomspace(0.3, 3, 25)
+
+
+class LostTime(NamedTuple):
+    """The `station` that fits, and in all the share of staffed time that is not spent serving.
+
+    is_reached: whether any share gives the log's figure. If none does, this is the nearest.
+    """
+
+    station: Any
+    share: float
+    low: float
+    high: float
+    is_reached: bool
+
+    def in_words(self, work: str) -> str:
+        return (
+            f"About {self.share:.0%} of staffed time is not spent on {work} "
+            f"({self.low:.0%} to {self.high:.0%})."
+        )
+
+
+def lost_share(station: Any) -> float:
+    service, wrap_up = station.service.mean, station.wrap_up.mean if station.wrap_up else 0
+    return float(1 - (1 - station.shrinkage) * service / (service + wrap_up))
+
+
+def figure_to_fit(replay: DayReplay) -> str:
+    """The service level, unless it is so near 0 or 1 that it says little."""
+    level = replay.observed.get("on_time")
+    if level and replay.station.wait_limit and 0.05 < level.mean < 0.99:
+        return "on_time"
+    return next(name for name in ("wait_served", "abandoned", "on_time") if name in replay.observed)
+
+
+def shortfall(name: str, found: Discrepancy) -> float:
+    """By how much the log's service is worse than the replay's."""
+    return (found.replayed - found.observed) * (1 if name == "on_time" else -1)
+
+
+def with_lost_time(station: Any, reading: Reading, share: float) -> Any:
+    if reading == "shrinkage":
+        return replace(station, shrinkage=share)
+    mean, shape = station.service.mean * share / (1 - share), station.wrap_up or Exponential(mean=1)
+    return replace(station, wrap_up=shape.scaled_by(mean / shape.mean) if share else None)
+
+
+def calibrate_lost_time(replay: DayReplay, station: Any, reading: Reading) -> LostTime:
+    """The `station` keeps whatever lost time it has of the other reading."""
+    name, shares, gaps, errors = figure_to_fit(replay), [], [], []
+    for share in np.arange(0, MOST_LOST + _STEP / 2, _STEP).tolist():
+        found = replay.compare(with_lost_time(station, reading, share))[name]
+        shares.append(share)
+        gaps.append(shortfall(name, found))
+        errors.append(found.se)
+        if gaps[-1] < -_Z * errors[np.abs(gaps).argmin()]:
+            break
+    margin = _Z * errors[np.abs(gaps).argmin()]
+    fits = np.interp([0, -margin, margin], np.maximum.accumulate(np.negative(gaps)), shares)
+    best, low, high = (with_lost_time(station, reading, share) for share in fits.tolist())
+    is_reached = gaps[0] >= -margin and min(gaps) <= 0
+    return LostTime(best, lost_share(best), lost_share(low), lost_share(high), bool(is_reached))
+
+
+def needs_more_staff(replay: DayReplay, first: Any, second: Any, target: float) -> bool:
+    """Whether the `first` station gives worse service, at the load where the `second` meets the target.
+
+    The target is of the figure that is fitted.
+    """
+    name = figure_to_fit(replay)
+
+    def badness(station: Any, factor: float) -> float:
+        found = replay.compare(station, handle_time=factor)[name]
+        return -shortfall(name, found._replace(observed=target))
+
+    factor = _first_above_zero(lambda each: badness(second, each))
+    return badness(first, factor) > badness(second, factor)
+
+
+def _first_above_zero(rising: Callable[[float], float]) -> float:
+    from bisect import bisect
+
+    return float(_HANDLE_TIME_FACTORS[bisect(_HANDLE_TIME_FACTORS[:-1], 0, key=rising)])

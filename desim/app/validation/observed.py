@@ -1,0 +1,69 @@
+"""The service that a log shows, by day and interval."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from desim.arrays import Array
+from desim.data.log import Log
+from desim.data.options import UNITS
+
+
+class Tally(NamedTuple):
+    """A figure's sums, and the numbers of customers that they are over, each as [day, interval]."""
+
+    sums: Array
+    counts: Array
+
+    @property
+    def mean(self) -> float:
+        return float(self.sums.sum() / self.counts.sum())
+
+
+# By the name of a network's output: "on_time", "wait_served" or "abandoned".
+Tallies: TypeAlias = dict[str, Tally]
+
+
+def observed_tallies(log: Log, wait_limit: float) -> Tallies:
+    """Those that the log shows, over the arrivals that the model covers."""
+    if log.arrivals.profile is None:
+        return {}
+    found = _of_intervals(log) if log.customers is None else _of_customers(log, wait_limit)
+    if "abandoned" in found and not found["abandoned"].sums.any():
+        del found["abandoned"]
+    return {name: tally for name, tally in found.items() if tally.counts.any()}
+
+
+def _of_customers(log: Log, wait_limit: float) -> Tallies:
+    customers, stamps, bins = log.customers, log.arrivals.timestamps, log.bins
+    assert customers is not None
+    assert stamps is not None
+    seconds, is_timed = stamps.seconds, ~customers.abandoned & np.isfinite(customers.waits)
+    waits, arrived = customers.waits[is_timed], bins.tally(seconds)
+    abandoned, timed = bins.tally(seconds[customers.abandoned]), bins.tally(seconds[is_timed])
+    if not timed.any():
+        return {}
+    on_time = 1.0 * (waits <= wait_limit)
+    if wait_limit > 0:  # a wait written as exactly the limit may as well have been a little more
+        on_time -= np.isclose(waits, wait_limit) / 2
+    on_time *= (arrived - abandoned).sum() / timed.sum()  # for those whose wait is not shown
+    return {
+        "on_time": Tally(bins.tally(seconds[is_timed], on_time), arrived),
+        "wait_served": Tally(bins.tally(seconds[is_timed], waits), timed),
+        "abandoned": Tally(abandoned, arrived),
+    }
+
+
+def _of_intervals(log: Log) -> Tallies:
+    measures, offered = log.bins.measures, log.bins.counts
+    answered = (offered - np.nan_to_num(measures.get("abandoned", 0))).clip(min=0)
+    factors = {
+        "on_time": (offered, offered),
+        "wait_served": (answered / UNITS[log.arrivals.unit or ""], answered),
+        "abandoned": (1, offered),
+    }
+    return {
+        name: Tally(np.nan_to_num(measures[name]) * factor, counts * np.isfinite(measures[name]))
+        for name, (factor, counts) in factors.items()
+        if name in measures
+    }
