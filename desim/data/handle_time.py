@@ -8,11 +8,15 @@ from desim.data.inference import duration_columns
 
 
 class HandleTimeParts(NamedTuple):
-    """`service` is the talk and any hold. `wait` is a hold that comes before the answer."""
+    """`service` is the talk and any hold. `wait` is a hold that comes before the answer.
+
+    choices: each column or sum that could be the service.
+    """
 
     service: list[str]
     wrap_up: list[str]
     wait: list[str]
+    choices: list[str]
 
 
 def handle_time_parts(layout: SheetLayout) -> HandleTimeParts:
@@ -21,18 +25,20 @@ def handle_time_parts(layout: SheetLayout) -> HandleTimeParts:
         for meaning in ("service", "hold", "wrap_up")
     )
     talks = [title for title in services if headers.suggests(title, "talk")]
-    others = [title for title in services if title not in talks]
-    if len(talks) != 1 or not all(headers.suggests(title, "handle") for title in others):
-        return HandleTimeParts([], wrap_ups, [])
-    if holds and _precedes_answer(layout, holds[0], talks[0]):
-        return HandleTimeParts(talks, wrap_ups, holds)
-    holds = [] if headers.suggests(talks[0], "hold") else holds
-    parts = HandleTimeParts(talks + holds, wrap_ups, [])
-    # A handle time beside the talk can be split only if the log has all of its parts.
-    sums = (parts.service, parts.service + wrap_ups[:1])
-    if len(holds) > 1 or (others and min(_distance(layout, s, others[:1]) for s in sums) > 0.02):
-        return parts._replace(service=[])
-    return parts
+    if len(talks) != 1:
+        return HandleTimeParts([], wrap_ups, [], services)
+    waits = [title for title in holds if _precedes_answer(layout, title, talks[0])]
+    holds = [] if headers.suggests(talks[0], "hold") else [t for t in holds if t not in waits]
+    service = talks + holds
+    # Another length of service is no rival if it is only the sum of these parts.
+    sums = (service, service + wrap_ups[:1])
+    rivals = [
+        title
+        for title in services
+        if title not in talks and min(_distance(layout, each, [title]) for each in sums) > 0.02
+    ]
+    choices = ["+".join(service), *rivals] if len(holds) < 2 else ["+".join(service), *services]
+    return HandleTimeParts(service, wrap_ups, waits, choices)
 
 
 def includes_wrap_up(layout: SheetLayout, parts: HandleTimeParts, whole: list[str]) -> bool:

@@ -20,9 +20,9 @@ _WORDS = {
     "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*"
     r"|servicio|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
     "queue": r"q|queue\w*|enqueue\w*",
-    "talk": r"talk\w*|att|conversation|gesprach\w*",
+    "talk": r"talk",
     "hold": r"hold|held",
-    "wrap_up": r"wrap\w*|acw|after ?call|post ?call|follow ?up work|nachbearbeit\w*",
+    "wrap_up": r"wrap\w*|acw|after ?call|post ?call",
     "handle": r"handl\w+|aht|tmo",
     "total": r"total|tot|sum",
     "time": r"time|dur\w*|length",
@@ -33,6 +33,8 @@ _WORDS = {
     "actual": r"actual|staffed|logged|on duty",
     "extreme": r"max\w*|longest|peak|minimum",
     "part": r"short|ivr|within|under|over|after|before",
+    "late": r"breach\w*|out|outside|beyond|over|after|not",
+    "tally": r"handled|reason|disposition|flag",
     "staff": r"agents?|staff\w*|ftes?|head ?count|operators|servers|advis[oe]rs|reps|on duty",
     "service_level": r"(service|svc|serv) (level|lvl)|sla?|svl|tsf|gos|grade of service"
     r"|(answered|ans|handled) (with)?in",

@@ -40,7 +40,7 @@ def id_columns(layout: SheetLayout, role: str) -> list[str]:
     """Those whose header names an "agent" or a "caller", and whose ids recur."""
     found = []
     for position, title in enumerate(layout.titles):
-        if not headers.names_an_id(title, role):
+        if not headers.names_an_id(title, role) or layout.titles.count(title) > 1:
             continue
         sample = layout.sample(position)
         plain = inference.plain_numbers(sample)
@@ -69,11 +69,12 @@ def activity_columns(layout: SheetLayout) -> list[int]:
         if len(sizes) < inference.MIN_TO_INFER_ORDER or np.mean(sizes > 1) < 0.7:
             continue
         for position, steps in enumerate(columns):
-            if "" in steps or not 1 < len(set(steps)) <= _MAX_ACTIVITIES:
+            # Tickets that are numbered afresh each day are no steps, nor are the days cases.
+            if "" in steps or not 1 < len(set(steps)) <= min(_MAX_ACTIVITIES, len(sizes) / 2):
                 continue
             pairs = list(zip(cases, steps, strict=True))
             [(_, alike)] = Counter(dict(reversed(pairs)).values()).most_common(1)
-            is_time = mostly(times.is_date, steps) or mostly(times.is_clock, steps)
-            if alike >= 0.8 * len(sizes) and len(set(pairs)) >= 0.8 * len(pairs) and not is_time:
-                found[position] = (steps[0].isdecimal(), len(set(steps)))
+            is_step = alike >= 0.8 * len(sizes) and len(set(pairs)) >= 0.8 * len(pairs)
+            if is_step and not (steps[0][0].isdigit() or mostly(times.is_date, cases)):
+                found[position] = len(set(steps))
     return sorted(found, key=found.__getitem__)

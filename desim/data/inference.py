@@ -158,10 +158,13 @@ def duration_columns(layout: SheetLayout, meaning: str) -> list[str]:
             meanings = [m for m in meanings if m not in ("hold", "wrap_up")]  # "talk and hold"
         if meanings[:1] != [meaning] or headers.names_a_timestamp(title):
             continue
-        is_tally = headers.names_a_share(title) or headers.suggests(title, "count")
-        if headers.suggests(title, "label") or (meaning in ("hold", "wrap_up") and is_tally):
+        is_time = headers.unit_in(title) or headers.suggests(title, "time")
+        is_tally = not is_time and headers.suggests(title, "count", "tally")
+        if is_tally or headers.suggests(title, "label") or headers.names_a_share(title):
             continue
         sample = layout.sample(position)
+        if meaning in ("hold", "wrap_up") and not is_time and set(sample) <= {"0", "1"}:
+            continue
         is_clock = mostly(times.is_clock, sample) and clock_kind(layout, position) == "durations"
         found += [title] * (is_clock or mostly(is_number, sample))
     return found

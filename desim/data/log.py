@@ -280,6 +280,12 @@ class _LogReader:
     def _wrap_ups(self, rows: IntArray, abandoned: BoolArray) -> Array | None:
         if self.roles.wrap_up is None:
             return None
+        titles = self.layout.titles_in(self.roles.wrap_up)
+        for title in set(titles).intersection(inference.timestamp_columns(self.layout)):
+            raise InputError(
+                f'{self.layout.sheet.name}: "{title}" holds times of day, and not the lengths of '
+                f"wrap-ups. To count them as service, set {OPTION.end} to it."
+            )
         found = np.where(abandoned, np.nan, self._durations_by_row(rows, "wrap_up"))
         self._drop("Used without their wrap-up, which is negative", rows[found < 0])
         return np.where(found < 0, np.nan, found).round(9)

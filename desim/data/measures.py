@@ -43,6 +43,8 @@ def measure_columns(layout: SheetLayout, role: str) -> list[str]:
         is_share = headers.names_a_share(title) or any(text.endswith("%") for text in sample)
         if (role in ("staff", "abandoned") and is_timed) or (role in ("staff", "asa") and is_share):
             continue
+        if role == "service_level" and headers.suggests(title, "abandoned", "late"):
+            continue
         if role == "staff" and re.search(r"\b(per|calls|id|name|cost)\b", headers.words_of(title)):
             continue
         if mostly(_is_value, sample) or (role == "asa" and mostly(times.is_clock, sample)):
@@ -67,8 +69,6 @@ def read_measure(
     """A value for each row of `offered`, in the form that `BinnedArrivals.measures` has."""
     column, has_percent_signs = _readable(layout, name, notes)
     found = read_durations(column, options if role == "asa" else replace(options, time_unit=None))
-    for entry in np.flatnonzero(found.values < 0)[:1]:
-        raise column.error(f'"{column.name}" cannot be negative.', entry)
     if role in ("asa", "staff"):
         return found.converted("seconds" if role == "asa" else None).at(offered.rows)
     values, counts = found.at(offered.rows), offered.values
@@ -113,7 +113,7 @@ def bin_measures(
 
 
 def _is_value(text: str) -> bool:
-    return is_number(text.removesuffix("%"))
+    return is_number(text.removesuffix("%")) and not text.startswith("-")
 
 
 def _readable(layout: SheetLayout, name: str | int, notes: list[str]) -> tuple[Column, bool]:
@@ -124,7 +124,9 @@ def _readable(layout: SheetLayout, name: str | int, notes: list[str]) -> tuple[C
     column = layout.without(layout.body[~usable]).column(position)
     if len(unread := layout.body[~usable & np.array(list(map(bool, texts)))]):
         rows = format_rows(unread)
-        notes.append(f'"{column.name}" has no number in {len(unread):,} of its cells ({rows}).')
+        notes.append(
+            f'"{column.name}" has no usable number in {len(unread):,} of its cells ({rows}).'
+        )
     cells = [
         each.strip().removesuffix("%") if isinstance(each, str) else each for each in column.cells
     ]

@@ -62,7 +62,8 @@ class _RoleInference:
     def _unused(self, titles: list[str]) -> list[str]:
         named = {role: name for role, name in self.found.items() if name != NONE}
         sums = [self._layout.titles_in(named[role]) for role in DURATION_ROLES if role in named]
-        return [title for title in titles if title not in (*named.values(), *chain(*sums))]
+        taken = {*named.values(), *chain(*sums)}
+        return [title for title in titles if taken.isdisjoint([title, *title.split("+")])]
 
     def _choose(self, role: str, titles: list[str]) -> None:
         """Give the role to the only one of the columns, unless it is settled."""
@@ -138,12 +139,9 @@ class _RoleInference:
         """Beside counts, the whole handle time is better than its parts."""
         parts, titles = handle_time_parts(self._layout), duration_columns(self._layout, "service")
         whole = [title for title in titles if headers.suggests(title, "handle")]
-        # Of "Calls handled", "Total handle time" and "AHT", the last is the average.
-        whole = [t for t in whole if not headers.suggests(t, "count", "extreme", "expected")]
-        whole = [t for t in whole if not headers.suggests(t, "total")] or whole
-        if parts.service and not whole:
-            self.found.setdefault("service", "+".join(parts.service))
-        self._choose("service", whole or titles)
+        whole = [title for title in whole if not headers.suggests(title, "extreme", "expected")]
+        averages = [title for title in whole if not headers.suggests(title, "total")]
+        self._choose("service", averages or whole or parts.choices)
         self._infer_wrap_up(parts)
 
     def infer_timestamps(self) -> None:
@@ -241,9 +239,7 @@ class _RoleInference:
     def infer_service(self, *, needed: bool) -> None:
         parts, services = handle_time_parts(self._layout), duration_columns(self._layout, "service")
         if not self._has("start", "end") or ("end" not in self._given and self._span_holds(parts)):
-            if parts.service and self._unused(parts.service) == parts.service:
-                self.found.setdefault("service", "+".join(parts.service))
-            self._choose("service", services)
+            self._choose("service", parts.choices)
         elif needed:
             sums = [parts.service, parts.service + parts.wrap_up] * bool(parts.service)
             self._check_span("service", "start", "end", sums + [[title] for title in services])
@@ -269,7 +265,7 @@ class _RoleInference:
             is_whole = any(headers.suggests(title, "handle") for title in titles)
             if is_whole and includes_wrap_up(layout, parts, titles):
                 return
-        elif self._has("start", "end") and self._span_holds(parts):
+        elif not self._has("start", "end") or self._span_holds(parts):
             return
         self._choose("wrap_up", parts.wrap_up)
 

@@ -67,9 +67,11 @@ def infer_columns(
 
 def _is_for_another_limit(title: str | int | None, options: DraftOptions) -> bool:
     """As "Answered within 30s" is, if the wait limit is 20 seconds."""
-    limit = re.search(r"(\d+) ?(s|secs?|seconds)?$", headers.words_of(str(title)))
+    limit = re.search(r"(\d+) ?(s\b|sec|min|$)", headers.words_of(str(title)))
     wanted = (options.wait_limit or 0) * SECONDS_IN[options.time_unit]
-    return limit is not None and abs(int(limit[1]) - wanted) > 0.5
+    return (
+        limit is not None and abs(int(limit[1]) * (60 if limit[2] == "min" else 1) - wanted) > 0.5
+    )
 
 
 def _lacks_unit(layout: SheetLayout, roles: ColumnRoles, table: LogTable) -> bool:

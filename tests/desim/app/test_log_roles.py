@@ -81,6 +81,7 @@ def test_an_appointment_is_not_taken_for_the_arrival(read):
         {"Talk time": TALK, "Wait time": WAIT},
         {"service_min": TALK // 60},
         {"Service": RNG.integers(1, 4, N), "Queue": RNG.integers(1, 4, N)},
+        {"Session": np.arange(N) // 20, "Ticket": [f"A{i % 20}" for i in range(N)]},
         {"Estimated wait (s)": 3 * WAIT + 100},
         {"Patient ID": RNG.integers(100, size=N), "Visit type": RNG.choice(["new", "old"], N)},
     ],
@@ -215,7 +216,7 @@ def test_a_service_level_for_another_limit_is_not_used(read):
 @pytest.mark.parametrize("aht", [{}, {"AHT (s)": [240] * 4}, {"AHT (s)": [180] * 4}])
 def test_averages_add_up_to_one_handle_time(read, aht):
     parts = {"Avg talk (s)": [150] * 4, "Avg hold (s)": [30] * 4, "Avg wrap (s)": [60] * 4}
-    read(INTERVALS | parts | aht)
+    read(INTERVALS | {"Handled": INTERVALS["Calls"]} | parts | aht)
     assert read.averages.mean == 4
 
 

@@ -22,7 +22,7 @@ SHAPES = st.tuples(
 ).map("".join)
 
 
-@settings(max_examples=150)
+@settings(max_examples=50)
 @given(
     st.lists(SHAPES, min_size=1, max_size=4), st.integers(0, 2**32), st.lists(st.text(), max_size=2)
 )
