@@ -30,14 +30,11 @@ def handle_time_parts(layout: SheetLayout) -> HandleTimeParts:
     waits = [title for title in holds if _precedes_answer(layout, title, talks[0])]
     holds = [] if headers.suggests(talks[0], "hold") else [t for t in holds if t not in waits]
     service = talks + holds
-    # Another length of service is no rival if it is only the sum of these parts.
-    sums = (service, service + wrap_ups[:1])
-    rivals = [
-        title
-        for title in services
-        if title not in talks and min(_distance(layout, each, [title]) for each in sums) > 0.02
-    ]
-    choices = ["+".join(service), *rivals] if len(holds) < 2 else ["+".join(service), *services]
+    sums, others = (service, service + wrap_ups[:1]), [t for t in services if t not in talks]
+    # Another column that is just the sum of these parts shows that they are all there is.
+    is_whole = any(_distance(layout, each, [title]) <= 0.02 for each in sums for title in others)
+    rivals = [] if is_whole else others + talks * (len(holds) > 1)
+    choices = ["+".join(service), *rivals]
     return HandleTimeParts(service, wrap_ups, waits, choices)
 
 

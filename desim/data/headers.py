@@ -26,6 +26,8 @@ _WORDS = {
     "handle": r"handl\w+|aht|tmo",
     "total": r"total|tot|sum",
     "time": r"time|dur\w*|length",
+    "work": r"exam\w*|care|visit|session|procedure|transaction|doctor|desk|counter"
+    r"|^(dur\w*|length)(?=( (in|s|secs?|seconds|mins?|minutes))*$)",
     "after": r"after|post",
     "expected": r"expect\w+|estimat\w+|predict\w+|forecast\w*|required|req|needed|target|goal"
     r"|quoted|promised|threshold|variance|diff\w*",
@@ -119,6 +121,7 @@ def unit_in(header: str) -> str | None:
     if re.search(r"\bper (hour|day)\b", " ".join(words)):
         return "hours" if "hour" in words else "days"
     found = {unit for unit, form in _UNITS.items() for word in words if re.fullmatch(form, word)}
-    if letter := re.search(r"[(\[]([smh])[)\]]\s*$|\w_([sh])$", header):
+    plain = unicodedata.normalize("NFKC", header).casefold()
+    if letter := re.search(r"[(\[]([smh])[)\]]\s*$|\w_([sh])$", plain):
         found.add(_LETTERS[letter[1] or letter[2]])
     return found.pop() if len(found) == 1 else None

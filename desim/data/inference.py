@@ -15,7 +15,8 @@ from desim.data.numbers import is_number
 MIN_TO_INFER_ORDER = 12  # so many values are not in order by chance
 
 _UNIX_SECONDS = (0.9e9, 2.6e9)  # the years 1998 to 2052
-_DURATIONS = ("gap", "wait", "wrap_up", "hold", "service")
+_DURATIONS = ("gap", "wait", "wrap_up", "hold", "service", "work")
+_WITH_UNIT = re.compile(r"(?i)[\d.,]+ ?(s|secs?|seconds|m|mins?|minutes)")
 _DAY_LABEL = re.compile(r"(?i)(day ?)?\d{1,3}")
 
 
@@ -166,7 +167,9 @@ def duration_columns(layout: SheetLayout, meaning: str) -> list[str]:
         if meaning in ("hold", "wrap_up") and not is_time and set(sample) <= {"0", "1"}:
             continue
         is_clock = mostly(times.is_clock, sample) and clock_kind(layout, position) == "durations"
-        found += [title] * (is_clock or mostly(is_number, sample))
+        # Cells such as "12 s" cannot be read, which is better said than passed over.
+        has_units = mostly(_WITH_UNIT.fullmatch, sample)
+        found += [title] * (is_clock or has_units or mostly(is_number, sample))
     return found
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import cached_property, cmp_to_key, partial
-from itertools import chain, product
+from itertools import chain
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from desim.errors import InputError
 NONE = "none"  # given for a role, to say that no column has it
 _YES, _NO = {"y", "yes", "true", "t", "1"}, {"n", "no", "false", "f", "0"}
 _MAX_SITES = 50
-_MATERIAL = 0.2  # the share by which two readings of a mean must differ to be asked about
 
 
 def infer_roles(
@@ -242,9 +241,22 @@ class _RoleInference:
             self._choose("service", parts.choices)
         elif needed:
             sums = [parts.service, parts.service + parts.wrap_up] * bool(parts.service)
-            self._check_span("service", "start", "end", sums + [[title] for title in services])
+            titles = services or self._other_lengths()
+            self._check_span("service", "start", "end", sums + [[title] for title in titles])
         if needed:
             self._infer_wrap_up(parts)
+
+    def _other_lengths(self) -> list[str]:
+        """Those such as "Duration" or "ExamSecs", unless they are the length of the whole stay."""
+        layout = self._layout
+        stay = samples.span(
+            layout, self.found["arrival" if self._has("arrival") else "start"], self.found["end"]
+        )
+        return [
+            title
+            for title in duration_columns(layout, "work")
+            if not samples.agrees(layout, [title], stay)
+        ]
 
     def _span_holds(self, parts: HandleTimeParts) -> bool:
         """Whether the time from start to end includes the wrap-up, which would then count twice."""
@@ -277,16 +289,14 @@ class _RoleInference:
         ]
         if not sums or self._given.keys() & {role, later}:
             return
-        span, readings = samples.span(layout, start, end), []
-        for titles, unit in product(sums, samples.LIKELY_UNITS):
-            lengths = samples.lengths(layout, titles, unit)
-            # A service of 0 stands for none.
-            timed, stated = samples.means(span, np.where(lengths > 0, lengths, np.nan))
-            rounding = 60 if (headers.unit_in(titles[0]) or unit) == "minutes" else 10
-            if abs(timed - stated) <= max(_MATERIAL * max(timed, stated), rounding):
-                return
-            readings.append((abs(np.log((stated + 1) / (timed + 1))), titles, timed, stated))
-        _, titles, timed, stated = min(readings)
+        span = samples.span(layout, start, end)
+        if any(samples.agrees(layout, titles, span) for titles in sums):
+            return
+        titles = sums[0]
+        timed, stated = min(
+            (samples.means(span, samples.lengths(layout, titles, u)) for u in samples.LIKELY_UNITS),
+            key=lambda pair: abs(np.log((pair[0] + 1) / (pair[1] + 1))),
+        )
         name = "+".join(titles)
         raise self._error(
             f'the {role} could be "{end}" minus "{start}", about {timed / 60:.3g} minutes, or '

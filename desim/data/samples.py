@@ -14,6 +14,7 @@ from desim.data.columns import SheetLayout
 from desim.data.options import UNITS
 
 LIKELY_UNITS = ("seconds", "minutes", "hours", "milliseconds")
+_MATERIAL = 0.2  # the share by which two means must differ to disagree
 _SLACK = 5  # seconds by which two systems may time the same thing differently
 
 
@@ -65,6 +66,17 @@ def means(one: Array, other: Array) -> tuple[float, float]:
     """Over the rows that have both."""
     both = (one >= 0) & (other >= 0)
     return (float(one[both].mean()), float(other[both].mean())) if both.any() else (0, 0)
+
+
+def agrees(layout: SheetLayout, titles: Sequence[str], seconds: Array) -> bool:
+    """Whether a sum of durations has about the same mean, in any unit that it may be in."""
+    for unit in LIKELY_UNITS:
+        stated = lengths(layout, titles, unit)
+        one, other = means(seconds, np.where(stated > 0, stated, np.nan))  # 0 stands for none
+        rounding = 60 if (headers.unit_in(titles[0]) or unit) == "minutes" else 2 * _SLACK
+        if abs(one - other) <= max(_MATERIAL * max(one, other), rounding):
+            return True
+    return False
 
 
 def coincide(one: Array, other: Array) -> bool:

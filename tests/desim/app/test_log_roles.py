@@ -50,6 +50,7 @@ def read(tmp_path):
             'Set end to "left".*service to "Talk',
             {"service": "Talk (s)"},
         ),
+        (TIMES | {"left": stamps(LATER), "ExamSecs": TALK}, "ExamSecs", {"service": "ExamSecs"}),
         (
             TIMES | {"queue_sec": WAIT / 3},
             'Set start to "began".*wait to "queue_sec"',
@@ -79,6 +80,7 @@ def test_an_appointment_is_not_taken_for_the_arrival(read):
     "beside",
     [
         {"Talk time": TALK, "Wait time": WAIT},
+        {"Duration": WAIT + TALK, "Ring duration (s)": HOLD},
         {"service_min": TALK // 60},
         {"Service": RNG.integers(1, 4, N), "Queue": RNG.integers(1, 4, N)},
         {"Session": np.arange(N) // 20, "Ticket": [f"A{i % 20}" for i in range(N)]},
@@ -140,6 +142,11 @@ def test_a_hold_that_unanswered_callers_have_is_the_wait(read):
     found = read(columns | {"Missed": LOST}, abandoned="missed").customers
     assert 60 * found.waits == pytest.approx(HOLD)
     assert 60 * found.services[~found.abandoned] == pytest.approx(TALK[~LOST])
+
+
+def test_a_wait_that_cannot_be_read_is_not_passed_over(read):
+    with pytest.raises(desim.InputError, match='"5 s" is not a number.*"Wait" has'):
+        read({"came": stamps(CAME), "TALK (S)": TALK, "Wait": ["5 s"] * N})
 
 
 def test_agents_and_callers(read):
