@@ -20,12 +20,14 @@ _WORDS = {
     "service": r"serv(ice|ing)?|ser|svc|talk|handl\w+|aht|tmo|consult\w*|treat\w*|process\w*"
     r"|servicio|atencion|atendimento|servico|bedien\w*|pelayanan|call (duration|length)",
     "queue": r"q|queue\w*|enqueue\w*",
-    "talk": r"talk\w*|att|conversation|gesprach\w*",
+    "talk": r"talk",
     "hold": r"hold|held",
-    "wrap_up": r"wrap\w*|acw|after ?call|post ?call|follow ?up work|nachbearbeit\w*",
+    "wrap_up": r"wrap\w*|acw|after ?call|post ?call",
     "handle": r"handl\w+|aht|tmo",
     "total": r"total|tot|sum",
     "time": r"time|dur\w*|length",
+    "work": r"exam\w*|care|visit|session|procedure|transaction|doctor|desk|counter"
+    r"|^(dur\w*|length)(?=( (in|s|secs?|seconds|mins?|minutes))*$)",
     "after": r"after|post",
     "expected": r"expect\w+|estimat\w+|predict\w+|forecast\w*|required|req|needed|target|goal"
     r"|quoted|promised|threshold|variance|diff\w*",
@@ -33,6 +35,8 @@ _WORDS = {
     "actual": r"actual|staffed|logged|on duty",
     "extreme": r"max\w*|longest|peak|minimum",
     "part": r"short|ivr|within|under|over|after|before",
+    "late": r"breach\w*|out|outside|beyond|over|after|not",
+    "tally": r"handled|reason|disposition|flag",
     "staff": r"agents?|staff\w*|ftes?|head ?count|operators|servers|advis[oe]rs|reps|on duty",
     "service_level": r"(service|svc|serv) (level|lvl)|sla?|svl|tsf|gos|grade of service"
     r"|(answered|ans|handled) (with)?in",
@@ -117,6 +121,7 @@ def unit_in(header: str) -> str | None:
     if re.search(r"\bper (hour|day)\b", " ".join(words)):
         return "hours" if "hour" in words else "days"
     found = {unit for unit, form in _UNITS.items() for word in words if re.fullmatch(form, word)}
-    if letter := re.search(r"[(\[]([smh])[)\]]\s*$|\w_([sh])$", header):
+    plain = unicodedata.normalize("NFKC", header).casefold()
+    if letter := re.search(r"[(\[]([smh])[)\]]\s*$|\w_([sh])$", plain):
         found.add(_LETTERS[letter[1] or letter[2]])
     return found.pop() if len(found) == 1 else None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from functools import cached_property, cmp_to_key, partial
-from itertools import chain, product
+from itertools import chain
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from desim.errors import InputError
 NONE = "none"  # given for a role, to say that no column has it
 _YES, _NO = {"y", "yes", "true", "t", "1"}, {"n", "no", "false", "f", "0"}
 _MAX_SITES = 50
-_MATERIAL = 0.2  # the share by which two readings of a mean must differ to be asked about
 
 
 def infer_roles(
@@ -62,7 +61,8 @@ class _RoleInference:
     def _unused(self, titles: list[str]) -> list[str]:
         named = {role: name for role, name in self.found.items() if name != NONE}
         sums = [self._layout.titles_in(named[role]) for role in DURATION_ROLES if role in named]
-        return [title for title in titles if title not in (*named.values(), *chain(*sums))]
+        taken = {*named.values(), *chain(*sums)}
+        return [title for title in titles if taken.isdisjoint([title, *title.split("+")])]
 
     def _choose(self, role: str, titles: list[str]) -> None:
         """Give the role to the only one of the columns, unless it is settled."""
@@ -138,12 +138,9 @@ class _RoleInference:
         """Beside counts, the whole handle time is better than its parts."""
         parts, titles = handle_time_parts(self._layout), duration_columns(self._layout, "service")
         whole = [title for title in titles if headers.suggests(title, "handle")]
-        # Of "Calls handled", "Total handle time" and "AHT", the last is the average.
-        whole = [t for t in whole if not headers.suggests(t, "count", "extreme", "expected")]
-        whole = [t for t in whole if not headers.suggests(t, "total")] or whole
-        if parts.service and not whole:
-            self.found.setdefault("service", "+".join(parts.service))
-        self._choose("service", whole or titles)
+        whole = [title for title in whole if not headers.suggests(title, "extreme", "expected")]
+        averages = [title for title in whole if not headers.suggests(title, "total")]
+        self._choose("service", averages or whole or parts.choices)
         self._infer_wrap_up(parts)
 
     def infer_timestamps(self) -> None:
@@ -241,14 +238,25 @@ class _RoleInference:
     def infer_service(self, *, needed: bool) -> None:
         parts, services = handle_time_parts(self._layout), duration_columns(self._layout, "service")
         if not self._has("start", "end") or ("end" not in self._given and self._span_holds(parts)):
-            if parts.service and self._unused(parts.service) == parts.service:
-                self.found.setdefault("service", "+".join(parts.service))
-            self._choose("service", services)
+            self._choose("service", parts.choices)
         elif needed:
             sums = [parts.service, parts.service + parts.wrap_up] * bool(parts.service)
-            self._check_span("service", "start", "end", sums + [[title] for title in services])
+            titles = services or self._other_lengths()
+            self._check_span("service", "start", "end", sums + [[title] for title in titles])
         if needed:
             self._infer_wrap_up(parts)
+
+    def _other_lengths(self) -> list[str]:
+        """Those such as "Duration" or "ExamSecs", unless they are the length of the whole stay."""
+        layout = self._layout
+        stay = samples.span(
+            layout, self.found["arrival" if self._has("arrival") else "start"], self.found["end"]
+        )
+        return [
+            title
+            for title in duration_columns(layout, "work")
+            if not samples.agrees(layout, [title], stay)
+        ]
 
     def _span_holds(self, parts: HandleTimeParts) -> bool:
         """Whether the time from start to end includes the wrap-up, which would then count twice."""
@@ -269,7 +277,7 @@ class _RoleInference:
             is_whole = any(headers.suggests(title, "handle") for title in titles)
             if is_whole and includes_wrap_up(layout, parts, titles):
                 return
-        elif self._has("start", "end") and self._span_holds(parts):
+        elif not self._has("start", "end") or self._span_holds(parts):
             return
         self._choose("wrap_up", parts.wrap_up)
 
@@ -281,16 +289,14 @@ class _RoleInference:
         ]
         if not sums or self._given.keys() & {role, later}:
             return
-        span, readings = samples.span(layout, start, end), []
-        for titles, unit in product(sums, samples.LIKELY_UNITS):
-            lengths = samples.lengths(layout, titles, unit)
-            # A service of 0 stands for none.
-            timed, stated = samples.means(span, np.where(lengths > 0, lengths, np.nan))
-            rounding = 60 if (headers.unit_in(titles[0]) or unit) == "minutes" else 10
-            if abs(timed - stated) <= max(_MATERIAL * max(timed, stated), rounding):
-                return
-            readings.append((abs(np.log((stated + 1) / (timed + 1))), titles, timed, stated))
-        _, titles, timed, stated = min(readings)
+        span = samples.span(layout, start, end)
+        if any(samples.agrees(layout, titles, span) for titles in sums):
+            return
+        titles = sums[0]
+        timed, stated = min(
+            (samples.means(span, samples.lengths(layout, titles, u)) for u in samples.LIKELY_UNITS),
+            key=lambda pair: abs(np.log((pair[0] + 1) / (pair[1] + 1))),
+        )
         name = "+".join(titles)
         raise self._error(
             f'the {role} could be "{end}" minus "{start}", about {timed / 60:.3g} minutes, or '

@@ -50,6 +50,7 @@ def read(tmp_path):
             'Set end to "left".*service to "Talk',
             {"service": "Talk (s)"},
         ),
+        (TIMES | {"left": stamps(LATER), "ExamSecs": TALK}, "ExamSecs", {"service": "ExamSecs"}),
         (
             TIMES | {"queue_sec": WAIT / 3},
             'Set start to "began".*wait to "queue_sec"',
@@ -79,8 +80,10 @@ def test_an_appointment_is_not_taken_for_the_arrival(read):
     "beside",
     [
         {"Talk time": TALK, "Wait time": WAIT},
+        {"Duration": WAIT + TALK, "Ring duration (s)": HOLD},
         {"service_min": TALK // 60},
         {"Service": RNG.integers(1, 4, N), "Queue": RNG.integers(1, 4, N)},
+        {"Session": np.arange(N) // 20, "Ticket": [f"A{i % 20}" for i in range(N)]},
         {"Estimated wait (s)": 3 * WAIT + 100},
         {"Patient ID": RNG.integers(100, size=N), "Visit type": RNG.choice(["new", "old"], N)},
     ],
@@ -139,6 +142,11 @@ def test_a_hold_that_unanswered_callers_have_is_the_wait(read):
     found = read(columns | {"Missed": LOST}, abandoned="missed").customers
     assert 60 * found.waits == pytest.approx(HOLD)
     assert 60 * found.services[~found.abandoned] == pytest.approx(TALK[~LOST])
+
+
+def test_a_wait_that_cannot_be_read_is_not_passed_over(read):
+    with pytest.raises(desim.InputError, match='"5 s" is not a number.*"Wait" has'):
+        read({"came": stamps(CAME), "TALK (S)": TALK, "Wait": ["5 s"] * N})
 
 
 def test_agents_and_callers(read):
@@ -215,7 +223,7 @@ def test_a_service_level_for_another_limit_is_not_used(read):
 @pytest.mark.parametrize("aht", [{}, {"AHT (s)": [240] * 4}, {"AHT (s)": [180] * 4}])
 def test_averages_add_up_to_one_handle_time(read, aht):
     parts = {"Avg talk (s)": [150] * 4, "Avg hold (s)": [30] * 4, "Avg wrap (s)": [60] * 4}
-    read(INTERVALS | parts | aht)
+    read(INTERVALS | {"Handled": INTERVALS["Calls"]} | parts | aht)
     assert read.averages.mean == 4
 
 
