@@ -18,7 +18,7 @@ import pytest
 from matplotlib import pyplot
 
 from desim.app import load_study
-from desim.app.validation.checks import ValidationCheck
+from desim.app.validation.finding import ValidationCheck
 from desim.diagnostics import stationarity
 from optimizers.confirmation.budget import SMALL_BUDGET
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import desim
 from desim.app import flags, schema
+from desim.app.draft.demand_flags import LostTimeFlags, PeriodFlags
 from desim.app.draft.drafting import draft_study
 from desim.app.draft.findings import DraftOptions
 from desim.app.draft.shifts import ShiftFlags, pattern_keys
@@ -20,7 +21,7 @@ from desim.clock import SECONDS_IN
 from desim.data.headers import unit_in
 from desim.data.options import UNITS
 from desim.display.tables import Table
-from desim.errors import InputError
+from desim.errors import InputError, unknown_name
 from desim.files import write_atomically
 
 
@@ -57,6 +58,8 @@ def draft(
     reading: flags.ReadFlags,
     study: Annotated[Path, Argument(help="The study file to write.")],
     patterns: ShiftFlags,
+    period: PeriodFlags,
+    lost: LostTimeFlags,
     wait_limit: Annotated[
         str | None, Option(help="The service level's limit, as in 10 or 20s.")
     ] = None,
@@ -117,6 +120,10 @@ def draft(
 ) -> None:
     """Write a study from a log of arrivals. It says what it took each column for."""
     given = {k: v for k, v in locals().items() if k in schema.LogTable.model_fields} | vars(reading)
+    given |= vars(period)
+    given["without"] = [day.strip() for each in period.without or () for day in each.split(",")]
+    if period.volume not in (None, "latest", "mean"):
+        raise unknown_name("--volume", period.volume, ("latest", "mean"))
     if study.exists():
         raise InputError(f"{study} already exists. Name another file.")
     names_column = staff is not None and any(map(str.isalpha, staff))
@@ -139,6 +146,11 @@ def draft(
         service_mean=_duration("--service-mean", service_mean, time_unit),
         service_sd=_duration("--service-sd", service_sd, time_unit),
         staff=None if staff is None else list(map(int, re.findall(r"\d+", staff))),
+        shrinkage=lost.shrinkage,
+        wrap_up=_duration("--wrap-up", lost.wrap_up, time_unit),
+        redial=lost.redial,
+        redial_delay=_duration("--redial-delay", lost.redial_delay, time_unit),
+        day_variation=lost.day_variation,
     )
     given["unit"] = {each.rpartition("=")[0]: each.rpartition("=")[2] for each in unit or ()}
     given["every"] = _duration("--every", every, time_unit)
@@ -150,6 +162,7 @@ def draft(
     for note in drafted.notes:
         print_note(note)
     warnings = warning_lines(opened.data_diagnostics(None, seed=1))
+    warnings += [check.finding for check in opened.checks(None, seed=1) if check.passed]
     closing = f"Wrote {study}. Next: desim optimize {shlex.quote(str(study))} --report report.html"
     found = drafted.findings
     if opened.rostering:

@@ -9,6 +9,8 @@ from desim.data.input_models import InputDistribution, InputModel
 _WORDS = {
     "arrivals": "the arrivals",
     "service": "the service times",
+    "wrap_up": "the wrap-up times",
+    "delay": "the delays before redials",
     "patience": "the patience",
     "batch": "the batch sizes",
     "uptime": "the times between breakdowns",
@@ -66,6 +68,8 @@ def with_distributions(
 
 def _with_distribution(part: Any, fitted: FittedInput, distribution: InputDistribution) -> Any:
     key, name = fitted.key, fitted.of_class
+    if key == "delay":
+        return replace(part, redial=replace(part.redial, delay=distribution))
     if key in ("uptime", "repair"):
         return replace(part, breakdowns=replace(part.breakdowns, **{key: distribution}))
     return replace(

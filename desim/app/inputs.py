@@ -13,6 +13,7 @@ from desim import distributions
 from desim.app.fitted_inputs import FittedInput, Slot
 from desim.app.routing_file import read_routing
 from desim.app.schema import DataSource, FromLog, LogTable, RoutingFile, first_error
+from desim.app.study_demand import forecast_arrivals, in_period, planned_arrivals
 from desim.app.study_log import log_notes, log_of
 from desim.app.units import UnitResolver
 from desim.data.input_models import InputDistribution, fit_input
@@ -31,7 +32,12 @@ DISTRIBUTIONS = {
 }
 _PARAMETERS = {key for kind in DISTRIBUTIONS.values() for key in inspect.signature(kind).parameters}
 # What a log shows, and the family that each takes unless another is named.
-_IN_A_LOG = {"arrivals": "schedule", "service": "empirical", "patience": "exponential"}
+_IN_A_LOG = {
+    "arrivals": "schedule",
+    "service": "empirical",
+    "wrap_up": "empirical",
+    "patience": "exponential",
+}
 _ROLES: dict[str, ColumnUse] = {
     "arrivals": "arrivals",
     "demand_gap": "arrivals",
@@ -73,6 +79,7 @@ class Inputs:
     files: those that were read. notes: what reading them involved. diagnostics: its warnings.
     time_unit: as the study declares it. opens: when a day that came from data starts.
     has_erlang_c_staff: whether some staff are an Erlang C plan, and so not known for today.
+    from_log: those of the `fitted_inputs` that are the log's. redials: each station's, if any.
     """
 
     def __init__(self, folder: Path, time_unit: str | None, log: LogTable | None) -> None:
@@ -83,7 +90,9 @@ class Inputs:
         self.fitted_inputs: list[FittedInput] = []
         self.opens: str | None = None
         self.has_erlang_c_staff = False
-        self.log_station = log.station if log else None
+        self.log_table, self.log_station = log, log.station if log else None
+        self.from_log: list[FittedInput] = []
+        self.redials: dict[str, Any] = {}
         with located("log"):
             self.log = self._read_log(log) if log else None
 
@@ -96,7 +105,7 @@ class Inputs:
         if "source" in table:
             if slot.of_class is not None or (slot.station and slot.key not in _IN_A_LOG):
                 raise InputError(
-                    "A [log] gives the arrivals, service and patience of all classes together. "
+                    "A [log] gives the arrivals, service, wrap-up and patience of all classes together. "
                     "Give a file and a column here, with `where` to pick the rows."
                 )
             return self._from_log(FromLog.model_validate(table), slot.key, slot.station)
@@ -126,13 +135,13 @@ class Inputs:
     def _read_log(self, table: LogTable) -> Log:
         if self.time_unit is None:
             raise InputError('A study with a [log] needs a time_unit, such as "minutes".')
-        log = log_of(self.path(table.file), table, self.time_unit)
+        log = in_period(log_of(self.path(table.file), table, self.time_unit), table)
         self.notes += log_notes(log, table.file)
         self.diagnostics += log.diagnostics
         return log
 
     def _from_log(self, source: FromLog, key: str, station: str | None) -> InputDistribution:
-        if self.log is None or station is None:
+        if self.log is None or self.log_table is None or station is None:
             raise InputError('source = "log" is for a station of a study that has a [log] table.')
         if self.log_station not in (None, station):
             raise InputError(
@@ -142,10 +151,17 @@ class Inputs:
         if observed is None:
             raise InputError(f"The log does not show the {key}. Name its columns under [log].")
         family = (source.distribution or _IN_A_LOG[key]).lower()
-        if key == "arrivals" and family != "schedule" and observed.timestamps:
-            observed = replace(observed, values=open_interarrivals(observed))
+        heading = f"From the log, {key.replace('_', '-')}"
+        if key == "arrivals":
+            observed = planned_arrivals(self.log, self.log_table, self.redials.get(station))
+            if forecast := self.log_table.forecast:
+                observed = forecast_arrivals(self.path(forecast), observed, self.log_table.dates)
+                heading = f"From {forecast}, arrivals"
+            if family != "schedule" and observed.timestamps:
+                observed = replace(observed, values=open_interarrivals(observed))
         input_model = fit_input(observed, family, as_arrivals=key == "arrivals")
-        return self._record(FittedInput(key, station, None, input_model), f"From the log, {key}")
+        self.from_log.append(FittedInput(key, station, None, input_model))
+        return self._record(self.from_log[-1], heading)
 
     def _from_data(self, source: DataSource, slot: Slot) -> InputDistribution:
         key = slot.key

@@ -1,5 +1,6 @@
 """Staffing plans to set beside an answer: Erlang C's, and those with a few more or fewer."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -95,7 +96,7 @@ def _staff_for(network: Any, index: int, flows: Array) -> Array:
     """The fewest and the most that a station might need in each interval."""
     station, service = network.stations[index], teams.mean_service(network, index)
     every, repeat = network.day.every, network.day.repeat
-    loads = flows * service / station.availability
+    loads = flows * service / station.availability / teams.share_present(network, index)
     lagged = _offered_load(loads, every / max(service, 1e-9), repeat)
     least, most = np.minimum(loads, lagged), np.maximum(loads, lagged)
     # Fewer will do where customers leave, or can wait for the next interval.
@@ -132,6 +133,7 @@ def _erlang_c_staff(network: Any, index: int, target: float, demand: float) -> l
             wait_limit=station.wait_limit,
             target=target,
         )
+        return [math.ceil(plan.values[0] / (1 - station.shrinkage) - 1e-9)]
     return list(map(int, plan.values))
 
 

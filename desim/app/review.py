@@ -7,7 +7,7 @@ import numpy as np
 
 from desim.app.study import Study
 from desim.app.units import with_unit
-from desim.app.validation.checks import ValidationCheck
+from desim.app.validation.finding import ValidationCheck
 from desim.app.validation.input_uncertainty import InputUncertainty, input_uncertainty
 from desim.app.validation.metrics import Metric, interval_metrics, network_metrics, scalar_metrics
 from desim.app.validation.replay import RunRange

@@ -109,6 +109,7 @@ class LogTable(_FileTable):
     forecast: str | None = None
     smooth: bool | None = None
     backtest: bool | None = None
+    calibrated: Literal["shrinkage", "wrap_up"] | None = None
 
 
 class FromLog(_Table):

@@ -18,7 +18,8 @@ from desim.app.plans import erlang_c_settings, without_staff
 from desim.app.study_models import build_model
 from desim.app.study_settings import SettingsReader
 from desim.app.study_shifts import Rostering, check_cover, pattern_tables
-from desim.app.validation.checks import ValidationCheck, Validator
+from desim.app.validation.checks import Validator
+from desim.app.validation.finding import ValidationCheck
 from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
 from desim.diagnostics import Diagnostic, formatted, warn_of
@@ -132,11 +133,12 @@ class Study:
             return []
         today = None if self.today_is_erlang_c else self.today
         if not self.rostering or "roster" in self.today:
-            return self._validator.checks(today, settings, self.problem, seed)
+            found = self._validator.check_today(today, seed)
+            return found + self._validator.check_plan(today, settings, self.problem, seed)
         # The log shows today's staff by interval, and not the roster that covers it.
         today = without_staff(self.today) if self.rostering.basis == "today" else None
-        found = self._todays_validator.checks(today, None, self.problem, seed)
-        return found + self._validator.checks(None, settings, self.problem, seed)
+        found = self._todays_validator.check_today(today, seed)
+        return found + self._validator.check_plan(None, settings, self.problem, seed)
 
     def check_cover(self) -> list[Diagnostic]:
         """Raise, or else warn, if no shift covers an interval in which customers arrive."""
@@ -146,10 +148,10 @@ class Study:
             return check_cover(self.network, is_strict=is_strict) if self.network else []
 
     def data_diagnostics(self, settings: Settings | None, seed: int) -> list[Diagnostic]:
-        """The study's `diagnostics`, and a critical one for each of those `checks` that fails."""
+        """The study's `diagnostics`, and one for each of those `checks` that fails."""
         failed = [check for check in self.checks(settings, seed) if not check.passed]
         return self.diagnostics + [
-            Diagnostic(c.code, c.finding, severity="critical") for c in failed
+            Diagnostic(c.code, c.finding, severity=c.severity) for c in failed
         ]
 
     def for_scenario(self, name: str | None) -> "Study":

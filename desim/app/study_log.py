@@ -1,5 +1,6 @@
 """Read the log that a study's [log] table describes."""
 
+import re
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -87,3 +88,9 @@ def _key(path: Path, table: LogTable, time_unit: str) -> str:
 def log_notes(log: Log, file: str) -> list[str]:
     notes = [*dict.fromkeys(log.notes), *log.bins.notes]
     return [f"{file}: {' '.join(notes)}"] if notes else []
+
+
+def work_in(table: LogTable) -> str:
+    """What staff spend their time on, to judge by the log's headers."""
+    names = " ".join(map(str, roles_of(table).given().values()))
+    return "calls" if re.search("call|answer|agent|talk|offered|hang", names, re.I) else "customers"

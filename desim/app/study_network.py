@@ -55,6 +55,8 @@ def build_network(table: schema.NetworkTable, inputs: Inputs) -> models.QueueNet
                 stations[i] = replace(station, servers=plan)
         network = replace(network, stations=stations)
     _check_loads(network, table, inputs)
+    if network.day_variation:
+        inputs.diagnostics[:] = [d for d in inputs.diagnostics if d.code != "overdispersed_days"]
     if network.intervals or table.horizon is not None:
         return network
     return _with_adequate_horizon(network, inputs)
@@ -65,7 +67,14 @@ def _part_options(
 ) -> dict[str, Any]:
     """The keywords of a station, pool or junction, with its tables made into objects."""
     options = part.given()
-    for key in ("arrivals", "service", "patience", "batch"):
+    if redial := options.get("redial"):  # before the arrivals, from which a log's are taken out
+        delay = _distributions(
+            f"{where}.redial.delay", redial.delay, Slot("delay", part.name), inputs
+        )
+        with located(f"{where}.redial"):
+            options["redial"] = models.Redial(chance=redial.chance, delay=delay)
+        inputs.redials[part.name] = options["redial"]
+    for key in ("arrivals", "service", "wrap_up", "patience", "batch"):
         if (table := options.get(key)) is not None:
             options[key] = _distributions(f"{where}.{key}", table, Slot(key, part.name), inputs)
     if failures := options.get("breakdowns"):

@@ -16,7 +16,8 @@ from optimizers import Choice, Integer, Real
 from optimizers.variables import Variable
 
 _TYPES = {"real": Real, "integer": Integer, "choice": Choice}
-_COUNTS = ("servers", "staff", "roster", "capacities")
+_COUNTS = ("servers", "staff", "roster", "capacities", "extra_staff")
+_WHAT_IFS = ("handle_time", "patience", "extra_staff", "shrinkage")
 _ENTRIES = {"staff": "interval", "roster": "shift"}
 
 
@@ -28,11 +29,10 @@ class SettingsReader:
         self, where: str, given: Mapping[str, Any], base: Mapping[str, Any] = {}
     ) -> dict[str, Any]:
         settings = {}
-        for name, value in given.items():
-            with located(f"{where}.{name}"):
+        for key, written in given.items():
+            with located(f"{where}.{key}"):
+                name, value = _what_if(key, written) if self._network else (key, written)
                 check_settings(self._model, [name])
-                if self._network and name == "demand" and isinstance(value, str):
-                    value = _factor(value)
                 settings[name] = self._by_label(name, value, base.get(name))
         return settings
 
@@ -47,6 +47,8 @@ class SettingsReader:
         return [value.get(label, own) for label, own in zip(labels, kept, strict=True)]
 
     def _default(self, setting: str) -> Any:
+        if setting in _WHAT_IFS:
+            return 0
         if setting not in self._network.defaults:
             self._network.check(**{setting: []})  # which says why it does not apply
         return self._network.defaults[setting]
@@ -96,6 +98,18 @@ class SettingsReader:
             high = most_on_shifts(self._network, own if start is None else start, demand)
             found = {"low": 0, "high": high} | found
         return found
+
+
+def _what_if(name: str, value: Any) -> tuple[str, Any]:
+    """A network's setting, from a change in words such as `service = "+10%"` or `staff = "-1"`."""
+    name = "handle_time" if name == "service" else name
+    if not isinstance(value, str):
+        return name, value
+    if name in ("staff", "servers", "extra_staff"):
+        if not re.fullmatch(r"\s*[-+]\s*\d{1,6}\s*", value):
+            raise InputError(f'Give a list of numbers, or a change such as "-1", not {value!r}.')
+        return "extra_staff", int(value.replace(" ", ""))
+    return name, _factor(value) if name in ("demand", "handle_time", "patience") else value
 
 
 def _factor(change: str) -> float:

@@ -84,6 +84,7 @@ class Rostering:
                 wait_limit=min(limit.values()) if isinstance(limit, dict) else limit,
                 target=goals.target_in(network, self._targets, index) or plans.DEFAULT_TARGET,
             ).values
+        staff = np.ceil(staff / (1 - teams.teams(network)[team].shrinkage) - 1e-9)
         staff[-1] = max(staff[-1], not day.repeat)  # somebody sees out those left at closing
         return Schedule(staff.tolist(), day.every, day.repeat)
 

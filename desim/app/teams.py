@@ -43,11 +43,15 @@ def time_in_words(network: Any, time: float) -> str:
 
 
 def mean_service(network: Any, station: int) -> float:
-    """The mean service time, or AHT, over the station's mix of classes."""
-    service = network.stations[station].service
-    return float(
-        1 / network.defaults["rates"][station] if isinstance(service, Mapping) else service.mean
-    )
+    """The AHT: the mean service time with its wrap-up, over the station's mix of classes."""
+    own = network.stations[station]
+    is_mixed = isinstance(own.service, Mapping) or own.wrap_up
+    return float(1 / network.defaults["rates"][station] if is_mixed else own.service.mean)
+
+
+def share_present(network: Any, station: int) -> float:
+    """Of its staff, after the shrinkage of whichever of its teams has the most."""
+    return float(1 - max(teams(network)[i].shrinkage for i in teams_at(network, station)))
 
 
 def arrivals_at(network: Any, team: int, outputs: Mapping[str, Estimate]) -> Array:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from desim.app.fitted_inputs import FittedInput
-from desim.clock import Clock
+from desim.clock import SECONDS_IN, Clock
 from desim.data.headers import unit_in
 from desim.data.observations import Observations
 from desim.display.tables import Table
 from desim.errors import InputError
-from desim.outputs.declarations import Measure, measure_of
+from desim.outputs.declarations import MEASURES, Measure, measure_of
 
 _SETTINGS = {
     "servers": Measure("number", "number of servers", "nothing"),
@@ -22,6 +22,7 @@ _SETTINGS = {
     "rates": Measure("rate", "service rate", "nothing"),
     "capacities": Measure("number", "capacity", "nothing"),
 }
+_SHORT = 120  # seconds
 _PLAUSIBLE_LOADS = (0.015, 5)
 
 
@@ -98,7 +99,10 @@ def with_units(table: Table, time_unit: str | None) -> Table:
 
 
 def in_unit(duration: float, time_unit: str | None) -> str:
-    """A measured time, in the study's unit."""
+    """A measured time, in the study's unit; or in seconds, if it is short."""
+    if time_unit and time_unit != "seconds" and duration * SECONDS_IN[time_unit] < _SHORT:
+        seconds = duration * SECONDS_IN[time_unit]
+        return f"{seconds:.{int(seconds < 9.95)}f} seconds"
     number = f"{duration:,.0f}" if duration >= 100 else f"{round(duration, 4):.3g}"
     return f"{number} {time_unit or ''}".strip()
 
@@ -112,3 +116,16 @@ def within_words(wait_limit: float | Mapping[str, float], time_unit: str | None)
     if isinstance(wait_limit, Mapping):
         return "within the wait limit"
     return f"within {duration_words(wait_limit, time_unit)}" if wait_limit else "at once"
+
+
+def figure_words(output: str, value: float, time_unit: str | None) -> str:
+    """The value of a network's output that is a time or a share."""
+    return in_unit(value, time_unit) if MEASURES[output].kind == "time" else f"{value:.0%}"
+
+
+def figure_clause(
+    output: str, value: float, wait_limit: Any, time_unit: str | None, at: str = ""
+) -> str:
+    """As "the service level is 80% within 20 seconds"."""
+    within = f" {within_words(wait_limit, time_unit)}" * (output == "on_time")
+    return f"the {MEASURES[output].label}{at} is {figure_words(output, value, time_unit)}{within}"

@@ -106,6 +106,14 @@ class Log:
         return Observations(values, "service times", unit=self.arrivals.unit, rows=rows)
 
     @property
+    def wrap_up(self) -> Observations | None:
+        times = self.customers and self.customers.wrap_ups
+        if self.customers is None or times is None or not np.nansum(times):
+            return None
+        rows = self.customers.rows[known := np.isfinite(times)]
+        return Observations(times[known], "wrap-up times", unit=self.arrivals.unit, rows=rows)
+
+    @property
     def patience(self) -> Observations | None:
         """The waits of those who abandoned. The waits of the served are right-censored."""
         if self.customers is None or not (abandoned := self.customers.abandoned).any():

@@ -153,7 +153,7 @@ def _date_column(column: Column, options: ReadOptions) -> Column | None:
 def _join_dates(
     stamps: Timestamps, column: Column, dates: Column, options: ReadOptions, notes: list[str]
 ) -> Timestamps:
-    days, origin = _days(dates, options)
+    days, origin = days_in(dates, options)
     above = dates.rows.searchsorted(stamps.rows, side="right") - 1
     undated = stamps.rows[dates.rows[above] != stamps.rows]
     # People write a date once, on the day's first row. One missing here and there is lost.
@@ -168,7 +168,7 @@ def _join_dates(
     return replace(stamps, times=stamps.times + DAY * days[above], origin=origin, columns=columns)
 
 
-def _days(dates: Column, options: ReadOptions) -> tuple[Array, int | None]:
+def days_in(dates: Column, options: ReadOptions) -> tuple[Array, int | None]:
     """Each entry's day, counted from the origin, which comes second."""
     if holds_dates(dates):
         seconds, origin = parse_dates(dates, options)

@@ -4,10 +4,12 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from desim.app.draft import columns, findings, text
+from desim.app.draft import columns, demand, findings, text
 from desim.app.draft.findings import DraftOptions
+from desim.app.draft.lost_time import draft_lost_time
 from desim.app.schema import LogTable
-from desim.app.study_log import log_notes, log_of, open_log
+from desim.app.study_demand import forecast_arrivals, in_period, planned_arrivals
+from desim.app.study_log import log_notes, log_of, open_log, work_in
 from desim.clock import SECONDS_IN, format_time_of_day
 from desim.data.rate_profile import RateProfile
 
@@ -23,35 +25,72 @@ class Draft:
 
 def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions) -> Draft:
     """`table` holds what the user has said about the log. The rest is worked out."""
+    import models
+
     layout = open_log(path, table)
     table, averages = columns.infer_columns(layout, table, options)
-    log = log_of(path, table, options.time_unit, layout)
+    table = table.model_copy(
+        update={key: getattr(table, key) is not False for key in ("smooth", "backtest")}
+    )
+    whole = log_of(path, table, options.time_unit, layout)
+    stated = in_period(whole, table.model_copy(update={"without": []}))
+    table, odd_days = demand.without_odd_days(stated, table)
+    log = in_period(whole, table)
+    table, trend = demand.with_trend(log, table)
     profile = log.arrivals.profile
     assert profile is not None
-    schedule = profile.schedule(options.time_unit)
+
     service = averages or findings.service(log, table, options)
+    patience = findings.patience(log, options, service)
+    station = models.Station(
+        "desk",
+        service.distribution,
+        patience=patience and patience.distribution,
+        wait_limit=options.wait_limit or options.asa or 0,
+        shift_end=findings.shift_end(service, profile, options),
+    )
+    servers, staff_by_day = findings.staff(log, options)
+    lost = draft_lost_time(log, station, staff_by_day, options, work_in(table))
+    redial = demand.redial(log, options, station.patience is not None)
+    logged = planned = planned_arrivals(log, table, redial and redial.distribution)
+    if table.forecast:
+        planned = forecast_arrivals(Path(table.forecast), logged, table.dates)
     inputs = {
-        "arrivals": findings.arrivals(log, profile),
+        "arrivals": demand.arrivals(planned, table),
         "service": service,
-        "patience": findings.patience(log, options),
-        "servers": findings.staff(log, schedule, options),
+        "patience": patience,
+        "redial": redial,
+        "servers": servers,
+        **lost.inputs,
     }
-    table = _with_fixed_intervals(table, profile, options, _relative(path, study))
+    variation = demand.day_variation(logged, options)
+
+    table = _with_fixed_intervals(table, profile, options).model_copy(
+        update={
+            "file": _relative(path, study),
+            "forecast": table.forecast and _relative(Path(table.forecast), study),
+            "calibrated": lost.calibrated,
+        }
+    )
     unused = columns.unused_columns(layout, table, log, service)
-    summary = columns.describe_roles(table)
-    summary += [("not used", ", ".join(unused))] * bool(unused)
-    summary += [(key, each.summary) for key, each in inputs.items() if each]
-    content = text.study_text(table, unused, inputs, schedule, options)
-    return Draft(content, summary, log_notes(log, table.file))
+    summary = [*columns.describe_roles(table), ("not used", ", ".join(unused))]
+    summary += [("odd days", odd_days), ("trend", trend)]
+    shown = inputs | {"day variation": variation}
+    summary += [(key.replace("_", "-"), each.summary) for key, each in shown.items() if each]
+    assert planned.profile is not None
+    schedule = planned.profile.schedule(options.time_unit)
+    content = text.Contents(table, unused, inputs, variation, station.shift_end, lost.scenarios)
+    return Draft(
+        text.study_text(content, schedule, options),
+        [row for row in summary if row[1]],
+        log_notes(log, table.file),
+    )
 
 
-def _with_fixed_intervals(
-    table: LogTable, profile: RateProfile, options: DraftOptions, file: str
-) -> LogTable:
+def _with_fixed_intervals(table: LogTable, profile: RateProfile, options: DraftOptions) -> LogTable:
     """With the intervals written down, so that the staff still fits them if the log grows."""
     bins = profile.bins
     fixed = {
-        "file": file,
         "every": bins.every / SECONDS_IN[options.time_unit],
         "opens": format_time_of_day(bins.opens),
         "closes": format_time_of_day(bins.opens + bins.length),

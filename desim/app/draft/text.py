@@ -4,7 +4,7 @@ import json
 import math
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,16 +18,21 @@ from desim.schedule import Schedule
 
 _CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL = 10_000, 300  # fewer would widen the safety margins
 _HOURS_IN_WEEK = 168
-_LONG_SERVICE = 0.25  # of an interval
 
 
-def study_text(
-    table: LogTable,
-    unused: list[str],
-    inputs: dict[str, DraftedInput | None],
-    schedule: Schedule,
-    options: DraftOptions,
-) -> str:
+class Contents(NamedTuple):
+    """What a draft has found. `inputs` are the station's keys, and `scenarios` any of its own."""
+
+    table: LogTable
+    unused: list[str]
+    inputs: dict[str, DraftedInput | None]
+    day_variation: DraftedInput | None
+    shift_end: str
+    scenarios: dict[str, dict[str, float]]
+
+
+def study_text(contents: Contents, schedule: Schedule, options: DraftOptions) -> str:
+    table = contents.table
     *first, last = (words for _, words in _targets(options))
     aims = f"{', '.join(first)} and {last}" if first else last
     lines = [
@@ -36,10 +41,11 @@ def study_text(
         _line("title", f"How many staff does it take to {aims}?"),
         _line("seed", 1),
         _line("time_unit", options.time_unit),
-        *_log_lines(table, unused),
-        *_station_lines(inputs, schedule, options),
+        *_log_lines(table, contents.unused),
+        *_station_lines(contents, schedule, options),
         *_pattern_lines(options.patterns),
         *_question_lines(schedule, options),
+        *_scenario_lines(contents.scenarios),
     ]
     return "\n".join(lines) + "\n"
 
@@ -50,6 +56,11 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
         "every": "the length of an interval",
         "closes": "the same as opens if it never closes",
         "weekly": "whether each weekday has rates of its own",
+        "without": "days that are left out",
+        "volume": 'the "latest" level of the trend, or the "mean"',
+        "smooth": "each interval's rate borrows from its neighbours",
+        "backtest": "replay the log's days, and predict its later half",
+        "calibrated": "fitted to the log, so a back-test fits it anew",
     }
     order = ["file", *MEANINGS, *(key for key, _ in table if key not in ("file", *MEANINGS))]
     given = {key: value for key in order if (value := getattr(table, key)) not in (None, {}, [])}
@@ -59,18 +70,16 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
     return ["", "[log]", *lines, *(_comment(f"Not used: {', '.join(unused)}") if unused else [])]
 
 
-def _station_lines(
-    inputs: dict[str, DraftedInput | None], schedule: Schedule, options: DraftOptions
-) -> list[str]:
+def _station_lines(contents: Contents, schedule: Schedule, options: DraftOptions) -> list[str]:
     customers = schedule.mean * schedule.length
     wanted = max(_CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL * sum(map(bool, schedule.values)))
     days = min(max(math.ceil(wanted / customers), 1), 1000)
     lines = ["", "[network]", _line("days", days, "times through the schedule in each replication")]
+    lines += _input_lines("day_variation", contents.day_variation)
     lines += ["", "[[network.stations]]", _line("name", "desk")]
-    for key, each in inputs.items():
-        lines += _comment(f"{each.summary}\n{each.detail}") if each else []
-        lines += [_line(key, each.value)] if each and each.value else []
-    if (service := inputs["service"]) and service.mean > _LONG_SERVICE * schedule.every:
+    for key, each in contents.inputs.items():
+        lines += _input_lines(key, each)
+    if contents.shift_end == "handover":
         lines += _comment(
             "Services are long, so those who go off duty hand them over. If they finished them, a "
             "plan could count on much unpaid overtime."
@@ -84,6 +93,14 @@ def _station_lines(
         note = "for Erlang C and the service level, which is no target"
         return [*lines, _line("wait_limit", options.asa, note)] if options.asa else lines
     return [*lines, _line("wait_limit", options.wait_limit)]
+
+
+def _input_lines(key: str, found: DraftedInput | None) -> list[str]:
+    if found is None:
+        return []
+    return _comment(f"{found.summary}\n{found.detail}") + (
+        [_line(key, found.value)] if found.value else []
+    )
 
 
 def _question_lines(schedule: Schedule, options: DraftOptions) -> list[str]:
@@ -102,10 +119,23 @@ def _question_lines(schedule: Schedule, options: DraftOptions) -> list[str]:
         *(f"{f'  {_toml(text)},':<35} # {words}" for text, words in _targets(options)),
         "]",
         _line("budget", 400 if intervals <= _HOURS_IN_WEEK else 800, "simulations"),
+    ]
+
+
+def _scenario_lines(own: dict[str, dict[str, float]]) -> list[str]:
+    usual: dict[str, dict[str, Any]] = {
+        "demand rises 20%": {"demand": "+20%"},
+        "handle time rises 10%": {"handle_time": "+10%"},
+        "one person fewer": {"staff": "-1"},
+    }
+    lines = [
         "",
         *_comment("For `desim compare`. To plan for one: desim optimize STUDY --scenario NAME"),
-        *("[scenarios.today]", "", '[scenarios."demand rises 20%"]', _line("demand", "+20%")),
     ]
+    lines.append("[scenarios.today]")
+    for name, settings in (usual | own).items():
+        lines += ["", f"[scenarios.{_toml(name)}]", *(_line(k, v) for k, v in settings.items())]
+    return lines
 
 
 def _targets(options: DraftOptions) -> list[tuple[str, str]]:

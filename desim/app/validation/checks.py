@@ -4,18 +4,20 @@ A check fails only if a difference is both beyond the range of the model's runs 
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from desim.app import goals
 from desim.app.inputs import Inputs
 from desim.app.teams import mean_service
-from desim.app.units import in_unit, within_words
-from desim.app.validation.replay import Ranges, Replayer, RunRange, observed_outputs
-from desim.data.staffing import infer_staffing
+from desim.app.units import figure_clause, figure_words
+from desim.app.validation.backtest import backtest, check_days
+from desim.app.validation.finding import ValidationCheck, is_material
+from desim.app.validation.observed import Tallies, observed_tallies
+from desim.app.validation.replay import Ranges, Replayer, RunRange
+from desim.data.staffing import InferredStaffing, infer_staffing
 from desim.diagnostics import Diagnostic
 from desim.display.tables import Table
 from desim.errors import InputError, unknown_name
@@ -23,10 +25,10 @@ from desim.outputs import Settings
 from desim.outputs.declarations import MEASURES
 from optimizers import Problem
 
-# A difference beyond chance is reported only if it could also change a decision.
-_MATERIAL_SHARE, _MATERIAL_RATIO, _MATERIAL_WAIT = 0.05, 1.3, 0.2
+_MATERIAL_RATIO = 1.3
 _RANGE = "In brackets: the range over simulation runs as long as the log."
 _FEW_QUEUES = 0.5
+STAFF_SETTINGS = {"servers", "staff", "roster"}
 _STAFF_LOWER_BOUND = Diagnostic(
     "staff_lower_bound",
     "Today's staff is the most who were seen serving at once. As customers seldom queued, more may "
@@ -34,64 +36,97 @@ _STAFF_LOWER_BOUND = Diagnostic(
 )
 
 
-@dataclass(frozen=True)
-class ValidationCheck:
-    """The `finding` of one that has not `passed` becomes a critical diagnostic with this `code`."""
-
-    code: Literal["validation", "replay"]
-    table: Table
-    figures: dict[str, Any]
-    finding: str
-    passed: bool
-
-
 class Validator:
-    """Makes those checks that a network's data allow."""
+    """Makes those checks that a network's data allow.
+
+    observed: the service that the log shows, at the station with the index `logged`.
+    """
 
     def __init__(self, network: Any, inputs: Inputs, unit: str | None) -> None:
-        self._network, self._unit = network, unit
+        self._network, self._unit, self._inputs = network, unit, inputs
         self._replayer = Replayer(network, inputs.fitted_inputs)
-        self._logged, self._observed = 0, dict[str, float]()
-        if inputs.log is None:
+        self.logged, self.observed = 0, Tallies()
+        self._inferred: InferredStaffing | None = None
+        self._by_day, self._of_days = False, dict[str, list[ValidationCheck]]()
+        if inputs.log is None or inputs.log_table is None:
             return
         name = inputs.log_station
         if name is not None and name not in network.labels:
             raise unknown_name("log.station", name, network.labels)
-        if name is None or network.labels.index(name) not in self._replayer.stations:
-            if not any(each.station == name for each in inputs.fitted_inputs):
-                raise InputError('No station uses the [log]. Write arrivals = { source = "log" }.')
+        if not any(each.station == name for each in inputs.fitted_inputs):
+            raise InputError('No station uses the [log]. Write arrivals = { source = "log" }.')
+        self.logged = network.labels.index(name)
+        station = network.stations[self.logged]
+        if inputs.log_table.backtest:
+            _check_can_backtest(network, inputs)
+            self._by_day = True
+        elif self.logged not in self._replayer.stations:
             return
-        self._logged = network.labels.index(name)
-        limit = network.stations[self._logged].wait_limit
-        if isinstance(limit, Mapping):
+        if isinstance(station.wait_limit, Mapping):
             raise InputError("A [log] has no classes, so its station needs one wait_limit for all.")
-        self._observed = observed_outputs(inputs.log, limit)
-        inferred = infer_staffing(inputs.log)
-        is_todays = inferred and np.array_equal(inferred.counts, network.staffing()[self._logged])
+        self.observed = observed_tallies(inputs.log, station.wait_limit)
+        self._inferred = inferred = infer_staffing(inputs.log)
+        is_todays = inferred and np.array_equal(inferred.counts, network.staffing()[self.logged])
         if inferred and is_todays and inferred.share_with_queues < _FEW_QUEUES:
             inputs.diagnostics.append(_STAFF_LOWER_BOUND)
-        if network.stations[self._logged].patience is None:
-            self._observed.pop("abandoned", None)
 
-    def checks(
+    def check_today(self, today: Settings | None, seed: int) -> list[ValidationCheck]:
+        """`today` is None if today's staff is not known. Another demand has no log to replay."""
+        today = today if today is not None and today.get("demand", 1) == 1 else None
+        if self._by_day:
+            key = repr((seed, today))
+            if key not in self._of_days:
+                self._of_days[key] = self._check_days(today, seed)
+            return self._of_days[key]
+        observed = {name: each.mean for name, each in self.observed.items()}
+        if self._network.stations[self.logged].patience is None:
+            observed.pop("abandoned", None)
+        if not observed or today is None:
+            return []
+        return [self._replayed(today, self.logged, seed).check_today(observed)]
+
+    def check_plan(
         self, today: Settings | None, settings: Settings | None, problem: Problem | None, seed: int
     ) -> list[ValidationCheck]:
-        """`today` is None if today's staff is not known. Another demand has no log to replay."""
-        network, replayer, found = self._network, self._replayer, []
+        network, logged = self._network, self._replayer.stations
+        is_checked = self.observed and not self._by_day and repr(settings) == repr(today)
+        if is_checked or not logged or settings is None or settings.get("demand", 1) != 1:
+            return []
+        stations = goals.stations_with_wait_limit(network, problem) or logged
+        return [
+            self._replayed(settings, i, seed).check_plan(
+                goals.service_level_target(network, problem, i)
+            )
+            for i in stations[: goals.MAX_VALIDATED_STATIONS]
+        ]
 
-        def replayed(settings: Settings, index: int) -> _StationReplay:
-            return _StationReplay(replayer.replay(settings, seed), network, index, self._unit)
+    def _replayed(self, settings: Settings, index: int, seed: int) -> "_StationReplay":
+        return _StationReplay(
+            self._replayer.replay(settings, seed), self._network, index, self._unit
+        )
 
-        if self._observed and today is not None and today.get("demand", 1) == 1:
-            found.append(replayed(today, self._logged).check_today(self._observed))
-            if repr(settings) == repr(today):
-                return found
-        if replayer.stations and settings is not None and settings.get("demand", 1) == 1:
-            stations = goals.stations_with_wait_limit(network, problem) or replayer.stations
-            for index in stations[: goals.MAX_VALIDATED_STATIONS]:
-                target = goals.service_level_target(network, problem, index)
-                found.append(replayed(settings, index).check_plan(target))
-        return found
+    def _check_days(self, today: Settings | None, seed: int) -> list[ValidationCheck]:
+        log, table, [station] = self._inputs.log, self._inputs.log_table, self._network.stations
+        assert log and table and log.arrivals.profile  # noqa: PT018
+        staff, found = None, list[ValidationCheck | None]()
+        if self.observed and today is not None and today.keys() <= STAFF_SETTINGS:
+            usual, inferred = self._network.staffing(**today)[0], self._inferred
+            staff = log.arrivals.profile.each_day(usual)
+            if inferred and inferred.by_day is not None and np.array_equal(inferred.counts, usual):
+                staff = inferred.by_day
+            found.append(check_days(log, table, staff, station, seed))
+            staff = staff if found[0] and found[0].passed else None
+        found.append(backtest(log, table, staff, station, self._inputs.from_log, seed))
+        return list(filter(None, found))
+
+
+def _check_can_backtest(network: Any, inputs: Inputs) -> None:
+    is_scheduled = any(each.input_model.family == "schedule" for each in inputs.from_log)
+    if len(network.stations) > 1 or network.pools or network.classes or not is_scheduled:
+        raise InputError(
+            "log.backtest is for a single station, with no classes or pools, whose arrivals are "
+            "the log's schedule. Leave it out."
+        )
 
 
 class _StationReplay:
@@ -162,27 +197,21 @@ class _StationReplay:
         ranges = (self._range(name, side) for side in (self._logged, self._modelled))
         return [MEASURES[name].label + self._at, *observed, *ranges]
 
-    def _number(self, name: str, value: float, *, bare: bool = False) -> str:
-        is_time = MEASURES[name].kind == "time"
-        return in_unit(value, None if bare else self._unit) if is_time else f"{value:.0%}"
+    def _number(self, name: str, value: float) -> str:
+        return figure_words(name, value, self._unit)
 
     def _clause(self, name: str, value: float) -> str:
-        within = f" {within_words(self._station.wait_limit, self._unit)}" * (name == "on_time")
-        return f"the {MEASURES[name].label}{self._at} is {self._number(name, value)}{within}"
+        return figure_clause(name, value, self._station.wait_limit, self._unit, self._at)
 
     def _range(self, name: str, side: dict[str, RunRange] | None) -> str:
         if side is None:
             return "overloaded"
-        low, high = (self._number(name, end, bare=True) for end in side[name][1:])
-        return f"{self._number(name, side[name].mean)} ({low} to {high})"
+        mean, low, high = (self._number(name, each) for each in side[name])
+        if unit := mean.partition(" ")[2]:
+            low, high = (end.removesuffix(f" {unit}") for end in (low, high))
+        return f"{mean} ({low} to {high})"
 
     def _differs(self, name: str, value: float, side: dict[str, RunRange]) -> bool:
         mean, low, high = side[name]
-        if low <= value <= high:
-            return False
-        if name != "wait_served":
-            return abs(value - mean) > _MATERIAL_SHARE
-        small, large = sorted([value, mean])
-        return bool(
-            large > _MATERIAL_RATIO * small and large - small > _MATERIAL_WAIT * self._scale
-        )
+        is_inside = low <= value <= high
+        return not is_inside and is_material(name, value, mean, self._scale, _MATERIAL_RATIO)

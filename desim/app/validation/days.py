@@ -57,7 +57,9 @@ class DayReplay:
         on_duty = self._in_a_row(staff[kept].round().clip(min=1) * is_open)
         self.station = replace(
             station,
-            arrivals=LoggedArrivals(rates, every, False, [times / unit + days * self._width * every]),
+            arrivals=LoggedArrivals(
+                rates, every, False, [times / unit + days * self._width * every]
+            ),
             servers=Schedule(on_duty, every, False),
             stays_late=True,
             redial=None,  # the log has them among its arrivals

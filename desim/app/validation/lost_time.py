@@ -1,24 +1,28 @@
-"""Calibrate lost time: the share of staffed time that must go elsewhere, for a log's waits to arise.
+"""Calibrate lost time: the share of staffed time that must go elsewhere to give a log's waits.
 
 It can be read as absences (shrinkage), or as wrap-up after each service. Either is raised step by
 step, under common random numbers, until a replay of the log gives the service that it shows. The
 range holds every share at which the two are within their sampling error.
 """
 
-from collections.abc import Callable
+from bisect import bisect
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from desim.app.validation.days import DayReplay, Discrepancy
+from desim.app.validation.finding import is_material
 from desim.distributions import Exponential
 
 Reading: TypeAlias = Literal["shrinkage", "wrap_up"]
 
 MOST_LOST = 0.6
 _STEP, _Z = 0.04, 1.96
-_HANDLE_TIME_FACTORS = np.geomspace(0.3, 3, 25)
+_HANDLE_TIME_FACTORS = np.geomspace(0.3, 3, 64).tolist()
+_CLEAR_SES, _MATERIAL_RATIO = 2.6, 1.5
 
 
 class LostTime(NamedTuple):
@@ -82,8 +86,51 @@ def calibrate_lost_time(replay: DayReplay, station: Any, reading: Reading) -> Lo
     return LostTime(best, lost_share(best), lost_share(low), lost_share(high), bool(is_reached))
 
 
+def at_odds(
+    found: Mapping[str, Discrepancy], station: Any, *, both_uncertain: bool = False
+) -> list[str]:
+    """The figures in which a replay differs from the log, both clearly and materially.
+
+    both_uncertain: the model was fitted to other days, which have as much error again.
+    """
+    scale, ses = (
+        station.wait_limit or station.service.mean / 2,
+        _CLEAR_SES * 2 ** (both_uncertain / 2),
+    )
+    return [
+        name
+        for name, (observed, replayed, se) in found.items()
+        if abs(observed - replayed) > ses * se
+        and is_material(name, observed, replayed, scale, _MATERIAL_RATIO)
+        and (name != "abandoned" or station.patience)
+    ]
+
+
+def explains(replay: DayReplay, fit: LostTime) -> bool:
+    """Whether it gives the log's other figures too."""
+    return fit.is_reached and not at_odds(replay.compare(fit.station), fit.station)
+
+
+def advice(replay: DayReplay) -> str:
+    """What to do about a station that does not reproduce the log."""
+    name, fit = figure_to_fit(replay), calibrate_lost_time(replay, replay.station, "shrinkage")
+    if explains(replay, fit):
+        return f"It would with shrinkage = {fit.station.shrinkage:.2f}."
+    if shortfall(name, replay.compare(fit.station)[name]) < 0 == fit.station.shrinkage:
+        return (
+            "These staff could not give such service even with no lost time. Measure the staff on "
+            "duty in each interval, and whether a server is occupied for the whole of a service. "
+            "Check too what each column was taken for."
+        )
+    return (
+        "No lost time explains the log, so its waits may not be for a server. Measure when each "
+        "customer was ready to be served, when each server began and finished, and the staff on "
+        "duty in each interval. Check too what each column was taken for."
+    )
+
+
 def needs_more_staff(replay: DayReplay, first: Any, second: Any, target: float) -> bool:
-    """Whether the `first` station gives worse service, at the load where the `second` meets the target.
+    """Whether the `first` gives worse service, at the load where the `second` meets the target.
 
     The target is of the figure that is fitted.
     """
@@ -93,11 +140,7 @@ def needs_more_staff(replay: DayReplay, first: Any, second: Any, target: float) 
         found = replay.compare(station, handle_time=factor)[name]
         return -shortfall(name, found._replace(observed=target))
 
-    factor = _first_above_zero(lambda each: badness(second, each))
-    return badness(first, factor) > badness(second, factor)
-
-
-def _first_above_zero(rising: Callable[[float], float]) -> float:
-    from bisect import bisect
-
-    return float(_HANDLE_TIME_FACTORS[bisect(_HANDLE_TIME_FACTORS[:-1], 0, key=rising)])
+    place = bisect(_HANDLE_TIME_FACTORS[:-1], 0, key=partial(badness, second))
+    return badness(first, _HANDLE_TIME_FACTORS[place]) > badness(
+        second, _HANDLE_TIME_FACTORS[place]
+    )

@@ -13,7 +13,6 @@ from numpy.random import Generator
 from desim.app.fitted_inputs import FittedInput, with_distributions
 from desim.arrays import Array
 from desim.clock import SECONDS_IN
-from desim.data.log import Log
 from desim.data.observations import Observations
 from desim.data.options import UNITS
 from desim.errors import UnstableError
@@ -50,6 +49,7 @@ class Replayer:
             if each.key == "arrivals"
             and each.station in network.labels
             and each.input_model.is_uncertain
+            and not each.input_model.observed.latest  # or else the log's days are not those planned for
             and isinstance(each.input_model.distribution, Schedule) == bool(network.intervals)
         ]
         self._done: dict[str, tuple[Ranges, Ranges]] = {}
@@ -93,10 +93,10 @@ class Replayer:
                 length = min(times[-1] for [times] in days.values()) * (1 + 1e-6)
                 kept = own[0][own[0] < length]
                 distributions[each] = LoggedArrivals([1 / distribution.mean], length, False, [kept])
-        return self._with_log_length(distributions)
+        return self._with_log_length(distributions, day_variation=0)
 
-    def _with_log_length(self, distributions: Mapping[FittedInput, Any]) -> Any:
-        changes: dict[str, Any] = {"days": max(map(len, self._days.values())), "percentiles": ()}
+    def _with_log_length(self, distributions: Mapping[FittedInput, Any], **changes: Any) -> Any:
+        changes |= {"days": max(map(len, self._days.values())), "percentiles": ()}
         if not self._network.intervals:
             changes |= {"horizon": "auto", "warmup": None, "engine": "auto"}
         return with_distributions(self._network, distributions, **changes)
@@ -147,23 +147,6 @@ def run_replications(model: Any, settings: Settings, seed: int, numbers: range) 
     with Runner(model, seed) as runner:
         outcomes = list(runner.run(Job(settings, i, keep_cycles=False) for i in numbers))
     return [{} if isinstance(each, UnstableError) else point_values(each) for each in outcomes]
-
-
-def observed_outputs(log: Log, wait_limit: float) -> dict[str, float]:
-    """Those of VALIDATED_OUTPUTS that the log shows, over the arrivals that the model covers."""
-    customers, timestamps, profile = log.customers, log.arrivals.timestamps, log.arrivals.profile
-    if customers is None or timestamps is None or profile is None:
-        return {}
-    inside = profile.bins.locate(timestamps.seconds)[0]
-    served = customers.waits[inside & ~customers.abandoned & np.isfinite(customers.waits)]
-    if not len(served):
-        return {}
-    abandoned = float(customers.abandoned[inside].mean())
-    on_time = np.mean(served <= wait_limit)
-    if wait_limit > 0:  # a wait written as exactly the limit may as well have been a little more
-        on_time -= np.isclose(served, wait_limit).mean() / 2
-    found = {"on_time": float(on_time) * (1 - abandoned), "wait_served": float(served.mean())}
-    return found | ({"abandoned": abandoned} if abandoned else {})
 
 
 def _run_range(values: Array) -> RunRange:
