@@ -176,6 +176,9 @@ def optimize(
             result,
             summaries.answer_table(study, result),
             review,
+            pages.decision(study, result, review)
+            if study.network and study.network.intervals
+            else (),
             csv=lambda: summaries.answer_records(result),
             report=lambda: pages.result_page(study, result, words, review),
             roster=lambda: roster_records(study, result),

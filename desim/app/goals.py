@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from desim import checks
+from desim.app.schema import OptimizeTable
+from desim.errors import InputError
 from desim.estimate import Estimate
 from desim.labels import axes_of
 from optimizers import Problem, Result
@@ -66,6 +69,25 @@ def target_in(network: Any, constraints: Iterable[Constraint], station: int) -> 
         if worst > 0 > best:
             return float(worst / (worst - best))
     return None
+
+
+def with_target(asked: OptimizeTable | None, target: object) -> OptimizeTable:
+    """The same question, with another service level in each constraint that sets one."""
+    level = checks.fraction("The target, a share such as 0.9,", target)
+    texts = asked.subject_to if asked else []
+    bounds = [parse_bound(text) for text in texts]
+    levels = [
+        b and b.sense == ">=" and re.match(r"on_time\w*(\[.*\])?$", b.subject) for b in bounds
+    ]
+    if asked is None or not any(levels):
+        raise InputError(
+            'It replaces the number in a constraint such as "on_time >= 0.8". Add one.'
+        )
+    changed = [
+        f"{is_level[0]} >= {level:g}" if is_level else text
+        for text, is_level in zip(texts, levels, strict=True)
+    ]
+    return asked.model_copy(update={"subject_to": changed})
 
 
 def is_by_interval(problem: Problem | None) -> bool:

@@ -16,6 +16,7 @@ from desim.app.schema import DataSource, FromLog, LogTable, RoutingFile, first_e
 from desim.app.study_demand import forecast_arrivals, in_period, planned_arrivals
 from desim.app.study_log import log_notes, log_of
 from desim.app.units import UnitResolver
+from desim.data.columns import Omission
 from desim.data.input_models import InputDistribution, fit_input
 from desim.data.log import Log
 from desim.data.observations import ColumnUse, open_interarrivals, read_observations
@@ -80,6 +81,7 @@ class Inputs:
     time_unit: as the study declares it. opens: when a day that came from data starts.
     has_erlang_c_staff: whether some staff are an Erlang C plan, and so not known for today.
     from_log: those of the `fitted_inputs` that are the log's. redials: each station's, if any.
+    dropped: a sentence for each kind of row that was left out of the data.
     """
 
     def __init__(self, folder: Path, time_unit: str | None, log: LogTable | None) -> None:
@@ -91,6 +93,7 @@ class Inputs:
         self.opens: str | None = None
         self.has_erlang_c_staff = False
         self.log_table, self.log_station = log, log.station if log else None
+        self.dropped: list[str] = []
         self.from_log: list[FittedInput] = []
         self.redials: dict[str, Any] = {}
         with located("log"):
@@ -105,8 +108,8 @@ class Inputs:
         if "source" in table:
             if slot.of_class is not None or (slot.station and slot.key not in _IN_A_LOG):
                 raise InputError(
-                    "A [log] gives the arrivals, service, wrap-up and patience of all classes together. "
-                    "Give a file and a column here, with `where` to pick the rows."
+                    "A [log] gives the arrivals, service, wrap-up and patience of all classes "
+                    "together. Give a file and a column here, with `where` to pick the rows."
                 )
             return self._from_log(FromLog.model_validate(table), slot.key, slot.station)
         if "file" in table or "column" in table:
@@ -137,6 +140,7 @@ class Inputs:
             raise InputError('A study with a [log] needs a time_unit, such as "minutes".')
         log = in_period(log_of(self.path(table.file), table, self.time_unit), table)
         self.notes += log_notes(log, table.file)
+        self.dropped += log.dropped
         self.diagnostics += log.diagnostics
         return log
 
@@ -181,6 +185,7 @@ class Inputs:
         input_model = fit_input(observed, family, as_arrivals=key == "arrivals")
         if family == "schedule" and observed.profile and not observed.count_table:
             observed.notes.extend(observed.profile.bins.notes)
+        self.dropped += [f"{source.file}: {n}" for n in observed.notes if isinstance(n, Omission)]
         fitted = FittedInput(*slot, input_model, observed.unit_assumed)
         return self._record(fitted, f'{source.file}, "{observed.name}"')
 

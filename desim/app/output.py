@@ -102,6 +102,10 @@ def show(table: Table, widest: int = 250) -> None:
     print(table.text(shutil.get_terminal_size().columns if sys.stdout.isatty() else widest))
 
 
+def print_paragraphs(texts: Iterable[str]) -> None:
+    print(for_console("\n".join(printable(text) for text in texts if text)), end="\n\n")
+
+
 def print_note(text: str) -> None:
     """Print to standard error what is not part of the result."""
     print(printable(text), file=sys.stderr)

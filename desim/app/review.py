@@ -24,7 +24,10 @@ _SLACK = 0.01  # by which a service level may fall short without a warning
 
 @dataclass(frozen=True)
 class Review:
-    """headline: the leading metric with its input uncertainty. advice: what to measure next."""
+    """headline: the leading metric with its input uncertainty. advice: what to measure next.
+
+    dropped: what was left out of the data.
+    """
 
     diagnostics: Sequence[Diagnostic] = ()
     checks: Sequence[ValidationCheck] = ()
@@ -32,6 +35,7 @@ class Review:
     uncertainty: Sequence[InputUncertainty] = ()
     advice: str = "Input uncertainty adds little."
     headline: str = ""
+    dropped: Sequence[str] = ()
 
     @property
     def critical(self) -> list[Diagnostic]:
@@ -82,10 +86,11 @@ def review_settings(
 ) -> Review:
     """`outputs` are the estimates at these `settings`. 0 `resamples` skips input uncertainty."""
     if not outputs:  # the search was not confirmed
-        return Review(study.diagnostics)
+        return Review(study.diagnostics, dropped=study.dropped)
     network, problem = study.network, study.problem
     stations = len(network.stations) if network else 1
-    review = Review(study.data_diagnostics(settings, seed), study.checks(settings, seed), stations)
+    diagnostics, checks = study.data_diagnostics(settings, seed), study.checks(settings, seed)
+    review = Review(diagnostics, checks, stations, dropped=study.dropped)
     inputs = [each for each in study.fitted_inputs if each.input_model.is_uncertain]
     if not (inputs and resamples):
         return review

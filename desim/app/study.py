@@ -24,6 +24,7 @@ from desim.clock import SECONDS_IN
 from desim.comparison import Comparison, compare
 from desim.diagnostics import Diagnostic, formatted, warn_of
 from desim.errors import InputError, unknown_name
+from desim.estimate import Estimate
 from desim.files import FilePath
 from desim.outputs import Settings, checked_settings
 from desim.replication import replicate
@@ -32,6 +33,7 @@ from optimizers import (
     Calibration,
     Front,
     Problem,
+    Result,
     Sensitivity,
     calibrate,
     sensitivity,
@@ -54,6 +56,7 @@ class Study:
         problem: the optimization problem; None if the study has no [optimize] table.
         time_unit: as declared, or else as the data show it.
         notes: what reading the data involved. `files` are those that were read.
+        dropped: a sentence for each kind of row that was left out of the data.
         diagnostics: warnings about the data, which every result carries. `doubts` has their texts.
 
     Example:
@@ -78,6 +81,7 @@ class Study:
         self._content = content
         self.network: Any = self.model if content.network else None
         self.files, self.notes = [path, *inputs.files], inputs.notes
+        self.dropped = list(dict.fromkeys(inputs.dropped))
         self.diagnostics, self.fitted_inputs = inputs.diagnostics, inputs.fitted_inputs
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
         self._validator = Validator(self.network, inputs, self.time_unit) if self.network else None
@@ -91,10 +95,14 @@ class Study:
         starts = {k: each.start for k, each in content.variables.items() if each.start is not None}
         self._starts = self._reader.settings("variables", starts)
         self.today = self._fixed | self._starts
-        self.scenarios = {
-            name: self.today | self._reader.settings(f"scenarios.{name}", settings, self.today)
-            for name, settings in content.scenarios.items()
-        }
+        self._changes, self._targets = {}, {}
+        for name, given in content.scenarios.items():
+            own = dict(given)
+            if self.network and "target" in own:
+                with located(f"scenarios.{name}.target"):
+                    self._targets[name] = goals.with_target(content.optimize, own.pop("target"))
+            self._changes[name] = self._reader.settings(f"scenarios.{name}", own, self.today)
+        self.scenarios = {name: self.today | own for name, own in self._changes.items()}
         self._input_questions = InputQuestions(content, self.model, self._reader)
         self.problem: Problem | None = None
         self.starts_today = True
@@ -140,6 +148,21 @@ class Study:
         found = self._todays_validator.check_today(today, seed)
         return found + self._validator.check_plan(None, settings, self.problem, seed)
 
+    def observed(self, station: int) -> dict[str, float]:
+        """The service level, ASA and abandonment rate at a station, as far as a log shows them."""
+        own = self._todays_validator
+        shown = own.observed if own and own.logged == station else {}
+        return {name: tally.mean for name, tally in shown.items()}
+
+    def as_logged(self, outputs: Mapping[str, Estimate]) -> Mapping[str, Estimate]:
+        """Today's simulated `outputs`, with a log's own figures wherever it shows them."""
+        return self._todays_validator.as_logged(outputs) if self._todays_validator else outputs
+
+    def start_outputs(self, result: Result) -> Mapping[str, Estimate]:
+        """Those of a result's start. If that is today, they are the log's where it shows them."""
+        is_today = self.start_name == "today"
+        return self.as_logged(result.start_outputs) if is_today else result.start_outputs
+
     def check_cover(self) -> list[Diagnostic]:
         """Raise, or else warn, if no shift covers an interval in which customers arrive."""
         names = self.problem.names if self.problem else ()
@@ -155,13 +178,13 @@ class Study:
         ]
 
     def for_scenario(self, name: str | None) -> "Study":
-        """A copy whose `problem` has that scenario's fixed settings; without a name, the study."""
+        """A copy whose `problem` has a scenario's settings and target; for None, the study."""
         if name is None:
             return self
         study = copy(self)
         study.title = f"{self.title} ({name})"
         study.problem, study.starts_today = self._build_problem(
-            self._optimize_table(), self._scenario(name), self.problem
+            self._targets.get(name) or self._optimize_table(), self._scenario(name), self.problem
         )
         return study
 
@@ -238,11 +261,8 @@ class Study:
 
     def changes_in(self, scenario: str) -> dict[str, Any]:
         """The settings that a scenario itself gives."""
-        return {
-            k: v
-            for k, v in self._scenario(scenario).items()
-            if k in self._content.scenarios[scenario]
-        }
+        self._scenario(scenario)
+        return dict(self._changes[scenario])
 
     def _optimize_table(self) -> schema.OptimizeTable:
         if self._content.optimize is None:
@@ -281,6 +301,8 @@ class Study:
         """
         demand = {**self.today, **scenario}.get("demand", 1)
         demand = checks.positive("demand", demand) if self.network else 1
+        if self.network and (factor := {**self.today, **scenario}.get("handle_time")):
+            demand *= checks.positive("handle_time", factor)  # which asks for as many more staff
         variables = {
             name: self._reader.variable(name, each, self._starts.get(name), demand)
             for name, each in self._content.variables.items()

@@ -1,15 +1,16 @@
 """The steps that the commands which simulate a study share: load it, run it, and deliver."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from desim.app import flags, run_time
-from desim.app.output import Destinations, print_note, progress_bar, warning_lines
+from desim.app.output import Destinations, print_note, print_paragraphs, progress_bar, warning_lines
 from desim.app.review import Review
 from desim.app.study import Study, load_study
+from desim.app.summaries import for_planners
 from desim.app.units import with_units
 from desim.app.validation.input_uncertainty import DEFAULT_RESAMPLES, MIN_RESAMPLES
 from desim.display.tables import Table
@@ -78,19 +79,27 @@ class StudyCommand:
             yield dict(options, workers=workers, version=shared.model_version, progress=progress)
 
     def deliver(
-        self, result: Any, table: Table, review: Review, **makers: Callable[[], Any]
+        self,
+        result: Any,
+        table: Table,
+        review: Review,
+        decision: Sequence[str] = (),
+        **makers: Callable[[], Any],
     ) -> None:
-        """The review's diagnostics and a small budget go above the table, and others below it."""
+        """Any `decision` comes first, then the review's warnings, the table, and the others."""
         study = self._study
         above = [*review.diagnostics, *(d for d in result.diagnostics if d.code == SMALL_BUDGET)]
         below = [d for d in result.diagnostics if d not in above and str(d) not in table.headline]
         notes = [*table.notes, *warning_lines(below)]
-        notes += [check.finding for check in review.checks if check.passed]
+        notes += [c.finding for c in review.checks if c.passed and c.finding not in decision]
+        if decision and self._to.shows_table:
+            print_paragraphs([*decision, " ".join(review.dropped)])
         if study.network:
-            table = with_units(table, study.time_unit)
+            table = with_units(for_planners(study, table), study.time_unit)
         elif study.time_unit:
             notes.append(f"Times are in {study.time_unit}.")
         table = replace(table, notes=notes, details=[*table.details, *review.tables])
+        above = [each for each in above if str(each) not in decision or not self._to.shows_table]
         self._to.deliver(result, table, above, checks=review.to_json, **makers)
 
 

@@ -38,7 +38,7 @@ def in_period(log: Log, table: LogTable) -> Log:
         f"arrivals. The plan rests on those {describe_days(chosen.bins)}"
         + (f", without {named}." if gaps else ".")
     )
-    return replace(chosen, dropped=[*log.dropped, sentence])
+    return replace(chosen, notes=[*log.notes, sentence], dropped=[*log.dropped, sentence])
 
 
 def planned_arrivals(log: Log, table: LogTable, redial: Any = None) -> Observations:

@@ -1,6 +1,7 @@
 """The tables that the command line and the report both show."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress, zip_longest
@@ -14,6 +15,7 @@ from desim.app.units import unit_of, with_unit
 from desim.comparison import Comparison
 from desim.display.tables import Table, entries, estimate_fields
 from desim.errors import InputError
+from desim.estimate import Estimate
 from desim.labels import parse_name
 from desim.outputs import Settings
 from desim.streams import Streams
@@ -24,6 +26,8 @@ from optimizers.problem import entry_of
 from optimizers.problem.expressions import Constraint
 
 _MAX_EXACT_VARIABLES = 12
+_STRATEGY = re.compile(r"Strategy: .*?\.( |$)")  # which the report's appendix has
+_TECHNICAL = ("sum_sqrt", "sum_squares")
 _OF_POPULATIONS = "A population counts at the most that its size and its bottleneck allow."
 _OF_POOLS = "Where pools serve, the load is theirs, with the work spread as evenly as skills allow."
 
@@ -89,7 +93,7 @@ def answer_table(study: Study, result: Result) -> Table:
         notes.append(f"{problem.goal}: {value} {unit}".rstrip() + interval)
         notes.append(f"improvement over the start: {result.improvement} {unit}".rstrip())
     notes += _verdict_lines(study, result, by_day=bool(days))
-    notes += [f"seed {result.seed}, {result.calls:,} calls", result.message]
+    notes += [f"seed {result.seed}, {result.calls:,} calls", _STRATEGY.sub("", result.message)]
     return Table(columns, rows, notes, [*days, *people])
 
 
@@ -166,13 +170,26 @@ def _day_tables(study: Study, result: Result) -> list[Table]:
             network.intervals,
             [f"{count:.1f}" for count in arrivals],
             old[i],
-            teams.service_levels_at(network, i, result.start_outputs),
+            map(_percent, teams.service_levels_at(network, i, study.start_outputs(result))),
             new[i],
-            teams.service_levels_at(network, i, result.outputs),
+            map(_percent, teams.service_levels_at(network, i, result.outputs)),
         ]
         in_use = (arrivals > 0) | (old[i] > 0) | (new[i] > 0)
         tables.append(Table([team.name, *headings], list(compress(zip_longest(*columns), in_use))))
     return tables
+
+
+def _percent(share: Estimate) -> str:
+    return f"{share.mean:.1%}" + f" ± {share.half_width:.1%}" * bool(share.half_width)
+
+
+def for_planners(study: Study, table: Table) -> Table:
+    """A day's outputs for the terminal, without those that only an objective would use."""
+    named = study.problem.names if study.problem else ()
+    if not (study.network and study.network.intervals):
+        return table
+    rows = [row for row in table.rows if row[0] not in _TECHNICAL or row[0] in named]
+    return replace(table, rows=rows)
 
 
 def answer_records(result: Result) -> list[dict[str, Any]]:

@@ -111,7 +111,13 @@ class RateProfile:
         bins = self.bins
         counts = self._expected(bins.counts if stream is None else self._bootstrap_counts(stream))
         every = bins.every / SECONDS_IN[unit]
-        return Schedule((self.flatten(counts) / every).tolist(), every, repeat=not bins.closes)
+        repeat = not bins.closes or self.is_steady
+        return Schedule((self.flatten(counts) / every).tolist(), every, repeat)
+
+    @property
+    def is_steady(self) -> bool:
+        """A lone count stands for a steady rate, and not for a day that opens empty."""
+        return self.bins.counts.size == 1 and bool(self.bins.columns)
 
     def predict(self, others: BinnedArrivals) -> Array:
         """The expected counts on other days of the same log; NaN on a weekday that is new."""

@@ -106,6 +106,8 @@ def arrivals(planned: Observations, table: LogTable) -> DraftedInput:
     rates = profile.hourly_by_label()
     is_flat = len(set(rates.values())) == 1
     steady = "The rate is the same all day." if is_flat else "The rate seems to change a little."
+    if profile.is_steady:
+        steady = "This one interval is taken as a steady rate, so its queue does not start empty."
     listed = [
         f"{label}={float(f'{rate:.3g}'):g}".replace(" ", "\xa0")  # so that it is not wrapped
         for label, rate in rates.items()

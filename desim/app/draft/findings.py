@@ -97,10 +97,10 @@ class DraftedInput:
 
     @classmethod
     def of(cls, times: Distribution, summary: str, detail: str = "") -> Self:
-        """For an exponential distribution, or a gamma with the same mean and sd."""
+        """For an exponential distribution, or a lognormal with the same mean and sd."""
         value = {"distribution": "exponential", "mean": float(f"{times.mean:.4g}")}
         if not times.is_exponential:
-            value |= {"distribution": "gamma", "sd": float(f"{declared_sd(times):.4g}")}
+            value |= {"distribution": "lognormal", "sd": float(f"{declared_sd(times):.4g}")}
         return cls(value, summary, detail, times)
 
 

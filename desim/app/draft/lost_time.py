@@ -11,7 +11,7 @@ from desim.app.validation.lost_time import LostTime, Reading
 from desim.arrays import Array
 from desim.data.agents import Services, wrap_up_between
 from desim.data.log import Log
-from desim.distributions import Empirical, Exponential, Gamma
+from desim.distributions import Empirical, Exponential, Lognormal
 
 _CLEAR_SES, _LEAST_LOST = 3, 0.02
 _PATIENCE_ROUNDS = 3
@@ -29,7 +29,7 @@ class DraftedLostTime:
 def draft_lost_time(
     log: Log, station: Any, staff: Array | None, options: DraftOptions, work: str
 ) -> DraftedLostTime:
-    """`station` has the service and the patience. `staff` is by day and interval, if it is known."""
+    """`station` has the service and the patience. `staff` is by day and interval, if known."""
     inputs, wrap_up = {}, _known_wrap_up(log, options)
     if wrap_up:
         inputs["wrap_up"], station = wrap_up, replace(station, wrap_up=wrap_up.distribution)
@@ -39,8 +39,13 @@ def draft_lost_time(
     if staff is None or not (replay := DayReplay(log, staff, station, seed=1)).observed:
         return DraftedLostTime(inputs)
     station, services = replay.station, Services.of(log)
+    fits_patience = log.customers is None and options.patience is None and station.patience
+    if fits_patience and (fitted := lost.with_fitted_patience(replay, station)):
+        station, inputs["patience"] = fitted, _patience(fitted, replay, options)
+        if list(replay.observed) == ["abandoned"]:
+            return DraftedLostTime(inputs)
     if not wrap_up and services and (gaps := wrap_up_between(services, log)):
-        station = replace(station, wrap_up=Gamma(mean=gaps[0], sd=max(gaps[1], gaps[0] / 10)))
+        station = replace(station, wrap_up=Lognormal(mean=gaps[0], sd=max(gaps[1], gaps[0] / 10)))
     name = lost.figure_to_fit(replay)
     found = replay.compare(station)[name]
     is_measured = bool(station.wrap_up and not wrap_up)
@@ -50,19 +55,16 @@ def draft_lost_time(
     readings: list[Reading] = ["shrinkage", "wrap_up"]
     if wrap_up or services or log.customers is None:  # an export's AHT has the wrap-up in it
         readings = ["shrinkage" if lost.shortfall(name, found) > 0 else "wrap_up"]
-    fits = {}
-    for reading in readings:
-        fit = _calibrated(replay, station, reading, options)
-        if lost.explains(replay, fit) and fit.share >= _LEAST_LOST:
-            fits[reading] = fit
+    fits = {each: _calibrated(replay, station, each, "patience" in inputs) for each in readings}
+    fits = {k: v for k, v in fits.items() if lost.explains(replay, v) and v.share >= _LEAST_LOST}
     if not fits:
         return DraftedLostTime(inputs)
     reading, *others = fits
     if others and _needs_more_staff(replay, fits[others[0]], fits[reading], options):
         reading, others = others[0], [reading]
     inputs = _inputs(fits[reading], reading, bool(others), work, options) | inputs
-    if station.patience is not fits[reading].station.patience:
-        inputs["patience"] = _patience(fits[reading].station.patience.mean, options)
+    if "patience" in inputs:
+        inputs["patience"] = _patience(fits[reading].station, replay, options)
     return DraftedLostTime(inputs, reading, _scenario(fits, others[0]) if others else {})
 
 
@@ -73,21 +75,17 @@ def _known_wrap_up(log: Log, options: DraftOptions) -> DraftedInput | None:
     if log.wrap_up is None:
         return None
     times = Empirical(values=log.wrap_up.values)
-    summary = f"{len(log.wrap_up.values):,} observations, with mean {in_unit(times.mean, options.time_unit)}."
+    mean = in_unit(times.mean, options.time_unit)
+    summary = f"{len(log.wrap_up.values):,} observations, with mean {mean}."
     return DraftedInput({"source": "log", "distribution": "empirical"}, summary, distribution=times)
 
 
-def _calibrated(
-    replay: DayReplay, station: Any, reading: Reading, options: DraftOptions
-) -> LostTime:
-    """An export shows no patience, so that is fitted too, to the abandonment rate."""
+def _calibrated(replay: DayReplay, station: Any, reading: Reading, with_patience: bool) -> LostTime:
+    """An export shows no patience, so that and the lost time are fitted in turn."""
     fit = lost.calibrate_lost_time(replay, station, reading)
-    if replay.log.customers is None and options.patience is None and station.patience:
-        for _ in range(_PATIENCE_ROUNDS * ("abandoned" in replay.observed)):
-            found = replay.compare(fit.station)["abandoned"]
-            factor = min(max(found.replayed / found.observed, 0.5), 2)
-            station = replace(station, patience=station.patience.scaled_by(factor**2))
-            fit = lost.calibrate_lost_time(replay, station, reading)
+    for _ in range(_PATIENCE_ROUNDS * with_patience):
+        station = lost.with_fitted_patience(replay, fit.station) or fit.station
+        fit = lost.calibrate_lost_time(replay, station, reading)
     return fit
 
 
@@ -111,8 +109,8 @@ def _inputs(
     if is_ambiguous:
         noun = "absence" if reading == "shrinkage" else "wrap-up"
         summary += (
-            f" The log cannot tell wrap-up from absence, so it is taken as {noun}, which needs more "
-            "staff."
+            f" The log cannot tell wrap-up from absence, so it is taken as {noun}, which needs "
+            "more staff."
         )
     detail = "To overrule it, draft with --shrinkage or --wrap-up, or edit it here."
     if station.wrap_up:
@@ -125,8 +123,14 @@ def _inputs(
     return inputs
 
 
-def _patience(mean: float, options: DraftOptions) -> DraftedInput:
+def _patience(station: Any, replay: DayReplay, options: DraftOptions) -> DraftedInput:
+    mean = station.patience.mean
     summary = f"Mean {in_unit(mean, options.time_unit)}, fitted to the abandonment rate."
+    if list(replay.observed) == ["abandoned"]:
+        summary += (
+            " Lost time would raise that rate too, and none is assumed. To tell the two apart, "
+            "measure the service level or the ASA, or give --patience."
+        )
     return DraftedInput.of(Exponential(mean=mean), summary)
 
 

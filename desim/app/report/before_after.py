@@ -44,7 +44,7 @@ def before_and_after(study: Study, result: Result) -> list[Table]:
 
     def add(corner: str, places: Sequence[Any], outputs: Mapping[str, str], *notes: str) -> None:
         """A row for each (index, label) in `places`, and two columns for each of the outputs."""
-        sides = {before: result.start_outputs, "after": new}
+        sides = {before: study.start_outputs(result), "after": new}
         columns = [(name, when) for name in outputs if name in new for when in sides]
         rows = [[label, *(_cell(sides[when], k, i) for k, when in columns)] for i, label in places]
         tables.append(

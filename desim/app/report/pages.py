@@ -39,8 +39,18 @@ def result_finding(study: Study, result: Result, review: Review) -> tuple[list[s
     """The sentences that head a result, and whether they call for caution."""
     sentences, caution = recommendation(study, result)
     sentences.insert(2, review.headline)  # after the service level, which it usually qualifies
-    sentences += [check.finding for check in review.checks[-1:] if check.passed]
+    shown = (
+        review.checks if any(c.code == "backtest" for c in review.checks) else review.checks[-1:]
+    )
+    sentences += [check.finding for check in shown if check.passed]
     return _advised(sentences, review), caution or bool(review.critical)
+
+
+def decision(study: Study, result: Result, review: Review) -> list[str]:
+    """For the terminal: what to do, and the service that it gives."""
+    sentences = recommendation(study, result)[0]
+    short = [str(each) for each in result.diagnostics if each.code == SMALL_BUDGET]
+    return [*short, *_advised(sentences, review)]
 
 
 def result_page(study: Study, result: Result, command: Sequence[str], review: Review) -> str:
@@ -162,7 +172,7 @@ def lead(
     short = [each for each in own if each.code == SMALL_BUDGET]
     first = " ".join([*map(str, short), *sentences[:1]])
     sentences, own, caution = (
-        [first, *sentences[1:]],
+        [first, *sentences[1:], " ".join(review.dropped)],
         [d for d in own if d not in short],
         caution or bool(short),
     )

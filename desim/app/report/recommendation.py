@@ -130,7 +130,9 @@ def _service(study: Study, result: Result) -> list[str]:
             continue
         within = within_words(network.stations[index].wait_limit, study.time_unit)
         earlier = ""
-        if old is not None and old[index] != new[index]:
+        if (logged := study.observed(index).get("on_time")) is not None:
+            earlier = f", against {logged:.0%} today"
+        elif old is not None and old[index] != new[index]:
             earlier = f", against {old.mean[index]:.0%} {when}"
         scope = " in every interval" * goals.is_by_interval(result.problem)
         sentences.append(

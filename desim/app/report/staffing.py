@@ -13,7 +13,7 @@ from desim.app.report import html
 from desim.app.report.words import share
 from desim.app.roster import roster_records, roster_tables
 from desim.app.study import Study
-from desim.app.units import in_unit, within_words
+from desim.app.units import figure_words, in_unit, within_words
 from desim.clock import SECONDS_IN
 from desim.display.spreadsheets import csv_text
 from desim.display.tables import Table
@@ -23,6 +23,7 @@ from optimizers import Result
 
 MAX_DRAWN_STATIONS = 24
 _MAX_CURVES = 4
+_OTHER_WORK = {"rates", "handle_time", "shrinkage"}
 _ANSWER = "this plan"
 
 
@@ -33,7 +34,9 @@ def staffing_sections(study: Study, result: Result) -> list[str]:
     settings = goals.answer_settings(result)
     answer = Plan(_ANSWER, network.staffing(**settings), result.outputs)
     start_staff = network.staffing(**problem.settings, **problem.start)
-    start = Plan(study.start_name, start_staff, result.start_outputs, study.today_is_erlang_c)
+    start = Plan(
+        study.start_name, start_staff, study.start_outputs(result), study.today_is_erlang_c
+    )
     is_about_staff = not problem.variables.keys().isdisjoint(["servers", "staff", "roster"])
     limited = goals.stations_with_wait_limit(network, problem)[: _MAX_CURVES * is_about_staff]
     scenarios = _scenarios(study, result, limited)
@@ -85,13 +88,15 @@ def _covered(study: Study, result: Result) -> list[Plan]:
         plans.without_staff(goals.answer_settings(result)),
     )
     plan = plans.simulate_plan(name, rostering.by_interval, settings, result.seed)
-    return [replace(plan, is_erlang_c=rostering.basis == "Erlang C")]
+    if rostering.basis == "today":
+        return [replace(plan, outputs=study.as_logged(plan.outputs))]
+    return [replace(plan, is_erlang_c=True)]
 
 
 def _erlang_c(study: Study, result: Result, start: Plan) -> list[Plan]:
     network, problem = study.network, result.problem
     settings = goals.answer_settings(result)
-    if "rates" in settings:  # the formula would need the other service times
+    if settings.keys() & _OTHER_WORK:  # which the formula would need
         return []
     staff = plans.erlang_c_settings(network, problem, settings.get("demand", 1))
     if not staff or (start.is_erlang_c and (network.staffing(**staff) == start.staff).all()):
@@ -125,6 +130,15 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
             in_hours = extra * SECONDS_IN[unit or "hours"] / SECONDS_IN["hours"]
             cells["overtime hours, to finish services"] = f"{in_hours:,.1f}"
         cells["occupancy"] = f"{outputs['utilization'].mean[index]:.0%}"
+    names, observed = [plan.name for plan in shown], study.observed(index)
+    if observed and not any(name.startswith("today") for name in names):
+        headings = {
+            "on_time": _level_heading(study, index),
+            "wait_served": "ASA",
+            "abandoned": "abandonment rate",
+        }
+        columns.append({headings[k]: figure_words(k, v, unit) for k, v in observed.items()})
+        names.append("today")
     rows = [[name, *(cells.get(name) for cells in columns)] for name in columns[0]]
     notes = [
         "Erlang C is the formula in staffing calculators. It takes each interval on its own, and "
@@ -135,10 +149,14 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
             "Staff-hours are time on duty, without breaks. A plan by interval ignores the rules on "
             "shifts, so its cover is the fair comparison."
         )
-    if "rates" not in settings:
+    if observed:
+        notes.append("Today's service level, ASA and abandonment rate are the log's own.")
+    if station.shrinkage:
+        notes.append(f"Staff are paid staff, with a shrinkage of {station.shrinkage:.0%}.")
+    if not settings.keys() & {"rates", "handle_time"}:
         notes.append(f"The AHT is {in_unit(teams.mean_service(network, index), unit)}.")
     corner = station.name * (len(network.stations) > 1)
-    return Table([corner, *(plan.name for plan in shown)], rows, notes)
+    return Table([corner, *names], rows, notes)
 
 
 def _level_heading(study: Study, index: int) -> str:

@@ -91,13 +91,13 @@ def _totals(study: Study, result: Result) -> list[list[Any]]:
         for name, (label, factor) in figures.items():
             if name in result.outputs and (name != "abandoned" or station.patience):
                 style = DECIMAL if name == "wait_served" else PERCENT
-                sides = (result.outputs, result.start_outputs)
+                sides = (result.outputs, study.start_outputs(result))
                 cells = [Styled(factor * s[name].mean[index], style) if s else None for s in sides]
                 rows.append([label + goals.at_station(network, index), *cells])
             if name == "on_time" and "on_time_by_interval" in result.outputs:
                 lowest = [
                     Styled(np.nanmin(s["on_time_by_interval"].mean[index]), PERCENT) if s else None
-                    for s in (result.outputs, result.start_outputs)
+                    for s in (result.outputs, study.start_outputs(result))
                 ]
                 rows.append(["The same, in the worst interval", *lowest])
     return rows

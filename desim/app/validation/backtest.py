@@ -1,8 +1,8 @@
 """Two checks on a log's own days: whether the model reproduces them, and whether it predicts them.
 
 A back-test fits the model to the earlier half of the days, and predicts the later half. Their
-service is predicted from their own arrivals and staff, so that a wrong forecast of the volume, which
-is reported apart, does not pass for a wrong model.
+service is predicted from their own arrivals and staff, and then with their own handle time too. So
+a change in the volume or in the AHT is told apart from a wrong model.
 """
 
 import math
@@ -16,7 +16,7 @@ from desim.app.fitted_inputs import FittedInput
 from desim.app.schema import LogTable
 from desim.app.study_demand import planned_arrivals
 from desim.app.study_log import work_in
-from desim.app.units import figure_clause, figure_words
+from desim.app.units import figure_clause, figure_words, in_unit
 from desim.app.validation import lost_time
 from desim.app.validation.days import DayReplay, Discrepancy
 from desim.app.validation.finding import ValidationCheck
@@ -40,8 +40,8 @@ def check_days(log: Log, table: LogTable, staff: Array, station: Any, seed: int)
     off = lost_time.at_odds(found, station)
     name = (off or [lost_time.figure_to_fit(replay)])[0]
     comparison = (
-        f"{figure_clause(name, found[name].observed, station.wait_limit, unit)} in the log, against "
-        f"{figure_words(name, found[name].replayed, unit)} in the model"
+        f"{figure_clause(name, found[name].observed, station.wait_limit, unit)} in the log, "
+        f"against {figure_words(name, found[name].replayed, unit)} in the model"
     )
     shown = Table(["today", "observed", "trace-driven replay"], _rows(found, unit), [_REPLAY])
     check = ValidationCheck("validation", shown, _figures(found, "replayed"), "", not off)
@@ -70,49 +70,97 @@ def backtest(
     fitted: Sequence[FittedInput],
     seed: int,
 ) -> ValidationCheck | None:
-    """Without `staff`, only the volume is tested. `fitted` are the station's inputs from the log."""
+    """Without `staff`, only the volume is tested. `fitted` are the inputs from the log."""
     if len(log.bins.days) < _FEWEST_DAYS or log.bins.averaged:
         return None
-    is_early, unit = _earlier_half(log), log.arrivals.unit
+    is_early = _earlier_half(log)
     early, late = select_days(log, is_early), select_days(log, ~is_early)
     volume, by_interval = _volume(early, late, table, log)
     if not math.isfinite(volume.replayed):
         return None
-    found: dict[str, Discrepancy] = {}
-    if staff is not None:
-        replay = DayReplay(early, staff[is_early], _refitted(station, early, fitted), seed)
-        refitted = replay.station
-        if table.calibrated and replay.observed:
-            refitted = lost_time.calibrate_lost_time(replay, refitted, table.calibrated).station
-        replay = DayReplay(late, staff[~is_early], refitted, seed)
-        found = replay.compare(replay.station)
-
     change = volume.observed / volume.replayed - 1
     is_off = abs(volume.observed - volume.replayed) > _CLEAR_SES * volume.se
     is_off &= abs(change) > _MATERIAL_VOLUME
-    off = lost_time.at_odds(found, station, both_uncertain=True)
+    came = f"{abs(change):.0%} {'more' if change > 0 else 'fewer'} came than"
     sentences = [
         f"Back-test: fitted on the first {is_early.sum():,} days and tried on the last "
-        f"{(~is_early).sum():,}, where {abs(change):.0%} {'more' if change > 0 else 'fewer'} came "
-        "than it forecast."
+        f"{(~is_early).sum():,}, where {came if abs(change) >= 0.005 else 'as many came as'} it "
+        "forecast."
     ]
-    if name := next(iter(off or found), ""):
-        sentences.append(
-            f"Given their arrivals and staff, it predicts that "
-            f"{figure_clause(name, found[name].replayed, station.wait_limit, unit)}, and the log has "
-            f"{figure_words(name, found[name].observed, unit)}."
-        )
     sentences += ["Demand has changed, so plan from recent weeks or a forecast."] * bool(is_off)
-    sentences += ["The service has changed, so plan from recent weeks."] * bool(off)
+    columns = ["back-test", "observed", "predicted"]
     rows = [["arrivals a day", f"{volume.observed:,.0f}", f"{volume.replayed:,.0f}"]]
+    figures = _figures({"arrivals": volume}, "predicted")
+    if staff is not None:
+        fit = _fitted_to(DayReplay(early, staff[is_early], station, seed), fitted, table)
+        later = _LaterDays(DayReplay(late, staff[~is_early], fit, seed), fitted)
+        sentences += later.sentences()
+        columns += ["with their AHT"] * (later.given_aht is not None)
+        rows += later.rows()
+        figures = _figures({"arrivals": volume, **later.found}, "predicted")
+        figures |= _figures(later.given_aht, "given_aht") if later.given_aht else {}
+        figures["observed"] |= {"arrivals": volume.observed}
+        is_off |= bool(later.off)
     note = (
         f"Of the days {describe_days(late.bins)}. An interval's mean arrivals differed from the "
         f"forecast by {by_interval:.0%}, on average."
     )
-    shown = Table(["back-test", "observed", "predicted"], rows + _rows(found, unit), [note])
-    figures = _figures({"arrivals": volume, **found}, "predicted")
-    passed = not (off or is_off)
-    return ValidationCheck("backtest", shown, figures, " ".join(sentences), passed, "warning")
+    shown = Table(columns, rows, [note])
+    return ValidationCheck("backtest", shown, figures, " ".join(sentences), not is_off, "warning")
+
+
+class _LaterDays:
+    """The service that the earlier days' model predicts. `off` are the figures that it misses."""
+
+    def __init__(self, replay: DayReplay, fitted: Sequence[FittedInput]) -> None:
+        self._station, self._unit = replay.station, replay.log.arrivals.unit
+        self._own = _refitted(replay.station, replay.log, fitted, ("service", "wrap_up"))
+        self.found = replay.compare(self._station)
+        self.given_aht = replay.compare(self._own) if self._own is not self._station else None
+        self.off = lost_time.at_odds(self.found, self._station)
+
+    def sentences(self) -> list[str]:
+        if not self.found:
+            return []
+        name, unit = next(iter(self.off or self.found)), self._unit
+        observed, predicted, _ = self.found[name]
+        sentences = [
+            "Given their arrivals and staff, it predicts that "
+            f"{figure_clause(name, predicted, self._station.wait_limit, unit)}, and the log has "
+            f"{figure_words(name, observed, unit)}."
+        ]
+        if self.off and self.given_aht and not lost_time.at_odds(self.given_aht, self._own):
+            change = _aht(self._own) / _aht(self._station) - 1
+            sentences.append(
+                f"The cause is that the AHT {'rose' if change > 0 else 'fell'} by {abs(change):.0%}"
+                f": with their own, it predicts "
+                f"{figure_words(name, self.given_aht[name].replayed, unit)}."
+            )
+        return sentences + ["If that change lasts, plan from the last weeks alone."] * bool(
+            self.off
+        )
+
+    def rows(self) -> list[list[str]]:
+        rows = _rows(self.found, self._unit)
+        if self.given_aht is None:
+            return rows
+        given = (row[-1] for row in _rows(self.given_aht, self._unit))
+        handle_times = (in_unit(_aht(each), self._unit) for each in (self._own, self._station))
+        return [
+            ["AHT", *handle_times],
+            *([*row, each] for row, each in zip(rows, given, strict=True)),
+        ]
+
+
+def _aht(station: Any) -> float:
+    return float(station.service.mean + (station.wrap_up.mean if station.wrap_up else 0))
+
+
+def _fitted_to(replay: DayReplay, fitted: Sequence[FittedInput], table: LogTable) -> Any:
+    station = _refitted(replay.station, replay.log, fitted, ("service", "wrap_up", "patience"))
+    if table.calibrated and replay.observed:
+        return lost_time.calibrate_lost_time(replay, station, table.calibrated).station
+    return station
 
 
 def _earlier_half(log: Log) -> BoolArray:
@@ -143,10 +191,10 @@ def _volume(early: Log, late: Log, table: LogTable, whole: Log) -> tuple[Discrep
     return Discrepancy(counts.sum() / len(counts), expected.sum() / len(counts), se), by_interval
 
 
-def _refitted(station: Any, log: Log, fitted: Sequence[FittedInput]) -> Any:
+def _refitted(station: Any, log: Log, fitted: Sequence[FittedInput], keys: Sequence[str]) -> Any:
     """An input of which these days show too little stays as it is."""
     for each in fitted:
-        if each.key != "arrivals" and (observed := getattr(log, each.key)) is not None:
+        if each.key in keys and (observed := getattr(log, each.key)) is not None:
             try:
                 refit = fit_input(observed, each.input_model.family)
             except InputError:

@@ -21,6 +21,7 @@ from desim.data.staffing import InferredStaffing, infer_staffing
 from desim.diagnostics import Diagnostic
 from desim.display.tables import Table
 from desim.errors import InputError, unknown_name
+from desim.estimate import Estimate
 from desim.outputs import Settings
 from desim.outputs.declarations import MEASURES
 from optimizers import Problem
@@ -28,7 +29,7 @@ from optimizers import Problem
 _MATERIAL_RATIO = 1.3
 _RANGE = "In brackets: the range over simulation runs as long as the log."
 _FEW_QUEUES = 0.5
-STAFF_SETTINGS = {"servers", "staff", "roster"}
+_STAFF_SETTINGS = {"servers", "staff", "roster"}
 _STAFF_LOWER_BOUND = Diagnostic(
     "staff_lower_bound",
     "Today's staff is the most who were seen serving at once. As customers seldom queued, more may "
@@ -70,6 +71,22 @@ class Validator:
         if inferred and is_todays and inferred.share_with_queues < _FEW_QUEUES:
             inputs.diagnostics.append(_STAFF_LOWER_BOUND)
 
+    def as_logged(self, outputs: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """Today's simulated `outputs`, with the log's own figures wherever it shows them."""
+        found, log = dict(outputs), self._inputs.log
+        shown: dict[str, Any] = {name: tally.mean for name, tally in self.observed.items()}
+        if log and log.arrivals.profile and "on_time" in shown and self._network.intervals:
+            sums, counts = map(log.arrivals.profile.total, self.observed["on_time"])
+            if len(sums) == len(self._network.intervals):
+                shown["on_time_by_interval"] = np.where(counts, sums / counts.clip(min=1), 1)
+        for name in shown.keys() & found.keys():
+            own = found[name]
+            mean, se, low, high = (np.array(each) for each in (own.mean, own.se, own.low, own.high))
+            mean[self.logged] = low[self.logged] = high[self.logged] = shown[name]
+            se[self.logged] = 0
+            found[name] = Estimate(mean, se, low, high, own.level)
+        return found
+
     def check_today(self, today: Settings | None, seed: int) -> list[ValidationCheck]:
         """`today` is None if today's staff is not known. Another demand has no log to replay."""
         today = today if today is not None and today.get("demand", 1) == 1 else None
@@ -109,7 +126,7 @@ class Validator:
         log, table, [station] = self._inputs.log, self._inputs.log_table, self._network.stations
         assert log and table and log.arrivals.profile  # noqa: PT018
         staff, found = None, list[ValidationCheck | None]()
-        if self.observed and today is not None and today.keys() <= STAFF_SETTINGS:
+        if self.observed and today is not None and today.keys() <= _STAFF_SETTINGS:
             usual, inferred = self._network.staffing(**today)[0], self._inferred
             staff = log.arrivals.profile.each_day(usual)
             if inferred and inferred.by_day is not None and np.array_equal(inferred.counts, usual):

@@ -22,7 +22,7 @@ class ValidationCheck:
 
 
 def is_material(name: str, first: float, second: float, scale: float, ratio: float) -> bool:
-    """Two mean waits must differ by that `ratio`, and by a share of a time that sets the `scale`."""
+    """Two mean waits must differ by that `ratio`, and by a share of the time `scale`."""
     small, large = sorted([first, second])
     if name != "wait_served":
         return large - small > _MATERIAL_SHARE

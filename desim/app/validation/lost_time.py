@@ -22,6 +22,7 @@ Reading: TypeAlias = Literal["shrinkage", "wrap_up"]
 MOST_LOST = 0.6
 _STEP, _Z = 0.04, 1.96
 _HANDLE_TIME_FACTORS = np.geomspace(0.3, 3, 64).tolist()
+_PATIENCES = np.geomspace(0.05, 50, 255).tolist()  # as multiples of the mean service time
 _CLEAR_SES, _MATERIAL_RATIO = 2.6, 1.5
 
 
@@ -86,21 +87,26 @@ def calibrate_lost_time(replay: DayReplay, station: Any, reading: Reading) -> Lo
     return LostTime(best, lost_share(best), lost_share(low), lost_share(high), bool(is_reached))
 
 
-def at_odds(
-    found: Mapping[str, Discrepancy], station: Any, *, both_uncertain: bool = False
-) -> list[str]:
-    """The figures in which a replay differs from the log, both clearly and materially.
+def with_fitted_patience(replay: DayReplay, station: Any) -> Any:
+    """With the exponential patience that gives the log's abandonment rate; None if none does."""
 
-    both_uncertain: the model was fitted to other days, which have as much error again.
-    """
-    scale, ses = (
-        station.wait_limit or station.service.mean / 2,
-        _CLEAR_SES * 2 ** (both_uncertain / 2),
-    )
+    def with_patience(multiple: float) -> Any:
+        return replace(station, patience=Exponential(mean=multiple * station.service.mean))
+
+    def excess(multiple: float) -> float:
+        return shortfall("abandoned", replay.compare(with_patience(multiple))["abandoned"])
+
+    place = bisect(_PATIENCES, 0, key=excess)
+    return with_patience(_PATIENCES[place]) if 0 < place < len(_PATIENCES) else None
+
+
+def at_odds(found: Mapping[str, Discrepancy], station: Any) -> list[str]:
+    """The figures in which a replay differs from the log, both clearly and materially."""
+    scale = station.wait_limit or station.service.mean / 2
     return [
         name
         for name, (observed, replayed, se) in found.items()
-        if abs(observed - replayed) > ses * se
+        if abs(observed - replayed) > _CLEAR_SES * se
         and is_material(name, observed, replayed, scale, _MATERIAL_RATIO)
         and (name != "abandoned" or station.patience)
     ]

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from desim.arrays import Array
+from desim.clock import DAY
 from desim.data.log import Log
 from desim.data.options import UNITS
 
@@ -39,7 +40,10 @@ def _of_customers(log: Log, wait_limit: float) -> Tallies:
     assert customers is not None
     assert stamps is not None
     seconds, is_timed = stamps.seconds, ~customers.abandoned & np.isfinite(customers.waits)
-    waits, arrived = customers.waits[is_timed], bins.tally(seconds)
+    waits, arrived = (
+        _while_open(log, seconds[is_timed], customers.waits[is_timed]),
+        bins.tally(seconds),
+    )
     abandoned, timed = bins.tally(seconds[customers.abandoned]), bins.tally(seconds[is_timed])
     if not timed.any():
         return {}
@@ -52,6 +56,18 @@ def _of_customers(log: Log, wait_limit: float) -> Tallies:
         "wait_served": Tally(bins.tally(seconds[is_timed], waits), timed),
         "abandoned": Tally(abandoned, arrived),
     }
+
+
+def _while_open(log: Log, arrivals: Array, waits: Array) -> Array:
+    """A wait that runs into a later day counts without the closed time, as a model's would."""
+    bins, unit = log.bins, UNITS[log.arrivals.unit or ""]
+    (first, came), (last, began) = (
+        np.divmod(t - bins.opens, DAY) for t in (arrivals, arrivals + unit * waits)
+    )
+    days = bins.days.searchsorted(last) - bins.days.searchsorted(first)
+    return np.where(
+        (last > first) & bins.closes, (days * bins.length + began - came).clip(min=0) / unit, waits
+    )
 
 
 def _of_intervals(log: Log) -> Tallies:

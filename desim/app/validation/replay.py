@@ -49,7 +49,7 @@ class Replayer:
             if each.key == "arrivals"
             and each.station in network.labels
             and each.input_model.is_uncertain
-            and not each.input_model.observed.latest  # or else the log's days are not those planned for
+            and not each.input_model.observed.latest  # the plan is not for those days
             and isinstance(each.input_model.distribution, Schedule) == bool(network.intervals)
         ]
         self._done: dict[str, tuple[Ranges, Ranges]] = {}
