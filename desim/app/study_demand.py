@@ -116,4 +116,4 @@ def _spread_over_days(
     if np.isnan(shapes).any():
         raise InputError(f"{layout.sheet.name} has a weekday of which the log shows nothing.")
     counts = shapes * (volumes[order] / shapes.sum(axis=1))[:, np.newaxis]
-    return replace(bins, counts=counts, exposure=1.0 * (shapes > 0), notes=[], measures={})
+    return replace(bins, counts=counts, exposure=(shapes > 0).astype(float), notes=[], measures={})

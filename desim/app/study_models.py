@@ -13,6 +13,7 @@ from typing import Any
 from desim.app import schema
 from desim.app.fitted_inputs import Slot
 from desim.app.inputs import Inputs, located
+from desim.app.staggering import may_stagger, with_staggered_breaks
 from desim.compiler.model import compiled
 from desim.errors import InputError, unknown_name
 from desim.outputs import Model
@@ -47,7 +48,8 @@ def build_model(study: schema.StudyFile, inputs: Inputs) -> Model:
     if study.network is not None:
         from desim.app.study_network import build_network
 
-        return build_network(_with_named_outputs(study.network, study), inputs)
+        network = build_network(_with_named_outputs(study.network, study), inputs)
+        return with_staggered_breaks(network, inputs.notes) if may_stagger(study) else network
     if study.decision_process is not None:
         actions = {
             state: {name: (action.probabilities, action.rewards) for name, action in own.items()}

@@ -91,7 +91,7 @@ class BinnedArrivals:
         inside = (time < self.length) & np.isin(day, self.days)
         return inside, self.days.searchsorted(day[inside]), time[inside]
 
-    def tally(self, seconds: Array, weights: Array | BoolArray | None = None) -> Array:
+    def tally(self, seconds: Array, weights: Array | None = None) -> Array:
         """The number of these times in each bin, or the sum of their `weights`."""
         inside, rows, times = self.locate(seconds)
         cells = rows * len(self.closed) + (times // self.every).astype(np.int64)

@@ -107,7 +107,7 @@ class Log:
 
     @property
     def wrap_up(self) -> Observations | None:
-        times = self.customers and self.customers.wrap_ups
+        times = self.customers.wrap_ups if self.customers else None
         if self.customers is None or times is None or not np.nansum(times):
             return None
         rows = self.customers.rows[known := np.isfinite(times)]

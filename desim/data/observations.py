@@ -69,7 +69,7 @@ class Observations:
         if bins and self.latest and (trend := daily_volume(bins).trend) is not None:
             # A day with half of today's volume shows as much as half a day would today.
             bins = replace(bins, exposure=bins.exposure * trend[:, np.newaxis])
-        return bins and RateProfile(bins, self.weekly, self.smooth)
+        return RateProfile(bins, self.weekly, self.smooth) if bins else None
 
 
 def read_observations(

@@ -76,7 +76,7 @@ def select_days(log: Log, kept: BoolArray) -> Log:
     parts = {name: getattr(bins, name)[kept] for name in ("counts", "exposure", "days")}
     bins = replace(bins, **parts, measures=measures)
     stamps = log.arrivals.timestamps
-    return with_bins(log, bins, stamps and bins.locate(stamps.seconds)[0])
+    return with_bins(log, bins, bins.locate(stamps.seconds)[0] if stamps else None)
 
 
 def with_bins(log: Log, bins: BinnedArrivals, customers: BoolArray | None) -> Log:

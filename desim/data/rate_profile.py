@@ -129,13 +129,14 @@ class RateProfile:
     def typical(self, table: Array) -> Array:
         """From [day, interval] to the mean in each interval of the schedule. NaN is left out."""
         known = np.isfinite(table) & (self.bins.exposure > 0)
-        return self.total(np.where(known, table, 0)) / self.total(1.0 * known).clip(min=1)
+        days = self.total(known.astype(float)).clip(min=1)
+        return np.asarray(self.total(np.where(known, table, 0)) / days)
 
     def total(self, table: Array) -> Array:
         """From [day, interval] to the sum in each interval of the schedule."""
         return self.flatten(self._sum_by_weekday(table) if self.by_weekday else table.sum(0)[None])
 
-    def each_day(self, row: Array) -> Array:
+    def each_day(self, row: Array | IntArray) -> Array:
         """From the intervals of the schedule to [day, interval]."""
         days = (self._groups - self._week[0]) % 7 if self.by_weekday else self._groups
         firsts = days[:, np.newaxis] * round(DAY / self.bins.every)

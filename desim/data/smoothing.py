@@ -15,7 +15,7 @@ _SMOOTHER_COST = 1.4  # as Cp alone now and then smooths far too little (Kim and
 
 def smoothed_rates(totals: Array, time: Array, dispersion: float) -> Array:
     """From each interval's arrivals, and the time for which it was seen. 0 time is closed."""
-    rates = totals / time.clip(min=1e-9)
+    rates: Array = totals / time.clip(min=1e-9)
     edges = np.flatnonzero(np.diff(time > 0, prepend=False, append=False))
     for own in map(slice, edges[::2], edges[1::2]):
         if len(rates[own]) > _ORDER + 1:

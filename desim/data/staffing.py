@@ -97,7 +97,9 @@ def _from_services(starts: _Starts, profile: RateProfile, is_open: BoolArray) ->
     settled = starts.queued & ((starts.times - bins.opens) / bins.every % 1 >= _SETTLING)
     times, busy = starts.times[settled], starts.busy[settled]
     if (away := _share_away(times, busy, bins.opens, bins.every)) is not None:
-        seen, others = (profile.total(bins.tally(times, each)) for each in (None, busy - 1.0))
+        seen, others = (
+            profile.total(bins.tally(times, each)) for each in (None, busy.astype(float) - 1)
+        )
         binomial = (1 + others / seen.clip(min=1) / (1 - away)).round()
         staff = np.where(seen >= _FEWEST_QUEUED, binomial, staff).astype(np.int64)
 

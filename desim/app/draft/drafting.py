@@ -45,7 +45,7 @@ def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions)
     station = models.Station(
         "desk",
         service.distribution,
-        patience=patience and patience.distribution,
+        patience=patience.distribution if patience else None,
         wait_limit=options.wait_limit or options.asa or 0,
         shift_end=findings.shift_end(service, profile, options),
     )

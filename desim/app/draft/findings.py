@@ -165,7 +165,10 @@ def _exported_patience(log: Log, service: DraftedInput) -> DraftedInput | None:
     if "abandoned" not in observed:
         return None
     share, unit = observed["abandoned"].mean, log.arrivals.unit
-    mean, source = service.distribution.mean, "is taken to equal the AHT"
+    mean, source = (
+        service.distribution.mean,
+        "is assumed, as the AHT, and any lost time rests on that",
+    )
     if "wait_served" in observed and observed["wait_served"].mean:
         mean, source = observed["wait_served"].mean / share, "follows from the ASA"
     summary = f"{share:.1%} abandoned. A mean patience of {in_unit(mean, unit)} {source}."

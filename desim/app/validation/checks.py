@@ -95,11 +95,13 @@ class Validator:
             if key not in self._of_days:
                 self._of_days[key] = self._check_days(today, seed)
             return self._of_days[key]
-        observed = {name: each.mean for name, each in self.observed.items()}
-        if self._network.stations[self.logged].patience is None:
-            observed.pop("abandoned", None)
-        if not observed or today is None:
+        station, log = self._network.stations[self.logged], self._inputs.log
+        if not (self.observed and log) or today is None:
             return []
+        # A wait that was rounded to the limit may as well have been a little more.
+        observed = {k: v.mean for k, v in observed_tallies(log, station.wait_limit, 0.5).items()}
+        if station.patience is None:
+            observed.pop("abandoned", None)
         return [self._replayed(today, self.logged, seed).check_today(observed)]
 
     def check_plan(

@@ -45,6 +45,7 @@ class DayReplay:
         self.log = log = log if kept.all() else select_days(log, kept)
         self.observed: Tallies = observed_tallies(log, station.wait_limit)
         self._seed, bins, unit = seed, log.bins, UNITS[log.arrivals.unit or ""]
+        self._rounding = _rounding_at(log, station.wait_limit)
         self._runs = int(np.clip(_CUSTOMER_BUDGET // bins.counts.sum(), *_RUNS))
 
         night = min(max(_NIGHT, _SERVICES_A_NIGHT * station.service.mean * unit), DAY - bins.length)
@@ -69,6 +70,7 @@ class DayReplay:
         """Each observed figure, for `self.station` or for one that is changed from it."""
         import models
 
+        station = replace(station, wait_limit=station.wait_limit + self._rounding)
         network = models.QueueNetwork([station], days=1, extra_outputs=["wait_served_by_interval"])
         runs = [
             self._tallies(point_values(network(Streams(self._seed, number), **settings)))
@@ -94,6 +96,15 @@ class DayReplay:
             counts *= 1 - table("abandoned") if name == "wait_served" else 1
             found[name] = Tally(counts * table(name), counts + 1e-300)
         return found
+
+
+def _rounding_at(log: Log, limit: float) -> float:
+    """By how much a wait that the log has as exactly the limit may have been longer."""
+    waits = np.unique(log.customers.waits.round(6)) if log.customers else np.zeros(0)
+    if not (limit and np.isclose(waits, limit).any()):
+        return 0
+    steps = np.diff(waits[np.isfinite(waits)])
+    return float(steps.min(initial=limit)) / 2
 
 
 def _discrepancy(observed: Tally, runs: list[Tally]) -> Discrepancy:

@@ -96,7 +96,7 @@ def with_fitted_patience(replay: DayReplay, station: Any) -> Any:
     def excess(multiple: float) -> float:
         return shortfall("abandoned", replay.compare(with_patience(multiple))["abandoned"])
 
-    place = bisect(_PATIENCES, 0, key=excess)
+    place = bisect(_PATIENCES, 0.0, key=excess)
     return with_patience(_PATIENCES[place]) if 0 < place < len(_PATIENCES) else None
 
 
@@ -146,7 +146,7 @@ def needs_more_staff(replay: DayReplay, first: Any, second: Any, target: float) 
         found = replay.compare(station, handle_time=factor)[name]
         return -shortfall(name, found._replace(observed=target))
 
-    place = bisect(_HANDLE_TIME_FACTORS[:-1], 0, key=partial(badness, second))
+    place = bisect(_HANDLE_TIME_FACTORS[:-1], 0.0, key=partial(badness, second))
     return badness(first, _HANDLE_TIME_FACTORS[place]) > badness(
         second, _HANDLE_TIME_FACTORS[place]
     )

@@ -25,17 +25,20 @@ class Tally(NamedTuple):
 Tallies: TypeAlias = dict[str, Tally]
 
 
-def observed_tallies(log: Log, wait_limit: float) -> Tallies:
-    """Those that the log shows, over the arrivals that the model covers."""
+def observed_tallies(log: Log, wait_limit: float, tie: float = 1.0) -> Tallies:
+    """Those that the log shows, over the arrivals that the model covers.
+
+    tie: for how much a wait counts as on time, if it is written as exactly a limit above 0.
+    """
     if log.arrivals.profile is None:
         return {}
-    found = _of_intervals(log) if log.customers is None else _of_customers(log, wait_limit)
+    found = _of_intervals(log) if log.customers is None else _of_customers(log, wait_limit, tie)
     if "abandoned" in found and not found["abandoned"].sums.any():
         del found["abandoned"]
     return {name: tally for name, tally in found.items() if tally.counts.any()}
 
 
-def _of_customers(log: Log, wait_limit: float) -> Tallies:
+def _of_customers(log: Log, wait_limit: float, tie: float) -> Tallies:
     customers, stamps, bins = log.customers, log.arrivals.timestamps, log.bins
     assert customers is not None
     assert stamps is not None
@@ -47,9 +50,9 @@ def _of_customers(log: Log, wait_limit: float) -> Tallies:
     abandoned, timed = bins.tally(seconds[customers.abandoned]), bins.tally(seconds[is_timed])
     if not timed.any():
         return {}
-    on_time = 1.0 * (waits <= wait_limit)
-    if wait_limit > 0:  # a wait written as exactly the limit may as well have been a little more
-        on_time -= np.isclose(waits, wait_limit) / 2
+    on_time = (waits <= wait_limit).astype(float)
+    if wait_limit > 0:
+        on_time[np.isclose(waits, wait_limit)] = tie
     on_time *= (arrived - abandoned).sum() / timed.sum()  # for those whose wait is not shown
     return {
         "on_time": Tally(bins.tally(seconds[is_timed], on_time), arrived),
