@@ -17,6 +17,7 @@ from desim.clock import SECONDS_IN
 from desim.schedule import Schedule
 
 _CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL = 10_000, 300  # fewer would widen the safety margins
+_VARIATION_PER_CALL, _MOST_FOR_VARIATION = 0.035, 150_000  # so would days that differ much
 _HOURS_IN_WEEK = 168
 
 
@@ -72,7 +73,12 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
 
 def _station_lines(contents: Contents, schedule: Schedule, options: DraftOptions) -> list[str]:
     customers = schedule.mean * schedule.length
-    wanted = max(_CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL * sum(map(bool, schedule.values)))
+    wanted: float = max(
+        _CUSTOMERS_PER_CALL, _CUSTOMERS_PER_INTERVAL * sum(map(bool, schedule.values))
+    )
+    if contents.day_variation:
+        noise = (contents.day_variation.value / _VARIATION_PER_CALL) ** 2 * customers
+        wanted += min(noise, _MOST_FOR_VARIATION)
     days = min(max(math.ceil(wanted / customers), 1), 1000)
     lines = ["", "[network]", _line("days", days, "times through the schedule in each replication")]
     lines += _input_lines("day_variation", contents.day_variation)

@@ -115,7 +115,11 @@ class _LaterDays:
     def __init__(self, replay: DayReplay, fitted: Sequence[FittedInput]) -> None:
         self._station, self._unit = replay.station, replay.log.arrivals.unit
         self._own = _refitted(replay.station, replay.log, fitted, ("service", "wrap_up"))
-        self.found = replay.compare(self._station)
+        # The earlier days, to which the model was fitted, have about as much error again.
+        found = replay.compare(self._station)
+        self.found = {
+            name: each._replace(se=each.se * math.sqrt(2)) for name, each in found.items()
+        }
         self.given_aht = replay.compare(self._own) if self._own is not self._station else None
         self.off = lost_time.at_odds(self.found, self._station)
 
