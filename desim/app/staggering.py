@@ -8,12 +8,13 @@ import numpy as np
 from desim.app import schema
 
 _OFFSETS = (0, -1, 1, -2, 2)  # in lengths of the break
+_MOST_UNSTAFFED = 0.2  # of an interval, beyond which no staff can meet a usual service level
 
 
 def may_stagger(content: schema.StudyFile) -> bool:
-    """Only if a search chooses the roster, and nothing in the study goes by the listed shifts."""
+    """Only if a search seeks a roster for targets by interval, and nothing names its shifts."""
     variable, asked = content.variables.get("roster"), content.optimize
-    if variable is None or asked is None:
+    if variable is None or asked is None or "_by_interval" not in " ".join(asked.subject_to):
         return False
     texts = [*(asked.minimize or ()), *(asked.maximize or ()), *asked.subject_to]
     is_named = any(
@@ -43,6 +44,8 @@ def with_staggered_breaks(network: Any, notes: list[str]) -> Any:
 
 
 def _leaves_nobody(network: Any, index: int, shift: Any) -> bool:
+    from models.network.fields.by_class import all_of
+
     day, shifts = network.day, network.stations[index].shifts
 
     def is_at_work(other: Any, time: float) -> bool:
@@ -50,7 +53,9 @@ def _leaves_nobody(network: Any, index: int, shift: Any) -> bool:
         return any(a <= each < b for each in since for a, b in other.spells)
 
     start = day.time_of("start", shift.starts[0])
-    middles = [(start + after + length / 2) % day.length for after, length in shift.breaks]
+    limit = min(all_of(network.stations[index].wait_limit), default=0)
+    long = [each for each in shift.breaks if each[1] - limit > _MOST_UNSTAFFED * day.every]
+    middles = [(start + after + length / 2) % day.length for after, length in long]
     return any(
         network.traffic_by_interval[index, int(time / day.every)] > 0
         and not any(is_at_work(other, time) for other in shifts)

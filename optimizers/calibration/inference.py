@@ -26,7 +26,7 @@ _UNSETTLED = 5  # standard errors
 _TIE = 0.05  # in chi-square. Within this of the best, the fit nearest to the anchor is taken.
 
 
-class Profile(NamedTuple):
+class ProfileEnds(NamedTuple):
     """The plausible settings with each variable's least and greatest value, as [end, variable].
 
     is_open: whether a bound or an instability stopped it there, and not the data alone.
@@ -143,7 +143,7 @@ class Inference:
         return points, (self.least_squares.chi_squares(points) - self.chi_square).clip(min=0)
 
     @cached_property
-    def profile(self) -> Profile:
+    def profile(self) -> ProfileEnds:
         """From the furthest candidates, step outward while other variables can make up for it."""
         space, size, (points, rises) = self.space, self.space.size, self.candidates
         lower, upper = space.box
@@ -170,7 +170,7 @@ class Inference:
         at_bound = ((ends <= lower) | (ends >= upper)) & (lower < upper) & ~space.is_categorical
         is_short = (rise < allowed / 2) & ~np.tile(space.is_integer, 2)
         is_open = at_bound.any(axis=1) | is_short
-        return Profile(ends.reshape(2, size, size), is_open.reshape(2, size))
+        return ProfileEnds(ends.reshape(2, size, size), is_open.reshape(2, size))
 
     @property
     def _significance(self) -> float:

@@ -16,7 +16,7 @@ from optimizers.evaluator import METHOD_STREAM, SEARCH
 from optimizers.experiment import Experiment
 from optimizers.sensitivity_analysis.counts import CountProbe
 from optimizers.sensitivity_analysis.design import Design
-from optimizers.sensitivity_analysis.inputs import Inputs, Ranges
+from optimizers.sensitivity_analysis.inputs import InputRanges, Ranges
 from optimizers.sensitivity_analysis.morris import Morris
 from optimizers.sensitivity_analysis.responses import Responses
 from optimizers.sensitivity_analysis.result import Sensitivity
@@ -77,7 +77,7 @@ def sensitivity(
         raise unknown_name("method", method, METHODS)
     budget, level = checks.whole("budget", budget), checks.fraction("level", level)
     probe = CountProbe(model, timeout)
-    inputs = Inputs(model, variables, base, settings, probe)
+    inputs = InputRanges(model, variables, base, settings, probe)
     responses = Responses(model, outputs, [*inputs.variables, *inputs.settings])
     design = METHODS[method](model, inputs, responses)
     blocks = _blocks_within(design, budget, probe.calls)

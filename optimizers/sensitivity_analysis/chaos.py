@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from desim.arrays import Array, BoolArray, IntArray
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 
 FOLDS = 8
 _MAX_DEGREE, _MAX_ORDER = 10, 3  # of a term in all; and the most inputs in one
@@ -32,7 +32,7 @@ class Chaos:
     values: as [block, call, term]. involves: as [term, input]. The first term is the constant.
     """
 
-    def __init__(self, inputs: Inputs, points: Array) -> None:
+    def __init__(self, inputs: InputRanges, points: Array) -> None:
         calls = points.shape[0] * points.shape[1]
         most = max(min(_MAX_TERMS, calls, _MAX_CELLS // calls), 2 * len(inputs))
         degree = int(np.clip(most // (2 * len(inputs)), 1, _MAX_DEGREE))
@@ -89,7 +89,7 @@ def _pursuit(gram: Array, moments: Array, allowed: BoolArray, most: int) -> Iter
         terms = np.r_[terms, np.argsort(-gains)[: min(int(_GROWTH * len(terms)) + 1, room)]]
 
 
-def _polynomials(inputs: Inputs, index: int, values: Array, degree: int) -> Array:
+def _polynomials(inputs: InputRanges, index: int, values: Array, degree: int) -> Array:
     """Orthonormal ones, along a last axis: Legendre's, or their like for a few levels."""
     low, high = inputs.lower[index], inputs.upper[index]
     levels = int(high - low) + 1

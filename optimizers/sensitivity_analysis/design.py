@@ -16,7 +16,7 @@ from desim.estimate import Estimate
 from desim.execution.jobs import Job, Outcome
 from desim.outputs import Model, point_values
 from optimizers.sensitivity_analysis import instability
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 from optimizers.sensitivity_analysis.responses import Responses
 
 
@@ -43,7 +43,7 @@ class Design(ABC):
     min_blocks: ClassVar[int]
     good_blocks: ClassVar[int]
 
-    def __init__(self, model: Model, inputs: Inputs, responses: Responses) -> None:
+    def __init__(self, model: Model, inputs: InputRanges, responses: Responses) -> None:
         self.model, self.inputs, self.responses = model, inputs, responses
 
     @property
@@ -68,7 +68,7 @@ class SampledDesign(Design):
 
     points: Array
 
-    def __init__(self, model: Model, inputs: Inputs, responses: Responses) -> None:
+    def __init__(self, model: Model, inputs: InputRanges, responses: Responses) -> None:
         super().__init__(model, inputs, responses)
         self._vectors: list[Array | None] = []
         self._is_overloaded: list[bool] = []

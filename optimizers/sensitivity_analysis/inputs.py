@@ -20,7 +20,7 @@ Ranges = str | Mapping[str, Variable | str]
 _PERCENT = re.compile(r"\s*(?:each\s*)?(?:±|\+-|\+/-)\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 
 
-class Inputs:
+class InputRanges:
     """Vectors here have an entry for each input: those of the variables that have a range.
 
     positions: for each variable, the place of each of its entries; -1 if it has no range.

@@ -3,13 +3,13 @@
 import numpy as np
 
 from desim.arrays import Array, BoolArray
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 
 _MOST_CONDITIONS = 4
 _OTHERS = "some other setting"
 
 
-def conditions(inputs: Inputs, points: Array, failed: BoolArray) -> list[str]:
+def conditions(inputs: InputRanges, points: Array, failed: BoolArray) -> list[str]:
     """A greedy cover of the `failed` points. Each step takes many of them, and few others."""
     bounds: dict[tuple[int, str, float], float] = {}
     while failed.any():

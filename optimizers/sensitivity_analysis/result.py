@@ -15,7 +15,7 @@ from desim.files import FilePath, to_json
 from optimizers.confirmation.spending import z_score
 from optimizers.experiment import Experiment
 from optimizers.sensitivity_analysis.design import Analysis
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 from optimizers.sensitivity_analysis.responses import Responses
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _MOST_PRINTED, _MOST_PRINTED_IF_NAMED = 4, 12  # responses
 class ByInput(Mapping[str, Estimate]):
     """One output's `Estimate` for each input. An array variable's name gives an array."""
 
-    def __init__(self, inputs: Inputs, estimates: Estimate) -> None:
+    def __init__(self, inputs: InputRanges, estimates: Estimate) -> None:
         self._inputs, self._estimates = inputs, estimates
         self._places: dict[str, Any] = {}
         for name, own in inputs.positions.items():
@@ -84,7 +84,7 @@ class Sensitivity(Tabular, Diagnosed):
     def __init__(
         self,
         method: str,
-        inputs: Inputs,
+        inputs: InputRanges,
         responses: Responses,
         analysis: Analysis,
         experiment: Experiment,

@@ -19,7 +19,7 @@ from desim.execution.jobs import Job, Outcome, require_stable
 from desim.outputs import Model
 from desim.run import Run, paired_difference, pairing_diagnostics
 from optimizers.sensitivity_analysis.design import Analysis, Design, mean_of, root_of, stacked
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 from optimizers.sensitivity_analysis.responses import Responses
 
 
@@ -28,7 +28,7 @@ class Tornado(Design):
 
     title, min_blocks, good_blocks = "a tornado chart", 2, 30
 
-    def __init__(self, model: Model, inputs: Inputs, responses: Responses) -> None:
+    def __init__(self, model: Model, inputs: InputRanges, responses: Responses) -> None:
         super().__init__(model, inputs, responses)
         self._levels = [
             np.arange(low, high + 1) if is_choice else np.array([low, high])

@@ -66,8 +66,9 @@ def test_a_draft_recovers_what_made_the_log(command, layout):
         "08:00",
         {"demand": 1.2},
     )
-    [today] = study.checks(None, seed=1)
+    today, later = study.checks(None, seed=1)
     assert today.passed
+    assert later.passed
     assert today.figures["observed"]["abandoned"] == pytest.approx(ABANDONED.mean())
 
 
@@ -160,7 +161,9 @@ def test_a_model_that_does_not_reproduce_today_says_so(command):
     log = save(
         "log.csv", {"came": stamps(CAME), "began": stamps(start), "left": stamps(start + WORK)}
     )
-    assert "does not reproduce today" in command("draft", log, "a.toml", "--wait-limit", 1).out
+    assert "not spent on customers" in command("draft", log, "b.toml", "--wait-limit", 1).out
+    said = command("draft", log, "a.toml", "--wait-limit", 1, "--shrinkage", 0).out
+    assert "does not reproduce today" in said
     command("simulate", "a.toml", "--replications", 3, "--resamples", 0, "--report", "a.html")
     assert '<p class="critical">The model does not reproduce today' in Path("a.html").read_text()
     with pytest.warns(desim.SimulationWarning):

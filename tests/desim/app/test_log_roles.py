@@ -224,7 +224,7 @@ def test_a_service_level_for_another_limit_is_not_used(read):
 def test_averages_add_up_to_one_handle_time(read, aht):
     parts = {"Avg talk (s)": [150] * 4, "Avg hold (s)": [30] * 4, "Avg wrap (s)": [60] * 4}
     read(INTERVALS | {"Handled": INTERVALS["Calls"]} | parts | aht)
-    assert read.averages.mean == 4
+    assert read.averages.distribution.mean == 4
 
 
 def test_flags_name_the_columns_of_an_export(command):

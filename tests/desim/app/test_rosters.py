@@ -127,7 +127,7 @@ def test_nothing_else_is_written_under_a_spreadsheets_name(command, words):
         ),
         (
             PATTERNS,
-            LISTED.replace("[]", "[[60, 60]]") + "[variables.roster]\n",
+            LISTED.replace("[]", "[[60, 60]]") + "[variables.roster]\nsize = 1\n",
             "09:00), but no shift covers it. Every",
         ),
         ("servers = [3, 6, 6, 4]\n", LISTED, "either shifts or shift_patterns"),
