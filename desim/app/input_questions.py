@@ -14,7 +14,7 @@ from desim.errors import InputError, unknown_name
 from desim.outputs import Model, Settings, default_settings
 from optimizers.calibration.figures import CalibrationProblem
 from optimizers.sensitivity_analysis.analysis import METHODS
-from optimizers.sensitivity_analysis.inputs import Inputs
+from optimizers.sensitivity_analysis.inputs import InputRanges
 from optimizers.sensitivity_analysis.responses import Responses
 from optimizers.variables import Variable
 
@@ -45,7 +45,9 @@ class InputQuestions:
             with located("sensitivity"):
                 if asked["method"] not in METHODS:
                     raise unknown_name("method", asked["method"], METHODS)
-                inputs = Inputs(self._model, asked["variables"], asked["base"], asked["settings"])
+                inputs = InputRanges(
+                    self._model, asked["variables"], asked["base"], asked["settings"]
+                )
                 Responses(self._model, asked["outputs"], [*inputs.variables, *inputs.settings])
 
     def calibration(self, today: Settings, path: Path) -> dict[str, Any]:
