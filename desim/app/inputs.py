@@ -161,6 +161,7 @@ class Inputs:
             if forecast := self.log_table.forecast:
                 observed = forecast_arrivals(self.path(forecast), observed, self.log_table.dates)
                 heading = f"From {forecast}, arrivals"
+                self.dropped += observed.notes
             if family != "schedule" and observed.timestamps:
                 observed = replace(observed, values=open_interarrivals(observed))
         input_model = fit_input(observed, family, as_arrivals=key == "arrivals")

@@ -105,7 +105,7 @@ class Study:
         self.scenarios = {name: self.today | own for name, own in self._changes.items()}
         self._input_questions = InputQuestions(content, self.model, self._reader)
         self.problem: Problem | None = None
-        self.starts_today = True
+        self.starts_today, self._is_what_if = True, False
         self.today_is_erlang_c = inputs.has_erlang_c_staff and "staff" not in self.today
         self.today_is_erlang_c &= not self.rostering
         if content.optimize is not None:
@@ -156,7 +156,18 @@ class Study:
 
     def as_logged(self, outputs: Mapping[str, Estimate]) -> Mapping[str, Estimate]:
         """Today's simulated `outputs`, with a log's own figures wherever it shows them."""
-        return self._todays_validator.as_logged(outputs) if self._todays_validator else outputs
+        validator = self._todays_validator
+        return validator.as_logged(outputs) if validator and self.plans_for_log else outputs
+
+    @property
+    def planned_volume(self) -> str:
+        """A sentence on the demand that is planned for, if that is not the log's mean."""
+        return self._validator.planned_volume if self._validator else ""
+
+    @property
+    def plans_for_log(self) -> bool:
+        """Whether today's staff would meet the same work in the model as in the log."""
+        return not (self.planned_volume or self._is_what_if)
 
     def start_outputs(self, result: Result) -> Mapping[str, Estimate]:
         """Those of a result's start. If that is today, they are the log's where it shows them."""
@@ -183,6 +194,9 @@ class Study:
             return self
         study = copy(self)
         study.title = f"{self.title} ({name})"
+        study._is_what_if = bool(self.changes_in(name))
+        if name in self._targets:
+            study.title = f"{name}: a target of {self._content.scenarios[name]['target']:.0%}"
         study.problem, study.starts_today = self._build_problem(
             self._targets.get(name) or self._optimize_table(), self._scenario(name), self.problem
         )

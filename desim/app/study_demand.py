@@ -1,5 +1,6 @@
 """The demand that a study plans for: the log's, in a stated period, or else the user's forecast."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,21 @@ from desim.data.rate_profile import RateProfile
 from desim.data.redials import first_attempts
 from desim.data.roles import infer_roles
 from desim.data.timestamps import days_in
+from desim.diagnostics import Diagnostic
 from desim.errors import InputError
 
 _MOST_NAMED = 6
+_PEAK = 1.25  # times the planned volume
 
 
 def in_period(log: Log, table: LogTable) -> Log:
     """The log's days that the table chooses. Its `dropped` then says which are left out."""
     period = Period(table.first_day, table.last_day, table.last_weeks, table.without)
-    if period == Period(without=[]) or (kept := period.days_in(log.bins)).all():
+    if period == Period(without=[]):
+        return log
+    if unmatched := period.unmatched(log.bins):
+        log = replace(log, notes=[*log.notes, f"The log has no day in: {', '.join(unmatched)}."])
+    if (kept := period.days_in(log.bins)).all():
         return log
     bins, chosen = log.bins, select_days(log, kept)
     gaps = day_names(bins, bins.days[~kept & replace(period, without=[]).days_in(bins)])
@@ -65,14 +72,15 @@ def forecast_arrivals(path: Path, logged: Observations, dates: str | None) -> Ob
         count = infer_roles(layout, ColumnRoles(), options, with_service=False).count
         if count is None:
             raise InputError(f"{path.name} needs a column of counts, with a row for each interval.")
-        bins = read_log(layout, ColumnRoles(count=count), options, {}, profile.bins.hours).bins
+        read = read_log(layout, ColumnRoles(count=count), options, {}, profile.bins.hours)
+        bins, dropped = read.bins, [f"{path.name}: {each}" for each in read.dropped]
     else:
-        bins = _spread_over_days(layout, options, profile)
+        bins, dropped = _spread_over_days(layout, options, profile), []
     if profile.by_weekday and bins.weekdays is None:
         raise InputError(f"{path.name} has no dates, but the study plans each weekday on its own.")
     bins = replace(bins, averaged=True)
     found = replace(logged, name=path.name, values=bins.counts[bins.exposure > 0], count_table=bins)
-    found = replace(found, timestamps=None, weekly=profile.by_weekday, latest=False)
+    found = replace(found, timestamps=None, weekly=profile.by_weekday, latest=False, notes=dropped)
     assert found.profile is not None
     ours, theirs = (
         np.array(each.schedule("hours").values) > 0 for each in (profile, found.profile)
@@ -82,7 +90,22 @@ def forecast_arrivals(path: Path, logged: Observations, dates: str | None) -> Ob
             f"{path.name} must cover the same times as the log: {profile.bins.describe_hours()}. "
             f"It has {bins.describe_hours()}."
         )
-    return found
+    return replace(found, diagnostics=_peaks(found.profile))
+
+
+def _peaks(forecast: RateProfile) -> list[Diagnostic]:
+    """One plan serves all days, or all those of one weekday, so it is for their mean."""
+    bins = forecast.bins
+    totals, planned = bins.counts.sum(axis=1), forecast.predict(bins).sum(axis=1)
+    peak = int((totals / planned).argmax())
+    if totals[peak] < _PEAK * planned[peak]:
+        return []
+    text = (
+        f"The forecast has {totals[peak]:,.0f} arrivals on {day_names(bins, bins.days)[peak]}, but "
+        f"the plan is for the mean of such days, {planned[peak]:,.0f}. Plan that day from a "
+        "forecast of its own."
+    )
+    return [Diagnostic("forecast_peak", text)]
 
 
 def _date_columns(layout: SheetLayout) -> list[int]:
@@ -107,6 +130,11 @@ def _spread_over_days(
         )
     if len(np.unique(days)) < len(days):
         raise InputError(f"{layout.sheet.name} lists a date twice, but has no times of day.")
+    is_longer = re.search("week|month|quarter|year", dated.name, re.I)
+    if is_longer or np.diff(np.sort(days)).min(initial=np.inf if len(days) > 1 else 1) >= 7:
+        raise InputError(
+            f"{layout.sheet.name} seems to have a row for each week or month. Give one for each day."
+        )
     order = [day for day in days.argsort() if volumes[day]]
     exposure = np.tile(~profile.bins.closed * 1.0, (len(order), 1))
     bins = replace(

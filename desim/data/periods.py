@@ -35,15 +35,22 @@ class Period:
         if self.last_weeks and kept.any():
             kept &= days > days[kept].max() - 7 * self.last_weeks
         for each in self.without:
-            first, _, last = str(each).partition("..")
-            kept &= (days < _ordinal("without", first)) | (
-                days > _ordinal("without", last or first)
-            )
+            kept &= ~_among(each, days)
         if not bins.counts[kept].any():
             raise InputError(
                 f"No arrivals are left in that period. The log runs {describe_days(bins)}."
             )
         return kept
+
+    def unmatched(self, bins: BinnedArrivals) -> list[str]:
+        """The entries of `without` that leave out nothing."""
+        days = bins.days + (bins.origin or 0)
+        return [str(each) for each in self.without if not _among(each, days).any()]
+
+
+def _among(dates: object, days: IntArray) -> BoolArray:
+    first, _, last = str(dates).partition("..")
+    return (days >= _ordinal("without", first)) & (days <= _ordinal("without", last or first))
 
 
 def _ordinal(option: str, given: object) -> int:

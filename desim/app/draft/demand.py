@@ -108,10 +108,13 @@ def arrivals(planned: Observations, table: LogTable) -> DraftedInput:
     steady = "The rate is the same all day." if is_flat else "The rate seems to change a little."
     if profile.is_steady:
         steady = "This one interval is taken as a steady rate, so its queue does not start empty."
+    steady = " ".join(
+        [profile.describe_change() or steady, *(planned.notes if table.forecast else ())]
+    )
     listed = [
         f"{label}={float(f'{rate:.3g}'):g}".replace(" ", "\xa0")  # so that it is not wrapped
         for label, rate in rates.items()
     ]
     summary = f"From {table.forecast}: " * bool(table.forecast) + summary
-    summary += f" {profile.describe_change() or steady}"
+    summary += f" {steady}"
     return DraftedInput({"source": "log"}, summary, f"Arrivals an hour: {', '.join(listed)}")

@@ -35,6 +35,7 @@ def draft_lost_time(
         inputs["wrap_up"], station = wrap_up, replace(station, wrap_up=wrap_up.distribution)
     if options.shrinkage is not None:
         summary = f"Shrinkage {options.shrinkage:.0%}, as given."
+        summary += " It stands for any wrap-up too, unless --wrap-up gives that." * (not wrap_up)
         return DraftedLostTime(inputs | {"shrinkage": DraftedInput(options.shrinkage, summary)})
     if staff is None or not (replay := DayReplay(log, staff, station, seed=1)).observed:
         return DraftedLostTime(inputs)
@@ -112,6 +113,10 @@ def _inputs(
             f" The log cannot tell wrap-up from absence, so it is taken as {noun}, which needs "
             "more staff."
         )
+    if station.wrap_up and reading == "shrinkage":
+        summary += f" It is the wrap-up, and a shrinkage of {station.shrinkage:.0%}."
+    if "breaks" in options.patterns:
+        summary += " It includes today's short breaks, so give the shifts only the long ones."
     detail = "To overrule it, draft with --shrinkage or --wrap-up, or edit it here."
     if station.wrap_up:
         mean = in_unit(station.wrap_up.mean, options.time_unit)

@@ -132,6 +132,8 @@ def _service(study: Study, result: Result) -> list[str]:
         earlier = ""
         if (logged := study.observed(index).get("on_time")) is not None:
             earlier = f", against {logged:.0%} today"
+            if old is not None and study.start_name == "today" and not study.plans_for_log:
+                earlier += f". With this work, today's staff would give {old.mean[index]:.0%}"
         elif old is not None and old[index] != new[index]:
             earlier = f", against {old.mean[index]:.0%} {when}"
         scope = " in every interval" * goals.is_by_interval(result.problem)
@@ -139,7 +141,8 @@ def _service(study: Study, result: Result) -> list[str]:
             f"The service level{goals.at_station(network, index)} is then {share(new[index])} "
             f"{within}{earlier}. The target is {target:.0%}{scope}."
         )
-    return [" ".join(sentences[:_MAX_NAMED_CHANGES])] * bool(sentences)
+    text = " ".join([*sentences[:_MAX_NAMED_CHANGES], study.planned_volume]).strip()
+    return [text] * bool(text)
 
 
 def _constraints_clause(study: Study, result: Result, status: str) -> str:

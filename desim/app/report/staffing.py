@@ -131,7 +131,12 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
             cells["overtime hours, to finish services"] = f"{in_hours:,.1f}"
         cells["occupancy"] = f"{outputs['utilization'].mean[index]:.0%}"
     names, observed = [plan.name for plan in shown], study.observed(index)
-    if observed and not any(name.startswith("today") for name in names):
+    for cells, name in zip(columns, names, strict=True):
+        if observed and study.plans_for_log and name.startswith("today"):
+            cells.pop("mean wait, abandonments included", None)  # the model's, beside the log's ASA
+    if observed and not study.plans_for_log:
+        names = [name.replace("today", "today's staff") for name in names]
+    if observed and not (study.plans_for_log and any(each.startswith("today") for each in names)):
         headings = {
             "on_time": _level_heading(study, index),
             "wait_served": "ASA",
@@ -152,7 +157,8 @@ def _side_by_side(study: Study, index: int, shown: Sequence[Plan], settings: Set
     if observed:
         notes.append("Today's service level, ASA and abandonment rate are the log's own.")
     if station.shrinkage:
-        notes.append(f"Staff are paid staff, with a shrinkage of {station.shrinkage:.0%}.")
+        beside = ", beside the wrap-up in the AHT" * bool(station.wrap_up)
+        notes.append(f"Staff are paid staff, with a shrinkage of {station.shrinkage:.0%}{beside}.")
     if not settings.keys() & {"rates", "handle_time"}:
         notes.append(f"The AHT is {in_unit(teams.mean_service(network, index), unit)}.")
     corner = station.name * (len(network.stations) > 1)
@@ -202,4 +208,6 @@ def _scenarios(study: Study, result: Result, limited: Sequence[int]) -> list[str
         outputs = plans.simulate_plan(name, network, base | changes, result.seed).outputs
         rows.append([name, *(_level(outputs, i) for i in limited)])
     headings = [_level_heading(study, i) + goals.at_station(network, i) for i in limited]
-    return [html.table(Table(["with this plan, if", *headings], rows))]
+    is_staffed = any("extra_staff" in each for each in study.scenarios.values())
+    notes = ["More or fewer people means so many in every interval."] * is_staffed
+    return [html.table(Table(["with this plan, if", *headings], rows, notes))]

@@ -87,7 +87,10 @@ def backtest(
         f"{(~is_early).sum():,}, where {came if abs(change) >= 0.005 else 'as many came as'} it "
         "forecast."
     ]
-    sentences += ["Demand has changed, so plan from recent weeks or a forecast."] * bool(is_off)
+    advice = "Demand has changed, so plan from recent weeks or a forecast."
+    if table.volume == "latest":
+        advice = "The plan follows the trend only up to the last day. Beyond it, give a forecast."
+    sentences += [advice] * bool(is_off and not table.forecast)
     columns = ["back-test", "observed", "predicted"]
     rows = [["arrivals a day", f"{volume.observed:,.0f}", f"{volume.replayed:,.0f}"]]
     figures = _figures({"arrivals": volume}, "predicted")

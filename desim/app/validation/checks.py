@@ -4,19 +4,21 @@ A check fails only if a difference is both beyond the range of the model's runs 
 """
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from desim.app import goals
 from desim.app.inputs import Inputs
+from desim.app.study_demand import planned_arrivals
 from desim.app.teams import mean_service
 from desim.app.units import figure_clause, figure_words
 from desim.app.validation.backtest import backtest, check_days
 from desim.app.validation.finding import ValidationCheck, is_material
 from desim.app.validation.observed import Tallies, observed_tallies
 from desim.app.validation.replay import Ranges, Replayer, RunRange
+from desim.data.input_models import fit_input
 from desim.data.staffing import InferredStaffing, infer_staffing
 from desim.diagnostics import Diagnostic
 from desim.display.tables import Table
@@ -58,10 +60,8 @@ class Validator:
             raise InputError('No station uses the [log]. Write arrivals = { source = "log" }.')
         self.logged = network.labels.index(name)
         station = network.stations[self.logged]
-        if inputs.log_table.backtest:
-            _check_can_backtest(network, inputs)
-            self._by_day = True
-        elif self.logged not in self._replayer.stations:
+        self._by_day = inputs.log_table.backtest is not None and _can_replay_days(network, inputs)
+        if not self._by_day and self.logged not in self._replayer.stations:
             return
         if isinstance(station.wait_limit, Mapping):
             raise InputError("A [log] has no classes, so its station needs one wait_limit for all.")
@@ -70,6 +70,24 @@ class Validator:
         is_todays = inferred and np.array_equal(inferred.counts, network.staffing()[self.logged])
         if inferred and is_todays and inferred.share_with_queues < _FEW_QUEUES:
             inputs.diagnostics.append(_STAFF_LOWER_BOUND)
+
+    @cached_property
+    def planned_volume(self) -> str:
+        """A sentence on the demand that the model has, if that is not the log's mean."""
+        log, table = self._inputs.log, self._inputs.log_table
+        fitted = [each.input_model for each in self._inputs.from_log if each.key == "arrivals"]
+        if not (log and table and fitted and (table.forecast or table.volume == "latest")):
+            return ""
+        mean = planned_arrivals(log, table.model_copy(update={"volume": None}), self._redial)
+        usual = fit_input(mean, fitted[0].family, as_arrivals=True).distribution
+        change = (fitted[0].distribution.mean / usual.mean) ** (1 if self._network.day else -1) - 1
+        source = table.forecast or "the latest level of the log's trend"
+        side = "above" if change > 0 else "below"
+        return f"The demand is that of {source}, {abs(change):.0%} {side} the log's mean."
+
+    @property
+    def _redial(self) -> Any:
+        return self._network.stations[self.logged].redial
 
     def as_logged(self, outputs: Mapping[str, Estimate]) -> dict[str, Estimate]:
         """Today's simulated `outputs`, with the log's own figures wherever it shows them."""
@@ -135,17 +153,20 @@ class Validator:
                 staff = inferred.by_day
             found.append(check_days(log, table, staff, station, seed))
             staff = staff if found[0] and found[0].passed else None
-        found.append(backtest(log, table, staff, station, self._inputs.from_log, seed))
+        if table.backtest:
+            found.append(backtest(log, table, staff, station, self._inputs.from_log, seed))
         return list(filter(None, found))
 
 
-def _check_can_backtest(network: Any, inputs: Inputs) -> None:
+def _can_replay_days(network: Any, inputs: Inputs) -> bool:
     is_scheduled = any(each.input_model.family == "schedule" for each in inputs.from_log)
-    if len(network.stations) > 1 or network.pools or network.classes or not is_scheduled:
+    can = is_scheduled and len(network.stations) == 1 and not (network.pools or network.classes)
+    if not can and inputs.log_table and inputs.log_table.backtest:
         raise InputError(
             "log.backtest is for a single station, with no classes or pools, whose arrivals are "
             "the log's schedule. Leave it out."
         )
+    return can
 
 
 class _StationReplay:

@@ -210,16 +210,29 @@ def test_the_plan_is_for_the_stated_period(draft, command, flags, rate):
         ("--without=Easter", "--without needs a date"),
         ("--shrinkage=30", "such as 0.3 or 30%"),
         ("--redial=0.3", "needs the customers' patience"),
+        ("--forecast=weeks.csv", "a row for each week or month"),
         ("--forecast=short.csv", "must cover the same times"),
     ],
 )
 def test_a_bad_period_or_share_is_refused(command, flag, cause):
     write_counts([800] * 7)
+    Path("weeks.csv").write_text("Date,Calls\n2031-05-05,4000\n2031-05-12,4100\n")
     Path("short.csv").write_text("Interval,Offered\n9:00,5\n10:00,7\n11:00,6\n12:00,9\n")
     assert (
         cause
         in command("draft", "log.csv", "p.toml", LIMIT, "--service-mean=3", flag, expect=2).err
     )
+
+
+def test_a_forecast_is_named_with_its_peak_and_not_credited_to_the_plan(draft, command):
+    write_calls(calls(4, staff=7))
+    Path("f.csv").write_text("Date,Calls\n2031-05-01,150\n2031-05-02,150\n2031-05-03,390\n")
+    draft("--forecast=f.csv")
+    assert (
+        "390 arrivals on 2031-05-03, but the plan is for the mean of such days, 230" in draft.said
+    )
+    said = command("optimize", "p.toml", "--budget=60", "--resamples=0", "--workers=1").out
+    assert re.search(r"staff would give (99|100)%.*that of f.csv, (4[6-9]|5[0-3])% below", said)
 
 
 def test_a_lone_count_is_a_steady_rate(draft):
