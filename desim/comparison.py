@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from numbers import Real
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from desim import checks
 from desim.arrays import Value, plain, unwrap
 from desim.cycles import Cycles
-from desim.diagnostics import Diagnosed, Diagnostic, warn_of
+from desim.diagnostics import Diagnosed, Diagnostic, inert, pairing, warn_of
 from desim.display.tables import Table, Tabular, entries, estimate_fields
 from desim.errors import InputError, TimeLimitError, unknown_name
 from desim.estimate import Estimate
@@ -26,7 +27,14 @@ from desim.execution.fingerprint.fingerprinter import same_settings
 from desim.execution.jobs import Job, TimedOut, require_stable
 from desim.execution.runner import Runner
 from desim.files import FilePath, to_json
-from desim.outputs import Model, Outputs, Settings, checked_settings
+from desim.outputs import (
+    Model,
+    Outputs,
+    Settings,
+    checked_settings,
+    default_arguments,
+    point_values,
+)
 from desim.outputs.declarations import unknown_output
 from desim.run import Run, paired_difference, pairing_diagnostics
 
@@ -34,6 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_LEAST_TO_JUDGE_PAIRING = 10  # replications
 
 
 class Difference(Tabular, Mapping[str, Estimate]):
@@ -75,8 +84,7 @@ class Difference(Tabular, Mapping[str, Estimate]):
         first, second = (
             run.per_replication(itemgetter(name))[1] for run in (self._first, self._second)
         )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return unwrap((first.var(axis=0) + second.var(axis=0)) / (first - second).var(axis=0))
+        return unwrap(pairing.variance_reduction(first, second))
 
     def table(self) -> Table:
         rows = [
@@ -267,7 +275,7 @@ def compare(
     )
     runs, diagnostics = _replicate_each(model, scenarios, n, common, level, progress, start_runner)
     if common:
-        diagnostics += pairing_diagnostics(runs)
+        diagnostics += pairing_diagnostics(runs) + _weak_pairing(model, list(runs.values()))
     warn_of(diagnostics)
     return Comparison(runs, diagnostics)
 
@@ -361,7 +369,31 @@ def _replicate_each(
     ]
     diagnostics += runner.diagnostics()
     diagnostics += [each.at(str(name)) for name, run in runs.items() for each in run.diagnostics]
+    if common:
+        diagnostics += _inert_settings(model, [(checked[name], kept[name]) for name in finished])
     return runs, diagnostics
+
+
+def _inert_settings(
+    model: Model, scenarios: Sequence[tuple[Settings, Sequence[Outputs | Cycles]]]
+) -> list[Diagnostic]:
+    if hasattr(model, "output_names"):  # one of ours, which refuses a setting that it does not use
+        return []
+    defaults = getattr(model, "defaults", None) or default_arguments(model)
+    names = {name: None for settings, _ in scenarios for name in settings}
+    described = []
+    for settings, outcomes in scenarios:
+        given = {name: settings.get(name, defaults.get(name)) for name in names}
+        texts = {k: repr(float(v) if isinstance(v, Real) else plain(v)) for k, v in given.items()}
+        described.append((texts, hash(tuple(inert.digest(point_values(o)) for o in outcomes))))
+    return inert.among(described)
+
+
+def _weak_pairing(model: Model, runs: Sequence[Run]) -> list[Diagnostic]:
+    if not getattr(model, "may_share_a_generator", False) or runs[0].n < _LEAST_TO_JUDGE_PAIRING:
+        return []
+    differences = [Difference("", run, runs[0]) for run in runs[1:]]
+    return pairing.weak([v for each in differences for v in each.variance_reduction.values()])
 
 
 def _labelled(points: Sequence[Settings]) -> dict[str, Settings]:

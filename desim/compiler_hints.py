@@ -15,6 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 StepLoop: TypeAlias = Callable[[simpy.Environment, Callable[[], bool], Callable[[], None]], None]
 
 compiled_step_loop: ContextVar[StepLoop | None] = ContextVar("step loop", default=None)
+compiler_loader: ContextVar[Callable[[], object] | None] = ContextVar("loader", default=None)
 
 
 def step_while(env: simpy.Environment, condition: Callable[[], bool]) -> None:
@@ -28,6 +29,12 @@ def step_while(env: simpy.Environment, condition: Callable[[], bool]) -> None:
         step_loop(env, condition, in_simpy)
     else:
         in_simpy()
+
+
+def prepare_compiler() -> None:
+    """In a compiled call, load the compiler now, and not at the first `env.run`."""
+    if load := compiler_loader.get():
+        load()
 
 
 def compiled_as(substitute: Function, function: Function) -> Function:

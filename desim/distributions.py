@@ -145,7 +145,8 @@ def _classes_with_sample(cls: type) -> list[type]:
 class Blocks:
     """A sampler's draws, in growing blocks. Compiled code can take over in the middle of one."""
 
-    def __init__(self, law: Distribution, stream: Generator) -> None:
+    def __init__(self, law: Distribution, stream: Any) -> None:
+        stream = stream.at_call_site() if hasattr(stream, "at_call_site") else stream  # a split one
         self.law, self.stream, self.size = law, stream, 64  # journals store these names
         self._current: Iterator[float] = iter(())
         self._waiting: Array = np.empty(0)

@@ -25,7 +25,15 @@ from desim.estimate.intervals import (
 )
 from desim.files import FilePath, to_json
 from desim.labels import axes_of
-from desim.outputs import Model, Outputs, RecordedOutputs, Settings, point_values
+from desim.outputs import (
+    ANY_ENTRY,
+    Model,
+    Outputs,
+    RecordedOutputs,
+    Settings,
+    point_values,
+    with_empty_entries,
+)
 from desim.outputs.declarations import unknown_output
 from desim.outputs.pooling import counts_in, pool
 from desim.outputs.quantity import expectations_of, mean_outputs, quantity
@@ -69,7 +77,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         self.n = len(outcomes)
         self.labels: Sequence[str] = getattr(model, "labels", ())
         self.notes: Sequence[str] = getattr(model, "notes", ())
-        self._outcomes = outcomes
+        self._outcomes, self._left_out = outcomes, list[Diagnostic]()
         self._parts = [outcome for outcome in outcomes if isinstance(outcome, Cycles)]
         if 0 < len(self._parts) < self.n:
             raise ModelError("The model returned Cycles in some replications but not in others.")
@@ -79,7 +87,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
 
     @cached_property
     def diagnostics(self) -> list[Diagnostic]:  # type: ignore[override]
-        return self._checks.diagnose(self.cycles if self._parts else None)
+        return self._left_out + self._checks.diagnose(self.cycles if self._parts else None)
 
     @property
     def rare_event_outputs(self) -> set[str]:
@@ -113,15 +121,39 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     def samples(self) -> dict[str, Array]:
         """Each output's value in each replication; NaN where a replication did not observe it."""
         rows = [point_values(outcome) for outcome in self._outcomes]
-        shapes: dict[str, tuple[int, ...]] = {}
-        for row in rows:
-            for name, value in row.items():
-                if shapes.setdefault(name, np.shape(value)) != np.shape(value):
-                    raise ModelError(f'Output "{name}" changes its length between replications.')
-        return {
+        shapes = {name: np.shape(value) for row in rows for name, value in row.items()}
+        rows = [with_empty_entries(row, shapes) for row in rows]
+        for name in self._varying_outputs(rows, shapes):
+            del shapes[name]
+        samples = {
             name: np.array([row[name] if name in row else np.full(shape, np.nan) for row in rows])
             for name, shape in shapes.items()
         }
+        return {
+            k: np.where(np.isinf(v), np.nan, v) if np.isinf(v).any() else v
+            for k, v in samples.items()
+        }
+
+    def _varying_outputs(
+        self, rows: Sequence[Outputs], shapes: Mapping[str, tuple[int, ...]]
+    ) -> list[str]:
+        """Those whose length changes. A table among them needs no word: its statistics remain."""
+        found = [
+            name
+            for name, shape in shapes.items()
+            if 0 in shape or any(name in row and np.shape(row[name]) != shape for row in rows)
+        ]
+        for name in found:
+            if not any(_is_table(name, row) for row in rows):
+                text = (
+                    f'Output "{name}" changes its length between replications, so it has no mean. '
+                    f'Have adapt take its statistics, as in outputs=["{name}_mean", "{name}_p90"], '
+                    "or return a Counter for a frequency table."
+                )
+                if len(found) == len(shapes):
+                    raise ModelError(text)
+                self._left_out.append(Diagnostic("outputs_left_out", text))
+        return found
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._names:
@@ -209,6 +241,8 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
         """A row for each number. Outputs by interval or by class get tables of their own."""
         split = {name: self[name] for name in self if len(axes_of(name, self.labels)) > 1}
         apart, details = set(split), split_tables(split, self.labels)
+        first = point_values(self._outcomes[0]) if self._outcomes else {}
+        apart.update(name for name in self if _is_table(name, first))  # its statistics are shown
         for profile in self._profiles.values():
             apart.update(profile.outputs)
             details += profile.tables()
@@ -351,6 +385,11 @@ def paired_difference(
 def pairing_diagnostics(runs: Mapping[str, Run]) -> list[Diagnostic]:
     """Why these named runs may gain little from having had common random numbers."""
     return pairing.between({k: pairing.chosen_warmup(run._outcomes[0]) for k, run in runs.items()})
+
+
+def _is_table(name: str, outputs: Outputs) -> bool:
+    prefix = f"{name}_" * (name != "value")
+    return not {f"{prefix}rows", prefix + ANY_ENTRY}.isdisjoint(getattr(outputs, "averages", ()))
 
 
 def _widened(found: Estimate, down: Value, up: Value) -> Estimate:

@@ -22,6 +22,7 @@ from optimizers.confirmation.runs import ConfirmationRuns
 from optimizers.confirmation.testing import Tester
 from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
+from optimizers.evaluator.pairs import probe_variables
 from optimizers.method import Method, check_handles, method_name, point_and_value
 from optimizers.problem import Problem
 from optimizers.registry import resolve_method
@@ -123,6 +124,8 @@ class _Solution(Continuation):
             self._reason, self._found = reason, too_small_to_search(evaluator, budget)
             if common and repeats + evaluator.remaining:
                 runner.check_determinism()
+            if common and reserve:
+                probe_variables(problem, evaluator, incumbents.best, reserve // 4)
             if reserve:
                 self.tester.attach(runner, left := budget - runner.calls)
                 self._answer = Answer(self.tester, incumbents.best)

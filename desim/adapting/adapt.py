@@ -2,21 +2,24 @@
 
 import inspect
 import os
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass, field
+from functools import cached_property
 from keyword import iskeyword
 from typing import Any, ClassVar
 
 from desim import checks
 from desim.adapting.callables import Callee
 from desim.adapting.intercepting import ResourceInterceptor, checked_watch
+from desim.adapting.results import FlatResults, chosen
 from desim.adapting.scripts import Script
 from desim.adapting.seeds import OWN_SEEDS, guarded_seeding, integer_seed
 from desim.coverage import Coverage
 from desim.cycles import Cycles
+from desim.diagnostics import Diagnostic
 from desim.errors import InputError, ModelError, unknown_name
+from desim.execution.call_diagnostics import report_diagnostic
 from desim.files import FilePath
 from desim.global_seeding import seed_globals
 from desim.outputs import Model, RecordedOutputs
@@ -38,26 +41,34 @@ def adapt(
     terminating: bool = False,
     own_seeds: str | None = None,
     coverage: Coverage | None = None,
+    scenario: Callable[..., Any] | None = None,
+    split_streams: bool = False,
 ) -> Model:
     """Make a model of a function, of a class with a `run` method, or of a script's file.
 
     Each call seeds `random` and `numpy.random` from its streams, and restores them afterwards.
-    Settings go to the function's or the class's arguments, or replace the script's constants.
+    Settings go to the function's or the class's arguments, or replace the script's constants. A
+    dotted name such as "ward.beds" reaches into an object, a dict or a list.
 
     Args:
-        model: the function, the class, or the script's path.
+        model: the function, the class, a method of it other than `run`, or the script's path.
         settings_on: a class, module, object or dict that holds parameters, or a list of them. A
             setting is put there for the call. Lists and counters that start empty are reset after.
         seed_argument: the argument or parameter that takes an integer seed, new each replication.
         quiet: discard what the model prints.
         outputs: the names to keep, from what the function returns, the instance's attributes or the
-            script's globals; or a function that takes that object and returns the outputs.
+            script's globals; or a function that takes that object and returns the outputs. A
+            name such as "wait_p95" or "wait <= 15" gives a statistic of a list or a table's column.
         watch: names under which the model keeps SimPy resources, to be recorded as `Recorder.watch`
             would; or a dict of each name's keywords, which apply to every resource of that name.
         warmup: the `Recorder`'s warm-up period, for `watch`.
         terminating: whether the `Recorder` treats the run as a terminating simulation.
         own_seeds: for a model that calls `random.seed(42)` itself, "ignore" or "keep" such calls.
         coverage: which settings staff which intervals, so that `solve` can treat it as staffing.
+        scenario: a class or function that makes the parameter object which the model takes first.
+            It is called afresh each time, with the settings.
+        split_streams: give each place in the source that draws random numbers its own stream, so
+            that the runs of two settings pair well.
 
     Returns:
         A model, for `replicate`, `compare` or an optimizer.
@@ -70,11 +81,12 @@ def adapt(
         (120, 1)
     """
     if isinstance(model, str | os.PathLike):
-        if settings_on is not None:
-            raise InputError("A script's own constants are its settings. Leave out settings_on.")
+        if settings_on is not None or scenario is not None:
+            given = "scenario" if settings_on is None else "settings_on"
+            raise InputError(f"A script's own constants are its settings. Leave out {given}.")
         code: Callee | Script = Script.read(model)
     elif callable(model):
-        code = Callee.of(model, settings_on)
+        code = Callee.of(model, settings_on, scenario)
     else:
         raise InputError(f"adapt takes a function, a class or a script's path, not {model!r}.")
     if own_seeds not in (None, *OWN_SEEDS):
@@ -87,7 +99,17 @@ def adapt(
         code.check([seed_argument], "seed_argument")
     outputs, watched = _checked_outputs(outputs), checked_watch(watch)
     warmup = checks.non_negative("warmup", warmup)
-    adapted = Adapted(code, seed_argument, quiet, outputs, watched, warmup, terminating, own_seeds)
+    adapted = Adapted(
+        code,
+        seed_argument,
+        quiet,
+        outputs,
+        watched,
+        warmup,
+        terminating,
+        own_seeds,
+        bool(split_streams),
+    )
     if coverage is not None:
         if not isinstance(coverage, Coverage):
             raise InputError('coverage must be a Coverage, such as desim.Coverage({"staff": 24}).')
@@ -108,9 +130,21 @@ class Adapted:
     warmup: float = 0
     terminating: bool = False
     own_seeds: str | None = None
+    split_streams: bool = False
 
     # It may make unseeded generators of its own, which only a repeated call can show.
     may_draw_outside_streams: ClassVar[bool] = True
+    takes_dotted_names: ClassVar[bool] = True
+
+    @property
+    def may_share_a_generator(self) -> bool:
+        return not (self.split_streams or self.code.takes_streams)
+
+    @cached_property
+    def _splitter(self) -> Any:
+        from desim.adapting.splitting import Splitter
+
+        return Splitter()
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -144,8 +178,11 @@ class Adapted:
     def _run(self, streams: Streams, settings: Mapping[str, Any]) -> Any:
         resources = ResourceInterceptor(self.watch, self.warmup, self.terminating)
         is_seeded = self.seed_argument is not None or self.code.takes_streams
+        splitter = self._splitter if self.split_streams else None
         with ExitStack() as stack:
             stack.enter_context(guarded_seeding(self.own_seeds, has_seed=is_seeded))
+            if splitter:
+                streams = stack.enter_context(splitter.active(streams, self.code.homes))
             if self.quiet:
                 devnull = stack.enter_context(open(os.devnull, "w", encoding="utf-8"))
                 stack.enter_context(redirect_stdout(devnull))
@@ -162,11 +199,7 @@ class Adapted:
         if self.outputs is None:
             return returned
         found = {**self.code.holder_values(), **getattr(result, "__dict__", {})}
-        found |= named_values(returned) or {}
-        for name in self.outputs:
-            if name not in found and not hasattr(result, name):
-                raise unknown_name("name in outputs,", name, (k for k in found if k[:1] != "_"))
-        return {k: found[k] if k in found else getattr(result, k) for k in self.outputs}
+        return chosen(self.outputs, found | (named_values(returned) or {}), result, returned)
 
     def _merged_outputs(self, own: Any, resources: ResourceInterceptor) -> Any:
         if own is None and not self.watch:
@@ -178,19 +211,29 @@ class Adapted:
             if self.watch:
                 raise InputError("A model that returns cycles must watch with its own Recorder.")
             return own
-        named = {} if own is None else named_values(own)
-        if named is None and not self.watch:
-            return _copied(own)
-        named = {"value": own} if named is None else named
+        flat = own if isinstance(own, FlatResults) else FlatResults()
+        if own is not None and own is not flat:
+            flat.add("", own)
+        is_bare = list(flat.values) == ["value"] and named_values(own) is None and own is not flat
+        if is_bare and not (self.watch or flat.skipped):
+            return flat.values["value"]
         watched = resources.outputs()
-        for name in named.keys() & watched.keys():
+        for name in flat.values.keys() & watched.keys():
             raise InputError(
                 f'"{name}" is both the model\'s own output and one from watch. Give the resource '
                 'another name, as in watch={"nurse": {"name": "nursing"}}.'
             )
-        copied = {k: _copied(v) for k, v in named.items()}
-        averages = (name for each in (own, watched) for name in getattr(each, "averages", ()))
-        return RecordedOutputs(copied | watched, averages)
+        if flat.skipped:
+            text = (
+                f"Left out, as they are no numbers: {', '.join(map(repr, flat.skipped))}. Choose "
+                'results with outputs=, where "patients.wait" names a part of an object.'
+            )
+            if not (flat.values or watched):
+                raise ModelError(text)
+            report_diagnostic(Diagnostic("outputs_left_out", text, severity="note"))
+        return RecordedOutputs(
+            flat.values | watched, [*flat.optional, *getattr(watched, "averages", ())]
+        )
 
 
 def _checked_outputs(outputs: Any) -> tuple[str, ...] | OutputReader | None:
@@ -200,8 +243,3 @@ def _checked_outputs(outputs: Any) -> tuple[str, ...] | OutputReader | None:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f"outputs is a list of names, or a function; not {outputs!r}.")
     return tuple(names)
-
-
-def _copied(value: object) -> object:
-    """A copy, if it is something that will be emptied after the call."""
-    return list(value) if isinstance(value, list | deque) else value

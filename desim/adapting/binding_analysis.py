@@ -15,12 +15,13 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from desim.adapting import patching
+from desim.cpython.bytecode import instructions
 from desim.execution.bytecode import nested_code
 from desim.execution.fingerprint.fingerprinter import Fingerprinter
 from desim.execution.ownership import Namespace, Ownership
 
 DYNAMIC_LOOKUPS = {"getattr", "vars", "globals", "eval", "exec", "__dict__", "asdict", "astuple"}
-_KNOWN_LIBRARIES = {
+KNOWN_LIBRARIES = {
     *sys.stdlib_module_names,
     *("desim", "matplotlib", "numpy", "pandas", "scipy", "simpy"),
 }
@@ -57,6 +58,7 @@ class BindingAnalysis:
             for each in reached
             if isinstance(each, FunctionType) and owner.is_user_code(each.__globals__)
         ]
+        self._user_functions = functions
         self._functions = {each.__name__ for each in functions}
         self._mentioned = {name for each in functions for name in _mentioned(each.__code__)}
         self._code_namespaces = {id(each.__globals__): each.__globals__ for each in functions}
@@ -64,7 +66,20 @@ class BindingAnalysis:
         self._holder_namespaces = list(filter(None, map(_defined_in, holders)))
         # Code in an installed library is not followed, so nothing can be said of what it reads.
         libraries = {_library_of(each, owner) for each in reached} - {None}
-        self._is_complete = bool(functions) and libraries <= _KNOWN_LIBRARIES
+        self._is_complete = bool(functions) and libraries <= KNOWN_LIBRARIES
+
+    @property
+    def attributes_read(self) -> set[str] | None:
+        """The names of all attributes that the model may read; None if that cannot be known."""
+        if not (self._is_complete and self._mentioned.isdisjoint(DYNAMIC_LOOKUPS)):
+            return None
+        codes = (code for each in self._user_functions for code in nested_code(each.__code__))
+        return {
+            i.value
+            for code in codes
+            for i in instructions(code)
+            if i.name.startswith(("LOAD_ATTR", "LOAD_METHOD"))
+        }
 
     def hazards(self, parameters: Sequence[Sequence[str]]) -> dict[str, list[BindingHazard]]:
         found: defaultdict[str, list[BindingHazard]] = defaultdict(list)

@@ -8,8 +8,9 @@ from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple, Self
 
-from desim.adapting import patching
+from desim.adapting import nesting, patching
 from desim.adapting.binding_analysis import BindingAnalysis, BindingHazard, is_same
+from desim.adapting.scenarios import ScenarioFactory
 from desim.errors import InputError, unknown_name
 from desim.execution.ownership import model_namespace
 from desim.outputs import default_arguments
@@ -26,35 +27,49 @@ class Callee:
 
     function: Callable[..., Any]
     settings_on: tuple[Any, ...] = ()
+    scenario: ScenarioFactory | None = None
+    method: str = "run"
 
     @classmethod
-    def of(cls, function: Callable[..., Any], settings_on: object) -> Self:
-        if isinstance(function, type) and not callable(getattr(function, "run", None)):
+    def of(cls, function: Callable[..., Any], settings_on: object, scenario: Any) -> Self:
+        function, method = _class_of(function) or (function, "run")
+        if isinstance(function, type) and not callable(getattr(function, method, None)):
             raise InputError(
-                f"{function.__name__} has no method called run. Adapt a function that makes one, "
-                "runs it, and returns its results."
+                f"{function.__name__} has no method called run. Adapt the method that makes one "
+                f"run, as in adapt({function.__name__}.simulate)."
             )
         given = settings_on if isinstance(settings_on, list | tuple) else [settings_on]
         holders = [] if settings_on is None else [patching.checked(each) for each in given]
         home = model_namespace(function)
-        callee = cls(function, tuple(_HOME if is_same(each, home) else each for each in holders))
+        held = tuple(_HOME if is_same(each, home) else each for each in holders)
+        callee = cls(
+            function, held, None if scenario is None else ScenarioFactory(scenario), method
+        )
         _ = callee._analysis  # now, before a call has changed the holders
         return callee
 
     @cached_property
     def _analysis(self) -> "_CalleeAnalysis":
-        try:
-            parameters = list(inspect.signature(self.function).parameters.values())
-        except (TypeError, ValueError):
-            raise InputError(f"adapt cannot tell what {self.function!r} takes.") from None
+        parameters, scenario = _parameters_of(self.function), self.scenario
         takes_streams = bool(parameters) and parameters[0].name == "streams"
-        by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-        arguments = [each.name for each in parameters[takes_streams:] if each.kind in by_name]
-        held = [list(patching.parameters(each)) for each in self._holders]
+        if scenario and len(parameters) == takes_streams:
+            raise InputError("The model takes no argument, so it cannot be given a scenario.")
+        arguments = patching.keywords_among(parameters[takes_streams + bool(scenario) :])
         takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
-        names = None if takes_any else list(dict.fromkeys(chain(arguments, *held)))
-        hazards = BindingAnalysis(self.function, self._holders).hazards(held) if held else {}
-        return _CalleeAnalysis(takes_streams, arguments, held, names, hazards)
+        of_method = []
+        if isinstance(self.function, type) and not takes_any:
+            of_method = patching.keywords_among(
+                _parameters_of(getattr(self.function, self.method))[1:]
+            )
+        held = [list(patching.parameters(each)) for each in self._holders]
+        of_scenario = scenario.names if scenario else []
+        names = None
+        if of_scenario is not None and (scenario or not takes_any):
+            names = list(dict.fromkeys(chain(arguments, of_method, of_scenario, *held)))
+        analysis = BindingAnalysis(self.function, self._holders) if held or scenario else None
+        hazards = analysis.hazards(held) if analysis and held else {}
+        is_read = analysis.attributes_read if analysis else None
+        return _CalleeAnalysis(takes_streams, arguments, of_method, held, names, hazards, is_read)
 
     @property
     def takes_streams(self) -> bool:
@@ -62,35 +77,97 @@ class Callee:
 
     @property
     def names(self) -> list[str] | None:
-        """The settings that it takes, or None if it takes any."""
+        """The settings that it takes, dotted ones apart; or None if it takes any."""
         return self._analysis.names
 
     @property
     def defaults(self) -> dict[str, Any]:
         held = {k: v for each in self._holders for k, v in patching.parameters(each).items()}
-        return held | default_arguments(self.function)
+        return held | (self.scenario.defaults if self.scenario else {}) | self._default_arguments
+
+    @property
+    def homes(self) -> list[Any]:
+        """Where the model keeps its variables."""
+        factory = [model_namespace(self.scenario.factory)] if self.scenario else []
+        return [each for each in (model_namespace(self.function), *factory, *self._holders) if each]
 
     def check(self, names: Collection[str], what: str) -> None:
+        analysis = self._analysis
         for name in names:
-            if self.names is not None and name not in self.names:
-                raise unknown_name(what, name, self.names)
-            if name not in self._analysis.arguments:
-                for hazard in self._analysis.hazards.get(name, ()):
+            root, *path = self._parts(name)
+            if self.names is not None and root not in self.names:
+                raise unknown_name(what, root, self.names)
+            if path and self.scenario and self.scenario.takes(name):
+                self.scenario.check(name)
+            elif path and root in self.defaults:
+                nesting.steps(self.defaults[root], path, name)
+            if root not in analysis.arguments and not path:
+                for hazard in analysis.hazards.get(name, ()):
                     if hazard.copy not in names:
                         raise InputError(hazard.text)
 
     @contextmanager
     def running(self, streams: Streams, settings: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
         """Yields what was returned, and the instance if any, with the settings still in place."""
-        analysis, arguments = self._analysis, dict(settings)
+        analysis, taken = self._analysis, set[str]()
         with ExitStack() as stack:
             for holder, names in zip(self._holders, analysis.held, strict=True):
-                own = {name: value for name, value in settings.items() if name in names}
-                stack.enter_context(patching.patched_settings(holder, own))
-                for name in own.keys() - set(analysis.arguments):
-                    arguments.pop(name, None)
-            made = self.function(*[streams] * analysis.takes_streams, **arguments)
-            yield (made.run() if isinstance(self.function, type) else made), made
+                own = {k: v for k, v in settings.items() if self._parts(k)[0] in names}
+                plain = {k: v for k, v in own.items() if k in names}
+                for name in plain:
+                    stack.enter_context(nesting.refusing_stale(holder, name, own, analysis.is_read))
+                stack.enter_context(patching.patched_settings(holder, plain))
+                for name in own.keys() - plain.keys():
+                    stack.enter_context(nesting.setting_on(holder, name, own, analysis.is_read))
+                taken.update(own)
+            first: list[Any] = [streams] * analysis.takes_streams
+            if self.scenario:
+                own = {k: v for k, v in settings.items() if self._is_for_scenario(k, taken)}
+                first.append(stack.enter_context(self.scenario.built(own, analysis.is_read)))
+                taken.update(own)
+            arguments, of_method = self._arguments(settings, taken)
+            made = self.function(*first, **arguments)
+            is_class = isinstance(self.function, type)
+            yield (getattr(made, self.method)(**of_method) if is_class else made), made
+
+    def _is_for_scenario(self, name: str, taken: Collection[str]) -> bool:
+        assert self.scenario is not None
+        if self.scenario.names is not None:
+            return self.scenario.takes(name)
+        return name not in (*taken, *self._analysis.arguments, *self._analysis.of_method)
+
+    def _arguments(
+        self, settings: Mapping[str, Any], taken: Collection[str]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The keywords of the function or the class, and those of its method."""
+        analysis, given = self._analysis, dict[str, Any]()
+        for name in sorted(settings, key=lambda each: each.count(".")):
+            root, *path = self._parts(name)
+            if not path:
+                given[name] = settings[name]
+            elif name not in taken:
+                if (base := given.get(root, self._default_arguments.get(root))) is None:
+                    raise InputError(
+                        f'"{root}" has no default in which to set "{name}". Give it too.'
+                    )
+                given[root] = nesting.copy_with(base, path, name, settings[name])
+        others = {*taken, *analysis.of_method} - {*analysis.arguments}
+        arguments = {name: value for name, value in given.items() if name not in others}
+        return arguments, {name: given[name] for name in analysis.of_method if name in given}
+
+    def _parts(self, name: str) -> list[str]:
+        """A name with a dot in it is a path, unless the model takes it as it is."""
+        root, *path = name.split(".")
+        known = self.names or [*self._analysis.arguments, *chain(*self._analysis.held)]
+        is_whole = name in known or (self.names is None and root not in known and not self.scenario)
+        return [name] if is_whole else [root, *path]
+
+    @property
+    def _default_arguments(self) -> dict[str, Any]:
+        analysis, function = self._analysis, self.function
+        found = default_arguments(getattr(function, self.method)) if analysis.of_method else {}
+        found |= default_arguments(function)
+        return {k: v for k, v in found.items() if k in (*analysis.arguments, *analysis.of_method)}
 
     def holder_values(self) -> dict[str, Any]:
         """The holders' current values, among which a model may have left its results."""
@@ -103,10 +180,31 @@ class Callee:
 
 
 class _CalleeAnalysis(NamedTuple):
-    """held: each holder's parameters. hazards: why setting one of them would have no effect."""
+    """held: each holder's parameters. hazards: why setting one of them would have no effect.
+
+    is_read: the attributes that the model reads, if that is known.
+    """
 
     takes_streams: bool
     arguments: list[str]
+    of_method: list[str]
     held: list[list[str]]
     names: list[str] | None
     hazards: Mapping[str, list[BindingHazard]]
+    is_read: Collection[str] | None
+
+
+def _parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        raise InputError(f"adapt cannot tell what {function!r} takes.") from None
+
+
+def _class_of(function: Callable[..., Any]) -> tuple[type, str] | None:
+    """For a method such as `Runner.run_single`, its class and its name."""
+    if not inspect.isfunction(function) or function.__code__.co_varnames[:1] != ("self",):
+        return None
+    owner = function.__globals__.get(function.__qualname__.partition(".")[0])
+    is_its_class = isinstance(owner, type) and getattr(owner, function.__name__, None) is function
+    return (owner, function.__name__) if is_its_class and isinstance(owner, type) else None

@@ -18,6 +18,7 @@ import simpy
 
 from desim import cpython
 from desim.adapting.patching import patched
+from desim.adapting.vidigi_pools import PoolView, own_priority_stores
 from desim.compiler_hints import never_compiled
 from desim.cpython.bytecode import assigned_after
 from desim.errors import InputError, unknown_name
@@ -44,28 +45,38 @@ def checked_watch(watch: Any) -> dict[str, dict[str, Any]]:
 
 
 class ResourceInterceptor:
-    """For one call. In the outputs, a second resource of the same name is `name_2`, and so on."""
+    """For one call. In the outputs, a second resource of the same name is `name_2`, and so on.
+
+    That name in `watch` selects it alone, or gives it keywords of its own.
+    """
 
     def __init__(
         self, watch: Mapping[str, Mapping[str, Any]], warmup: float, terminating: bool
     ) -> None:
         self._watch, self._warmup, self._terminating = watch, warmup, terminating
         self._counts: Counter[str] = Counter()
+        self._found: set[str] = set()
+        self._pools: dict[str, Any] = {}  # vidigi's, by their names in the outputs
         self._recorder: Recorder | None = None
         self._thread = threading.get_ident()
 
     @contextmanager
     def active(self) -> Iterator[None]:
         with ExitStack() as stack:
-            for cls in _RESOURCE_TYPES:
-                stack.enter_context(patched(cls, "__init__", self._wrapped(cls.__init__)))
+            for cls in (*_RESOURCE_TYPES, *own_priority_stores()):
+                stack.enter_context(patched(cls, "__init__", self._wrapped(cls.__init__)))  # type: ignore[misc]
             yield
 
     def outputs(self) -> Outputs:
         for name in self._watch:
-            if name not in self._counts:
+            if name not in self._found:
                 raise self._not_found(name)
-        return self._recorder.outputs() if self._recorder else {}
+        outputs = self._recorder.outputs() if self._recorder else {}
+        for name, pool in self._pools.items():
+            if servers := getattr(pool, "num_resources", 0):
+                outputs[f"{name}_busy"] = busy = servers - outputs[f"{name}_level"]
+                outputs[f"{name}_utilization"] = busy / servers
+        return outputs
 
     def _not_found(self, name: str) -> InputError:
         if reason := cpython.why_unknown():
@@ -73,15 +84,8 @@ class ResourceInterceptor:
                 f'watch= found no resource called "{name}". It reads names from bytecode, but '
                 f"{reason}. Use Recorder.watch in the model."
             )
-        # A numbered name cannot select a resource: a variable of that name may be assigned later.
-        for base, count in self._counts.items():
-            if name in (self._output_name(base, number) for number in range(2, count + 1)):
-                return InputError(
-                    f'"{name}" is a name in the outputs, but watch= takes the model\'s own names. '
-                    f'Watch "{base}" instead, which records all {count} resources of that name. To '
-                    "give one its own keywords, assign it to a variable of its own in the model."
-                )
-        return unknown_name("resource in watch,", name, self._counts)
+        repeated = [f"{base}_{count}" for base, count in self._counts.items() if count > 1]
+        return unknown_name("resource in watch,", name, [*self._counts, *repeated])
 
     def _output_name(self, name: str, number: int) -> str:
         prefix: str = self._watch.get(name, {}).get("name", name)
@@ -98,10 +102,22 @@ class ResourceInterceptor:
 
     @never_compiled("makes a resource inside a process, under watch=. Make it before env.run()")
     def _register(self, resource: Any) -> None:
-        name = _name_of(resource, sys._getframe(2))
+        (name, wrapper), inner = _name_of(resource, sys._getframe(2)), ""
+        if wrapper is not None and name not in self._watch:
+            inner, _ = _name_of(resource, sys._getframe(2), within_wrappers=True)
+        name = inner if inner in self._watch else name
         self._counts[name] += 1
-        if name not in self._watch:
+        output = self._output_name(name, self._counts[name])
+        if not (keys := [key for key in dict.fromkeys([name, output]) if key in self._watch]):
             return
+        self._found.update(keys)
+        keywords = {key: value for each in keys for key, value in self._watch[each].items()}
+        output = self._watch[output].get("name", output) if keys[-1] != name else output
+        keywords.pop("name", None)
+        if not isinstance(resource, _RESOURCE_TYPES):
+            wrapper, resource = resource, PoolView(resource)
+        if wrapper is not None and name != inner and isinstance(resource, simpy.Store):
+            self._pools[output], keywords["waits"] = wrapper, True
         env = resource._env
         if self._recorder is None:
             warmup = max(self._warmup - env.now, 0) if env.active_process else self._warmup
@@ -111,16 +127,32 @@ class ResourceInterceptor:
                 f'The model makes "{name}" in a second simpy.Environment, so a call seems to hold '
                 "several runs. Adapt the part that makes one run, or set their number to 1."
             )
-        keywords = {key: value for key, value in self._watch[name].items() if key != "name"}
-        self._recorder.watch(self._output_name(name, self._counts[name]), resource, **keywords)
+        self._recorder.watch(output, resource, **keywords)
+        if isinstance(resource, PoolView):
+            resource.connect()
 
 
-def _name_of(resource: Any, frame: FrameType) -> str:
-    """One put straight into a list, a dict or a call is "resource", "store" or "container"."""
-    while frame.f_back and _is_initializing(frame, resource):
+def _name_of(resource: Any, frame: FrameType, *, within_wrappers: bool = False) -> tuple[str, Any]:
+    """Its name; and any wrapper of vidigi's that it is within, which the model has named instead.
+
+    One put straight into a list, a dict or a call is "resource", "store" or "container".
+    """
+    wrapper = None
+    while frame.f_back:
+        is_wrapper = (
+            frame.f_globals.get("__name__", "").startswith("vidigi.") and not within_wrappers
+        )
+        if (
+            is_wrapper
+            and frame.f_code.co_name == "__init__"
+            and not _is_initializing(frame, resource)
+        ):
+            wrapper = frame.f_locals["self"]
+        elif not _is_initializing(frame, resource):
+            break
         frame = frame.f_back
-    cls = next(each for each in _RESOURCE_TYPES if isinstance(resource, each))
-    return assigned_after(frame.f_code, frame.f_lasti) or str(cls.__name__).lower()
+    cls = next((each for each in _RESOURCE_TYPES if isinstance(resource, each)), simpy.Store)
+    return assigned_after(frame.f_code, frame.f_lasti) or str(cls.__name__).lower(), wrapper
 
 
 def _is_initializing(frame: FrameType, resource: object) -> bool:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import deque
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
 from types import MemberDescriptorType, ModuleType
@@ -53,18 +53,22 @@ def parameters(holder: object) -> dict[str, Any]:
     return {k: v for k, v in members(holder).items() if not k.startswith("_") and not _is_code(v)}
 
 
+def keywords_among(parameters: Iterable[inspect.Parameter]) -> list[str]:
+    return [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
 @contextmanager
 def patched_settings(holder: Any, settings: Mapping[str, Any]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(_resetting_accumulators(holder, parameters(holder)))
         for name, value in settings.items():
-            stack.callback(_assign, holder, name, _own_value(holder, name))
-            _assign(holder, name, value)
+            stack.callback(assign, holder, name, own_value(holder, name))
+            assign(holder, name, value)
         if isinstance(holder, type) and is_dataclass(holder):
             stack.enter_context(_patched_defaults(holder.__init__, settings))
         yield
         for name, value in settings.items():
-            if _own_value(holder, name) is not value:
+            if own_value(holder, name) is not value:
                 warn(
                     f'The model itself assigns to "{name}" as it runs. If it does so before using '
                     "it, the setting has no effect."
@@ -76,39 +80,44 @@ def _is_code(value: object) -> bool:
     return isinstance(value, type | ModuleType) or is_descriptor or inspect.isroutine(value)
 
 
-def _own_value(holder: Any, name: str) -> Any:
+def own_value(holder: Any, name: Any) -> Any:
     """Its own value, and not one that it inherits."""
     if isinstance(holder, Mapping):
         return holder.get(name, _ABSENT)
+    if not isinstance(name, str):
+        return holder[name] if name < len(holder) else _ABSENT
     if isinstance(getattr(type(holder), name, None), MemberDescriptorType):
         return getattr(holder, name, _ABSENT)
     return vars(holder).get(name, _ABSENT)
 
 
-def _assign(holder: Any, name: str, value: object) -> None:
+def assign(holder: Any, name: Any, value: object) -> None:
     """Bypasses the holder's own `__setattr__`, since parameters are often frozen."""
     if isinstance(holder, MutableMapping):
         holder.update({name: value}) if value is not _ABSENT else holder.pop(name, None)
         return
+    if not isinstance(name, str):
+        holder[name] = value
+        return
     base: Any = type if isinstance(holder, type) else object
     if value is not _ABSENT:
         base.__setattr__(holder, name, value)
-    elif _own_value(holder, name) is not _ABSENT:
+    elif own_value(holder, name) is not _ABSENT:
         base.__delattr__(holder, name)
 
 
 @contextmanager
 def _resetting_accumulators(holder: Any, data: Mapping[str, Any]) -> Iterator[None]:
     """A list that starts empty, or a count at 0, would otherwise feed each run into the next."""
-    empty = {name: _own_value(holder, name) for name, value in data.items() if _is_empty(value)}
+    empty = {name: own_value(holder, name) for name, value in data.items() if _is_empty(value)}
     tables = [value for value in data.values() if isinstance(value, dict) and value is not holder]
     cells = [(table, key, v) for table in tables for key, v in table.items() if _is_empty(v)]
     try:
         yield
     finally:
         for name, value in empty.items():
-            if _own_value(holder, name) is not value:
-                _assign(holder, name, value)
+            if own_value(holder, name) is not value:
+                assign(holder, name, value)
         for table, key, value in cells:
             table[key] = value
         for value in [*(data[name] for name in empty), *(value for *_, value in cells)]:

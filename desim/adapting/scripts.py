@@ -5,19 +5,21 @@ So whatever it computes from them follows, and nothing is left over for the next
 """
 
 import ast
+import inspect
 import sys
 import tokenize
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, ClassVar, Self
 
+from desim.adapting import nesting
 from desim.adapting.binding_analysis import DYNAMIC_LOOKUPS
-from desim.adapting.patching import patched
+from desim.adapting.patching import keywords_among, patched
 from desim.errors import InputError, unknown_name
 from desim.files import FilePath
 from desim.streams import Streams
@@ -60,10 +62,11 @@ class Script:
 
     def check(self, names: Collection[str], what: str) -> None:
         constants = _constants(self.source)
-        for name in names:
-            if name not in constants:
-                raise unknown_name(what, name, constants)
-            if len(lines := constants[name]) > 1:
+        for key in (_key_of(self.source, name) for name in names):
+            name = key.rpartition(".")[2]
+            if key not in (*constants, *_qualified(self.source)):
+                raise unknown_name(what, key, _qualified(self.source) if "." in key else constants)
+            if len(lines := constants[name]) > 1 and key == name:
                 raise InputError(
                     f'The script assigns to "{name}" at lines {", ".join(map(str, lines))}, so it '
                     "is not clear which of them a setting should replace."
@@ -75,17 +78,56 @@ class Script:
     def running(self, streams: Streams, settings: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
         """Yields None, which is all that a script returns, and its module."""
         path, module = vars(self)["_path"], ModuleType("__main__")
-        vars(module).update({"__file__": path, _SETTINGS: settings})
-        with _as_program(path):
-            try:
-                exec(_compiled(self.source, path, frozenset(settings)), vars(module))
-            except SystemExit as stop:
-                if stop.code:
-                    raise RuntimeError(f"The script exited with {stop.code!r}.") from stop
-        yield None, module
+        with ExitStack() as stack:
+            changes = _Changes(self.source, settings, stack)
+            vars(module).update({"__file__": path, _SETTINGS: changes})
+            with _as_program(path):
+                try:
+                    exec(_compiled(self.source, path, *changes.targets), vars(module))
+                except SystemExit as stop:
+                    if stop.code:
+                        raise RuntimeError(f"The script exited with {stop.code!r}.") from stop
+            yield None, module
+
+    @property
+    def homes(self) -> list[Any]:
+        return []  # it makes all its variables anew
 
     def holder_values(self) -> dict[str, Any]:
         return {}
+
+
+class _Changes(dict[str, Any]):
+    """The settings, for the rewritten script. targets: the constants to replace, and to change."""
+
+    def __init__(self, source: str, settings: Mapping[str, Any], stack: ExitStack) -> None:
+        super().__init__(settings)
+        self._stack = stack
+        self._within = {name: key for name in settings if (key := _key_of(source, name)) != name}
+        self.targets = frozenset(settings) - {*self._within}, frozenset(self._within.values())
+
+    def changed(self, key: str, value: Any, given: Collection[str] = ()) -> Any:
+        """The constant's value, with its parts set."""
+        skipped = key.count(".") + 1
+        for name in (k for k, own in self._within.items() if own == key and k not in given):
+            if isinstance(value, tuple):
+                value = nesting.copy_with(value, name.split(".")[skipped:], name, self[name])
+            else:
+                self._stack.enter_context(nesting.setting_on(value, name, self, None, skipped))
+        return value
+
+    def built(self, key: str, factory: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        """Settings go to a constructor's own arguments, so that what it derives follows them."""
+        try:
+            bound = inspect.signature(factory).bind(*arguments, **keywords)
+        except (TypeError, ValueError):
+            return self.changed(key, factory(*arguments, **keywords))
+        own = keywords_among(bound.signature.parameters.values())
+        given = {f"{key}.{each}": each for each in own if f"{key}.{each}" in self._within}
+        bound.apply_defaults()
+        bound.arguments.update({argument: self[name] for name, argument in given.items()})
+        made = factory(*bound.args, **bound.kwargs) if given else factory(*arguments, **keywords)
+        return self.changed(key, made, given)
 
 
 @contextmanager
@@ -127,13 +169,40 @@ def _read_names(source: str) -> Collection[str]:
 
 
 @lru_cache(maxsize=32)
-def _compiled(source: str, path: str, names: frozenset[str]) -> CodeType:
-    tree = ast.parse(source, path)
-    for name, node in _assignments(tree.body):
-        if name in names:
-            setting = ast.Subscript(ast.Name(_SETTINGS, ast.Load()), ast.Constant(name), ast.Load())
-            node.value = ast.copy_location(setting, node)
+def _compiled(
+    source: str, path: str, replaced: frozenset[str], changed: frozenset[str]
+) -> CodeType:
+    tree, settings = ast.parse(source, path), ast.Name(_SETTINGS, ast.Load())
+    for name, node in [*_assignments(tree.body), *_class_attributes(tree.body)]:
+        key, value = ast.Constant(name), node.value
+        assert value is not None
+        if name in replaced:
+            value = ast.Subscript(settings, key, ast.Load())
+        if name in changed and isinstance(value, ast.Call):
+            built = ast.Attribute(settings, "built", ast.Load())
+            value = ast.Call(built, [key, value.func, *value.args], value.keywords)
+        elif name in changed:
+            value = ast.Call(ast.Attribute(settings, "changed", ast.Load()), [key, value], [])
+        node.value = value if value is node.value else ast.copy_location(value, node)
     return compile(ast.fix_missing_locations(tree), path, "exec", dont_inherit=True)
+
+
+def _key_of(source: str, name: str) -> str:
+    """The constant that a setting is, or lies within: "BEDS", or "g.beds" in a class g."""
+    first, *rest = name.split(".")
+    is_in_class = rest and any(each.startswith(f"{first}.") for each in _qualified(source))
+    return f"{first}.{rest[0]}" if is_in_class else first
+
+
+@lru_cache(maxsize=32)
+def _qualified(source: str) -> list[str]:
+    return [name for name, _ in _class_attributes(ast.parse(source).body)]
+
+
+def _class_attributes(body: Sequence[ast.stmt]) -> Iterator[tuple[str, Assignment]]:
+    for node in body:
+        if isinstance(node, ast.ClassDef):
+            yield from ((f"{node.name}.{name}", own) for name, own in _assignments(node.body))
 
 
 def _assignments(body: Sequence[ast.stmt]) -> Iterator[tuple[str, Assignment]]:

@@ -133,7 +133,7 @@ def _spread_over_days(
     is_longer = re.search("week|month|quarter|year", dated.name, re.I)
     if is_longer or np.diff(np.sort(days)).min(initial=np.inf if len(days) > 1 else 1) >= 7:
         raise InputError(
-            f"{layout.sheet.name} seems to have a row for each week or month. Give one for each day."
+            f"{layout.sheet.name} seems to have a row for each week or month. Give one a day."
         )
     order = [day for day in days.argsort() if volumes[day]]
     exposure = np.tile(~profile.bins.closed * 1.0, (len(order), 1))

@@ -109,7 +109,7 @@ class _BytecodeTranslator:
         self._keywords: Operand | None = None
         self._pair: Operand | None = None
         self._stack: list[Operand] = []
-        self._temporaries, self._line = 0, code.co_firstlineno
+        self._temporaries, self._offset, self._line = 0, 0, code.co_firstlineno
         self._handler: int | None = None
 
     def translate(self) -> FunctionIR:
@@ -425,7 +425,8 @@ class _BytecodeTranslator:
         """Append a statement that assigns to a new temporary, and return that."""
         self._temporaries += 1
         target = Register(f"r{self._temporaries}")
-        self._block.body.append(cls(target, *fields, line=self._line, handler=self._handler))
+        place = {"line": self._line, "offset": self._offset, "handler": self._handler}
+        self._block.body.append(cls(target, *fields, **place))  # type: ignore[arg-type]
         return target
 
     def _emit(self, function: _Function, *operands: Operand) -> Register:

@@ -13,7 +13,7 @@ from typing import Any
 import simpy
 
 from desim.compiler.report import CallReport, Fallback, SourceLine
-from desim.compiler_hints import compiled_step_loop
+from desim.compiler_hints import compiled_step_loop, compiler_loader
 from desim.contexts import holding
 from desim.errors import OWN_PACKAGES
 
@@ -29,13 +29,23 @@ def intercepting_runs(report: CallReport | None) -> Iterator[None]:
         _originals.append(_originals[0] if _originals else simpy.Environment.run)
         simpy.Environment.run = _run  # type: ignore[method-assign]
     try:
-        with holding(_report, report), holding(compiled_step_loop, _run_compiled):
+        with (
+            holding(_report, report),
+            holding(compiled_step_loop, _run_compiled),
+            holding(compiler_loader, _load if report else None),
+        ):
             yield
     finally:
         with _PATCHING:
             original = _originals.pop()
             if not _originals:
                 simpy.Environment.run = original  # type: ignore[method-assign]
+
+
+def _load() -> None:
+    from desim.compiler.host.runner import load
+
+    load()
 
 
 _SIMPY_RUN = simpy.Environment.run

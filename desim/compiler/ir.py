@@ -53,6 +53,7 @@ class Statement:
     operands: tuple[Operand, ...]
     _: KW_ONLY
     line: int = 0
+    offset: int = 0
     handler: int | None = None
 
 

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
-from desim import cpython, sources
+from desim import call_sites, cpython, sources
 from desim.compiler import runtime
 from desim.compiler.cache import DiskCache
 from desim.compiler.coverage import Probes
@@ -66,7 +66,7 @@ class Jit:
         self.cache = DiskCache(_version())
         self._libraries: dict[str, Any] = {}
         self._attempts = itertools.count()  # Ctrl-C may leave a name in use
-        self._compiled: dict[int, tuple[CodeType, CompiledFunction]] = {}
+        self._compiled: dict[tuple[int, bool], tuple[CodeType, CompiledFunction]] = {}
         self.runtime = self._load_runtime()
 
     def address(self, name: str, *, as_intrinsic: bool = False) -> int:
@@ -75,16 +75,21 @@ class Jit:
 
     def compile(self, code: CodeType) -> CompiledFunction:
         # Equal code objects may differ in their lines, so they are told apart by identity.
-        if id(code) not in self._compiled:
+        key = id(code), bool(call_sites.is_tracking.get())
+        if key not in self._compiled:
             if len(self._compiled) == _MAX_CACHED:
                 self._compiled.clear()
-            self._compiled[id(code)] = code, self._run_passes(code)
-        return self._compiled[id(code)][1]
+            self._compiled[key] = (
+                code,
+                self._run_passes(code, call_sites.hashes_in(code) if key[1] else []),
+            )
+        return self._compiled[key][1]
 
     @untimed
-    def _run_passes(self, code: CodeType) -> CompiledFunction:
+    def _run_passes(self, code: CodeType, sites: list[int]) -> CompiledFunction:
         function = build_ir(code)
-        llvm_ir, constants, probe_count = Lowering(function, self.runtime).lower()
+        lowering = Lowering(function, self.runtime, sites if any(sites) else ())
+        llvm_ir, constants, probe_count = lowering.lower()
         digest = hashlib.sha256(llvm_ir.encode()).hexdigest()[:32]
         if digest not in self._libraries:
             exports = [ENTRY, PROBES, *[RESUME] * function.is_generator]

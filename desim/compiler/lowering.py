@@ -5,7 +5,7 @@ runtime's fast paths for numbers and attributes. A generator becomes a state mac
 functions: one allocates its frame, and one resumes it at a yield point with the saved registers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from desim.compiler import ir
@@ -15,7 +15,7 @@ from desim.compiler.dialect.modules import PREFIX, RuntimeFunction, build_module
 from desim.compiler.layout.objects import FINISHED, frame_state
 from desim.compiler.layout.shapes import name_entry
 from desim.compiler.layout.values import TRUE, immediate
-from desim.compiler.runtime import calls, exceptions, generators, iteration, lists
+from desim.compiler.runtime import call_sites, calls, exceptions, generators, iteration, lists
 from desim.compiler.runtime.speculation import SPECULATIONS
 from desim.cpython.bytecode import iterates_when_called
 
@@ -26,8 +26,15 @@ _LINE = ir.Register("line")
 
 
 class Lowering:
-    def __init__(self, function: ir.FunctionIR, runtime: dict[str, RuntimeFunction]) -> None:
-        self._function, self._runtime = function, runtime
+    """`sites` has the hash of each offset's call site, if the model has split streams."""
+
+    def __init__(
+        self,
+        function: ir.FunctionIR,
+        runtime: dict[str, RuntimeFunction],
+        sites: Sequence[int] = (),
+    ) -> None:
+        self._function, self._runtime, self._sites = function, runtime, sites
         self._lines: list[str] = []
         self._constants: list[Any] = []
         self._called: set[str] = set()
@@ -78,6 +85,8 @@ class Lowering:
         self._store(ir.FUNCTION, "%function")
         self._store(ir.GLOBALS, self._call(calls.globals_of, "%function"))
         self._store(_LINE, "0")
+        if self._sites:
+            self._lines += [f"%site = add i64 {self._call(call_sites.load_call_site)}, 0"]
         self._check(self._call(calls.enter_call), 0, None)
         if function.is_generator:
             self._dispatch()
@@ -143,7 +152,11 @@ class Lowering:
             case ir.KeywordCall():
                 function = calls.call_keywords
                 operands[2:] = self._array(operands[2:])
+        if site := self._sites and self._sites[statement.offset]:
+            self._call(call_sites.store_call_site, "%site", site)
         result = self._call(function, *operands)
+        if site:
+            self._call(call_sites.store_call_site, "%site", 0)
         if self._runtime[function.__name__].can_fail:
             line = 0 if function is exceptions.catch else statement.line
             self._check(result, line, statement.handler)

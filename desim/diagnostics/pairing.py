@@ -1,16 +1,40 @@
-"""Common random numbers lose their synchronization between settings with different warm-ups.
+"""Common random numbers pay only while the runs of two settings stay synchronized.
 
-Each setting is then measured on other draws. No interval is wrong for it, but the pairing does
-little to reduce the variance of a difference.
+They part if the settings have different warm-ups, or if one generator serves every purpose. No
+interval is wrong for it, but the pairing then does little to reduce the variance of a difference.
 """
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from desim.arrays import Array, Value
 from desim.diagnostics import Diagnostic
 from desim.diagnostics.statistics import WARMUP, statistics_of
 
 _NOTABLE_SHARE = 0.1  # of a search's calls
+_WEAK_REDUCTION = 2
+
+
+def variance_reduction(first: Array, second: Array) -> Array:
+    """How many times more replications independent runs would need. Rows are replications."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray((first.var(axis=0) + second.var(axis=0)) / (first - second).var(axis=0))
+
+
+def weak(reductions: Sequence[Value]) -> list[Diagnostic]:
+    """For an adapted model whose streams are not split."""
+    factors = np.concatenate([[], *map(np.ravel, reductions)])
+    factors = factors[~np.isnan(factors)]
+    if not len(factors) or np.median(factors) >= _WEAK_REDUCTION:
+        return []
+    text = (
+        f"The runs hardly pair: common random numbers cut the variance of a difference only "
+        f"{np.median(factors):.1f}-fold. The intervals hold. If the model draws everything from "
+        "one generator, adapt(..., split_streams=True) may make them far narrower."
+    )
+    return [Diagnostic("weak_pairing", text, severity="note")]
 
 
 def chosen_warmup(outcome: object) -> float:

@@ -1,6 +1,6 @@
 """The Runner, through which every model call goes: journal lookup, then a backend, then checks."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Self
@@ -10,10 +10,18 @@ from desim.cycles import Cycles
 from desim.diagnostics import Diagnostic, reproducibility
 from desim.errors import InputError, ModelError, UnstableError, WorkersDiffer
 from desim.execution.backends import Workers, checked_workers, select_backend
-from desim.execution.jobs import Job, JobResult, Outcome, TimedOut, same_outcome
+from desim.execution.jobs import Job, JobResult, NotFinite, Outcome, TimedOut, same_outcome
 from desim.execution.local import LocalBackend
 from desim.files import FilePath
-from desim.outputs import Model, Outputs, output_names, required_names
+from desim.outputs import (
+    Model,
+    NotFiniteError,
+    Outputs,
+    output_names,
+    require_finite,
+    required_names,
+    with_empty_entries,
+)
 from desim.streams import resolve_seed
 
 MIN_BUDGET_FOR_RERUN = 50  # the least budget that can spare a call for `check_determinism`
@@ -52,6 +60,7 @@ class Runner:
         self.model, self.seed = model, resolve_seed(seed)
         self.calls, self._progress = 0, progress
         self.untracked_draws = False
+        self.needed: Collection[str] | None = None  # the outputs that a search names
         self._call_diagnostics: dict[Diagnostic, None] = {}
         self._first: tuple[Job, Outputs | Cycles] | None = None
         self._timed_out: list[TimedOut] = []
@@ -136,6 +145,12 @@ class Runner:
     def _with_names_checked(self, job: Job, outcome: Outcome) -> Outcome:
         if isinstance(outcome, UnstableError):
             return outcome
+        if not isinstance(outcome, Cycles):
+            outcome = with_empty_entries(outcome, self.needed or ())
+        try:
+            require_finite(outcome, self.needed)
+        except NotFiniteError as error:
+            return NotFinite(f"{error}\n{job.reproduction(self.seed)}", error.is_nan)
         if self._first is None:
             self._first = job, outcome
         first = self._first[1]

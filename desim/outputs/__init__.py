@@ -1,6 +1,7 @@
 """What a model is, and what it may return."""
 
 import inspect
+import math
 import reprlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
@@ -21,14 +22,17 @@ Outputs: TypeAlias = dict[str, Value]
 
 
 class Undefined(float):
-    """The NaN of an average over no observations. Any other NaN from a model is an error."""
+    """The NaN of an average over no observations. A search steps away from any other NaN."""
 
 
 UNDEFINED = Undefined("nan")
+ANY_ENTRY = "*"
 
 
 class RecordedOutputs(dict[str, Value]):
     """Outputs of which some, the `averages`, may be undefined or absent in a replication.
+
+    One such as "beds_*" stands for all the entries of a frequency table, which are 0 if absent.
 
     signs: the statistics that the model reported for the diagnostics.
     pooled: the counts behind those outputs that are pooled over replications.
@@ -68,6 +72,34 @@ def point_values(outcome: Outputs | Cycles) -> Outputs:
     return outcome
 
 
+def with_empty_entries(outputs: Outputs, names: Iterable[str]) -> Outputs:
+    """With a 0 for each of the `names` that is an absent entry of a frequency table."""
+    tables = tuple(k[:-1] for k in getattr(outputs, "averages", ()) if k.endswith(ANY_ENTRY))
+    absent = (
+        [name for name in names if name not in outputs and name.startswith(tables)]
+        if tables
+        else []
+    )
+    if not absent:
+        return outputs
+    assert isinstance(outputs, RecordedOutputs)
+    filled = outputs | dict.fromkeys(absent, 0.0)
+    return RecordedOutputs(filled, outputs.averages, outputs.signs, outputs.pooled)
+
+
+def require_finite(outcome: Outputs | Cycles, names: Collection[str] | None) -> None:
+    """Raise if any of those outputs is NaN or infinite. Without `names`, if any is infinite."""
+    if isinstance(outcome, Cycles):
+        return
+    averages = getattr(outcome, "averages", ())
+    for name in outcome if names is None else outcome.keys() & names:
+        value = outcome[name]
+        if name in averages or (isinstance(value, float) and math.isfinite(value)):
+            continue
+        if np.isinf(value).any() or (names is not None and np.isnan(value).any()):
+            raise _not_finite(name, value)
+
+
 def output_names(outcome: Outputs | Cycles) -> set[str]:
     return set(outcome.totals if isinstance(outcome, Cycles) else outcome)
 
@@ -99,8 +131,21 @@ def as_outputs(
     averages.update(pooled, returned.averages if isinstance(returned, RecordedOutputs) else ())
     if not named and not isinstance(returned, RecordedOutputs):
         raise ModelError("The model returned no outputs.")
-    outputs = {name: _as_numbers(name, named[name], name in averages) for name in named}
+    outputs = {name: _as_numbers(name, named[name]) for name in named}
+    if not averages and not any(np.isfinite(value).any() for value in outputs.values()):
+        require_finite(outputs, outputs)
     return RecordedOutputs(outputs, averages, pooled=pooled) if averages else outputs
+
+
+def takes_any_setting(model: Model) -> bool:
+    """Whether a setting could be accepted and yet not be used, for all that its signature shows."""
+    if hasattr(model, "output_names"):
+        return False
+    try:
+        kinds = [each.kind for each in inspect.signature(model).parameters.values()]
+    except (TypeError, ValueError):
+        return True
+    return inspect.Parameter.VAR_KEYWORD in kinds or hasattr(model, "takes_dotted_names")
 
 
 def check_settings(model: Model, names: Iterable[str]) -> None:
@@ -120,7 +165,7 @@ def check_settings(model: Model, names: Iterable[str]) -> None:
         return
     known = [parameter.name for parameter in parameters[1:]]
     for name in names:
-        if name not in known:
+        if name not in known and not ("." in name and getattr(model, "takes_dotted_names", False)):
             raise unknown_name("setting", name, known)
 
 
@@ -150,14 +195,20 @@ def checked_settings(model: Model, settings: Settings | None) -> dict[str, Any]:
     return copied
 
 
-def _as_numbers(name: object, value: object, may_be_undefined: bool) -> Value:
+def _as_numbers(name: str, value: object) -> Value:
     try:
         array = np.array(value)
     except ValueError:
         array = np.array(None)
-    if array.dtype.kind not in "biuf" or not (may_be_undefined or np.isfinite(array).all()):
-        message = f'Output "{name}" must be a finite number or array, but is {reprlib.repr(value)}.'
-        if array.dtype.kind == "f":
-            raise NotFiniteError(message, bool(np.isnan(array).any()))
-        raise ModelError(message)
+    if array.dtype.kind not in "biuf":
+        raise ModelError(
+            f'Output "{name}" must be a finite number or array, but is {reprlib.repr(value)}. '
+            "desim.adapt takes tables and nested dicts."
+        )
     return unwrap(array)
+
+
+def _not_finite(name: str, value: Value) -> NotFiniteError:
+    shown = reprlib.repr(np.asarray(value).tolist())
+    message = f'Output "{name}" must be a finite number or array, but is {shown}.'
+    return NotFiniteError(message, bool(np.isnan(value).any()))

@@ -20,6 +20,7 @@ from desim.outputs import Outputs, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.quantity import quantity
 from desim.streams import Streams
+from optimizers.evaluator.pairs import inert_variables, weak_pairing
 from optimizers.evaluator.scoring import Scorer
 from optimizers.evaluator.staffing import StaffingProblem, analyse, declared_coverage
 from optimizers.problem import Problem
@@ -172,7 +173,7 @@ class Evaluator:
         self.local_model: LocalModel | None = None
         self._staffing: StaffingProblem | None = None
         self._kept: dict[int, Outputs | Cycles] | None = None  # by call, while staffing
-        self._problem, self._runner = problem, runner
+        self._problem, self._runner, runner.needed = problem, runner, problem.names
         self._calls_at: dict[bytes, dict[int, int]] = {}
         self._requests: list[tuple[Array, int]] = []
         self._responses: list[Array | None] = []
@@ -290,7 +291,7 @@ class Evaluator:
 
     def attach(self, runner: Runner, budget: int) -> None:
         """Go on with this runner, for so many more calls."""
-        self._runner, self.budget = runner, self.calls + budget
+        self._runner, self.budget, runner.needed = runner, self.calls + budget, self._problem.names
 
     def detach(self) -> None:
         """Let go of a runner that has closed, so that this can be copied and pickled."""
@@ -301,6 +302,12 @@ class Evaluator:
         """Take in a call that was made elsewhere, and so was not paid for from this budget."""
         self._record(x + 0.0, job.replication - SEARCH, job, outcome)
         self.budget += 1
+
+    def evaluate_beyond_budget(self, points: Sequence[Array], replication: int) -> None:
+        """For a check after the search, which the confirmation's reserve pays for."""
+        self.budget, self._idle_batches = self.calls + len(points), 0
+        self.evaluate(points, [replication])
+        self.budget = self.calls
 
     def samples(self) -> Samples:
         """Every call made so far."""
@@ -315,7 +322,10 @@ class Evaluator:
     def diagnostics(self) -> list[Diagnostic]:
         """Of the outcomes so far. The runner has those of the calls themselves."""
         found = self.scorer.diagnostics()
-        return found + pairing.in_search(self.scorer.warmups if self.common else [])
+        if self.common and self.calls:
+            found += pairing.in_search(self.scorer.warmups) + inert_variables(self._problem, self)
+            found += weak_pairing(self._problem, self)
+        return found
 
     def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:
         if len(new) > self.remaining:

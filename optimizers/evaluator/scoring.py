@@ -9,6 +9,7 @@ import numpy as np
 from desim.arrays import Array, Value
 from desim.cycles import Cycles
 from desim.diagnostics import Diagnostic
+from desim.diagnostics.inert import digest
 from desim.diagnostics.pairing import chosen_warmup
 from desim.diagnostics.shadowing import shadowed_outputs
 from desim.errors import ModelError, UnstableError
@@ -37,10 +38,14 @@ class Scorer:
         self._failures: list[UnstableError] = []
         self._shadowed: dict[str, Diagnostic] = {}
         self.warmups: list[float] = []  # as the model chose them, one per stable call
+        self.digests: list[int] = []  # of each call's outputs, unless the model is one of ours
 
     def score(self, job: Job, outcome: Outcome) -> Array | None:
         """The objective, and then each excess."""
         self._to_pool.append(None)
+        if not hasattr(self._problem.model, "output_names"):
+            has_failed = isinstance(outcome, UnstableError)
+            self.digests.append(-len(self.digests) if has_failed else digest(point_values(outcome)))  # type: ignore[arg-type]
         if isinstance(outcome, UnstableError):
             self._record_failure(outcome)
             return None

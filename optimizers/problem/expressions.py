@@ -10,6 +10,7 @@ variance. Whoever has pooled the replications supplies each such mean, under the
 """
 
 import ast
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
@@ -134,6 +135,8 @@ class Expression:
             case ast.Name(name) | ast.Constant(str() as name):
                 self.names.add(name)
                 return lambda values: _look_up(name, values)
+            case ast.Attribute() if re.fullmatch(r"\w+(\.\w+)+", dotted := ast.unparse(node)):
+                return self._compile(ast.Constant(dotted))
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return self._apply(_OPERATORS[type(operator)], [left, right])
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:

@@ -39,7 +39,7 @@ class SelectionState:
         self.scores: list[list[float]] = [[] for _ in candidates]
         self.stable: BoolArray = np.ones(len(candidates), bool)
         self._runner, self._settings = runner, list(candidates.values())
-        self._objective, self._sign = objective, sign
+        self._objective, self._sign, runner.needed = objective, sign, objective.names
         self._candidates = [_CandidateRuns(objective, settings) for settings in self._settings]
         self._event_size: float | None = None
 

@@ -360,13 +360,14 @@ def test_resources_are_known_by_the_names_that_the_model_gives_them():
 @pytest.mark.parametrize(
     "watch", [["resource_2"], ["resource", "resource_2"], {"resource": {"name": "a"}, "a_2": {}}]
 )
-def test_a_numbered_name_in_watch_is_refused_with_advice_that_works(watch):
+def test_watch_takes_the_numbered_names_of_its_own_outputs(watch):
     def run():
         env = simpy.Environment()
         pair = [simpy.Resource(env), simpy.Resource(env)]
         pair[1].request()
         env.run(until=1)
 
-    with pytest.raises(desim.InputError, match='Watch "resource" instead, which records all 2'):
-        adapt(run, watch=watch)(Streams(1))
+    outputs = adapt(run, watch=watch)(Streams(1))
+    assert outputs[f"{list(watch)[-1]}_busy"] == 1
+    assert outputs.get(f"{next(iter(watch)).removesuffix('_2')}_busy", 0) == 0
     assert adapt(run, watch="resource")(Streams(1))["resource_2_busy"] == 1

@@ -29,7 +29,7 @@ from typing import Any
 
 import numpy as np
 
-from desim import distributions, streams
+from desim import distributions, split_generators, streams
 from desim.cpython.bytecode import ANNOTATORS, instructions
 from desim.execution.bytecode import nested_code
 from desim.execution.ownership import is_ours
@@ -44,7 +44,7 @@ NUMPY_RNGS = (np.random.Generator, np.random.RandomState)
 _FUNCTIONS = (
     abs, ascii, bin, callable, chr, divmod, hash, hex, issubclass, oct, ord, pow, round,
     threading.get_ident, np.random.default_rng, np.random.RandomState, random.Random,
-    streams.open_stream,
+    streams.open_stream, split_generators.open_site,
 )  # fmt: skip
 _BY_ID = {id(each) for each in _FUNCTIONS}
 _OPERATORS = ("add", "sub", "mul", "truediv", "neg", "lt", "le", "eq", "ne", "gt", "ge", "index")

@@ -42,6 +42,12 @@ class RunRequest(NamedTuple):
     caller: str
 
 
+def load() -> None:
+    """All that a first run would load, and test."""
+    if not assumptions.violated():
+        failing_draws()
+
+
 def try_compiled(request: RunRequest, report: CallReport) -> Fallback | Callable[[], Any]:
     """Returns why SimPy must make the run, or a function that finishes it as `env.run` would."""
     if reason := assumptions.violated():

@@ -72,6 +72,7 @@ class VMState(Struct):
     interrupts: Shape
     request_exit: Value
     generator_proxy: int
+    call_site: int
 
 
 def host_method(name: str) -> Relocatable:

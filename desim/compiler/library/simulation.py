@@ -48,7 +48,7 @@ def _choice(rng: Any, a: Any, size: Any = None, replace: Any = True, p: Any = No
             return pick(a, index)
         if index is not None:
             more = [pick(a, choice_index(rng, count, p)) for _ in range(size - 1)]
-            is_long = pick is _index and type(rng) is np.random.RandomState  # 32 bits on Windows
+            is_long = pick is _index and type(rng) is numpy_random.RandomState  # int32 on Windows
             return np.array([pick(a, index), *more], "long" if is_long else None)
     return python_call(_choose, rng, a, size, replace, p)
 

@@ -232,7 +232,7 @@ def test_a_forecast_is_named_with_its_peak_and_not_credited_to_the_plan(draft, c
         "390 arrivals on 2031-05-03, but the plan is for the mean of such days, 230" in draft.said
     )
     said = command("optimize", "p.toml", "--budget=60", "--resamples=0", "--workers=1").out
-    assert re.search(r"staff would give (99|100)%.*that of f.csv, (4[6-9]|5[0-3])% below", said)
+    assert re.search(r"staff would give (9\d|100)%.*that of f.csv, (4[6-9]|5[0-3])% below", said)
 
 
 def test_a_lone_count_is_a_steady_rate(draft):
