@@ -103,7 +103,7 @@ class Comparison(Tabular, Diagnosed, Mapping[str, Run]):
     It prints each scenario beside its difference from the first.
 
     Attributes:
-        seed: that of all the runs.
+        seed, common: those of the call.
         warnings, diagnostics: reasons to distrust the intervals, as sentences and as data.
 
     Example:
@@ -112,10 +112,12 @@ class Comparison(Tabular, Diagnosed, Mapping[str, Run]):
         ['now', 'more']
     """
 
-    def __init__(self, runs: Mapping[str, Run], diagnostics: Sequence[Diagnostic]) -> None:
+    def __init__(
+        self, runs: Mapping[str, Run], diagnostics: Sequence[Diagnostic], common: bool = True
+    ) -> None:
         self._runs, self.diagnostics = dict(runs), list(diagnostics)
         self._base = next(iter(runs.values()))
-        self.seed = self._base.seed
+        self.seed, self.common = self._base.seed, common
 
     def __getitem__(self, scenario: str) -> Run:
         if scenario not in self._runs:
@@ -175,7 +177,7 @@ class Sweep(Tabular, Diagnosed, Sequence[Run]):
 
     Attributes:
         varied: the names of the grid's settings.
-        seed, warnings, diagnostics: as for a `Comparison`.
+        seed, common, warnings, diagnostics: as for a `Comparison`.
 
     Example:
         >>> import desim
@@ -184,10 +186,14 @@ class Sweep(Tabular, Diagnosed, Sequence[Run]):
     """
 
     def __init__(
-        self, runs: Sequence[Run], varied: Sequence[str], diagnostics: Sequence[Diagnostic]
+        self,
+        runs: Sequence[Run],
+        varied: Sequence[str],
+        diagnostics: Sequence[Diagnostic],
+        common: bool = True,
     ) -> None:
         self._runs, self.varied, self.diagnostics = list(runs), list(varied), list(diagnostics)
-        self.seed = runs[0].seed
+        self.seed, self.common = runs[0].seed, common
 
     def __getitem__(self, position: Any) -> Any:
         return self._runs[position]
@@ -269,7 +275,7 @@ def compare(
     if common:
         diagnostics += pairing_diagnostics(runs)
     warn_of(diagnostics)
-    return Comparison(runs, diagnostics)
+    return Comparison(runs, diagnostics, common)
 
 
 def sweep(
@@ -319,7 +325,7 @@ def sweep(
     )
     runs, diagnostics = _replicate_each(model, scenarios, n, common, level, progress, start_runner)
     warn_of(diagnostics)
-    return Sweep(list(runs.values()), list(axes), diagnostics)
+    return Sweep(list(runs.values()), list(axes), diagnostics, common)
 
 
 def _replicate_each(

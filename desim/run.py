@@ -43,7 +43,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     the replications are the sample, though a Recorder's shares and percentiles are still pooled.
 
     Attributes:
-        settings, n, seed, level: those of the call.
+        model, settings, n, seed, level: those of the call.
         samples: each output's value in each replication.
         cycles: those of all replications, if the model returns any.
         warnings, diagnostics: reasons to distrust the intervals, as sentences and as data.
@@ -66,7 +66,7 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     ) -> None:
         """`elsewhere` has values of outputs at other settings, which show how large they get."""
         self.settings, self.seed, self.level = dict(settings), seed, level
-        self.n = len(outcomes)
+        self.model, self.n = model, len(outcomes)
         self.labels: Sequence[str] = getattr(model, "labels", ())
         self.notes: Sequence[str] = getattr(model, "notes", ())
         self._outcomes = outcomes
@@ -85,6 +85,11 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     def rare_event_outputs(self) -> set[str]:
         """The outputs that may be counting an event which has not occurred."""
         return set(self._checks.rare_events)
+
+    @property
+    def chosen_warmup(self) -> float:
+        """The one that a built-in model chose; 0 if it needed none, or was given one."""
+        return pairing.chosen_warmup(self._outcomes[0])
 
     def is_hardly_observed(self, name: str) -> bool:
         """Whether some entry is undefined in all replications, or for cycles in all but one."""
@@ -350,7 +355,7 @@ def paired_difference(
 
 def pairing_diagnostics(runs: Mapping[str, Run]) -> list[Diagnostic]:
     """Why these named runs may gain little from having had common random numbers."""
-    return pairing.between({k: pairing.chosen_warmup(run._outcomes[0]) for k, run in runs.items()})
+    return pairing.between({k: run.chosen_warmup for k, run in runs.items()})
 
 
 def _widened(found: Estimate, down: Value, up: Value) -> Estimate:

@@ -9,7 +9,7 @@ early, so the recommended warm-up is twice as long.
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +23,7 @@ from desim.execution.backends import Workers
 from desim.execution.jobs import Job, require_stable
 from desim.execution.runner import Runner
 from desim.files import FilePath
+from desim.origin import Origin
 from desim.outputs import Model, Settings, checked_settings
 from desim.recording.sample_paths import Traced, combined_paths
 
@@ -64,6 +65,7 @@ class Warmup(Diagnosed):
     n: int
     seed: int
     diagnostics: list[Diagnostic]
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def settled(self) -> bool:
@@ -141,7 +143,8 @@ def find_warmup(
         found += transient.short_runs(length, paths)
     warn_of(found)
     curves = paths.times, paths.means, _welch(paths)
-    return Warmup(output, length, message, *curves, paths.level, n, runner.seed, found)
+    origin = Origin(model, {"n": n, "period": period}, {"": settings})
+    return Warmup(output, length, message, *curves, paths.level, n, runner.seed, found, origin)
 
 
 def _warmup_length(paths: SamplePaths, name: str) -> float | Diagnostic:

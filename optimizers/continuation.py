@@ -51,6 +51,7 @@ class Continuation(Experiment, ABC):
         shared = self.problem, self.problem.space, self.model, self.task
         later = deepcopy(self, {id(each): each for each in shared})
         later._options |= options
+        later.record(decide=[*self.origin.options.get("decide", ()), budget])
         with later.running(budget) as runner:
             later.tester.attach(runner, budget)
             later._decide(budget)

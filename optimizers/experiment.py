@@ -7,6 +7,7 @@ from typing import Any
 
 from desim.diagnostics import Diagnostic
 from desim.execution.runner import Runner
+from desim.origin import Origin
 from desim.outputs import Model
 
 _KEPT = "workers", "journal", "timeout", "version"
@@ -23,8 +24,12 @@ class Experiment:
         self, model: Model, task: Mapping[str, object], seed: int | None, **options: Any
     ) -> None:
         self.model, self.task, self.seed, self._options = model, task, seed, options
-        self.calls, self.interrupted = 0, False
+        self.calls, self.interrupted, self.origin = 0, False, Origin(model)
         self.call_diagnostics: list[Diagnostic] = []
+
+    def record(self, **options: Any) -> None:
+        """Keep, in `origin`, options that the result depends on."""
+        self.origin = Origin(self.model, {**self.origin.options, **options})
 
     @contextmanager
     def running(self, budget: int) -> Iterator[Runner]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,8 @@ def solve(
         timeout=timeout,
         version=version,
     )
+    named = repr(method) if is_dataclass(method) else method_name(method)
+    solution.record(method=named, budget=budget, confirm=confirm, common=common, level=level)
     solution.search(method, budget, confirm, common, level)
     return solution.result()
 

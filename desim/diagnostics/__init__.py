@@ -70,7 +70,7 @@ class Diagnosed:
 
     def stored_fields(self) -> dict[str, Any]:
         """Its attributes as JSON results hold them, with `warnings` for `diagnostics`."""
-        fields = {k: v for k, v in vars(self).items() if k != "diagnostics"}
+        fields = {k: v for k, v in vars(self).items() if k not in ("diagnostics", "origin")}
         return fields | {"warnings": self.warnings}
 
 

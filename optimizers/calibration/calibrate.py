@@ -126,6 +126,7 @@ class _Calibrator(Experiment):
 
     def calibrate(self, budget: int, common: bool, level: float) -> Calibration:
         problem, inference = self._problem, None
+        self.record(budget=budget, common=common, level=level)
         with self.running(budget) as runner:
             self._evaluator = evaluator = Evaluator(problem, runner, budget - 1, common=common)
             emulator = self._search(runner, budget)
@@ -147,6 +148,7 @@ class _Calibrator(Experiment):
             diagnostics=diagnostics,
             interrupted=self.interrupted,
             problem=problem,
+            origin=self.origin,
         )
 
     def _search(self, runner: Runner, budget: int) -> Emulator:

@@ -1,6 +1,6 @@
 """The result of a calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from desim.display.tables import Table, Tabular, estimate_fields, show_value
 from desim.errors import InputError, unknown_name
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
+from desim.origin import Origin
 from desim.outputs import Settings
 from optimizers.calibration.figures import CalibrationProblem
 from optimizers.problem import setting_rows
@@ -66,6 +67,7 @@ class Calibration(Tabular, Diagnosed):
     diagnostics: list[Diagnostic]
     interrupted: bool
     problem: CalibrationProblem
+    origin: Origin = field(default_factory=Origin)
 
     def sweep(self, settings: Settings | None = None, **options: Any) -> Sweep:
         """Simulate a decision at each plausible setting, to see whether it holds at all of them.
@@ -97,7 +99,7 @@ class Calibration(Tabular, Diagnosed):
             text = f'The settings replace the fitted "{name}", so its uncertainty has no part here.'
             own.append(Diagnostic("fit_replaced", text))
         warn_of(own)
-        return Sweep(list(found.values()), list(self.x), own + found.diagnostics)
+        return Sweep(list(found.values()), list(self.x), own + found.diagnostics, found.common)
 
     def variables_table(self) -> Table:
         """A row for each entry of each variable, and for each combination that is fixed."""

@@ -12,6 +12,7 @@ from desim.diagnostics import Diagnostic
 from desim.display.tables import Table, Tabular
 from desim.errors import InputError, warn
 from desim.files import FilePath, to_json
+from desim.origin import Origin
 from desim.run import Run
 from optimizers.confirmation.verdicts import status
 from optimizers.continuation import Continuation, continued, headline_and_warnings
@@ -118,6 +119,11 @@ class Front(Tabular):
         """
         front: Front = continued(self._continuation, budget, options, self.diagnostics)
         return front
+
+    @property
+    def origin(self) -> Origin:
+        """The options of the search, and of any `decide`."""
+        return self._continuation.origin if self._continuation else Origin()
 
     @property
     def caption(self) -> str:

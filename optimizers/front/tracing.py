@@ -114,6 +114,7 @@ def tradeoff(
         timeout=timeout,
         version=version,
     )
+    tracing.record(budget=budget, points=points, confirm=confirm, common=common, level=level)
     tracing.search(budget, (reserve, extra), count, points is None, common, level)
     return tracing.result()
 

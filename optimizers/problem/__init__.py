@@ -82,7 +82,7 @@ class Problem:
         for constraint in self.output_constraints + self.region.nonlinear:
             _refuse_equality(constraint, self.layout.log_scaled)
         self.space = self.region.space({} if start is None else start)
-        self.start = self.layout.decode(self.space.start)
+        self.start, self.given_start = self.layout.decode(self.space.start), dict(start or {})
         if start:
             checked_settings(model, self.settings_at(self.space.start))
 

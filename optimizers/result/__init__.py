@@ -10,6 +10,7 @@ from desim.diagnostics import Diagnostic
 from desim.display.tables import Table, Tabular, show_value
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
+from desim.origin import Origin
 from optimizers.confirmation.verdicts import Verdict
 from optimizers.continuation import Continuation, continued, headline_and_warnings
 from optimizers.evaluator import Samples
@@ -114,6 +115,11 @@ class Result(Tabular):
         """
         result: Result = continued(self._continuation, budget, options, self.diagnostics)
         return result if isinstance(self.x, Mapping) else with_bare_array(result)
+
+    @property
+    def origin(self) -> Origin:
+        """The options of the search, and of any `decide`."""
+        return self._continuation.origin if self._continuation else Origin()
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from desim.estimate.intervals import robust_estimate
 from desim.execution.backends import Workers
 from desim.execution.runner import MIN_BUDGET_FOR_RERUN, Runner
 from desim.files import FilePath, to_json
+from desim.origin import Origin
 from desim.outputs import Model, Settings, check_settings
 from optimizers.problem.expressions import parse_objective
 from optimizers.selection import procedures
@@ -51,6 +52,7 @@ class Selection(Tabular, Diagnosed):
     diagnostics: list[Diagnostic]
     interrupted: bool
     seed: int
+    origin: Origin = field(default_factory=Origin)
 
     def table(self) -> Table:
         """Each candidate's estimate and replications, as printed."""
@@ -170,6 +172,9 @@ def select_best(
     ]
     pcs = decision.guarantee or state.probability_correct(decision.best)
     is_reliable = not state.is_unreliable(decision.best)
+    options: dict[str, object] = {"minimize": minimize, "maximize": maximize, "method": method}
+    options |= {"budget": budget, "common": common, "first": first, "round_size": round_size}
+    options |= {"indifference": indifference, "probability": probability} if indifference else {}
     return Selection(
         best=names[decision.best],
         probability=pcs if is_reliable else np.nan,
@@ -181,4 +186,5 @@ def select_best(
         diagnostics=diagnostics,
         interrupted=interrupted,
         seed=runner.seed,
+        origin=Origin(model, options, dict(candidates)),
     )

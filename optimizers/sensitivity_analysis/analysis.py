@@ -98,6 +98,7 @@ def sensitivity(
         version=version,
     )
     done, experiment.calls = 0, probe.calls
+    experiment.record(method=method, budget=budget, common=common, level=level)
     with experiment.running(budget) as runner:
         for _ in _run(design, runner, blocks, common):
             done += 1

@@ -92,7 +92,7 @@ class Sensitivity(Tabular, Diagnosed):
     ) -> None:
         self.method, self.calls, self.seed = method, experiment.calls, experiment.seed
         self.interrupted, self.diagnostics = experiment.interrupted, diagnostics
-        self.unstable = analysis.unstable
+        self.unstable, self.origin = analysis.unstable, experiment.origin
         self.inputs, self.responses, self._analysis = inputs, responses, analysis
 
     effects = property(lambda self: self._measure("effects"))
