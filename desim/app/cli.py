@@ -4,6 +4,7 @@ import sys
 import traceback
 import warnings
 from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -163,11 +164,18 @@ def optimize(
     words = command.words(
         budget=budget, decide=decide, method=method, scenario=scenario, seed=result.seed
     )
+    stored = {"json": result.to_json}  # with the search's own start
+    stored |= {} if study.is_tradeoff else {"csv": partial(summaries.answer_records, result)}
+    study, result = study.against_today(result)
     if study.is_tradeoff:
         review = review_front(study, result, command.resamples)
         table = summaries.front_table(study, result)
         command.deliver(
-            result, table, review, report=lambda: pages.front_page(study, result, words, review)
+            result,
+            table,
+            review,
+            report=lambda: pages.front_page(study, result, words, review),
+            **stored,
         )
     else:
         settings = goals.answer_settings(result)
@@ -179,10 +187,10 @@ def optimize(
             pages.decision(study, result, review)
             if study.network and study.network.intervals
             else (),
-            csv=lambda: summaries.answer_records(result),
             report=lambda: pages.result_page(study, result, words, review),
             roster=lambda: roster_records(study, result),
             roster_sheets=lambda: plan_sheets(study, result, words, review),
+            **stored,
         )
     if result.interrupted:
         raise typer.Exit(1)

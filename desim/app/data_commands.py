@@ -46,7 +46,7 @@ def fit(
     command = flags.command_words(["fit", str(file)], **given)
     with flags.errors_naming_flags():
         found = desim.fit(file, **given)
-    to.deliver(found, found.table(), report=lambda: pages.fit_page(found, file, command))
+    to.deliver(found, found.table(), report=lambda: pages.fit_page(found, [file], command))
 
 
 def _column(what: str) -> object:

@@ -46,7 +46,7 @@ def calibrate(
     words = command.words(budget=budget, scenario=scenario, seed=fit.seed)
     review = Review(study.diagnostics)
     command.deliver(
-        fit, table, review, report=lambda: pages.calibration_page(study, fit, across, words, review)
+        fit, table, review, report=lambda: pages.calibration_page(study, fit, words, review, across)
     )
     if fit.interrupted:
         raise typer.Exit(1)

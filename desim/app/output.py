@@ -28,20 +28,27 @@ class Destinations:
     """The files to write, by flag. "-" is standard output, which then carries nothing else.
 
     A file that cannot be written, or is `protected`, is refused here, before a long run.
+    Relative paths are from `directory`, wherever a model moves the process to.
     """
 
-    def __init__(self, protected: Iterable[Path | None], **paths: Path | None) -> None:
-        self._paths = {name: path for name, path in paths.items() if path}
+    def __init__(
+        self, protected: Iterable[Path | None], directory: Path = Path(), /, **paths: Path | None
+    ) -> None:
+        self._paths: dict[str, Path] = {}
         self.shows_table = _STANDARD_OUTPUT not in paths.values()
         taken = {path.resolve() for path in protected if path}
-        for name, path in self._paths.items():
-            _check_suffix(name, path)
+        for name, given in paths.items():
+            if not given:
+                continue
+            _check_suffix(name, given)
+            path = directory.absolute() / given
             if path.resolve() in taken:
-                raise InputError(f"{path} is already one of this command's files. Name another.")
+                raise InputError(f"{given} is already one of this command's files. Name another.")
             taken.add(path.resolve())
             writable = os.access(path if path.exists() else path.parent, os.W_OK)
-            if path != _STANDARD_OUTPUT and (path.is_dir() or not writable):
-                raise InputError(f"{path} cannot be written. Check that its folder exists.")
+            if given != _STANDARD_OUTPUT and (path.is_dir() or not writable):
+                raise InputError(f"{given} cannot be written. Check that its folder exists.")
+            self._paths[name] = given if given == _STANDARD_OUTPUT else path
 
     def deliver(
         self,

@@ -81,6 +81,9 @@ class Review:
         return to_json("checks", {"replays": replays, "intervals": intervals, "warnings": warnings})
 
 
+NO_REVIEW = Review()  # of a model that rests on no data
+
+
 def review_settings(
     study: Study, settings: Settings, outputs: Mapping[str, Estimate], seed: int, resamples: int
 ) -> Review:

@@ -14,10 +14,12 @@ from desim.app import goals, schema
 from desim.app.bundled import bundled_studies
 from desim.app.input_questions import InputQuestions
 from desim.app.inputs import Inputs, construct, located
+from desim.app.naming import Naming
 from desim.app.plans import erlang_c_settings, without_staff
 from desim.app.study_models import build_model
 from desim.app.study_settings import SettingsReader
 from desim.app.study_shifts import Rostering, check_cover, pattern_tables
+from desim.app.today import from_today, todays_settings
 from desim.app.validation.checks import Validator
 from desim.app.validation.finding import ValidationCheck
 from desim.clock import SECONDS_IN
@@ -66,8 +68,11 @@ class Study:
         {'servers': [1, 3, 2]}
     """
 
+    naming = Naming()
+    has_baseline = True  # whether an answer has anything to be compared with
+
     def __init__(self, path: Path, content: schema.StudyFile) -> None:
-        self.path = path
+        self.path, self.directory = path, Path.cwd()  # which a user's model may change
         self.title = content.title or path.stem
         inputs = Inputs(path.parent, content.time_unit, content.log)
         self.model = build_model(content, inputs)
@@ -80,7 +85,8 @@ class Study:
                 )
         self._content = content
         self.network: Any = self.model if content.network else None
-        self.files, self.notes = [path, *inputs.files], inputs.notes
+        self.files = [self.directory / each for each in (path, *inputs.files)]
+        self.notes = inputs.notes
         self.dropped = list(dict.fromkeys(inputs.dropped))
         self.diagnostics, self.fitted_inputs = inputs.diagnostics, inputs.fitted_inputs
         self.time_unit = inputs.units.unit if inputs.units.unit in SECONDS_IN else None
@@ -134,6 +140,18 @@ class Study:
         if self.rostering and self.starts_today and "roster" not in self.today:
             return f"cover of {self.rostering.basis}"
         return "Erlang C" if self.today_is_erlang_c else "today" if self.starts_today else "start"
+
+    def against_today(self, result: Any) -> tuple["Study", Any]:
+        """The study and a Result or Front, as they are shown: with no start that was made up."""
+        problem = self.problem
+        if problem is None or problem.given_start.keys() == problem.variables.keys():
+            return self, result
+        today, study = (
+            todays_settings(self.model, problem.variables, problem.given_start),
+            copy(self),
+        )
+        study.starts_today = study.has_baseline = today is not None
+        return study, from_today(result, today)
 
     def checks(self, settings: Settings | None, seed: int) -> list[ValidationCheck]:
         """Validate today's model against the log, and replay the log under any `settings`."""
@@ -289,8 +307,11 @@ class Study:
         return {"seed": self._content.seed, **defaults, **chosen}
 
     def _to_simulate(self) -> dict[str, Any]:
-        """Today's settings. Only a network has values of its own for variables without a start."""
-        return self.today if self.network or not self.problem else self.problem.start | self.today
+        """Today's settings. A variable with no start and no default is in the middle."""
+        if self.network or not self.problem:
+            return self.today
+        own = todays_settings(self.model, self.problem.variables, self._starts)
+        return (own or self.problem.start) | self.today
 
     def _build_problem(
         self, asked: schema.OptimizeTable, scenario: Settings, targets: Problem | None
@@ -324,10 +345,9 @@ class Study:
                 settings=self._fixed | {k: v for k, v in scenario.items() if k not in variables},
             )
 
-        if self.network and variables.keys() - self._starts.keys():
+        if today := todays_settings(self.model, variables, self._starts):
             with suppress(InputError):  # today may be unstable, or outside the constraints
-                defaults = {name: self.network.defaults[name] for name in variables}
-                return starting_at(defaults | self._starts), True
+                return starting_at(today), True
         if self.network and list(variables) == ["staff"] and not self._starts:
             with suppress(InputError):
                 if "staff" in (plan := erlang_c_settings(self.network, targets, demand)):
@@ -337,7 +357,7 @@ class Study:
             with suppress(InputError):
                 return starting_at({"roster": self.rostering.erlang_c_cover(demand)}), False
         with located("optimize"):
-            return starting_at(self._starts), variables.keys() == self._starts.keys()
+            return starting_at(self._starts), False
 
 
 def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:

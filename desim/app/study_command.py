@@ -39,7 +39,9 @@ class StudyCommand:
                     f"--{flag} cannot apply, as the study is not of a network. Leave it out."
                 )
         files = {name: getattr(shared, name, None) for name in ("json", "csv", "report", "checks")}
-        self._to = Destinations([*study.files, shared.journal], **files, **network_files)
+        self._journal = shared.journal and study.directory / shared.journal
+        protected = [*study.files, self._journal]
+        self._to = Destinations(protected, study.directory, **files, **network_files)
         self._asked: int | None = getattr(shared, "resamples", None)
         if self._asked and not study.fitted_inputs:
             raise InputError("--resamples cannot apply, as the study reads no data. Leave it out.")
@@ -64,7 +66,11 @@ class StudyCommand:
         if notice := run_time.forecast(model, calls // worker_count(workers) + 1):
             print_note(notice)
         watch = run_time.pace_watcher(calls, print_note)
-        options = {name: getattr(shared, name) for name in ("seed", "journal", "timeout")}
+        options: dict[str, Any] = {
+            "seed": shared.seed,
+            "journal": self._journal,
+            "timeout": shared.timeout,
+        }
         with ExitStack() as stack:
             if shared.scheduler:
                 client = stack.enter_context(_dask_client(shared.scheduler))

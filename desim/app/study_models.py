@@ -95,8 +95,9 @@ def _run_file(path: Path) -> Any:
 
     if not path.is_file():
         raise InputError(f"{path} does not exist.")
+    file = path.resolve()  # before it runs, as it may change directory
     # Under a name of its own, the file can be called anything, and travels to workers whole.
-    spec = importlib.util.spec_from_file_location(f"desim_study_{path.stem}", path)
+    spec = importlib.util.spec_from_file_location(f"desim_study_{path.stem}", file)
     assert spec is not None and spec.loader is not None  # noqa: PT018
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     folder = str(path.parent.resolve())
@@ -105,7 +106,7 @@ def _run_file(path: Path) -> Any:
         spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [each.lineno for each in frames if Path(each.filename).resolve() == path.resolve()]
+        lines = [each.lineno for each in frames if Path(each.filename) == file]
         at = f" at line {lines[-1]}" if lines else ""
         raise InputError(f"{path} failed to load{at}: {type(error).__name__}: {error}") from error
     cloudpickle.register_pickle_by_value(module)

@@ -91,10 +91,19 @@ def answer_table(study: Study, result: Result) -> Table:
         low, high = value.rounded(value.low), value.rounded(value.high)
         interval = f" ({value.level:.0%} confidence interval {low} to {high})" * (low != high)
         notes.append(f"{problem.goal}: {value} {unit}".rstrip() + interval)
-        notes.append(f"improvement over the start: {result.improvement} {unit}".rstrip())
+        if study.has_baseline:
+            notes.append(f"improvement over the start: {result.improvement} {unit}".rstrip())
     notes += _verdict_lines(study, result, by_day=bool(days))
     notes += [f"seed {result.seed}, {result.calls:,} calls", _STRATEGY.sub("", result.message)]
-    return Table(columns, rows, notes, [*days, *people])
+    return with_baseline(study, Table(columns, rows, notes, [*days, *people]))
+
+
+def with_baseline(study: Study, table: Table) -> Table:
+    """Its second column is the start's, which stays only if there is a baseline."""
+    if study.has_baseline:
+        return table
+    columns, *rows = ([first, *rest] for first, _, *rest in [table.columns, *table.rows])
+    return replace(table, columns=columns, rows=rows)
 
 
 def roster_totals(study: Study, result: Result) -> list[list[Any]]:

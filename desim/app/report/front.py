@@ -43,13 +43,31 @@ def draw(study: Study, front: Front, figure: Any) -> None:
     ax = front.plot(figure.add_subplot(), start_name=study.start_name)
     for axis, text in zip((ax.xaxis, ax.yaxis), front.objectives, strict=False):
         Phrase(study, text).label_axis(axis)
+    for bar, text in zip(figure.axes[1:], front.objectives[2:], strict=False):
+        Phrase(study, text).label_axis(bar.yaxis)
 
 
 def table(study: Study, front: Front) -> Table:
     shown = display.table(front.problem, front.points, front.start, [], study.start_name)
     names = {text: Phrase(study, text).heading for text in front.objectives}
     names |= {f"change in {text}": f"change in {names[text]}" for text in front.objectives}
-    return replace(shown, columns=[names.get(each, each) for each in shown.columns])
+    names = {name: study.naming.heading(name) for name in front.problem.variables} | names
+    step = shown.columns.index("step") if "step" in shown.columns else None
+    return replace(
+        shown,
+        columns=[names.get(each, each) for each in shown.columns],
+        rows=[
+            [_step(study, c) if i == step else c for i, c in enumerate(row)] for row in shown.rows
+        ],
+        details=list(map(study.naming.in_columns, shown.details)),
+    )
+
+
+def _step(study: Study, words: str | None) -> str:
+    return " ".join(
+        study.naming.label(word.rstrip(",")) + "," * word.endswith(",")
+        for word in (words or "").split(" ")
+    )
 
 
 def _state(study: Study, front: Front, point: Point) -> str:
@@ -75,7 +93,7 @@ def _against_start(study: Study, front: Front) -> list[str]:
         for each in front.points[:: first.sign]
         if first.sign * (each.values[0].mean - start.values[0].mean) <= 0
     ]
-    if others or not affordable or front.problem.formula(second):
+    if others or not (affordable and start.trial) or front.problem.formula(second):
         return [sentence]
     point = affordable[-1]
     name, gain = f"point {front.points.index(point) + 1}", _gain(front, point, start)

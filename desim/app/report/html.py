@@ -15,6 +15,7 @@ from desim.display.tables import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MAX_WARNINGS = 4  # in the open
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
@@ -41,6 +42,8 @@ th:first-child, td:first-child { text-align: left; padding-left: 0; position: st
                                  background: #fff; min-width: 5.5em; max-width: 45vw;
                                  overflow-wrap: break-word }
 figure { margin: 0 }
+details { margin: .5rem 0 }
+summary { cursor: pointer }
 img { display: block; width: 100%; max-width: 36rem; margin: 0 auto }
 pre { background: #f3f5f7; padding: .75rem; white-space: pre-wrap }
 .appendix { margin-top: 3rem; border-top: 2px solid #dde2e7; font-size: .9rem }
@@ -81,9 +84,17 @@ def lead(sentences: Sequence[str], diagnostics: Sequence[Diagnostic], caution: b
         paragraph(str(each), "critical") for each in diagnostics if each.severity == "critical"
     ]
     parts += [paragraph(each, "first" * (i == 0)) for i, each in enumerate(sentences) if each]
-    parts.append(bullets(str(each) for each in diagnostics if each.severity != "critical"))
+    others = [str(each) for each in diagnostics if each.severity != "critical"]
+    shown = _MAX_WARNINGS if len(others) > _MAX_WARNINGS + 1 else len(others)
+    parts.append(bullets(others[:shown]))
+    parts.append(folded(f"{len(others) - shown} more warnings", bullets(others[shown:])))
     style = "lead caution" if diagnostics or caution else "lead"
     return f'<div class="{style}">{"".join(parts)}</div>\n' * any(parts)
+
+
+def folded(summary: str, content: str) -> str:
+    """Hidden until the reader opens it."""
+    return content and f"<details><summary>{escape(summary)}</summary>{content}</details>"
 
 
 def download(name: str, content: str, label: str) -> str:

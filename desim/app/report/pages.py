@@ -1,37 +1,36 @@
 """Each command's report: its finding and warnings first, then the evidence, then an appendix."""
 
-import hashlib
-import shlex
+import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import desim
 from desim.app import goals
+from desim.app.naming import Naming
 from desim.app.report import front as fronts
-from desim.app.report import html
+from desim.app.report import html, provenance
 from desim.app.report.before_after import before_and_after
+from desim.app.report.outputs import intervals_figure, main_outputs, outputs_table
 from desim.app.report.recommendation import recommendation
 from desim.app.report.staffing import MAX_DRAWN_STATIONS, day_figures, staffing_sections
 from desim.app.report.words import NETWORK_TERMS, TERMS, Phrase, capitalized, constraint_words
-from desim.app.review import Review
+from desim.app.review import NO_REVIEW, Review
 from desim.app.study import Study
 from desim.app.summaries import comparison_table, verdicts_of
-from desim.app.units import with_units
+from desim.app.units import with_unit
 from desim.comparison import Comparison
 from desim.data.fitting import Fit
 from desim.diagnostics import Diagnostic
-from desim.display.tables import Table
-from desim.estimate import Estimate
+from desim.display.tables import Table, show_value
+from desim.outputs import Settings, default_settings
 from desim.run import Run
 from optimizers import Front, Problem, Result
 from optimizers.confirmation.budget import SMALL_BUDGET
 
 _VERDICTS = {"met": "met", "violated": "NOT met", "unclear": "too close to call"}
+_MAX_CELL = 60  # characters
 _DO_NOT_ACT = "Do not act on this yet. The model alone says:"
 
 
@@ -53,94 +52,152 @@ def decision(study: Study, result: Result, review: Review) -> list[str]:
     return [*short, *_advised(sentences, review)]
 
 
-def result_page(study: Study, result: Result, command: Sequence[str], review: Review) -> str:
+def result_page(
+    study: Study, result: Result, command: Sequence[str] = (), review: Review = NO_REVIEW
+) -> str:
     sentences, caution = result_finding(study, result, review)
     effort = f"{result.calls:,} simulations. {result.message}"
-    search = html.figure(lambda figure: result.plot(figure.add_subplot()), effort)
+    objective = Phrase(study, result.problem.objective.text)
+
+    def draw(figure: Any) -> None:
+        ax = result.plot(figure.add_subplot())
+        if objective.noun or objective.unit:
+            objective.label_axis(ax.yaxis)
+
+    search = html.figure(draw, effort)
     sections = [
-        lead(sentences, review, result.diagnostics, caution),
-        html.section("Before and after", *map(html.table, before_and_after(study, result))),
+        lead(study, sentences, review, result.diagnostics, caution),
+        before_and_after(study, result),
         *staffing_sections(study, result),
         html.section("The constraints", html.table(constraints_table(study, result))),
         _diagram(study, goals.answer_settings(result), "The network, with the best settings found"),
     ]
-    return study_page(study, command, review, sections, _search(result.problem, search))
+    return study_page(study, result, command, review, sections, _search(result.problem, search))
 
 
-def front_page(study: Study, front: Front, command: Sequence[str], review: Review) -> str:
+def front_page(
+    study: Study, front: Front, command: Sequence[str] = (), review: Review = NO_REVIEW
+) -> str:
     sentences = [*fronts.findings(study, front), review.headline]  # which is about one point only
     sections = [
-        lead(_advised(sentences, review), review, front.diagnostics, not front.points[0].outputs),
+        lead(
+            study,
+            _advised(sentences, review),
+            review,
+            front.diagnostics,
+            not front.points[0].outputs,
+        ),
         html.figure(partial(fronts.draw, study, front), fronts.CAPTION, 3.8),
         html.section("The points", html.table(fronts.table(study, front))),
     ]
     search = html.paragraph(f"{front.calls:,} simulations. {front.message}")
-    return study_page(study, command, review, sections, _search(front.problem, search))
+    return study_page(study, front, command, review, sections, _search(front.problem, search))
 
 
-def run_page(study: Study, run: Run, command: Sequence[str], review: Review) -> str:
-    finding = []
-    if main := _main_output(study, run):
-        finding = [
-            f"In this simulation, {main.phrase.words} is {main.phrase.estimate(main.of(run))}."
-        ]
+def run_page(
+    study: Study, run: Run, command: Sequence[str] = (), review: Review = NO_REVIEW
+) -> str:
+    figures = [
+        f"{each.phrase.words} is {each.phrase.estimate(each.of(run), brief=i > 0)}."
+        for i, each in enumerate(main_outputs(study, [run]))
+    ] or ["every output is an array. They are listed below."]
+    finding = [f"In this simulation, {figures[0]}", *map(capitalized, figures[1:])]
     sections = [
-        lead([*finding, review.headline], review, run.diagnostics),
+        lead(study, [*finding, review.headline], review, run.diagnostics),
         html.section("The day", *day_figures(study, run)),
         _diagram(study, run.settings, "The network"),
     ]
-    return study_page(study, command, review, sections, _all_outputs(study, run.table()))
+    outputs = html.section("All outputs", outputs_table(study, run.table()))
+    return study_page(study, run, command, review, sections, outputs)
 
 
 def comparison_page(
-    study: Study, comparison: Comparison, command: Sequence[str], review: Review
+    study: Study, comparison: Comparison, command: Sequence[str] = (), review: Review = NO_REVIEW
 ) -> str:
     base, *others = comparison
-    sentences, plot = [review.headline], ""
-    if main := _main_output(study, comparison[base]):
-        value = main.phrase.estimate(main.of(comparison[base]))
-        sentences.insert(0, f"With “{base}”, {main.phrase.words} is {value}.")
+    sentences, plots = list[str](), list[str]()
+    for main in main_outputs(study, list(comparison.values())):
+        value = main.phrase.estimate(main.of(comparison[base]), brief=bool(plots))
+        own = [f"With “{base}”, {main.phrase.words} is {value}."]
         for other in others:
             change = main.of(comparison.difference(other, base))
             clear = "" if change.low > 0 or change.high < 0 else ", which may be chance"
             amount = main.phrase.estimate(change, brief=True, percent=" points")
-            sentences.append(f"“{other}” changes it by {amount}{clear}.")
-        plot = html.figure(partial(main.draw, comparison), "Each scenario's confidence interval.")
+            own.append(f"“{other}” changes it by {amount}{clear}.")
+        sentences += [" ".join(own)] if plots else own
+        estimates = {name: main.of(run) for name, run in comparison.items()}
+        plots.append(intervals_figure(main.phrase, estimates))
+    sentences = sentences or ["Every output is an array. They are compared below."]
+    settings = {name: run.settings for name, run in comparison.items()}
     sections = [
-        lead(sentences, review, comparison.diagnostics),
-        plot,
+        lead(study, [*sentences, review.headline], review, comparison.diagnostics),
+        *plots,
+        html.section("The scenarios", html.table(scenarios_table(study, settings))),
         _diagram(study, comparison[base].settings, f"The network with “{base}”"),
     ]
-    outputs = _all_outputs(study, comparison_table(study, comparison))
-    return study_page(study, command, review, sections, outputs)
+    table = comparison_table(study, comparison)
+    parts = [table]
+    if len(others) > 1:  # too wide for one table
+        split = 1 + len(comparison)
+        parts = [
+            _columns(table, range(1, split)),
+            _columns(table, range(split, len(table.columns))),
+        ]
+    outputs = html.section("All outputs", *(outputs_table(study, each) for each in parts))
+    return study_page(study, comparison, command, review, sections, outputs)
 
 
-def fit_page(fit: Fit, file: Path, command: Sequence[str]) -> str:
-    family, summary = fit.family, fit.summary
+def scenarios_table(study: Study, scenarios: Mapping[str, Settings]) -> Table:
+    """The settings that differ between them."""
+    defaults = default_settings(study.model)
+    cells = {
+        name: [show_value(each.get(name, defaults.get(name))) for each in scenarios.values()]
+        for given in scenarios.values()
+        for name in given
+    }
+    rows = [
+        [name, *(textwrap.shorten(cell, _MAX_CELL, placeholder=" …") or "default" for cell in own)]
+        for name, own in cells.items()
+        if len(set(own)) > 1
+    ]
+    return study.naming.in_rows(Table(["setting", *map(str, scenarios)], rows))
+
+
+def fit_page(
+    fit: Fit,
+    files: Sequence[Path] = (),
+    command: Sequence[str] = (),
+    title: str | None = None,
+    naming: Naming = Study.naming,
+) -> str:
+    label, unit = naming.label(fit.name), naming.unit(fit.name) or fit.unit or ""
     finding = (
-        f"The {family} distribution fits these {summary['count']:,} observations best, "
-        f"with mean {fit.best.mean:.4g} {fit.unit or ''}".strip()
+        f"The {fit.family} distribution fits these {fit.summary['count']:,} observations best, "
+        f"with mean {fit.best.mean:.4g} {unit}".strip()
         + "."
     )
     caption, height = "A good fit follows the histogram, and its quantiles lie on the line.", 6.0
     if fit.schedule:
         finding = "These arrivals are best described by a rate for each interval."
         caption, height = "The rate of arrivals in each interval.", 3.2
+    shown = replace(fit, name=label if fit.unit else with_unit(label, unit))
+    table = fit.table()
     return html.page(
-        f"{'The arrivals in column' if fit.schedule else 'Distribution of'} {fit.name}",
+        title or f"{'The arrivals in column' if fit.schedule else 'Distribution of'} {label}",
         [
             html.lead([finding], fit.diagnostics),
-            html.figure(fit.plot, caption, height),
-            html.section("The fit", html.table(_without_notes(fit.table()))),
+            html.figure(shown.plot, caption, height),
+            html.section("The fit", html.table(replace(table, notes=table.notes[:1]))),
             html.section("For a study", html.code(fit.study_text)),
             html.section("Data", html.bullets(fit.notes)),
-            _reproduction(command, [file]),
+            provenance.section(None, command, files),
         ],
     )
 
 
 def study_page(
     study: Study,
+    result: Any,
     command: Sequence[str],
     review: Review,
     sections: list[str],
@@ -150,11 +207,12 @@ def study_page(
 ) -> str:
     """Add what all pages share. The appendix opens with the `details`."""
     notes = html.bullets([*study.notes, *getattr(study.model, "notes", ())])
-    sources = html.section("Data and assumptions", notes), _reproduction(command, study.files)
-    parts = [*sections, _validation(study, review), html.appendix(details, *sources)]
+    repeat = provenance.section(result, command, study.files)
+    appendix = html.appendix(details, html.section("Data and assumptions", notes), repeat)
     return html.page(
-        f"{kind}: " * bool(kind) + study.title,
-        parts,
+        f"{kind}: " * bool(kind and command)
+        + study.title,  # all of a study's pages share its title
+        [*sections, _validation(study, review), appendix],
         {**(NETWORK_TERMS if study.network else {}), **TERMS, **terms},
     )
 
@@ -165,10 +223,17 @@ def _advised(sentences: list[str], review: Review) -> list[str]:
 
 
 def lead(
-    sentences: Sequence[str], review: Review, own: Sequence[Diagnostic], caution: bool = False
+    study: Study,
+    sentences: Sequence[str],
+    review: Review,
+    own: Sequence[Diagnostic],
+    caution: bool = False,
 ) -> str:
     # The first sentence says so already, if the answer is infeasible.
+    shared = list(review.diagnostics)
+    own = [each for each in own if each not in shared]
     own = [each.aside(each.context) if each.code == "infeasible" else each for each in own]
+    own = [replace(each, text=study.naming.in_text(each.text)) for each in own]
     short = [each for each in own if each.code == SMALL_BUDGET]
     first = " ".join([*map(str, short), *sentences[:1]])
     sentences, own, caution = (
@@ -176,7 +241,7 @@ def lead(
         [d for d in own if d not in short],
         caution or bool(short),
     )
-    return html.lead(sentences, list(dict.fromkeys([*review.diagnostics, *own])), caution)
+    return html.lead(sentences, list(dict.fromkeys([*shared, *own])), caution)
 
 
 def _search(problem: Problem, account: str) -> str:
@@ -185,42 +250,10 @@ def _search(problem: Problem, account: str) -> str:
     return question + html.section("The search", account)
 
 
-def _without_notes(table: Table) -> Table:
-    """Keep the caption; warnings stand beside the headline."""
-    return replace(table, notes=table.notes[:1])
-
-
-def _all_outputs(study: Study, table: Table) -> str:
-    shown = with_units(table, study.time_unit) if study.network else table
-    return html.section("All outputs", html.table(_without_notes(shown)))
-
-
-@dataclass(frozen=True)
-class _MainOutput:
-    """The output that a page leads with, or one station's entry of it."""
-
-    name: str
-    phrase: Phrase
-    index: int | None = None
-
-    def of(self, outputs: Mapping[str, Estimate]) -> Estimate:
-        return outputs[self.name] if self.index is None else outputs[self.name][self.index]
-
-    def draw(self, comparison: Comparison, figure: Any) -> None:
-        ax = comparison.plot(self.name, index=self.index, ax=figure.add_subplot())
-        self.phrase.label_axis(ax.yaxis)
-
-
-def _main_output(study: Study, run: Run) -> _MainOutput | None:
-    """The objective if it is an output; or a service level; or else the first single number."""
-    single = [name for name, estimate in run.items() if not np.ndim(estimate.mean)]
-    wanted = study.problem.objective.text if study.problem else ""
-    level = next((name for name in ("on_time", "late") if name in run), None)
-    if wanted not in single and study.network and level:
-        for index in goals.stations_with_wait_limit(study.network, study.problem)[:1]:
-            return _MainOutput(level, Phrase(study, f"{level}[{index}]"), index)
-    name = wanted if wanted in single else next(iter(single), "")
-    return _MainOutput(name, Phrase(study, name)) if name else None
+def _columns(table: Table, kept: Sequence[int]) -> Table:
+    """The first column, and those `kept`."""
+    columns, *rows = ([row[0], *(row[i] for i in kept)] for row in [table.columns, *table.rows])
+    return replace(table, columns=columns, rows=rows)
 
 
 def constraints_table(study: Study, result: Result) -> Table:
@@ -271,14 +304,3 @@ def _validation(study: Study, review: Review) -> str:
         "No confidence interval allows for a mistake in how the model describes the system."
     )
     return html.section("Validation and uncertainty", *parts, *map(html.paragraph, caveats))
-
-
-def _reproduction(command: Sequence[str], files: Sequence[Path]) -> str:
-    digests = [
-        f"{path.name}: SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()[:12]}…"
-        for path in dict.fromkeys(files)
-    ]
-    versions = f"desim {desim.__version__}, numpy {np.__version__}"
-    return html.section(
-        "To reproduce", html.code(shlex.join(command)), html.bullets([versions, *digests])
-    )

@@ -6,10 +6,18 @@ from typing import Any
 import numpy as np
 
 from desim.app import goals, plans
-from desim.app.report.words import START_WORDS, Phrase, capitalized, constraint_words, share
+from desim.app.report.words import (
+    START_WORDS,
+    Phrase,
+    capitalized,
+    constraint_words,
+    setting_value,
+    share,
+)
 from desim.app.roster import opens_on_weekday
 from desim.app.study import Study
 from desim.app.summaries import verdicts_of
+from desim.app.today import BETTER_START
 from desim.app.units import unit_of, with_unit, within_words
 from desim.clock import SECONDS_IN
 from desim.display.tables import show_value
@@ -38,14 +46,17 @@ def recommendation(study: Study, result: Result) -> tuple[list[str], bool]:
     unclear = _constraints_clause(study, result, "unclear")
     caveats = [f"The runs could not show for sure that {unclear}."] * bool(unclear)
     is_sure, people = True, _people(study, result)
+    outcome = (
+        "" if text in result.x else f": {subject} becomes {value}"
+    )  # or it would be said twice
     if not change:
         decision = (
             f"Keep the settings of {before}: nothing better was found, and {subject} is {value}."
         ) + people
+    elif not study.has_baseline or np.isnan(result.improvement.mean):
+        decision = f"{capitalized(change)}{outcome}.{people}"
     elif not (decision := _staffing_decision(study, result, change, before)):
-        decision, is_sure = _decision(
-            result, objective, change, f"{subject} becomes {value}", before
-        )
+        decision, is_sure = _decision(result, objective, change + outcome, before)
         decision += people
     return [decision, *_service(study, result), *caveats], bool(unclear) or not is_sure
 
@@ -56,20 +67,19 @@ def _people(study: Study, result: Result) -> str:
     return f" The roster has {study.network.roster(**goals.answer_settings(result)).summary}."
 
 
-def _decision(
-    result: Result, objective: Phrase, change: str, outcome: str, before: str
-) -> tuple[str, bool]:
-    gain, opening = result.improvement, f"{capitalized(change)}: {outcome}"
+def _decision(result: Result, objective: Phrase, change: str, before: str) -> tuple[str, bool]:
+    gain, opening = result.improvement, capitalized(change)
     if np.isinf(gain.mean):
         return f"{opening}, where {before} is unstable.", True
-    amount = objective.estimate(gain, brief=True)
+    amount = objective.estimate(gain, brief=True, percent=" points")
     if gain.low > 0:
         return f"{opening}. That is {amount} better than {before}.", True
-    if result.problem.output_constraints and gain.high < 0:
+    if gain.high < 0 and all(each.code != BETTER_START for each in result.diagnostics):
         loss = Estimate(-gain.mean, gain.se, -gain.high, -gain.low, gain.level)
-        worse = objective.estimate(loss, brief=True)
-        return f"{opening}. That is {worse} worse than {before}, to meet the constraints.", False
-    guess = f"The best guess is to {change}: {outcome}, and the gain is {amount}."
+        worse = objective.estimate(loss, brief=True, percent=" points")
+        how = "more" if result.problem.sign > 0 else "less"
+        return f"{opening}. That is {worse} {how} than {before}, to meet the constraints.", False
+    guess = f"The best guess is to {change}, and the gain is {amount}."
     return f"No change was shown to beat {before}. {guess}", False
 
 
@@ -82,8 +92,10 @@ def _staffing_decision(study: Study, result: Result, change: str, before: str) -
         return ""
     old, new = (network.staffing(**problem.settings, **x) for x in (problem.start, result.x))
     period = _period(network)
-    if "staff_cost" in names:
+    if "staff_cost" in names and result.start_outputs:
         then, now, noun = result.start_value.mean, result.value.mean, f"in cost {period}"
+    elif "staff_cost" in names:
+        return ""
     elif (hours := plans.staff_hours(network, new)) is not None:
         then, now, noun = plans.staff_hours(network, old), hours, f"staff-hours {period}"
     elif problem.objective.text.replace(" ", "") == "sum(servers)":
@@ -121,7 +133,9 @@ def _amount(value: float) -> str:
 
 def _service(study: Study, result: Result) -> list[str]:
     network = study.network
-    if not network or (new := goals.service_level(result.outputs)) is None:
+    if not network:
+        return _constrained_outputs(study, result)
+    if (new := goals.service_level(result.outputs)) is None:
         return []
     old, when = goals.service_level(result.start_outputs), START_WORDS[study.start_name][1]
     sentences = []
@@ -142,6 +156,26 @@ def _service(study: Study, result: Result) -> list[str]:
     return [" ".join(sentences[:_MAX_NAMED_CHANGES])] * bool(sentences)
 
 
+def _constrained_outputs(study: Study, result: Result) -> list[str]:
+    """Each output that has a bound, at the answer and today."""
+    sentences = []
+    for constraint in result.problem.output_constraints:
+        bound = goals.parse_bound(constraint.text)
+        name = bound.subject.strip("\"'") if bound else ""
+        if not bound or name not in result.outputs or np.ndim(result.outputs[name].mean):
+            continue
+        phrase, earlier = Phrase(study, bound.subject), ""
+        if name in result.start_outputs and result.start_outputs is not result.outputs:
+            old = phrase.estimate(result.start_outputs[name], brief=True)
+            earlier = f", against {old} {START_WORDS[study.start_name][1]}"
+        new = phrase.estimate(result.outputs[name], brief=True)
+        sentences.append(
+            f"{capitalized(phrase.words)} is then {new}{earlier}. "
+            f"The {'limit' if bound.sense == '<=' else 'target'} is {phrase.number(bound.value)}."
+        )
+    return sentences[:_MAX_NAMED_CHANGES]
+
+
 def _constraints_clause(study: Study, result: Result, status: str) -> str:
     """The constraints with that verdict, as a clause."""
     clauses = []
@@ -160,12 +194,23 @@ def _constraints_clause(study: Study, result: Result, status: str) -> str:
 
 def _change(study: Study, result: Result) -> str:
     problem, rows = result.problem, goals.answer_rows(result)
+    if not study.has_baseline:
+        if len(rows) > _MAX_NAMED_CHANGES:
+            return "use the settings shown below"
+        return "set " + " and ".join(
+            f"{setting_words(study, name)} to {setting_value(study, name, new)}"
+            for name, _, new in rows
+        )
     changed = [row for row in rows if show_value(row[1]) != show_value(row[2])]
     if changed and study.rostering and list(problem.variables) == ["roster"]:
         return "work the roster below"
     if len(changed) > _MAX_NAMED_CHANGES:
         return f"change the {len(changed)} settings shown below"
-    if study.network and list(problem.variables) == ["servers"]:
+    if (
+        study.network
+        and list(problem.variables) == ["servers"]
+        and not study.naming.label("servers", "")
+    ):
         [teams] = axes_of("servers", study.network.labels)
         return " and ".join(
             f"{'add' if new > old else 'remove'} {abs(new - old)} "
@@ -174,7 +219,8 @@ def _change(study: Study, result: Result) -> str:
             if show_value(old) != show_value(new)
         )
     return " and ".join(
-        f"change {setting_words(study, name)} from {show_value(old)} to {show_value(new)}"
+        f"change {setting_words(study, name)} from {show_value(old)} "
+        f"to {setting_value(study, name, new)}"
         for name, old, new in changed
     )
 
@@ -182,16 +228,17 @@ def _change(study: Study, result: Result) -> str:
 def setting_words(study: Study, row_name: str) -> str:
     """As "servers at till", from "servers[till]"."""
     name, _, entry = row_name.partition("[")
-    if not study.network:
-        return f"{name.replace('_', ' ')} {entry[:-1]}".strip()
+    if not study.network or name in study.naming.labels:
+        return f"{study.naming.label(name, name.replace('_', ' '))} {entry[:-1]}".strip()
     team, at = entry[:-1], _preposition(study, entry[:-1])
     nouns = {
         "rates": f"service rate {at}",
         "roster": "people on shift",
         "capacities": "capacity of",
     }
-    noun = name if name == "demand" else nouns.get(name, f"{name} {at}")
-    return with_unit(f"{noun} {team}".strip(), unit_of(name, study.time_unit))
+    noun = nouns.get(name, f"{name} {at}") if team else name.replace("_", " ")
+    unit = "" if study.naming.unit(name) else unit_of(name, study.time_unit)
+    return with_unit(f"{noun} {team}".strip(), unit)
 
 
 def _preposition(study: Study, team: str) -> str:

@@ -11,10 +11,12 @@ from desim.app import goals
 from desim.app.study import Study
 from desim.app.units import declaration_of, duration_words, unit_of, with_unit, within_words
 from desim.clock import SECONDS_IN
+from desim.display.tables import show_value
 from desim.estimate import Estimate
 from desim.labels import parse_name
 
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
+_QUOTED = re.compile(r"""\s*(["'])([^"']+)\1\s*""")  # a name that is no identifier
 # For each `Study.start_name`: the start as a noun, and as a circumstance.
 START_WORDS = {
     "today": ("today", "today"),
@@ -50,6 +52,12 @@ class Phrase:
     def __init__(self, study: Study, text: str) -> None:
         self.text, self.noun = text, ""
         self.unit, self.is_share = "", False
+        self._read(study, text)
+        name = found[2] if (found := _QUOTED.fullmatch(text)) else text
+        self.noun = study.naming.labels.get(name, self.noun or (name if found else ""))
+        self.unit = study.naming.units.get(name) or self.unit
+
+    def _read(self, study: Study, text: str) -> None:
         if declared := getattr(study.model, "setting_constraints", {}).get(text):
             self.noun, self.is_share = text, bool(study.network and declared[3:])
             return
@@ -68,6 +76,7 @@ class Phrase:
         if study.network and (measure := declaration_of(output.name)):
             self.unit = unit_of(output.name, study.time_unit)
             self.is_share = measure.kind == "share" and not summed
+        self.unit = study.naming.unit(output.name) or self.unit
 
     @property
     def words(self) -> str:
@@ -77,24 +86,28 @@ class Phrase:
     def heading(self) -> str:
         return with_unit(self.noun or self.text, self.unit)
 
-    def label_axis(self, axis: Any) -> None:
+    def label_axis(self, axis: Any, width: int = 36) -> None:
         from matplotlib.ticker import PercentFormatter
 
         from desim.display.plots import literal
 
-        axis.set_label_text(literal(textwrap.fill(self.heading, 36)))
+        axis.set_label_text(literal(textwrap.fill(self.heading, width)))
         if self.is_share:
             axis.set_major_formatter(PercentFormatter(1))
 
     def number(self, value: float) -> str:
-        return f"{100 * value:.4g}%" if self.is_share else f"{value:g} {self.unit}".strip()
+        return f"{100 * value:.4g}%" if self.is_share else f"{value:g}{_suffix(self.unit)}"
+
+    def cell(self, estimate: Estimate) -> Estimate | str:
+        """For a table, under the `heading`."""
+        return f"{estimate.mean:.1%} ± {estimate.half_width:.1%}" if self.is_share else estimate
 
     def estimate(self, estimate: Estimate, *, brief: bool = False, percent: str = "%") -> str:
         """With its confidence interval. A change in a share takes " points" for `percent`."""
         if self.is_share:
             mean, se, low, high, level = astuple(estimate)
             estimate = Estimate(100 * mean, 100 * se, 100 * low, 100 * high, level)
-        unit = percent if self.is_share else f" {self.unit}".rstrip()
+        unit = percent if self.is_share or self.unit == "%" else _suffix(self.unit)
         figure = estimate.rounded(estimate.mean) + unit
         if not np.isfinite(estimate.half_width):
             return f"{figure} (with no confidence interval)"
@@ -106,6 +119,8 @@ class Phrase:
     def _noun(study: Study, output: goals.OutputRef) -> str:
         (name, splits), network = parse_name(output.name), study.network
         place = f" at {output.entry}" if output.entry else ""
+        if output.name in study.naming.labels:
+            return f"{study.naming.labels[output.name]}{place}"
         if not (network and (measure := declaration_of(output.name))):
             return f"{output.name.replace('_', ' ')}{place}"
         words = measure.label
@@ -135,6 +150,14 @@ def constraint_words(study: Study, text: str, number: int) -> tuple[str, Phrase]
     if bound is None or not phrase.noun:
         return f"constraint {number} (see the appendix)", phrase
     return f"{phrase.words} is {_SENSES[bound.sense]} {phrase.number(bound.value)}", phrase
+
+
+def setting_value(study: Study, name: str, value: Any) -> str:
+    return show_value(value) + _suffix(study.naming.unit(name))
+
+
+def _suffix(unit: str) -> str:
+    return unit if unit in ("", "%") else f" {unit}"
 
 
 def share(estimate: Estimate) -> str:
