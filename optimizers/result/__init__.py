@@ -11,6 +11,7 @@ from desim.display.tables import Table, Tabular, show_value
 from desim.estimate import Estimate
 from desim.files import FilePath, to_json
 from desim.origin import Origin
+from optimizers.confirmation.runs import ConfirmationRuns
 from optimizers.confirmation.verdicts import Verdict
 from optimizers.continuation import Continuation, continued, headline_and_warnings
 from optimizers.evaluator import Samples
@@ -120,6 +121,12 @@ class Result(Tabular):
     def origin(self) -> Origin:
         """The options of the search, and of any `decide`."""
         return self._continuation.origin if self._continuation else Origin()
+
+    @property
+    def trial(self) -> ConfirmationRuns | None:
+        """The answer's confirmation runs, for desim's own use."""
+        trials = self._continuation.tester.trials if self._continuation else []
+        return next((each for each in trials if each.is_usable and each.run is self.outputs), None)
 
     @property
     def settings(self) -> dict[str, Any]:
