@@ -51,6 +51,11 @@ class Naming:
         """A warning has names in double quotes."""
         return re.sub(r'"([^"]+)"', lambda found: f'"{self.label(found[1])}"', text)
 
+    def in_expression(self, text: str) -> str:
+        """With its labels, and then with spaces around its signs, as labels are words."""
+        named = re.sub(r"""(["'])(.*?)\1|\w+""", lambda f: self.label(f[2] or f[0], f[0]), text)
+        return text if named == text else re.sub(r"(?<=[\w)])([+*/])(?=[\w(])", r" \1 ", named)
+
     def in_axes(self, ax: Any) -> None:
         """Replace each axis label and each tick label that is a name."""
         from desim.display.plots import literal

@@ -49,7 +49,7 @@ def write_report(
     """Write a result as one self-contained HTML page: its finding, evidence and how to repeat it.
 
     An answer is compared with the start that you gave, or else with the model's own defaults, which
-    takes up to 100 further calls. With neither, it is compared with nothing.
+    are simulated now on the streams that confirmed it. With neither, it is compared with nothing.
 
     Args:
         result: a Run, Comparison, Sweep, Result, Front, Selection, Calibration, Sensitivity, Warmup

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, zip_longest
 from typing import Any
@@ -100,9 +100,14 @@ def answer_table(study: Study, result: Result) -> Table:
 
 def with_baseline(study: Study, table: Table) -> Table:
     """Its second column is the start's, which stays only if there is a baseline."""
-    if study.has_baseline:
-        return table
-    columns, *rows = ([first, *rest] for first, _, *rest in [table.columns, *table.rows])
+    return table if study.has_baseline else with_columns(table, range(2, len(table.columns)))
+
+
+def with_columns(table: Table, kept: Sequence[int]) -> Table:
+    """Only the first column, and those `kept`."""
+    columns, *rows = (
+        [row[0], *(row[i] for i in kept if i < len(row))] for row in [table.columns, *table.rows]
+    )
     return replace(table, columns=columns, rows=rows)
 
 

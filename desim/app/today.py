@@ -5,8 +5,7 @@ starts in the middle of its ranges. Nobody runs that, so no summary or report co
 """
 
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
@@ -14,21 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from desim.comparison import compare
 from desim.diagnostics import Diagnostic, formatted
-from desim.errors import InputError, ModelError, SimulationWarning, UnstableError
+from desim.errors import InputError, ModelError, UnstableError
 from desim.estimate import Estimate
 from desim.execution.fingerprint.fingerprinter import same_settings
-from desim.outputs import Model, Settings, default_settings
-from desim.run import Run, paired_difference
+from desim.execution.jobs import Job, Outcome
+from desim.execution.runner import Runner
+from desim.outputs import Model, Settings, checked_settings, default_settings
+from desim.run import Run
 from optimizers import Choice, Front, Problem, Result
-from optimizers.confirmation.verdicts import verdicts
+from optimizers.confirmation.runs import MIN_CONFIRMATION_RUNS, ConfirmationRuns, gain
+from optimizers.evaluator import CONFIRMATION
 from optimizers.front.point import ByObjective, Point
 from optimizers.problem.expressions import objective_at
 from optimizers.variables import Variable
 
 BETTER_START = "better_start"
-_MIN_REPLICATIONS, _MAX_REPLICATIONS = 5, 50
+_UNSTABLE = "unstable_start"
 _WHAT_IFS = {"handle_time": 1, "patience": 1, "extra_staff": 0}  # that leave a network as it is
 _AGAINST_START = re.compile(
     r' ?The start has a better objective, but violates ".*?"( and \d+ more)?\.(?= |$)'
@@ -58,97 +59,106 @@ def _fits(variable: Variable, default: Any) -> bool:
 def from_today(result: Any, today: Settings | None) -> Any:
     """A Result or Front whose search started elsewhere, as if it had started from `today`.
 
-    That takes further replications. Without a today, a result's `start_outputs` are empty.
+    Without a today, a front has no `start`, and a result no `start_outputs`.
     """
     diagnostics = [
         each
         for each in result.diagnostics
-        if each.context != "At the start" and each.code != "unstable_start"
+        if each.context != "At the start" and each.code != _UNSTABLE
     ]
     shown = replace(result, message=_AGAINST_START.sub("", result.message), diagnostics=diagnostics)
     if isinstance(shown, Front):
-        found = None if today is None else _todays_point(shown, today)
-        diagnostics += [found] if isinstance(found, Diagnostic) else []
-        shown = replace(shown, start=found if isinstance(found, Point) else None)
-    elif today is None:
-        shown = replace(shown, start_outputs={})
+        shown = replace(shown, start=None)
+        shown = shown if today is None else _with_todays_point(shown, today)
     else:
-        shown = _compared(shown, today)
+        shown = replace(shown, start_outputs={})
+        shown = shown if today is None else _compared(shown, today)
     return replace(shown, warnings=formatted(shown.diagnostics))
 
 
 def _compared(result: Result, today: Settings) -> Result:
-    problem, level = copy(result.problem), result.value.level
+    problem, level, answer = copy(result.problem), result.value.level, result.trial
     problem.start = dict(today)
     result = replace(result, problem=problem)
-    if not result.outputs:  # the answer has no estimates either
+    if answer is None:  # it has no estimates either
         return result
-    if same_settings(today, result.x):
-        same: dict[str, Any] = {"start_value": result.value, "start_outputs": result.outputs}
-        return replace(result, **same, improvement=Estimate.exactly(0, level))
-    runs = _simulate(result, result.outputs, today, result.x)
-    if isinstance(runs, Diagnostic):
-        worst = np.inf if runs.code == "unstable_start" else np.nan
+    is_answer = same_settings(today, result.x)
+    trial = answer if is_answer else _simulate(today, answer)
+    if isinstance(trial, Diagnostic):
+        worst = np.inf if trial.code == _UNSTABLE else np.nan
         return replace(
             result,
             start_value=Estimate.unbounded(problem.sign * worst, level),
-            start_outputs={},
             improvement=Estimate.unbounded(worst, level),
-            diagnostics=[*result.diagnostics, runs],
+            diagnostics=[*result.diagnostics, trial],
         )
-    old, new = ((run, objective_at(problem.objective, run.settings)) for run in runs)
-    gain = paired_difference(*old, *new) if problem.sign > 0 else paired_difference(*new, *old)
-    diagnostics = [*result.diagnostics, *_unseen(runs[0], result)]
-    if gain.high < 0 and _may_be_feasible(problem, runs[0]):
+    improvement = Estimate.exactly(0, level) if is_answer else gain(answer, trial)
+    diagnostics = _with_unseen(result.diagnostics, trial)
+    if improvement.high < 0 and not trial.is_rejected and _is_within(problem, today):
         text = "Today's settings do better than this answer. Give them as the search's start."
         diagnostics.append(Diagnostic(BETTER_START, text))
     return replace(
         result,
-        start_value=runs[0].estimate_statistic(old[1]),
-        start_outputs=runs[0],
-        improvement=gain,
+        start_value=trial.value,
+        start_outputs=trial.run,
+        improvement=improvement,
         diagnostics=diagnostics,
     )
 
 
-def _todays_point(front: Front, today: Settings) -> Point | Diagnostic | None:
+def _with_todays_point(front: Front, today: Settings) -> Front:
     for point in front.points:
         if same_settings(today, point.x):
-            return replace(point, step=None, distinct=True)
-    if not (outputs := front.points[0].outputs):
-        return None
-    if isinstance(runs := _simulate(front, outputs, today), Diagnostic):
-        return runs
-    [run], goals = runs, front.problem.goals
-    values = (run.estimate_statistic(objective_at(g.expression, run.settings)) for g in goals)
-    judged = verdicts(front.problem, run.settings, run, run.level)
-    return Point(today, ByObjective.of(front.objectives, values), constraints=judged, outputs=run)
+            return replace(front, start=replace(point, step=None, distinct=True))
+    if (first := front.points[0].trial) is None:
+        return front
+    if isinstance(trial := _simulate(today, first), Diagnostic):
+        return replace(front, diagnostics=[*front.diagnostics, trial])
+    run, goals = trial.run, front.problem.goals
+    means = (run.estimate_statistic(objective_at(g.expression, run.settings)) for g in goals)
+    values, failures = ByObjective.of(front.objectives, means), len(trial.failures)
+    start = Point(
+        today, values, constraints=trial.verdicts, outputs=run, failures=failures, trial=trial
+    )
+    return replace(front, start=start, diagnostics=_with_unseen(front.diagnostics, trial))
 
 
-def _simulate(result: Result | Front, like: Any, *points: Settings) -> list[Run] | Diagnostic:
-    """Paired runs, as many as the run that they are `like`; or else why there are none."""
-    problem, n = result.problem, min(max(like.n, _MIN_REPLICATIONS), _MAX_REPLICATIONS)
-    scenarios = {str(i): {**problem.settings, **x} for i, x in enumerate(points)}
+class _TodaysRuns(ConfirmationRuns):
+    """Today may lie outside the search space, so its `x` holds settings, and is no vector."""
+
+    x: Any
+
+    def run_of(self, outcomes: Sequence[Outcome]) -> Run:
+        usable = [each for each in outcomes if not isinstance(each, UnstableError)]
+        return Run(self.problem.model, self.x, usable, self.seed, self.level, self.elsewhere)
+
+
+def _simulate(today: Settings, like: ConfirmationRuns) -> ConfirmationRuns | Diagnostic:
+    """Runs on the streams that confirmed the answer, so that they pair; or why there are none."""
+    model, runs = like.problem.model, max(len(like.paired), MIN_CONFIRMATION_RUNS)
+    unstable = Diagnostic(_UNSTABLE, "The model is unstable today.", severity="note")
     try:
-        with warnings.catch_warnings(action="ignore", category=SimulationWarning):
-            # The search's own seed would favour its answer.
-            runs = compare(problem.model, scenarios, n=n, seed=result.seed + 1, level=like.level)
+        settings: Any = checked_settings(model, {**like.problem.settings, **today})
+        with Runner(model, like.seed) as runner:
+            outcomes = list(runner.run(Job(settings, CONFIRMATION + i) for i in range(runs)))
     except UnstableError:
-        return Diagnostic("unstable_start", "The model is unstable today.", severity="note")
+        return unstable
     except (InputError, ModelError) as error:
         return Diagnostic("failed_runs", f"Today's settings could not be simulated. {error}")
-    return list(runs.values())
+    trial = _TodaysRuns(
+        like.problem, settings, outcomes, outcomes, like.seed, like.level, like.elsewhere
+    )
+    return trial if trial.is_usable else unstable
 
 
-def _unseen(run: Run, result: Result) -> list[Diagnostic]:
-    seen = {each.key for each in result.diagnostics}
-    return [each.aside("Today") for each in run.diagnostics if each.key not in seen]
+def _with_unseen(diagnostics: Sequence[Diagnostic], today: ConfirmationRuns) -> list[Diagnostic]:
+    seen = {each.key for each in diagnostics}
+    return [*diagnostics, *(d.aside("Today") for d in today.diagnostics() if d.key not in seen)]
 
 
-def _may_be_feasible(problem: Problem, today: Run) -> bool:
-    try:
-        problem.vector(problem.start)
-    except InputError:
-        return False
-    judged = verdicts(problem, today.settings, today, today.level)
-    return all(each.status != "violated" for each in judged.values())
+def _is_within(problem: Problem, today: Settings) -> bool:
+    """Of the ranges, and of the constraints on the variables."""
+    with suppress(InputError):
+        problem.vector(today)
+        return True
+    return False

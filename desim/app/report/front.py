@@ -5,6 +5,7 @@ from typing import Any
 
 from desim.app.report.words import START_WORDS, Phrase, capitalized
 from desim.app.study import Study
+from desim.app.summaries import with_columns
 from desim.display.tables import Table
 from desim.estimate import Estimate
 from optimizers import Front
@@ -52,30 +53,28 @@ def table(study: Study, front: Front) -> Table:
     names = {text: Phrase(study, text).heading for text in front.objectives}
     names |= {f"change in {text}": f"change in {names[text]}" for text in front.objectives}
     names = {name: study.naming.heading(name) for name in front.problem.variables} | names
-    step = shown.columns.index("step") if "step" in shown.columns else None
-    return replace(
+    shown = replace(
         shown,
         columns=[names.get(each, each) for each in shown.columns],
-        rows=[
-            [_step(study, c) if i == step else c for i, c in enumerate(row)] for row in shown.rows
-        ],
         details=list(map(study.naming.in_columns, shown.details)),
     )
-
-
-def _step(study: Study, words: str | None) -> str:
-    return " ".join(
-        study.naming.label(word.rstrip(",")) + "," * word.endswith(",")
-        for word in (words or "").split(" ")
-    )
+    # Beside the settings themselves, a column of steps would only widen the table.
+    kept = [i for i, name in enumerate(shown.columns) if i and (name != "step" or shown.details)]
+    return with_columns(shown, kept)
 
 
 def _state(study: Study, front: Front, point: Point) -> str:
-    *earlier, last = (
-        f"{Phrase(study, text).words} is {Phrase(study, text).estimate(value, brief=True)}"
-        for text, value in zip(front.objectives, point.values, strict=True)
-    )
-    return f"{', '.join(earlier)} and {last}"
+    settings, figures = [], []
+    for text, value in zip(front.objectives, point.values, strict=True):
+        phrase = Phrase(study, text)
+        amount = phrase.estimate(value, brief=True)
+        if text in point.x:  # its name may be a plural
+            settings.append(f"{phrase.noun or text} at {amount}")
+        else:
+            figures.append(f"{phrase.words} is {amount}")
+    *earlier, last = figures or [""]
+    listed = " and ".join(filter(None, [", ".join(earlier), last]))
+    return ", ".join(filter(None, [f"with {' and '.join(settings)}" * bool(settings), listed]))
 
 
 def _against_start(study: Study, front: Front) -> list[str]:
@@ -93,7 +92,7 @@ def _against_start(study: Study, front: Front) -> list[str]:
         for each in front.points[:: first.sign]
         if first.sign * (each.values[0].mean - start.values[0].mean) <= 0
     ]
-    if others or not (affordable and start.trial) or front.problem.formula(second):
+    if others or not affordable or front.problem.formula(second):
         return [sentence]
     point = affordable[-1]
     name, gain = f"point {front.points.index(point) + 1}", _gain(front, point, start)

@@ -41,7 +41,7 @@ th { vertical-align: bottom; border-bottom-color: #1c2530 }
 th:first-child, td:first-child { text-align: left; padding-left: 0; position: sticky; left: 0;
                                  background: #fff; min-width: 5.5em; max-width: 45vw;
                                  overflow-wrap: break-word }
-figure { margin: 0 }
+figure { margin: 0 0 1rem }
 details { margin: .5rem 0 }
 summary { cursor: pointer }
 img { display: block; width: 100%; max-width: 36rem; margin: 0 auto }

@@ -53,8 +53,8 @@ def main_outputs(study: Study, runs: Sequence[Run]) -> list[MainOutput]:
     if study.network and (level := next((k for k in ("on_time", "late") if k in run), None)):
         for index in goals.stations_with_wait_limit(study.network, study.problem)[:1]:
             return [entries_of(level)[index]]
-    differing = [k for k in single if any(each[k].mean != run[k].mean for each in runs)]
-    return [each for name in (differing or single)[:1] for each in entries_of(name)]
+    single.sort(key=lambda name: -len({each[name].mean for each in runs}))
+    return entries_of(single[0]) if single else []
 
 
 def intervals_figure(phrase: Phrase, estimates: Mapping[str, Estimate]) -> str:

@@ -18,7 +18,7 @@ from desim.app.report.staffing import MAX_DRAWN_STATIONS, day_figures, staffing_
 from desim.app.report.words import NETWORK_TERMS, TERMS, Phrase, capitalized, constraint_words
 from desim.app.review import NO_REVIEW, Review
 from desim.app.study import Study
-from desim.app.summaries import comparison_table, verdicts_of
+from desim.app.summaries import comparison_table, verdicts_of, with_columns
 from desim.app.units import with_unit
 from desim.comparison import Comparison
 from desim.data.fitting import Fit
@@ -123,7 +123,9 @@ def comparison_page(
             change = main.of(comparison.difference(other, base))
             clear = "" if change.low > 0 or change.high < 0 else ", which may be chance"
             amount = main.phrase.estimate(change, brief=True, percent=" points")
-            own.append(f"“{other}” changes it by {amount}{clear}.")
+            is_same = change.low == change.high == 0
+            effect = "does not change it" if is_same else f"changes it by {amount}{clear}"
+            own.append(f"“{other}” {effect}.")
         sentences += [" ".join(own)] if plots else own
         estimates = {name: main.of(run) for name, run in comparison.items()}
         plots.append(intervals_figure(main.phrase, estimates))
@@ -140,8 +142,8 @@ def comparison_page(
     if len(others) > 1:  # too wide for one table
         split = 1 + len(comparison)
         parts = [
-            _columns(table, range(1, split)),
-            _columns(table, range(split, len(table.columns))),
+            with_columns(table, range(1, split)),
+            with_columns(table, range(split, len(table.columns))),
         ]
     outputs = html.section("All outputs", *(outputs_table(study, each) for each in parts))
     return study_page(study, comparison, command, review, sections, outputs)
@@ -248,12 +250,6 @@ def _search(problem: Problem, account: str) -> str:
     lines = [f"constraint {i}: {each.text}" for i, each in enumerate(problem.constraints, 1)]
     question = html.section("The question", html.code("\n".join([problem.goal, *lines])))
     return question + html.section("The search", account)
-
-
-def _columns(table: Table, kept: Sequence[int]) -> Table:
-    """The first column, and those `kept`."""
-    columns, *rows = ([row[0], *(row[i] for i in kept)] for row in [table.columns, *table.rows])
-    return replace(table, columns=columns, rows=rows)
 
 
 def constraints_table(study: Study, result: Result) -> Table:

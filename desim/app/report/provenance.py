@@ -69,7 +69,11 @@ def varied_in(result: Any) -> dict[str, Any]:
         values = {k: {_shown(run.settings[k]): None for run in result} for k in result.varied}
         return {name: f"[{', '.join(own)}]" for name, own in values.items()}
     holder = getattr(result, "problem", None) or getattr(result, "inputs", None)
-    return {name: _shown(each) for name, each in holder.variables.items()} if holder else {}
+    return (
+        {name: _shown(each).replace(", size=None", "") for name, each in holder.variables.items()}
+        if holder
+        else {}
+    )
 
 
 def model_name(model: Model) -> str:
@@ -151,7 +155,7 @@ def _layers(model: Any) -> list[Any]:
 def _described(model: Model) -> str:
     """Its name and file, and the options of `adapt` or of a built-in model."""
     layers, text = _layers(model), model_name(model)
-    if code := getattr(layers[-1], "__code__", None):
+    if (code := getattr(layers[-1], "__code__", None)) and code.co_filename.endswith(".py"):
         text += f", in {Path(code.co_filename).name}"
     for layer in layers:
         if isinstance(layer, Adapted):
@@ -168,8 +172,9 @@ def _options_of(model: Any) -> str:
         value = getattr(model, each.name, None)
         if each.name == "stations":
             value = list(model.labels)
+        is_default = isinstance(value, str | float | int | None) and value == each.default
         is_empty = isinstance(value, Mapping | list | tuple) and not value
-        if each.name not in _WRAPPED and value is not each.default and not is_empty:
+        if each.name not in _WRAPPED and not (is_empty or is_default):
             options[each.name] = value
     return _listed(options, brief=True)
 

@@ -188,7 +188,7 @@ def _constraints_clause(study: Study, result: Result, status: str) -> str:
         listed = ("; " if "," in entries[0] else ", ").join(entries)
         named = f": {listed}" * (len(entries) <= _MAX_NAMED_CHANGES)
         where = f" (in {len(entries)} of {len(verdicts)}{named})" * (len(verdicts) > 1)
-        clauses.append(words + " holds" * (not phrase.noun) + where)
+        clauses.append(words + " holds" * (phrase.words not in words) + where)
     return ", and that ".join(clauses)
 
 

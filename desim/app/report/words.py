@@ -15,6 +15,7 @@ from desim.display.tables import show_value
 from desim.estimate import Estimate
 from desim.labels import parse_name
 
+_MAX_QUOTED = 60  # characters of a constraint
 _SENSES = {"<=": "at most", ">=": "at least", "==": "exactly"}
 _QUOTED = re.compile(r"""\s*(["'])([^"']+)\1\s*""")  # a name that is no identifier
 # For each `Study.start_name`: the start as a noun, and as a circumstance.
@@ -50,7 +51,7 @@ class Phrase:
     """An expression in words. It has no `noun` if it is too involved, and is then only quoted."""
 
     def __init__(self, study: Study, text: str) -> None:
-        self.text, self.noun = text, ""
+        self.text, self.noun = study.naming.in_expression(text), ""
         self.unit, self.is_share = "", False
         self._read(study, text)
         name = found[2] if (found := _QUOTED.fullmatch(text)) else text
@@ -96,7 +97,7 @@ class Phrase:
             axis.set_major_formatter(PercentFormatter(1))
 
     def number(self, value: float) -> str:
-        return f"{100 * value:.4g}%" if self.is_share else f"{value:g}{_suffix(self.unit)}"
+        return f"{100 * value:.4g}%" if self.is_share else f"{value:g}{_suffix(self.unit, value)}"
 
     def cell(self, estimate: Estimate) -> Estimate | str:
         """For a table, under the `heading`."""
@@ -147,16 +148,18 @@ def constraint_words(study: Study, text: str, number: int) -> tuple[str, Phrase]
     """A constraint as a clause, and its left side. `number` is its place in the appendix."""
     bound = goals.parse_bound(text)
     phrase = Phrase(study, bound.subject if bound else "")
-    if bound is None or not phrase.noun:
+    if bound is None or not (phrase.noun or (len(text) <= _MAX_QUOTED and not study.network)):
         return f"constraint {number} (see the appendix)", phrase
     return f"{phrase.words} is {_SENSES[bound.sense]} {phrase.number(bound.value)}", phrase
 
 
 def setting_value(study: Study, name: str, value: Any) -> str:
-    return show_value(value) + _suffix(study.naming.unit(name))
+    return show_value(value) + _suffix(study.naming.unit(name), value)
 
 
-def _suffix(unit: str) -> str:
+def _suffix(unit: str, value: Any = None) -> str:
+    if unit in SECONDS_IN and show_value(value) == "1":
+        unit = unit.removesuffix("s")
     return unit if unit in ("", "%") else f" {unit}"
 
 
