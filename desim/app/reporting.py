@@ -23,6 +23,7 @@ from desim.outputs import default_settings
 from desim.run import Run
 from desim.warmup import Warmup
 from optimizers import Calibration, Front, Result, Selection, Sensitivity
+from optimizers.problem.expressions import Objective
 
 # For each kind of result: what a title calls it, and its page.
 _KINDS: dict[type, tuple[str, Callable[..., str]]] = {
@@ -151,11 +152,13 @@ def _names_in(result: Any) -> list[str]:
     elif isinstance(result, Front):
         names += [*result.points[0].outputs, *result.objectives, *sorted(result.problem.names)]
     elif isinstance(result, Selection):
-        names += [origin.options["minimize"] or origin.options["maximize"]]
+        text = origin.options["minimize"] or origin.options["maximize"]
+        names += [text, *sorted(Objective(text, getattr(origin.model, "labels", ())).names)]
     elif isinstance(result, Calibration):
-        names += result.observed
+        names += [*result.observed, *sorted(result.problem.names - {result.problem.objective.text})]
     else:
         names += result.responses.positions if isinstance(result, Sensitivity) else [result.name]
+    names += getattr(origin.model, "output_names", ())
     names += [*varied_in(result), *(k for each in origin.scenarios.values() for k in each)]
     return list(dict.fromkeys([*names, *(default_settings(origin.model) if origin.model else ())]))
 

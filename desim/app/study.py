@@ -144,7 +144,7 @@ class Study:
     def against_today(self, result: Any) -> tuple["Study", Any]:
         """The study and a Result or Front, as they are shown: with no start that was made up."""
         problem = self.problem
-        if problem is None or problem.given_start.keys() == problem.variables.keys():
+        if problem is None or _has_whole_start(problem):
             return self, result
         today, study = (
             todays_settings(self.model, problem.variables, problem.given_start),
@@ -360,6 +360,10 @@ class Study:
             return starting_at(self._starts), False
 
 
+def _has_whole_start(problem: Problem) -> bool:
+    return problem.given_start.keys() == problem.variables.keys()
+
+
 def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:
     if options.pop("method", "auto") != "auto":
         raise InputError(_ONE_METHOD)
@@ -369,7 +373,7 @@ def _pareto_front(problem: SeveralObjectives, options: dict[str, Any]) -> Front:
         minimize=[each.text for each in problem.goals if each.sign > 0],
         maximize=[each.text for each in problem.goals if each.sign < 0],
         subject_to=problem.subject_to,
-        start=problem.start if problem.has_start else None,
+        start=problem.start if _has_whole_start(problem) else problem.given_start,
         settings=problem.settings,
         **options,
     )

@@ -28,8 +28,6 @@ from optimizers.front.point import ByObjective, Point
 from optimizers.problem.expressions import objective_at
 from optimizers.variables import Variable
 
-BETTER_START = "better_start"
-_UNSTABLE = "unstable_start"
 _WHAT_IFS = {"handle_time": 1, "patience": 1, "extra_staff": 0}  # that leave a network as it is
 _AGAINST_START = re.compile(
     r' ?The start has a better objective, but violates ".*?"( and \d+ more)?\.(?= |$)'
@@ -64,7 +62,7 @@ def from_today(result: Any, today: Settings | None) -> Any:
     diagnostics = [
         each
         for each in result.diagnostics
-        if each.context != "At the start" and each.code != _UNSTABLE
+        if each.context != "At the start" and each.code != "unstable_start"
     ]
     shown = replace(result, message=_AGAINST_START.sub("", result.message), diagnostics=diagnostics)
     if isinstance(shown, Front):
@@ -85,7 +83,7 @@ def _compared(result: Result, today: Settings) -> Result:
     is_answer = same_settings(today, result.x)
     trial = answer if is_answer else _simulate(today, answer)
     if isinstance(trial, Diagnostic):
-        worst = np.inf if trial.code == _UNSTABLE else np.nan
+        worst = np.inf if trial.code == "unstable_start" else np.nan
         return replace(
             result,
             start_value=Estimate.unbounded(problem.sign * worst, level),
@@ -96,7 +94,7 @@ def _compared(result: Result, today: Settings) -> Result:
     diagnostics = _with_unseen(result.diagnostics, trial)
     if improvement.high < 0 and not trial.is_rejected and _is_within(problem, today):
         text = "Today's settings do better than this answer. Give them as the search's start."
-        diagnostics.append(Diagnostic(BETTER_START, text))
+        diagnostics.append(Diagnostic("better_start", text))
     return replace(
         result,
         start_value=trial.value,
@@ -136,7 +134,7 @@ class _TodaysRuns(ConfirmationRuns):
 def _simulate(today: Settings, like: ConfirmationRuns) -> ConfirmationRuns | Diagnostic:
     """Runs on the streams that confirmed the answer, so that they pair; or why there are none."""
     model, runs = like.problem.model, max(len(like.paired), MIN_CONFIRMATION_RUNS)
-    unstable = Diagnostic(_UNSTABLE, "The model is unstable today.", severity="note")
+    unstable = Diagnostic("unstable_start", "The model is unstable today.", severity="note")
     try:
         settings: Any = checked_settings(model, {**like.problem.settings, **today})
         with Runner(model, like.seed) as runner:

@@ -17,7 +17,6 @@ from desim.app.report.words import (
 from desim.app.roster import opens_on_weekday
 from desim.app.study import Study
 from desim.app.summaries import verdicts_of
-from desim.app.today import BETTER_START
 from desim.app.units import unit_of, with_unit, within_words
 from desim.clock import SECONDS_IN
 from desim.display.tables import show_value
@@ -74,7 +73,7 @@ def _decision(result: Result, objective: Phrase, change: str, before: str) -> tu
     amount = objective.estimate(gain, brief=True, percent=" points")
     if gain.low > 0:
         return f"{opening}. That is {amount} better than {before}.", True
-    if gain.high < 0 and all(each.code != BETTER_START for each in result.diagnostics):
+    if gain.high < 0 and all(each.code != "better_start" for each in result.diagnostics):
         loss = Estimate(-gain.mean, gain.se, -gain.high, -gain.low, gain.level)
         worse = objective.estimate(loss, brief=True, percent=" points")
         how = "more" if result.problem.sign > 0 else "less"
