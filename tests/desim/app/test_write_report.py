@@ -30,7 +30,7 @@ STUDY = """model = "code/ward.py:ward"
 seed = 1
 variables.beds = {{ type = "integer", low = 22, high = 34 }}
 [optimize]
-budget = 80
+budget = 200
 minimize = {}
 """
 LEAST_BEDS = '"beds"\nsubject_to = ["cancelled <= 45"]'
@@ -46,7 +46,7 @@ def without_default(streams, n_rn, load=12.0):
 
 def fewest(model, **options):
     problem = Problem(model, NURSES, minimize="n_rn", subject_to=["w_q <= 2.6"], **options)
-    return optimizers.solve(problem, budget=100, seed=7)
+    return optimizers.solve(problem, budget=150, seed=7)
 
 
 def front_of(model, **options):
