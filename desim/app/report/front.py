@@ -5,6 +5,7 @@ from typing import Any
 
 from desim.app.report.words import START_WORDS, Phrase, capitalized
 from desim.app.study import Study
+from desim.app.summaries import with_columns
 from desim.display.tables import Table
 from desim.estimate import Estimate
 from optimizers import Front
@@ -43,21 +44,37 @@ def draw(study: Study, front: Front, figure: Any) -> None:
     ax = front.plot(figure.add_subplot(), start_name=study.start_name)
     for axis, text in zip((ax.xaxis, ax.yaxis), front.objectives, strict=False):
         Phrase(study, text).label_axis(axis)
+    for bar, text in zip(figure.axes[1:], front.objectives[2:], strict=False):
+        Phrase(study, text).label_axis(bar.yaxis)
 
 
 def table(study: Study, front: Front) -> Table:
     shown = display.table(front.problem, front.points, front.start, [], study.start_name)
     names = {text: Phrase(study, text).heading for text in front.objectives}
     names |= {f"change in {text}": f"change in {names[text]}" for text in front.objectives}
-    return replace(shown, columns=[names.get(each, each) for each in shown.columns])
+    names = {name: study.naming.heading(name) for name in front.problem.variables} | names
+    shown = replace(
+        shown,
+        columns=[names.get(each, each) for each in shown.columns],
+        details=list(map(study.naming.in_columns, shown.details)),
+    )
+    # Beside the settings themselves, a column of steps would only widen the table.
+    kept = [i for i, name in enumerate(shown.columns) if i and (name != "step" or shown.details)]
+    return with_columns(shown, kept)
 
 
 def _state(study: Study, front: Front, point: Point) -> str:
-    *earlier, last = (
-        f"{Phrase(study, text).words} is {Phrase(study, text).estimate(value, brief=True)}"
-        for text, value in zip(front.objectives, point.values, strict=True)
-    )
-    return f"{', '.join(earlier)} and {last}"
+    settings, figures = [], []
+    for text, value in zip(front.objectives, point.values, strict=True):
+        phrase = Phrase(study, text)
+        amount = phrase.estimate(value, brief=True)
+        if text in point.x:  # its name may be a plural
+            settings.append(f"{phrase.noun or text} at {amount}")
+        else:
+            figures.append(f"{phrase.words} is {amount}")
+    *earlier, last = figures or [""]
+    listed = " and ".join(filter(None, [", ".join(earlier), last]))
+    return ", ".join(filter(None, [f"with {' and '.join(settings)}" * bool(settings), listed]))
 
 
 def _against_start(study: Study, front: Front) -> list[str]:
