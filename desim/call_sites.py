@@ -62,7 +62,7 @@ def _table_of(code: CodeType) -> list[int] | None:
         _tables.clear()
         _kept.clear()
     ends_chain = code.co_filename == _ADAPTER or (
-        code.co_qualname == "Environment.step" and not is_counted(code)
+        code.co_qualname in ("Process._resume", "Environment.step") and not is_counted(code)
     )
     _kept.append(code)
     _tables[id(code)] = None if ends_chain else hashes_in(code)

@@ -7,6 +7,7 @@ the same work (common random numbers). The streams are independent, so no mean c
 
 import random
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -64,21 +65,14 @@ class SplitGenerator:
         stream = self._streams[site] = open_site(self.kind, self._root, order[len(self._streams)])
         return stream
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._source, name)
-
 
 def _draw(name: str) -> Callable[..., Any]:
     current = call_sites.current
 
     def draw(self: SplitGenerator, /, *arguments: Any, **keywords: Any) -> Any:
         site = current()
-        stream = self._streams.get(site)
-        if stream is None:
-            stream = self._open(site)
-        return getattr(stream, name)(*arguments, **keywords)
+        method = getattr(self._streams.get(site) or self._open(site), name)
+        return method(*arguments, **keywords) if keywords else method(*arguments)
 
     draw.__name__ = name
     return draw
@@ -92,6 +86,8 @@ def draws_of(real: type) -> list[str]:
 def _stand_in(real: type) -> type[SplitGenerator]:
     """With `__class__`, scipy and pandas take it for the real thing."""
     members: dict[str, Any] = {name: _draw(name) for name in draws_of(real)}
+    others = (name for name in _NOT_DRAWS if hasattr(real, name) and name != "seed")
+    members |= {name: property(attrgetter(f"_source.{name}")) for name in others}
     members |= {"kind": real.__name__, "__class__": property(lambda self: real)}
     return type(f"Split{real.__name__}", (SplitGenerator,), members | {"__module__": __name__})
 

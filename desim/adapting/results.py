@@ -88,12 +88,17 @@ class FlatResults:
                 continue
             self.samples[own] = sample
             if not sample.is_text:
-                self._add_statistics(own, own, sample)
+                self._add_statistics(own, sample)
             elif len(levels := Counter(sample.values.tolist())) <= min(_MOST_LEVELS, rows - 1):
                 self.optional.add(_joined(own, ANY_ENTRY))
                 for level in sorted(levels):
                     share = _joined(own, level)
                     self._put(share, sample.mean(share, (sample.values == level).astype(float)))
+
+    def add_column(self, name: str, sample: Sample) -> None:
+        """The statistics of a column that was chosen whole, in case its length changes."""
+        self.optional.add(_joined(name, "rows"))
+        self._add_statistics(name, sample)
 
     def _add_frequencies(self, name: str, counts: Mapping[Any, Any]) -> None:
         self.optional.add(_joined(name, ANY_ENTRY))
@@ -103,12 +108,12 @@ class FlatResults:
         if name and sample is not None:
             self.samples[name] = sample
             if len(counts) and not sample.is_text:
-                self._add_statistics(name, f"{name}_mean", sample)
+                self._add_statistics(name, sample)
 
-    def _add_statistics(self, name: str, of_mean: str, sample: Sample) -> None:
-        self._put(of_mean, sample.mean(of_mean))
-        if not np.isin(sample.values, (0, 1)).all() or not len(sample.values):
-            percentile = f"{name}_p{_USUAL_PERCENTILE}"
+    def _add_statistics(self, name: str, sample: Sample) -> None:
+        self._put(f"{name}_mean", sample.mean(f"{name}_mean"))
+        percentile = f"{name}_p{_USUAL_PERCENTILE}"
+        if not sample.is_flag and percentile not in self.values:
             self._put(percentile, sample.percentile(percentile, _USUAL_PERCENTILE))
 
 
@@ -117,7 +122,10 @@ def chosen(
 ) -> FlatResults:
     """The results with these `names`. `found` has the variables among which the model left them."""
     flat, parts = FlatResults(), _Parts(found, result, returned)
+    columns = _columns(returned) or {}
     for name in names:
+        if name in flat.values:
+            continue  # among the statistics of an earlier name
         if (value := parts.look_up(name)) is not _ABSENT:
             flat.add(name, value, 1)
             if name in flat.skipped:
@@ -125,6 +133,8 @@ def chosen(
                     f'"{name}" is a {type(value).__name__}, and not a number, a table or a dict of '
                     f'them. Name a part of it, as in "{name}.wait", or give outputs= a function.'
                 )
+            if name in columns and f"{name}_mean" not in names and (own := Sample.of(value)):
+                flat.add_column(name, own)
         else:
             flat.add(name, parts.statistic(name), 2)
     return flat

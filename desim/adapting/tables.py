@@ -35,6 +35,7 @@ class Sample(NamedTuple):
 
     values: Any
     weights: Array
+    is_flag: bool = False  # of True and False, so that it has no use for a percentile
 
     @classmethod
     def of(cls, column: Any, weights: Any = None) -> "Sample | None":
@@ -56,8 +57,9 @@ class Sample(NamedTuple):
                 return None
         if values.dtype.kind == "U":
             return cls(values.astype(object), counts)
+        is_flag = len(values) > 0 and isinstance(values[0], bool | np.bool_)
         values = values.astype(float)
-        return cls(values[~np.isnan(values)], counts[~np.isnan(values)])
+        return cls(values[~np.isnan(values)], counts[~np.isnan(values)], is_flag)
 
     @property
     def is_text(self) -> bool:

@@ -1,6 +1,7 @@
 """What a search's paired calls show: variables with no effect, and runs that hardly pair."""
 
 from collections.abc import Hashable
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
     from optimizers.evaluator import Evaluator, Samples
 
 _LEAST_PAIRS = 3  # of identical outputs, since whole-number outputs may be equal by chance
-_LEAST_SHARED = 10  # replications, to measure a variance reduction
-_PARTNERS = 3
+_LEAST_FREEDOM = 15  # degrees of it, to measure a variance reduction
 
 
 def inert_variables(problem: Problem, evaluator: "Evaluator") -> list[Diagnostic]:
@@ -70,17 +70,20 @@ def _extent(values: Array, calls: set[Hashable]) -> float:
 
 
 def weak_pairing(problem: Problem, evaluator: "Evaluator") -> list[Diagnostic]:
-    """From the point with most replications, and those that share most of them."""
+    """Pooled over successive points in the search's second half, which are near each other."""
     if not getattr(problem.model, "may_share_a_generator", False):
         return []
     samples, runs = evaluator.samples(), dict[bytes, dict[int, Array]]()
-    for x, number, own in zip(samples.points, samples.replications, samples.responses, strict=True):
+    calls = list(zip(samples.points, samples.replications, samples.responses, strict=True))
+    for x, number, own in calls[len(calls) // 2 :]:
         if np.isfinite(own).all():
             runs.setdefault(x.tobytes(), {})[int(number)] = own
-    first, *others = sorted(runs.values(), key=len, reverse=True) or [{}]
-    pairs = [
-        np.array([[first[number], other[number]] for number in shared])
-        for other in others[:_PARTNERS]
-        if len(shared := sorted(first.keys() & other.keys())) >= _LEAST_SHARED
+    blocks = [
+        np.array([[first[number], second[number]] for number in shared])
+        for first, second in pairwise(runs.values())
+        if len(shared := sorted(first.keys() & second.keys())) > 1
     ]
-    return pairing.weak([pairing.variance_reduction(each[:, 0], each[:, 1]) for each in pairs])
+    if sum(len(each) - 1 for each in blocks) < _LEAST_FREEDOM:
+        return []
+    residuals = np.concatenate([each - each.mean(axis=0) for each in blocks])
+    return pairing.weak([pairing.variance_reduction(residuals[:, 0], residuals[:, 1])])

@@ -34,6 +34,7 @@ from desim.compiler.proxies import GeneratorProxy, IteratorProxy
 from desim.compiler.runtime.exceptions import SIMPLE_EXCEPTIONS
 from desim.cpython.bytecode import attributes_assigned
 from desim.cpython.iterators import OVER_SEQUENCES
+from desim.split_generators import STAND_INS
 
 _UNSUPPORTED_HOOKS = {"__getattribute__", "__del__", "__class__"}
 _MAX_FROM_EXAMPLE, _MAX_CACHED = 200, 256
@@ -165,7 +166,8 @@ def _is_ordinary(cls: type) -> bool:
         is_pure_python &= not isinstance(vars(each).get("__new__"), BuiltinFunctionType)
         if each in _KNOWN_BASES or each.__name__ == "Generic":
             continue
-        has_hooks = each is not BuiltinProxy and bool(_UNSUPPORTED_HOOKS & vars(each).keys())
+        is_own = each is BuiltinProxy or each in STAND_INS.values()
+        has_hooks = not is_own and bool(_UNSUPPORTED_HOOKS & vars(each).keys())
         if not is_pure_python or has_hooks or allow_list.is_unsupported_library(each):
             return False
     if issubclass(cls, simpy.Event | simpy.Environment):

@@ -42,6 +42,13 @@ class ExpectedState:
 
     def __init__(self, writes: WriteSet, states: list[tuple[Any, Any]], env: Any) -> None:
         self._writes, self._states, self._env = writes, states, env
+        # A `Random` made during the run lives in Python too, but SimPy's run makes its own.
+        logged = {id(obj) for obj, _ in states}
+        self._old = [
+            (obj, contents)
+            for obj, contents in writes.old
+            if id(obj) in logged or not issubclass(type(obj), allow_list.TWISTER)
+        ]
         self._attributes = {
             id(obj): _attributes(obj) | contents
             for obj, contents in writes.old
@@ -54,7 +61,7 @@ class ExpectedState:
         """Describe the first mismatch, or return None. ending: how SimPy's run ended."""
         worklist = deque(chain(self._ending(ending, has_stop), self._changed()))
         # Each object's counterpart, both ways. Holding them ensures that no id is used again.
-        theirs_for = {id(obj): obj for obj, _ in self._writes.old}
+        theirs_for = {id(obj): obj for obj, _ in self._old}
         ours_for = dict(theirs_for)
         while worklist:
             what, ours, theirs = worklist.popleft()
@@ -87,7 +94,7 @@ class ExpectedState:
         # A Recorder's list of the Stores to look at is longer in machine code, to the same effect.
         checks = vars(self._env).get("_desim_checks")
         unchecked = {id(checks), *map(id, vars(checks).values())} if checks else set()
-        for obj, contents in self._writes.old:
+        for obj, contents in self._old:
             what = f"a {type(obj).__name__}"
             if id(obj) in unchecked or issubclass(type(obj), IteratorProxy | BuiltinProxy):
                 continue
