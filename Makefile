@@ -22,7 +22,7 @@ test-install: $(VENV)/.installed-dev
 	$(PYTEST) -m installation -rs
 
 # The tests of all that depends on the version of Python or on the system.
-INTERNALS := $(addprefix tests/desim/,compiler cpython execution test_adapt.py test_journal.py test_workers.py)
+INTERNALS := $(addprefix tests/desim/,compiler cpython execution test_adapt.py test_split_streams.py test_journal.py test_workers.py)
 test-internals: $(VENV)/.installed-dev
 	$(PYTEST) $(INTERNALS)
 

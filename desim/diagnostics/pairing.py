@@ -14,7 +14,7 @@ from desim.diagnostics import Diagnostic
 from desim.diagnostics.statistics import WARMUP, statistics_of
 
 _NOTABLE_SHARE = 0.1  # of a search's calls
-_WEAK_REDUCTION = 2
+_WEAK_REDUCTION = 3
 
 
 def variance_reduction(first: Array, second: Array) -> Array:
@@ -30,7 +30,7 @@ def weak(reductions: Sequence[Value]) -> list[Diagnostic]:
     if not len(factors) or np.median(factors) >= _WEAK_REDUCTION:
         return []
     text = (
-        f"The runs hardly pair: common random numbers cut the variance of a difference only "
+        f"The runs pair weakly: common random numbers cut the variance of a difference only "
         f"{np.median(factors):.1f}-fold. The intervals hold. If the model draws everything from "
         "one generator, adapt(..., split_streams=True) may make them far narrower."
     )
