@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.arrays import Array, Value, positions_of
+from desim.arrays import Array, Value, positions_of, unwrap
 from desim.cycles import Cycles, Statistic
+from desim.cycles.percentiles import BINS_PER_DOUBLING
 from desim.cycles.ratios import centred_on
 from desim.diagnostics import ENDLESS, Diagnosed, Diagnostic, pairing
 from desim.display.profiles import Profile, profiles
@@ -153,7 +154,8 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
                 text = (
                     f'Output "{name}" changes its length between replications, so it has no mean. '
                     f'Have adapt take its statistics, as in outputs=["{name}_mean", "{name}_p90"], '
-                    "or return a Counter for a frequency table."
+                    f'or of one column, as in "{name}.0_mean". For a frequency table, return a '
+                    "Counter."
                 )
                 if len(found) == len(shapes):
                     raise ModelError(text)
@@ -197,6 +199,16 @@ class Run(Tabular, Diagnosed, Mapping[str, Estimate]):
     def per_replication(self, statistic: Statistic) -> tuple[Value, Array]:
         """The statistic, and one value (for cycles, a pseudo-value) per replication."""
         return quantity(statistic, self._whole_replications)
+
+    def bin_error(self, statistic: Statistic) -> Value:
+        """How far the statistic may be off, because its percentiles are read from histograms."""
+        pooled = self.cycles if self._parts else self._pooled
+        if pooled is None or not pooled.percentiles:
+            return 0.0
+        base = self.cycles.means() if self._parts else mean_outputs(self._whole_replications)
+        usual, width = statistic(base), 2 ** (1 / BINS_PER_DOUBLING)
+        moved = [statistic({**base, k: base[k] * width}) for k in pooled.percentiles if k in base]
+        return unwrap(np.nan_to_num(np.abs(np.array(moved) - usual)).sum(axis=0) / 2)
 
     def unobserved_margins(
         self, statistic: Statistic, names: Collection[str] | None = None
@@ -384,6 +396,7 @@ def paired_difference(
     agreed = is_two_valued(values_first) & (differences == differences[0]).all(axis=0)
     chance = zero_event_bound(first.n, first.level)
     room = np.where(agreed, np.ptp(values_first, axis=0) * chance, 0)
+    room = room + first.bin_error(of_first) + second.bin_error(of_second)
     return _widened(found, down - other_up - room, up - other_down + room)
 
 

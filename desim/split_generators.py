@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from desim import call_sites
+from desim.cpython import call_sites
 from desim.streams import open_stream
 
 Random, Generator, RandomState = random.Random, np.random.Generator, np.random.RandomState

@@ -228,6 +228,10 @@ class Adapted:
                 f"Left out, as they are no numbers: {', '.join(map(repr, flat.skipped))}. Choose "
                 'results with outputs=, where "patients.wait" names a part of an object.'
             )
+            if flat.skipped == ["value"] and not watched:
+                parts = ", ".join(k for k in getattr(own, "__dict__", ()) if k[:1] != "_")
+                text = f"Its result is a {type(own).__name__}. Choose its parts with outputs=. "
+                text += f"It has: {parts}." * bool(parts)
             if not (flat.values or watched):
                 raise ModelError(text)
             report_diagnostic(Diagnostic("outputs_left_out", text, severity="note"))

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NamedTuple, Self
 
@@ -33,10 +33,10 @@ class Callee:
     @classmethod
     def of(cls, function: Callable[..., Any], settings_on: object, scenario: Any) -> Self:
         function, method = _class_of(function) or (function, "run")
-        if isinstance(function, type) and not callable(getattr(function, method, None)):
+        if (own := _class_in(function)) and not callable(getattr(own, method, None)):
             raise InputError(
-                f"{function.__name__} has no method called run. Adapt the method that makes one "
-                f"run, as in adapt({function.__name__}.simulate)."
+                f"{own.__name__} has no method called run. Adapt the method that makes one "
+                f"run, as in adapt({own.__name__}.simulate)."
             )
         given = settings_on if isinstance(settings_on, list | tuple) else [settings_on]
         holders = [] if settings_on is None else [patching.checked(each) for each in given]
@@ -57,10 +57,8 @@ class Callee:
         arguments = patching.keywords_among(parameters[takes_streams + bool(scenario) :])
         takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
         of_method = []
-        if isinstance(self.function, type) and not takes_any:
-            of_method = patching.keywords_among(
-                _parameters_of(getattr(self.function, self.method))[1:]
-            )
+        if (own := _class_in(self.function)) and not takes_any:
+            of_method = patching.keywords_among(_parameters_of(getattr(own, self.method))[1:])
         held = [list(patching.parameters(each)) for each in self._holders]
         of_scenario = scenario.names if scenario else []
         names = None
@@ -127,7 +125,7 @@ class Callee:
                 taken.update(own)
             arguments, of_method = self._arguments(settings, taken)
             made = self.function(*first, **arguments)
-            is_class = isinstance(self.function, type)
+            is_class = _class_in(self.function) is not None
             yield (getattr(made, self.method)(**of_method) if is_class else made), made
 
     def _is_for_scenario(self, name: str, taken: Collection[str]) -> bool:
@@ -165,7 +163,8 @@ class Callee:
     @property
     def _default_arguments(self) -> dict[str, Any]:
         analysis, function = self._analysis, self.function
-        found = default_arguments(getattr(function, self.method)) if analysis.of_method else {}
+        method = getattr(_class_in(function), self.method) if analysis.of_method else None
+        found = default_arguments(method) if method else {}
         found |= default_arguments(function)
         return {k: v for k, v in found.items() if k in (*analysis.arguments, *analysis.of_method)}
 
@@ -199,6 +198,13 @@ def _parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         raise InputError(f"adapt cannot tell what {function!r} takes.") from None
+
+
+def _class_in(function: Callable[..., Any]) -> type | None:
+    """The class that it is, or whose arguments it fixes."""
+    if isinstance(function, partial):
+        return _class_in(function.func)
+    return function if isinstance(function, type) else None
 
 
 def _class_of(function: Callable[..., Any]) -> tuple[type, str] | None:

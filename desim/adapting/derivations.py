@@ -19,11 +19,15 @@ _Origins = frozenset[Path]  # one that starts with "(x)" is from the constructor
 
 
 class Derivation(NamedTuple):
-    """`is_early`: it is worked out before the constructor looks at its further keywords."""
+    """`is_early`: it is worked out before the constructor looks at its further keywords.
+
+    `is_default`: it is worked out in the class's body, so not even an argument changes it.
+    """
 
     target: str
     sources: _Origins
     is_early: bool
+    is_default: bool
 
     def depends_on(self, path: Path) -> bool:
         return self.target != path[0] and any(
@@ -35,12 +39,16 @@ class Derivation(NamedTuple):
 def derivations(cls: type) -> list[Derivation]:
     """Empty if the class has no source to read."""
     flow = _DataFlow(cls)
+    for owner in reversed(cls.__mro__[:-1]):
+        flow.run_class_body(owner)
     for name in _CONSTRUCTORS:
         for owner in reversed(cls.__mro__):
             if name in vars(owner):
                 flow.run(vars(owner)[name], None, 0)
     return [
-        Derivation(target, flow.as_attributes(origins), target not in flow.late)
+        Derivation(
+            target, flow.as_attributes(origins), target not in flow.late, target in flow.defaults
+        )
         for target, origins in flow.attributes.items()
     ]
 
@@ -52,6 +60,7 @@ class _DataFlow:
         self._cls, self._has_keywords = cls, False
         self.attributes: dict[str, _Origins] = {}
         self.late: set[str] = set()
+        self.defaults: set[str] = set()
         self._stored_as: dict[str, set[str]] = {}  # by argument, the attributes that are just it
 
     def as_attributes(self, origins: _Origins) -> _Origins:
@@ -61,6 +70,18 @@ class _DataFlow:
             for name in {first.strip("()"), *self._stored_as.get(first, ())}
         )
 
+    def run_class_body(self, cls: type) -> None:
+        """A default such as `cost = beds * 10` is worked out once, as the class is defined."""
+        node = _definition(cls)
+        for each in node.body if isinstance(node, ast.ClassDef) else ():
+            match each:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
+                    ast.Name(name), _, ast.expr() as value
+                ):
+                    read = {part.id for part in ast.walk(value) if isinstance(part, ast.Name)}
+                    self._store(name, frozenset((k,) for k in read & self.attributes.keys()))
+                    self.defaults.add(name)
+
     def run(
         self,
         function: object,
@@ -68,10 +89,7 @@ class _DataFlow:
         depth: int,
         outer: "_Scope | None" = None,
     ) -> None:
-        try:
-            [node] = ast.parse(textwrap.dedent(inspect.getsource(function))).body  # type: ignore[arg-type]
-        except (OSError, TypeError, SyntaxError, ValueError):
-            return
+        node = _definition(function)
         if not isinstance(node, ast.FunctionDef) or depth > _MOST_DEPTH:
             return
         own, *names = [
@@ -145,6 +163,9 @@ class _DataFlow:
                     self._store(path[0], origins)
 
     def _store(self, name: str, origins: _Origins) -> None:
+        if name in self.defaults:  # the constructor replaces it
+            self.defaults.remove(name)
+            del self.attributes[name]
         self.attributes[name] = self.attributes.get(name, frozenset()) | origins
         self.late.update([name] * self._has_keywords)
 
@@ -161,6 +182,33 @@ class _DataFlow:
         else:
             parts = ast.iter_child_nodes(node)
         return frozenset().union(*(self._origins(each, scope) for each in parts))
+
+
+def _definition(code: object) -> ast.AST | None:
+    try:
+        return ast.parse(textwrap.dedent(inspect.getsource(code))).body[0]  # type: ignore[arg-type]
+    except (OSError, TypeError, SyntaxError, ValueError, IndexError):
+        return None
+
+
+@lru_cache(maxsize=256)
+def keys_derived_from(factory: object, key: str) -> list[str]:
+    """In a function that fills in a dict or an object, the entries that it works out from one."""
+
+    def key_of(node: ast.AST) -> object:
+        if isinstance(node, ast.Subscript):
+            return getattr(node.slice, "value", None)
+        return getattr(node, "attr", None)
+
+    node = _definition(factory)
+    assignments = [each for each in ast.walk(node) if isinstance(each, ast.Assign)] if node else []
+    return [
+        target
+        for each in assignments
+        if isinstance(target := key_of(each.targets[0]), str)
+        and target != key
+        and key in map(key_of, ast.walk(each.value))
+    ]
 
 
 class _Scope(NamedTuple):

@@ -4,6 +4,7 @@ Nested dicts are flattened, with their keys joined by "_". A table with a row fo
 gives statistics of its columns. A frequency table gives its entries, and statistics of its values.
 """
 
+import inspect
 import sys
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from desim.adapting import nesting
-from desim.adapting.tables import Request, Sample
+from desim.adapting.tables import StatisticRequest, WeightedSample
 from desim.errors import InputError, ModelError, unknown_name
 from desim.outputs import ANY_ENTRY, UNDEFINED
 from desim.outputs.returned import named_values
@@ -34,7 +35,7 @@ class FlatResults:
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
         self.optional: set[str] = set()
-        self.samples: dict[str, Sample] = {}
+        self.samples: dict[str, WeightedSample] = {}
         self.skipped: list[str] = []
 
     def add(self, name: str, value: Any, depth: int = 0) -> None:
@@ -46,11 +47,17 @@ class FlatResults:
         elif (counts := _frequencies(value)) is not None:
             self._add_frequencies(name, counts)
             self._keep_whole(name, value)
+        elif (rows := _labelled_rows(value)) is not None:
+            for label, row in rows.items():
+                self.add(_joined(name, label), row, depth + 1)
+            self._keep_whole(name, value)
+        elif _is_register(value):
+            self.add(name, list(value.values()), depth)
         elif (named := named_values(value)) is not None:
             for key, each in named.items():
                 self.add(_joined(name, key), each, depth + 1)
             self.optional.update(getattr(value, "averages", ()))
-        elif (columns := _columns(value)) is not None:
+        elif not _is_array(value) and (columns := _columns(value)) is not None:
             self._add_table(name, columns, len(value))
             self._keep_whole(name, value)
         elif _is_numeric(value):
@@ -82,7 +89,7 @@ class FlatResults:
     def _add_table(self, name: str, columns: Mapping[str, Any], rows: int) -> None:
         self._put(_joined(name, "rows"), rows)
         for title, column in columns.items():
-            own, sample = _joined(name, title), Sample.of(column)
+            own, sample = _joined(name, title), WeightedSample.of(column)
             if sample is None:
                 self.skipped.append(own)
                 continue
@@ -95,7 +102,7 @@ class FlatResults:
                     share = _joined(own, level)
                     self._put(share, sample.mean(share, (sample.values == level).astype(float)))
 
-    def add_column(self, name: str, sample: Sample) -> None:
+    def add_column(self, name: str, sample: WeightedSample) -> None:
         """The statistics of a column that was chosen whole, in case its length changes."""
         self.optional.add(_joined(name, "rows"))
         self._add_statistics(name, sample)
@@ -104,13 +111,13 @@ class FlatResults:
         self.optional.add(_joined(name, ANY_ENTRY))
         for key, count in counts.items():
             self._put(_joined(name, key), count)
-        sample = Sample.of(np.array(list(counts), object), list(counts.values()))
+        sample = WeightedSample.of(np.array(list(counts), object), list(counts.values()))
         if name and sample is not None:
             self.samples[name] = sample
             if len(counts) and not sample.is_text:
                 self._add_statistics(name, sample)
 
-    def _add_statistics(self, name: str, sample: Sample) -> None:
+    def _add_statistics(self, name: str, sample: WeightedSample) -> None:
         self._put(f"{name}_mean", sample.mean(f"{name}_mean"))
         percentile = f"{name}_p{_USUAL_PERCENTILE}"
         if not sample.is_flag and percentile not in self.values:
@@ -127,13 +134,18 @@ def chosen(
         if name in flat.values:
             continue  # among the statistics of an earlier name
         if (value := parts.look_up(name)) is not _ABSENT:
+            value = value() if inspect.ismethod(value) else value
             flat.add(name, value, 1)
             if name in flat.skipped:
                 raise ModelError(
                     f'"{name}" is a {type(value).__name__}, and not a number, a table or a dict of '
                     f'them. Name a part of it, as in "{name}.wait", or give outputs= a function.'
                 )
-            if name in columns and f"{name}_mean" not in names and (own := Sample.of(value)):
+            if (
+                name in columns
+                and f"{name}_mean" not in names
+                and (own := WeightedSample.of(value))
+            ):
                 flat.add_column(name, own)
         else:
             flat.add(name, parts.statistic(name), 2)
@@ -158,10 +170,13 @@ class _Parts:
 
     def statistic(self, name: str) -> Any:
         """An entry of a nested result, or a statistic of a list, a column or a frequency table."""
-        flats, request = self._flats(name), Request.parse(name)
+        flats, request = self._flats(name), StatisticRequest.parse(name)
         for flat in flats:
             if name in flat.values:
                 return flat.values[name]
+        rows = request and request.statistic == "count" and self.look_up(request.column)
+        if isinstance(rows, list | deque) and WeightedSample.of(rows) is None:
+            return len(rows)
         if request and (sample := self._sample(request.column, flats)) is not None:
             if (value := request.of(sample)) is None:
                 kind = "text" if sample.is_text else "numbers"
@@ -177,19 +192,22 @@ class _Parts:
             ):
                 return None  # an empty table may have no columns
         known = [*(k for k in self._found if k[:1] != "_"), *(k for f in flats for k in f.values)]
-        raise unknown_name("name in outputs,", name, known)
+        raise unknown_name("name in outputs,", name, dict.fromkeys(known))
 
-    def _sample(self, column: str, flats: Sequence[FlatResults]) -> Sample | None:
+    def _sample(self, column: str, flats: Sequence[FlatResults]) -> WeightedSample | None:
         for flat in flats:
             if column in flat.samples:
                 return flat.samples[column]
         lists = [self.look_up(column), *(flat.values.get(column) for flat in flats)]
-        samples = (Sample.of(each) for each in lists if each is not _ABSENT)
+        samples = (WeightedSample.of(each) for each in lists if each is not _ABSENT)
         return next((each for each in samples if each is not None), None)
 
     def _flats(self, name: str) -> list[FlatResults]:
         """Of each variable that the name begins with, and of what the model returned."""
         holders = {k: v for k, v in self._found.items() if name.startswith((f"{k}_", f"{k} "))}
+        for end in (i for i, letter in enumerate(name) if letter in "_ " and "." in name[:i]):
+            if (value := self.look_up(name[:end])) is not _ABSENT:
+                holders[name[:end]] = value
         holders |= {} if self._returned is None else {"": self._returned}
         for key in holders.keys() - self._flattened.keys():
             self._flattened[key] = FlatResults()
@@ -198,7 +216,9 @@ class _Parts:
 
 
 def _part(whole: Any, key: str) -> Any:
-    """An attribute or an item. That of a list of objects is the list of theirs."""
+    """An attribute or an item. That of a list of objects, or of rows, is the list of theirs."""
+    if isinstance(whole, list) and whole and key.isdigit() and _is_of_plain_rows(whole):
+        return [row[int(key)] for row in whole] if int(key) < len(whole[0]) else _ABSENT
     if isinstance(whole, Mapping | list | tuple) and key in (keys := nesting.children(whole)):
         return nesting.child(whole, keys[key])
     if _is_pandas(whole):
@@ -222,6 +242,22 @@ def _frequencies(value: Any) -> Mapping[Any, Any] | None:
     return dict(sorted(value.items())) if is_tally else value
 
 
+def _labelled_rows(value: Any) -> dict[str, Any] | None:
+    """Of a summary table, whose few rows are named for different things and must not be pooled."""
+    if not (_is_pandas(value) and value.ndim == 2 and 1 < len(value) <= _MOST_LEVELS):
+        return None
+    is_summary = value.index.is_unique and all(isinstance(each, str) for each in value.index)
+    is_numbered = is_summary and len({each.rstrip("0123456789") for each in value.index}) == 1
+    return dict(value.to_dict("index")) if is_summary and not is_numbered else None
+
+
+def _is_register(value: Any) -> bool:
+    """Whether it is a dict from whole numbers, such as customers' ids, to their records."""
+    if not (isinstance(value, Mapping) and len(value) > _MOST_LEVELS):
+        return False
+    return all(isinstance(k, Integral) and named_values(v) is not None for k, v in value.items())
+
+
 def _columns(value: Any) -> dict[str, Any] | None:
     """Of a DataFrame, or of a list of dicts, dataclasses or named tuples."""
     if _is_pandas(value):
@@ -229,10 +265,22 @@ def _columns(value: Any) -> dict[str, Any] | None:
     if not isinstance(value, list | deque) or not value or isinstance(value[0], Real):
         return None
     rows = [named_values(each) for each in value]
+    if None in rows and _is_of_plain_rows(value):
+        return {str(k): np.array(own, object) for k, own in enumerate(zip(*value, strict=True))}
     if None in rows:
         return None
     titles = dict.fromkeys(title for row in rows for title in row or ())
     return {k: np.fromiter((row.get(k) for row in rows if row is not None), object) for k in titles}
+
+
+def _is_of_plain_rows(value: Any) -> bool:
+    """A list of equally long lists or tuples, whose columns are then known by their positions."""
+    are_rows = all(isinstance(each, list | tuple) for each in value)
+    return are_rows and len(set(map(len, value))) == 1
+
+
+def _is_array(value: Any) -> bool:
+    return not _is_pandas(value) and _is_numeric(value)
 
 
 def _is_pandas(value: Any) -> bool:

@@ -8,8 +8,10 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from desim.adapting import nesting, patching
-from desim.adapting.derivations import derivations
+from desim.adapting.derivations import derivations, keys_derived_from
 from desim.errors import InputError
 from desim.outputs import default_arguments
 
@@ -54,7 +56,7 @@ class ScenarioFactory:
             return None if self._takes_any else self._arguments
         return list(dict.fromkeys([*self._arguments, *patching.parameters(self._example)]))
 
-    @property
+    @cached_property
     def defaults(self) -> dict[str, Any]:
         held = {} if self._example is None else patching.parameters(self._example)
         own = derivations(type(self._example))  # type: ignore[arg-type]
@@ -85,6 +87,7 @@ class ScenarioFactory:
             else:
                 later.append(name)
         made = self.factory(**keywords)
+        self._refuse_stale(made, settings, later, is_read)
         with ExitStack() as stack:
             for name in later:
                 stack.enter_context(nesting.setting_on(made, name, settings, is_read))
@@ -95,6 +98,30 @@ class ScenarioFactory:
                         nesting.refusing_stale(made, name, settings, is_read, only_early=True)
                     )
             yield made
+
+    def _refuse_stale(
+        self, made: Any, given: Mapping[str, Any], later: list[str], is_read: Collection[str] | None
+    ) -> None:
+        """Of what no constructor works out: a class's defaults, and a factory's entries."""
+        kind, own = type(made), derivations(type(made))  # type: ignore[arg-type]
+        for name, value in given.items():
+            if np.array_equal(value, self.defaults.get(name, np.nan)):
+                continue
+            is_unseen = name in later and inspect.isfunction(self.factory)
+            stale = [*keys_derived_from(self.factory, name)] if is_unseen else []
+            stale += [
+                each.target
+                for each in own
+                if each.is_default
+                and each.depends_on(tuple(name.split(".")))
+                and getattr(made, each.target, None) is getattr(kind, each.target, None)
+                and (is_read is None or each.target in is_read)
+            ]
+            for target in (each for each in stale if each not in given):
+                raise InputError(
+                    f'The scenario works out "{target}" from the default of "{name}", so it does '
+                    f'not follow the setting. Set "{target}" too, or work it out in a constructor.'
+                )
 
     def _default_of(self, root: str) -> Any:
         """The argument's own default, unless the factory makes a new one each time."""

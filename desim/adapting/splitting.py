@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim import call_sites
 from desim.adapting import patching
 from desim.adapting.binding_analysis import KNOWN_LIBRARIES
 from desim.compiler_hints import prepare_compiler
 from desim.contexts import holding
+from desim.cpython import call_sites
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError
 from desim.execution.call_diagnostics import report_diagnostic
@@ -71,10 +71,8 @@ def _replacements() -> list[tuple[ModuleType, str, Any]]:
     for module, source in _SOURCES.items():
         names = [name for name in draws_of(type(source)) if hasattr(module, name)]
         found += [(module, name, getattr(_GLOBALS[module], name)) for name in names]
-    return [
-        *found,
-        *((np.random, n, _GLOBALS[np.random].random_sample) for n in ("ranf", "sample")),
-    ]
+    uniform = next(new for module, name, new in found if name == "random_sample")
+    return found + [(np.random, alias, uniform) for alias in ("ranf", "sample")]
 
 
 _REPLACEMENTS = _replacements()

@@ -30,7 +30,7 @@ _STATISTIC = re.compile(r"(.+)_(mean|sum|max|min|count|p\d{1,2}(?:_\d+)?)")
 _SHARE = re.compile(rf"(.+?)\s*({'|'.join(_TESTS)})\s*(.+)")
 
 
-class Sample(NamedTuple):
+class WeightedSample(NamedTuple):
     """The observations that are not missing, as numbers or as text, and how often each occurred."""
 
     values: Any
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     is_flag: bool = False  # of True and False, so that it has no use for a percentile
 
     @classmethod
-    def of(cls, column: Any, weights: Any = None) -> "Sample | None":
+    def of(cls, column: Any, weights: Any = None) -> "WeightedSample | None":
         """None unless it is a sequence of numbers, or of text."""
         try:
             values = np.asarray(column)
@@ -82,7 +82,7 @@ class Sample(NamedTuple):
         return pooled_output(name, PooledCounts(counts.astype(float), counts.sum(), rule))
 
 
-class Request(NamedTuple):
+class StatisticRequest(NamedTuple):
     """A name such as "wait_p95" or "wait <= 15", which asks for a statistic of a `column`."""
 
     name: str
@@ -91,7 +91,7 @@ class Request(NamedTuple):
     bound: Any = None
 
     @classmethod
-    def parse(cls, name: str) -> "Request | None":
+    def parse(cls, name: str) -> "StatisticRequest | None":
         if found := _SHARE.fullmatch(name):
             try:
                 return cls(name, found[1], found[2], ast.literal_eval(found[3]))
@@ -100,7 +100,7 @@ class Request(NamedTuple):
         found = _STATISTIC.fullmatch(name)
         return cls(name, found[1], found[2]) if found else None
 
-    def of(self, sample: Sample) -> Value | None:
+    def of(self, sample: WeightedSample) -> Value | None:
         """None if the statistic does not apply to such values."""
         values, statistic = sample.values, self.statistic
         if statistic == "count":

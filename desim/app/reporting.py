@@ -112,7 +112,8 @@ class _ImpliedStudy(Study):
         self.time_unit, self.naming = _with_time_unit(self.network, naming)
         self.today, self.scenarios, self.rostering = {}, {}, None
         self.files, self.notes, self.fitted_inputs = [], [], []
-        self.starts_today, self.today_is_erlang_c, self._todays_validator = True, False, None
+        self.starts_today, self.today_is_erlang_c = True, False
+        self._validator = self._todays_validator = None
 
     @property
     def start_name(self) -> str:

@@ -108,6 +108,7 @@ class LogTable(_FileTable):
     volume: Literal["mean", "latest"] | None = None
     forecast: str | None = None
     smooth: bool | None = None
+    working_days: bool | None = None
     backtest: bool | None = None
     calibrated: Literal["shrinkage", "wrap_up"] | None = None
 

@@ -26,9 +26,8 @@ def roles_of(table: LogTable) -> ColumnRoles:
 
 
 def reading_of(table: LogTable, time_unit: str) -> ReadOptions:
-    return ReadOptions(
-        time_unit=time_unit, **{option: getattr(table, option) for option in _READING}
-    )
+    given = {option: getattr(table, option) for option in _READING}
+    return ReadOptions(time_unit=time_unit, working_days=bool(table.working_days), **given)
 
 
 def open_log(path: Path, table: LogTable) -> SheetLayout:

@@ -62,7 +62,7 @@ def from_today(result: Any, today: Settings | None) -> Any:
     diagnostics = [
         each
         for each in result.diagnostics
-        if each.context != "At the start" and each.code != "unstable_start"
+        if each.context != "At the start" and each.code not in ("unstable_start", "better_start")
     ]
     shown = replace(result, message=_AGAINST_START.sub("", result.message), diagnostics=diagnostics)
     if isinstance(shown, Front):

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
-from desim import call_sites, cpython, sources
+from desim import cpython, sources
 from desim.compiler import runtime
 from desim.compiler.cache import DiskCache
 from desim.compiler.coverage import Probes
@@ -38,6 +38,7 @@ from desim.compiler.dialect.modules import (
 from desim.compiler.frontend import build_ir
 from desim.compiler.intrinsics import INTRINSICS
 from desim.compiler.lowering import ENTRY, PROBES, RESUME, Lowering, intrinsic_entry
+from desim.cpython import call_sites
 from desim.execution.time_limit import untimed
 
 _MAX_CACHED = 4096

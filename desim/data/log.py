@@ -167,7 +167,7 @@ def read_log(
         kept, notes = filter_rows(layout, options)
         log = _LogReader(kept, roles, options, units, hours, list(notes)).read()
         # Only now is it known whether a working day runs past midnight.
-        if options.weekdays and (found := log.bins.hours).day_starts != hours.day_starts:
+        if options.working_days and (found := log.bins.hours).day_starts != hours.day_starts:
             return _LogReader(kept, roles, options, units, found, notes).read()
         return log
 

@@ -62,6 +62,7 @@ class ReadOptions:
     every: float | None = None
     where: str | Sequence[str] | Mapping[str, object] | None = None
     weekdays: str | Sequence[str] | None = None
+    working_days: bool = False  # whether the small hours count as the weekday before
 
     def __post_init__(self) -> None:
         for option, allowed in _CHOICES.items():

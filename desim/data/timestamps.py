@@ -230,7 +230,7 @@ def _filter_weekdays(
         return stamps
     if stamps.origin is None:
         column.reject(options, "has no dates", "weekdays")
-    days = weekdays((stamps.seconds - day_starts) // DAY, stamps.origin or 0)
+    days = weekdays((stamps.seconds - day_starts * options.working_days) // DAY, stamps.origin or 0)
     kept = np.isin(days, chosen_weekdays(options.weekdays))
     if not kept.any():
         raise InputError(f"{column.sheet.name}: no row falls on {options.weekdays}.")

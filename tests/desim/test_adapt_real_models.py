@@ -4,6 +4,7 @@ import math
 import random
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -180,3 +181,55 @@ def test_what_cannot_be_taken_is_named_with_the_way_out():
     assert desim.replicate(adapt(model, outputs=["waits_mean"]), n=6)["waits_mean"].mean == 1
     with pytest.raises(desim.InputError, match='"kind" is text'):
         adapt(patients, outputs=["kind_p90"])(Streams(1))
+
+
+def test_a_class_with_fixed_arguments_is_still_run():
+    class Model:
+        def __init__(self, beds, data):
+            self.seen, self.total = 0, beds * sum(data)
+
+        def run(self):
+            self.seen = self.total
+
+    assert adapt(partial(Model, data=[1, 2]), outputs="seen")(Streams(1), beds=2)["seen"] == 6
+
+
+@dataclass
+class Priced:
+    beds: int = 3
+    cost: int = beds * 10
+
+
+def priced():
+    own = {"beds": 3}
+    own["cost"] = own["beds"] * 10
+    return own
+
+
+@pytest.mark.parametrize(
+    ("scenario", "model"), [(Priced, lambda own: own.cost), (priced, lambda own: own["cost"])]
+)
+def test_a_value_derived_from_a_default_is_refused(scenario, model):
+    adapted = adapt(model, scenario=scenario)
+    with pytest.raises(desim.InputError, match='works out "cost" from the default of "beds"'):
+        adapted(Streams(1), beds=5)
+    assert (adapted(Streams(1), beds=3), adapted(Streams(1), beds=5, cost=50)) == (30, 50)
+
+
+def test_rows_that_are_not_customers_are_not_pooled_and_plain_rows_have_columns():
+    summary = pd.DataFrame({"median": [200, 4]}, index=["in_bed", "waiting"])
+    outputs = adapt(lambda: summary)(Streams(1))
+    assert (outputs["in_bed_median"], outputs["waiting_median"]) == (200, 4)
+    log = adapt(
+        lambda: {"log": [(1, 10.0), (2, 30.0), (3, 50.0)]}, outputs=["log.1_mean", "log_count"]
+    )
+    assert dict(log(Streams(1))) == {"log.1_mean": 30, "log_count": 3}
+
+
+def test_a_difference_of_percentiles_allows_for_their_bins():
+    def full(streams, beds):
+        return [{"in_bed": min(beds, each)} for each in streams["x"].poisson(180, 300)]
+
+    scenarios = {beds: {"beds": beds} for beds in (180, 181, 183)}
+    found = desim.compare(adapt(full, outputs="in_bed_p90"), scenarios, seed=1)
+    assert all(found.difference(k, 180)["in_bed_p90"].covers(k - 180) for k in (181, 183))

@@ -42,7 +42,7 @@ class TestExpressions:
         "text",
         [
             "__import__('os')",
-            "n.real",
+            "n[0].real",
             "(lambda: 1)()",
             "[k for k in n]",
             "b'a' * 9",

@@ -31,6 +31,7 @@ def draft_study(path: Path, study: Path, table: LogTable, options: DraftOptions)
     table, averages = columns.infer_columns(layout, table, options)
     table = table.model_copy(
         update={key: getattr(table, key) is not False for key in ("smooth", "backtest")}
+        | {"working_days": True if table.weekdays else None}
     )
     whole = log_of(path, table, options.time_unit, layout)
     stated = in_period(whole, table.model_copy(update={"without": []}))

@@ -59,6 +59,7 @@ def _log_lines(table: LogTable, unused: list[str]) -> list[str]:
         "weekly": "whether each weekday has rates of its own",
         "without": "days that are left out",
         "volume": 'the "latest" level of the trend, or the "mean"',
+        "working_days": "the small hours belong to the weekday before",
         "smooth": "each interval's rate borrows from its neighbours",
         "backtest": "replay the log's days, and predict its later half",
         "calibrated": "fitted to the log, so a back-test fits it anew",

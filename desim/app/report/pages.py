@@ -237,9 +237,11 @@ def lead(
     own = [each.aside(each.context) if each.code == "infeasible" else each for each in own]
     own = [replace(each, text=study.naming.in_text(each.text)) for each in own]
     short = [each for each in own if each.code == SMALL_BUDGET]
-    first = " ".join([*map(str, short), *sentences[:1]])
+    parts = [str(each).partition(". About ") for each in short]  # the advice is no headline
+    first = " ".join([*(fact.removesuffix(".") + "." for fact, _, _ in parts), *sentences[:1]])
+    advice = " ".join(f"About {rest}" for _, _, rest in parts if rest)
     sentences, own, caution = (
-        [first, *sentences[1:], " ".join(review.dropped)],
+        [first, *sentences[1:], advice, " ".join(review.dropped)],
         [d for d in own if d not in short],
         caution or bool(short),
     )

@@ -159,10 +159,19 @@ def _described(model: Model) -> str:
         text += f", in {Path(code.co_filename).name}"
     for layer in layers:
         if isinstance(layer, Adapted):
-            text += f"; adapted{' with ' * bool(own := _options_of(layer))}{own}"
+            own = [*_holders_of(layer.code), _options_of(layer)]
+            text += f"; adapted{' with ' * any(own)}{', '.join(filter(None, own))}"
         elif layer is layers[-1] and is_dataclass(layer) and not isinstance(layer, type | Script):
             text += f"({_options_of(layer)})"
     return text
+
+
+def _holders_of(code: Any) -> Iterator[str]:
+    if scenario := getattr(code, "scenario", None):
+        yield f"scenario={model_name(scenario.factory)}"
+    if holders := getattr(code, "settings_on", ()):
+        names = (h if isinstance(h, str) else model_name(h) for h in holders)
+        yield f"settings_on={' and '.join(names)}"
 
 
 def _options_of(model: Any) -> str:

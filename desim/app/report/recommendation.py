@@ -170,7 +170,11 @@ def _constrained_outputs(study: Study, result: Result) -> list[str]:
         if name in result.start_outputs and result.start_outputs is not result.outputs:
             old = phrase.estimate(result.start_outputs[name], brief=True)
             earlier = f", against {old} {START_WORDS[study.start_name][1]}"
-        new = phrase.estimate(result.outputs[name], brief=True)
+        # The verdict's own interval, which allows for repeated looks, so that the two agree.
+        verdict = constraint.text.startswith(bound.subject) and result.constraints.get(
+            constraint.text
+        )
+        new = phrase.estimate(verdict.value if verdict else result.outputs[name], brief=True)
         sentences.append(
             f"{capitalized(phrase.words)} is then {new}{earlier}. "
             f"The {'limit' if bound.sense == '<=' else 'target'} is {phrase.number(bound.value)}."

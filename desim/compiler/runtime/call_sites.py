@@ -1,11 +1,11 @@
-"""The running sum of `desim.call_sites`. Only a model with split streams keeps it."""
+"""The running sum of `desim.cpython.call_sites`. Only a model with split streams keeps it."""
 
-from desim import call_sites
 from desim.compiler.dialect import inline
 from desim.compiler.intrinsics import intrinsic
 from desim.compiler.layout.state import VM
 from desim.compiler.layout.values import Value
 from desim.compiler.runtime.tags import tag_int
+from desim.cpython import call_sites
 
 
 @inline

@@ -253,9 +253,12 @@ def test_a_quiet_night_is_open_and_a_few_strays_are_not(read):
 def test_the_small_hours_belong_to_the_weekday_before(read):
     came = arrivals([9] * 2 + [0] * 16 + [9] * 6, 15)
     came = came[(came > 600) & (came < 14.5 * 1440)]
-    log = read({"came": stamps(came)}, weekdays="Mon-Fri")
+    log = read({"came": stamps(came)}, weekdays="Mon-Fri", working_days=True)
     assert log.bins.describe_hours() == "18:00 to 02:00 on Mon, Tue, Wed, Thu, Fri"
     assert log.bins.counts.sum() == ((came - 600) // 1440 % 7 < 5).sum()
+    # A stored study without the key has a staff for each interval of the calendar's days.
+    log = read({"came": stamps(came)}, weekdays="Mon-Fri")
+    assert log.bins.counts.sum() == (came // 1440 % 7 < 5).sum()
 
 
 @pytest.mark.parametrize("timed", [0.03, 0.7])

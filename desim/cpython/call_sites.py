@@ -34,7 +34,7 @@ _DELEGATIONS = {"SEND", "YIELD_VALUE", "RESUME", "JUMP_BACKWARD_NO_INTERRUPT", "
 _HASH_BYTES = 5  # so that a sum is still a small integer in compiled code
 _STANDARD = sysconfig.get_path("stdlib") + os.sep
 _UNCOUNTED = (*OWN_PACKAGES, f"{Path(simpy.__file__).parent}{os.sep}", "<frozen ")
-_ADAPTER = f"{Path(__file__).parent / 'adapting' / 'adapt.py'}"
+_ADAPTER = f"{Path(__file__).parents[1] / 'adapting' / 'adapt.py'}"
 _MOST_TABLES = 20_000
 
 _tables: dict[int, list[int] | None] = {}  # by the code's id. None ends a chain.
