@@ -313,6 +313,14 @@ class Triangular(Distribution):
         return np.where(below < self.mode, below, self.high - np.sqrt(chances * width * falling))
 
 
+@lru_cache(maxsize=16)
+def _gamma_quantiles(shape: float, chances: bytes) -> Array:
+    """For speed: inversion is slow, and common random numbers ask for the same block again."""
+    from scipy.special import gammaincinv
+
+    return np.asarray(gammaincinv(shape, np.frombuffer(chances)))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Gamma(Distribution):
     """The gamma distribution. Its shape is (mean / sd)²; an integer shape gives Erlang's.
@@ -335,11 +343,9 @@ class Gamma(Distribution):
         checks.positive("Gamma's sd", self.sd)
 
     def sample(self, stream: Generator, size: int) -> Array:
-        from scipy.special import gammaincinv
-
         # By inversion: numpy's rejection sampler is faster, but loses the coupling across shapes.
         shape = (self.mean / self.sd) ** 2
-        return np.asarray(gammaincinv(shape, stream.random(size)) * (self.mean / shape))
+        return _gamma_quantiles(shape, stream.random(size).tobytes()) * (self.mean / shape)
 
     def _isf(self, chances: Array) -> Array:
         from scipy.special import gammainccinv

@@ -14,6 +14,7 @@ from optimizers.confirmation.budget import SMALL_BUDGET
 from optimizers.confirmation.testing import Tester
 from optimizers.evaluator import Evaluator
 from optimizers.experiment import OPTIONS, Experiment
+from optimizers.paired_calls import search_diagnostics
 from optimizers.problem import Problem
 from optimizers.problem.distances import noisy_distances, unmodelled_means
 
@@ -78,7 +79,8 @@ class Continuation(Experiment, ABC):
         """
         kept = [each for each in added if each not in self.diagnostics]
         found = [each for each in found if each.code != SMALL_BUDGET or not self.interrupted]
-        self.diagnostics = [*self.call_diagnostics, *self.evaluator.diagnostics(), *found]
+        searched = search_diagnostics(self.problem, self.evaluator)
+        self.diagnostics = [*self.call_diagnostics, *searched, *found]
         self.diagnostics += self._misjudged_means()
         self.diagnostics.sort(key=lambda each: each.code != SMALL_BUDGET)
         warn_of(self.diagnostics)

@@ -23,8 +23,8 @@ from optimizers.confirmation.runs import ConfirmationRuns
 from optimizers.confirmation.testing import Tester
 from optimizers.continuation import Continuation
 from optimizers.evaluator import BudgetExhausted, Evaluator
-from optimizers.evaluator.pairs import probe_variables
 from optimizers.method import Method, check_handles, method_name, point_and_value
+from optimizers.paired_calls import probe_variables
 from optimizers.problem import Problem
 from optimizers.registry import resolve_method
 from optimizers.result import Result, Step

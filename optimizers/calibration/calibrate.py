@@ -28,6 +28,7 @@ from optimizers.evaluator import BudgetExhausted, Evaluator, SampleMeans
 from optimizers.experiment import Experiment
 from optimizers.gp.emulator import MIN_WAVES, Emulator, WavePlan, smallest_wave
 from optimizers.gp.loop import one_thread
+from optimizers.paired_calls import search_diagnostics
 from optimizers.variables import Variable
 
 _CONFIRMATION_SHARE = 0.4
@@ -135,7 +136,8 @@ class _Calibrator(Experiment):
                 inference = Inference(emulator, problem, anchor, level, evaluator.rng)
         with one_thread():
             fields, found = findings.of(problem, inference, self._x, level)
-        diagnostics: list[Diagnostic] = [*found, *self.call_diagnostics, *evaluator.diagnostics()]
+        diagnostics: list[Diagnostic] = [*found, *self.call_diagnostics]
+        diagnostics += search_diagnostics(problem, evaluator)
         diagnostics += self._trial.diagnostics() if self._trial else []
         warn_of(diagnostics)
         notes = ["Interrupted: this is the best fit so far."] * self.interrupted

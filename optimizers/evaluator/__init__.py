@@ -20,7 +20,6 @@ from desim.outputs import Outputs, point_values
 from desim.outputs.censoring import with_censored_waits
 from desim.outputs.quantity import quantity
 from desim.streams import Streams
-from optimizers.evaluator.pairs import inert_variables, weak_pairing
 from optimizers.evaluator.scoring import Scorer
 from optimizers.evaluator.staffing import StaffingProblem, analyse, declared_coverage
 from optimizers.problem import Problem
@@ -323,8 +322,7 @@ class Evaluator:
         """Of the outcomes so far. The runner has those of the calls themselves."""
         found = self.scorer.diagnostics()
         if self.common and self.calls:
-            found += pairing.in_search(self.scorer.warmups) + inert_variables(self._problem, self)
-            found += weak_pairing(self._problem, self)
+            found += pairing.in_search(self.scorer.warmups)
         return found
 
     def _simulate(self, new: dict[tuple[bytes, int], Array]) -> None:

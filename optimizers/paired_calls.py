@@ -2,23 +2,29 @@
 
 from collections.abc import Hashable
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from desim.arrays import Array
 from desim.diagnostics import Diagnostic, inert, pairing
 from desim.outputs import takes_any_setting
+from optimizers.evaluator import Evaluator, Samples
 from optimizers.problem import Problem
-
-if TYPE_CHECKING:
-    from optimizers.evaluator import Evaluator, Samples
 
 _LEAST_PAIRS = 3  # of identical outputs, since whole-number outputs may be equal by chance
 _LEAST_FREEDOM = 15  # degrees of it, to measure a variance reduction
 
 
-def inert_variables(problem: Problem, evaluator: "Evaluator") -> list[Diagnostic]:
+def search_diagnostics(problem: Problem, evaluator: Evaluator) -> list[Diagnostic]:
+    """The evaluator's own, and those that take pairs of calls to see."""
+    found = evaluator.diagnostics()
+    if evaluator.common and evaluator.calls:
+        found += _inert_variables(problem, evaluator) + _weak_pairing(problem, evaluator)
+    return found
+
+
+def _inert_variables(problem: Problem, evaluator: Evaluator) -> list[Diagnostic]:
     samples = evaluator.samples()
     return [
         inert.inert_setting(name)
@@ -27,7 +33,7 @@ def inert_variables(problem: Problem, evaluator: "Evaluator") -> list[Diagnostic
     ]
 
 
-def probe_variables(problem: Problem, evaluator: "Evaluator", x: Array, most_calls: int) -> None:
+def probe_variables(problem: Problem, evaluator: Evaluator, x: Array, most_calls: int) -> None:
     """Move each variable alone from `x`, if no pair of calls has yet shown whether it matters.
 
     It is for models whose signature does not show which settings they use.
@@ -49,7 +55,7 @@ def probe_variables(problem: Problem, evaluator: "Evaluator", x: Array, most_cal
 
 
 def _unchanged_pairs(
-    problem: Problem, evaluator: "Evaluator", samples: "Samples", name: str
+    problem: Problem, evaluator: Evaluator, samples: Samples, name: str
 ) -> int | None:
     """How many wide moves of this variable alone changed nothing; or None if any move did."""
     part, digests = problem.layout.parts[name], evaluator.scorer.digests
@@ -69,7 +75,7 @@ def _extent(values: Array, calls: set[Hashable]) -> float:
     return float(np.ptp(values[rows], axis=0).max())
 
 
-def weak_pairing(problem: Problem, evaluator: "Evaluator") -> list[Diagnostic]:
+def _weak_pairing(problem: Problem, evaluator: Evaluator) -> list[Diagnostic]:
     """Pooled over successive points in the search's second half, which are near each other."""
     if not getattr(problem.model, "may_share_a_generator", False):
         return []
