@@ -57,7 +57,7 @@ def begin_run() -> None:
 
 def end_run() -> None:
     release_held(0)
-    drop_copies()
+    drop_copies(0)
     MARKED.count, ROOTS.count, TO_UNBOX.count, TO_BOX.count, TRACEBACK.count = 0, 0, 0, 0, 0
     sweep()
     drop_later_chunks()

@@ -221,10 +221,13 @@ def count_python_bytes(size: int) -> None:
     VM.allocated += size
 
 
-def drop_copies() -> bool:
-    """Release the copies made for a call, outermost first. Returns whether Python retained one."""
+def drop_copies(kept: int) -> bool:
+    """Release the copies made for a call, outermost first. Returns whether Python retained one.
+
+    kept: how many words belong to an enclosing call, whose arguments are still being boxed.
+    """
     is_retained = False
-    while COPIES.count:
+    while COPIES.count > kept:
         copy, value = pop(COPIES), Object(pop(COPIES))
         is_retained = is_retained or (copy != value.origin and PyObject(copy).references > 1)
         capi.Py_DecRef(copy)

@@ -72,7 +72,7 @@ _CATCHABLE = python_object("catchable", dict.fromkeys(_CATCHABLE_CLASSES))
 
 
 def call_python(callee: int, arguments: Values, count: int, keywords: Value) -> Value:
-    held, boxed = HELD.count, Words(alloca(MAX_ARGUMENTS))
+    held, copies, boxed = HELD.count, COPIES.count, Words(alloca(MAX_ARGUMENTS))
     for index in range(count):
         boxed[index] = box_copy(arguments[index])
     positional = count - Sequence(keywords).length if keywords else count
@@ -81,7 +81,7 @@ def call_python(callee: int, arguments: Values, count: int, keywords: Value) -> 
     VM.python_calls += 1
     VM.allocated += 256  # Python's memory is freed only when ours is
     if not result:
-        return convert_exception(held)
+        return convert_exception(held, copies)
     value = MISSING
     for index in range(count):
         if boxed[index] == result:
@@ -90,7 +90,7 @@ def call_python(callee: int, arguments: Values, count: int, keywords: Value) -> 
     if not value:
         value = unbox_result(result)
     release_held(held)
-    if COPIES.count and drop_copies():
+    if COPIES.count and drop_copies(copies):
         raise Unsupported("puts a list or a dict in an array of objects. Use a list")
     return value
 
@@ -126,7 +126,7 @@ class PyArray(Struct):
 
 
 @cold
-def convert_exception(held: int) -> Value:
+def convert_exception(held: int, copies: int) -> Value:
     """Turn Python's pending error into an exception of the program's, if it is catchable."""
     VM.exception = MISSING
     if not capi.PyDict_GetItem(_CATCHABLE, capi.PyErr_Occurred()):
@@ -140,7 +140,7 @@ def convert_exception(held: int) -> Value:
     capi.Py_DecRef(parts[1])  # which leaves its arguments fresh
     error.args = unbox_result(args)
     release_held(held)
-    drop_copies()
+    drop_copies(copies)
     VM.exception = error
     raise Failure
 
