@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Container, Generator, Iterable
+from contextlib import nullcontext
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from desim.cycles import Cycles
 from desim.diagnostics import Diagnostic
 from desim.diagnostics.statistics import collecting_statistics
 from desim.errors import InputError, ModelError, TimeLimitError, UnstableError
+from desim.execution.advice import CallTiming, timing_runs
 from desim.execution.call_diagnostics import collecting_diagnostics
 from desim.execution.isolation import isolated
 from desim.outputs import (
@@ -47,12 +49,14 @@ class Job(NamedTuple):
 
     keep_cycles: if False, cycles are condensed to little more than their totals.
     repeat: marks a deliberate second run of a job, which a journal keeps apart from the first.
+    is_timed: measure how much of the call is spent in `env.run`.
     """
 
     settings: Settings
     replication: int
     keep_cycles: bool = True
     repeat: bool = False
+    is_timed: bool = False
 
     def reproduction(self, seed: int) -> str:
         arguments = "".join(f", {name}={plain(value)!r}" for name, value in self.settings.items())
@@ -67,6 +71,7 @@ class JobResult(NamedTuple):
     untracked_draws: bool = False
     seconds: float = 0.0
     diagnostics: tuple[Diagnostic, ...] = ()
+    timing: CallTiming | None = None
 
 
 # What a backend yields: each job's position in its batch, and its result, as it completes.
@@ -85,6 +90,7 @@ def run_job(model: Model, seed: int, job: Job, shared_ids: Container[int]) -> Jo
             collecting_statistics() as statistics,
             collecting_counts() as counts,
             collecting_diagnostics() as diagnostics,
+            timing_runs() if job.is_timed else nullcontext() as timing,
         ):
             returned = model(streams, **isolated(job.settings, shared_ids))
     except UnstableError as error:
@@ -105,7 +111,8 @@ def run_job(model: Model, seed: int, job: Job, shared_ids: Container[int]) -> Jo
     untracked_draws = before is not None and (is_unverifiable or before != _global_rng_state())
     if isinstance(outcome, Cycles) and not job.keep_cycles:
         outcome = outcome.condensed()
-    return JobResult(outcome, untracked_draws, time.perf_counter() - began, tuple(diagnostics))
+    seconds = time.perf_counter() - began
+    return JobResult(outcome, untracked_draws, seconds, tuple(diagnostics), timing)
 
 
 def require_stable(outcomes: Iterable[Outcome]) -> list[Outputs | Cycles]:

@@ -7,8 +7,9 @@ from typing import Self
 
 from desim import checks
 from desim.cycles import Cycles
-from desim.diagnostics import Diagnostic, reproducibility
+from desim.diagnostics import Diagnostic, reproducibility, warn_of
 from desim.errors import InputError, ModelError, UnstableError, WorkersDiffer
+from desim.execution import advice
 from desim.execution.backends import Workers, checked_workers, select_backend
 from desim.execution.jobs import Job, JobResult, NotFinite, Outcome, TimedOut, same_outcome
 from desim.execution.local import LocalBackend
@@ -62,6 +63,9 @@ class Runner:
         self.untracked_draws = False
         self.needed: Collection[str] | None = None  # the outputs that a search names
         self._call_diagnostics: dict[Diagnostic, None] = {}
+        self._sent, self._planned = 0, budget  # calls that a journal does not hold
+        self._timings: list[advice.CallTiming] = []
+        self._advised: set[str] = set()
         self._first: tuple[Job, Outputs | Cycles] | None = None
         self._timed_out: list[TimedOut] = []
         self._local = local = LocalBackend(model, task, timeout, may_fail=executor is not None)
@@ -92,7 +96,8 @@ class Runner:
         batch = list(jobs)
         keys, ready = self._journal.find(batch) if self._journal else ([], {})
         missing = [index for index in range(len(batch)) if index not in ready]
-        with closing(self._backend.run([batch[index] for index in missing])) as completions:
+        self._planned = max(self._planned, self._sent + len(missing))
+        with closing(self._backend.run([self._sending(batch[k]) for k in missing])) as completions:
             for index, job in enumerate(batch):
                 while index not in ready:
                     position, finished = next(completions)
@@ -101,7 +106,7 @@ class Runner:
                     if isinstance(finished.outcome, TimedOut):
                         self._timed_out.append(finished.outcome)
                     self.untracked_draws |= finished.untracked_draws
-                    self._call_diagnostics |= dict.fromkeys(finished.diagnostics)
+                    self._collect_diagnostics(finished)
                     ready[missing[position]] = finished.outcome
                 self.calls += 1
                 if self._progress:
@@ -137,6 +142,24 @@ class Runner:
     def timeout_diagnostics(self) -> list[Diagnostic]:
         """For a caller that has treated timeouts as unstable settings, and not as errors."""
         return [reproducibility.timeouts(self._timed_out)] if self._timed_out else []
+
+    def _sending(self, job: Job) -> Job:
+        is_timed, self._sent = self._sent in advice.TIMED_CALLS, self._sent + 1
+        return job._replace(is_timed=True) if is_timed else job
+
+    def _collect_diagnostics(self, finished: JobResult) -> None:
+        """Advice is given at once, while the user can still act on it."""
+        found = list(finished.diagnostics)
+        if finished.timing:
+            self._timings.append(finished.timing)
+        if suggestion := advice.suggest_compiling(self._timings, self._planned):
+            found.append(suggestion)
+        for each in found:
+            if each.code not in advice.ADVICE_CODES:
+                self._call_diagnostics[each] = None
+            elif each.code not in self._advised:
+                self._advised.add(each.code)
+                warn_of([each])
 
     def _compare(self, outcome: Outcome, again: Outcome) -> None:
         if not isinstance(again, TimedOut) and not same_outcome(outcome, again):
