@@ -8,6 +8,7 @@ from desim.compiler.dialect import (
     Failure,
     Unsupported,
     attempt,
+    cold,
     inline,
     no_coverage,
     noinline,
@@ -201,7 +202,16 @@ def process_event(event: Event) -> None:
             run_inline_callback(event, target)
             target, second = second, MISSING
     if event._ok != TRUE and not event._defused:
-        raise Unsupported("ends in an exception that nothing handles")
+        raise_failure(event)
+
+
+@cold
+def raise_failure(event: Event) -> None:
+    """As `env.step` does. This is how a StopSimulation that a process raises ends the run."""
+    if event._ok != FALSE or role_of(event._value) != Role.EXCEPTION:
+        raise Unsupported("schedules an event that has neither succeeded nor failed")
+    VM.exception = copy_exception(event._value)
+    raise Failure
 
 
 @noinline
