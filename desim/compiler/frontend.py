@@ -82,7 +82,7 @@ def build_ir(code: CodeType) -> FunctionIR:
 
 
 def _hoist_abort(generator: FunctionIR) -> None:
-    """Abort on entry. What follows an abort is untranslated, so its live registers are unknown."""
+    """Abort on entry. What follows an abort may be untranslated, with unknown live registers."""
     for statement in generator.statements:
         if isinstance(statement, ir.RuntimeCall) and statement.function is exceptions.unsupported:
             generator.blocks[0].body.insert(0, replace(statement, handler=None))
@@ -201,7 +201,7 @@ class _BytecodeTranslator:
                 if level == Constant(0):
                     push(self._call(Constant(ir.import_module), _NULL, Constant(value), names))
                 else:
-                    self._abort("makes a relative import. Move it to the top of the file")
+                    push(self._abort("makes a relative import. Move it to the top of the file"))
             case "IMPORT_FROM":
                 push(self._attribute(attributes.get_attribute, stack[-1], value))
 
@@ -314,7 +314,9 @@ class _BytecodeTranslator:
             case "RETURN_GENERATOR" if self._function.is_generator:
                 push(_NONE)
             case "RETURN_GENERATOR":
-                self._abort("starts an async function. Use a generator")
+                self._block.terminator = ir.Return(
+                    self._abort("starts an async function. Use a generator")
+                )
             case "YIELD_VALUE":
                 self._yield(pop(), self._offset)
                 emit(exceptions.raise_if_set, ir.THROWN)
@@ -340,10 +342,11 @@ class _BytecodeTranslator:
                 cause = pop() if argument == 2 else _NULL
                 self._fail(exceptions.raise_value, pop() if argument else ir.HANDLED, cause)
 
-            case "MATCH_CLASS" | "MATCH_KEYS" | "MATCH_MAPPING" | "MATCH_SEQUENCE":
-                self._abort("matches a pattern that is not a constant. Use if and elif")
+            case "MATCH_CLASS" | "MATCH_KEYS" | "MATCH_MAPPING" | "MATCH_SEQUENCE" | "GET_LEN":
+                take(3 if opname == "MATCH_CLASS" else 0)
+                push(self._abort("matches a pattern that is not a constant. Use if and elif"))
             case _:
-                self._abort("uses syntax that does not compile")
+                self._block.terminator = ir.Return(self._abort("uses syntax that does not compile"))
 
     def _load_global(self, name: str, *, is_callee: bool) -> None:
         value = self._emit(attributes.get_global, ir.GLOBALS, Name(name))
@@ -472,8 +475,9 @@ class _BytecodeTranslator:
         """End the block with a call that always raises."""
         self._block.terminator = ir.Return(self._emit(function, *operands))
 
-    def _abort(self, reason: str) -> None:
-        self._fail(exceptions.unsupported, Constant(reason))
+    def _abort(self, reason: str) -> Register:
+        """Translation goes on where it can, so that a scan for obstacles sees what follows."""
+        return self._emit(exceptions.unsupported, Constant(reason))
 
     def _yield(self, value: Operand, offset: int) -> None:
         after = self._new_block()
