@@ -113,6 +113,7 @@ def sample_objects():
         ),
         *(result, result.history[0], result.constraints["x <= 1"], desim.Exponential(mean=1)),
         desim.Recorder(simpy.Environment()),
+        *(fast := desim.compiled(lambda streams: 1), fast.profile(streams)),
         desim.fit([1, 2, 3, 4, 6]),
         *(models.OreHopper(), models.taxicab(), models.Inventory(), models.Wood()),
         models.mm1(arrival_rate=1, service_rate=2),

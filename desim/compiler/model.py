@@ -1,23 +1,28 @@
 """`compiled`: wrap a model so that its SimPy processes run as machine code."""
 
 import inspect
+from copy import deepcopy
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from desim.compiler import profiling
 from desim.compiler.interception import intercepting_runs
-from desim.compiler.report import CallReport, Fallback
+from desim.compiler.pace import Pace
+from desim.compiler.report import CallReport, Fallback, Obstacles
 from desim.diagnostics import Diagnostic
 from desim.errors import InputError, warn
 from desim.execution.call_diagnostics import report_diagnostic
+from desim.execution.fingerprint.fingerprinter import Fingerprinter
+from desim.execution.isolation import isolated
 from desim.outputs import Model
 
-# Setting up a compiled run costs as much as SimPy spends on about this many events.
-_BREAK_EVEN_EVENTS, _MANY_RUNS = 400, 20
-_NO_RUN = Fallback("never calls env.run(), which is where the compiler takes over")
+# `strict` is for tests, whose few small runs should be machine code alone, and draw no remark.
+_STRICT_RUNS = 100
 
 
-def compiled(model: Model, strict: bool = False) -> Model:
+def compiled(model: Model, strict: bool = False) -> "Compiled":
     """Compile a SimPy model's processes to machine code. The results are SimPy's, to the bit.
 
     This is a just-in-time compiler for a model that you wrote. It is unrelated to a built-in
@@ -25,15 +30,17 @@ def compiled(model: Model, strict: bool = False) -> Model:
 
     Code before and after `env.run` stays ordinary Python. A run that takes a path which no checked
     run has taken is also made by SimPy, and the two are compared. A run that reaches something
-    which does not compile falls back to SimPy, with a warning that quotes the line. The first use
-    on a machine takes some seconds, and the machine code is then cached.
+    which does not compile falls back to SimPy, with a warning that quotes each such line. So do
+    runs that are measured to be faster in SimPy. The first use on a machine takes some seconds,
+    and the machine code is then cached.
 
     Args:
         model: A function that builds a SimPy environment and calls `env.run`.
-        strict: Raise an `InputError` instead of falling back with a warning.
+        strict: Raise an `InputError` instead of falling back with a warning. A model that is only
+            slower stays compiled, with a warning.
 
     Returns:
-        A model with the same arguments and results.
+        A model with the same arguments and results. Its `profile` shows where a call's time goes.
 
     Example:
         >>> import desim, simpy
@@ -60,8 +67,11 @@ def compiled(model: Model, strict: bool = False) -> Model:
 class _CallHistory:
     """warned: messages already shown. disabled: why all further calls are left to SimPy."""
 
+    pace: Pace
+    scans: dict[Fallback, Obstacles] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
     disabled: str | None = None
+    is_said_slower: bool = False
 
 
 # Kept outside the wrapper, because journals and workers detect changes to a model's state.
@@ -88,40 +98,72 @@ class Compiled:
         return getattr(self.model, name)
 
     def __call__(self, /, *arguments: Any, **settings: Any) -> Any:
-        history = _HISTORIES.setdefault(self, _CallHistory())
-        report = CallReport()
-        with intercepting_runs(None if history.disabled else report):
+        history = self._history()
+        pace = history.pace
+        pace.note_settings(dict(enumerate(arguments)) | settings)
+        report = CallReport(needs_check=pace.needs_check, scans=history.scans)
+        report.is_in_simpy = bool(history.disabled or (pace.slowdown and not self.strict))
+        with intercepting_runs(report):
             result = self.model(*arguments, **settings)
-        history.disabled = history.disabled or _reason_to_disable(report)
-        if history.disabled:
-            self._report(history, history.disabled)
-        elif report.fallback and report.fallback.is_partial:
-            message = f"The model's later runs were made in SimPy. {report.fallback}"
-            self._report(history, message, may_raise=False)
-        elif report.fallback or not report.runs:
-            reason = report.fallback or _NO_RUN
-            outcome = "" if self.strict else ", so it ran in SimPy"
-            self._report(history, f"The model could not be compiled{outcome}. {reason}")
+        if message := history.disabled or report.why_in_simpy(self.strict):
+            if report.difference:
+                history.disabled = message
+            if self.strict and not (report.fallback and report.fallback.is_partial):
+                raise InputError(message)
+            _say(history, Diagnostic("not_compiled", message, severity="note"))
+        else:
+            pace.record(report)
+            if pace.slowdown and not history.is_said_slower:
+                history.is_said_slower = True
+                _say(history, _slower(pace.slowdown, self.strict))
         return result
 
-    def _report(self, history: _CallHistory, message: str, *, may_raise: bool = True) -> None:
-        if self.strict and may_raise:
-            raise InputError(message)
-        diagnostic = Diagnostic("not_compiled", message, severity="note")
-        if not report_diagnostic(diagnostic) and message not in history.warned:
-            history.warned.add(message)
-            warn(message)
+    def profile(self, /, *arguments: Any, **settings: Any) -> profiling.CallProfile:
+        """Show where the time of one call goes, and how much faster it is than in SimPy.
+
+        The call is made several times, compiled and in SimPy, each on copies of its arguments.
+        Compiling and checking are not counted.
+
+        Args:
+            arguments, settings: as for a call of the model.
+
+        Returns:
+            A `CallProfile`, which prints as a table.
+
+        Example:
+            >>> import desim, simpy
+            >>> def clock(streams, ticks):
+            ...     env = simpy.Environment()
+            ...     env.run(env.process(env.timeout(1) for _ in range(ticks)))
+            ...     return env.now
+            >>> desim.compiled(clock).profile(desim.Streams(1), ticks=1000).result
+            1000
+        """
+        history = self._history()
+        shared = Fingerprinter(self.model, settings, sampled=True).fingerprint().objects
+        return profiling.profile(
+            lambda: partial(self.model, *deepcopy(arguments), **isolated(settings, shared)),
+            history.scans,
+            history.disabled,
+        )
+
+    def _history(self) -> _CallHistory:
+        if self not in _HISTORIES:
+            _HISTORIES[self] = _CallHistory(Pace(_STRICT_RUNS) if self.strict else Pace())
+        return _HISTORIES[self]
 
 
-def _reason_to_disable(report: CallReport) -> str | None:
-    if report.difference:
-        return (
-            f"Machine code and SimPy disagreed on {report.difference}. Please report this. "
-            "These results, and all further ones, are SimPy's."
-        )
-    if report.runs >= _MANY_RUNS and report.events < _BREAK_EVEN_EVENTS * report.runs:
-        return (
-            f"The model calls env.run() {report.runs:,} times, for too few events each to gain "
-            "from compiling, so it runs in SimPy from now on. Make one long run."
-        )
-    return None
+def _say(history: _CallHistory, diagnostic: Diagnostic) -> None:
+    if not report_diagnostic(diagnostic) and diagnostic.text not in history.warned:
+        history.warned.add(diagnostic.text)
+        warn(diagnostic.text)
+
+
+def _slower(slowdown: float, strict: bool) -> Diagnostic:
+    outcome = "strict=True keeps it compiled" if strict else "it runs in SimPy until they grow"
+    text = (
+        f"The model is slower compiled: its runs take {slowdown:.1f} times as long as in SimPy"
+        f"{', but' if strict else ', so'} {outcome}. Taking a run over costs about a millisecond, "
+        "so make fewer and longer ones. The model's profile() shows where the time goes."
+    )
+    return Diagnostic("slower_compiled", text, severity="note")

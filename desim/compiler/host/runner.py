@@ -12,7 +12,8 @@ from simpy.core import StopSimulation
 
 from desim.compiler import coverage
 from desim.compiler.dialect import FAILED, Unsupported
-from desim.compiler.host import assumptions, commit, differential
+from desim.compiler.host import assumptions, commit, differential, obstacles
+from desim.compiler.host.functions import CodeSource
 from desim.compiler.host.host_calls import Host
 from desim.compiler.host.marshalling import native, python_object_at, unbox, unbox_root
 from desim.compiler.host.self_test import failing_draws
@@ -20,11 +21,19 @@ from desim.compiler.host.session import session
 from desim.compiler.host.unboxer import Deoptimized
 from desim.compiler.jit import jit
 from desim.compiler.layout import events
+from desim.compiler.layout.objects import ExceptionObject, Object, Sequence
 from desim.compiler.layout.shapes import Role
 from desim.compiler.layout.state import TRACEBACK, VM
 from desim.compiler.layout.values import MISSING, Value
 from desim.compiler.report import CallReport, Fallback, SourceLine
+from desim.execution import run_hook
 from desim.execution.time_limit import untimed
+
+_NEVER_COVERED = {"a run that is to be timed in SimPy": 1}
+
+
+class _Unhandled(Unsupported):
+    """The run ended in an exception of the model's. The message is the name of its class."""
 
 
 class RunRequest(NamedTuple):
@@ -53,21 +62,24 @@ def try_compiled(request: RunRequest, report: CallReport) -> Fallback | Callable
     if reason := assumptions.violated():
         return Fallback(reason)
     checked = coverage.checked_coverage(jit().cache, request.caller)
+    fallback = None
     with session(failing_draws()) as host:
         try:
-            writes, first_id = _run(host, request)
+            writes = _run(host, request, report)
         except (Unsupported, Exception) as error:
-            return Fallback(_reason(error), tuple(_traceback(host)), isinstance(error, Deoptimized))
-        report.runs += 1
-        report.events += writes.event_id - first_id
-        report.python_calls += VM.python_calls
-        covered = host.take_coverage()
-        if checked.covers(covered):
-            host.is_committed = True
-            commit.write_back(writes, request.env)
-            return lambda: _end(request, writes.ending)
-        commit.fill(writes.new)
-        states = host.undo_log.states()
+            fallback, compiled = _fallback(error, host), _compiled_functions(host)
+        else:
+            covered = host.take_coverage()
+            if checked.covers(covered | _NEVER_COVERED if report.needs_check else covered):
+                host.is_committed = True
+                commit.write_back(writes, request.env)
+                return lambda: _end(request, writes.ending)
+            commit.fill(writes.new)
+            states = host.undo_log.states()
+    if fallback:
+        if not fallback.is_partial and fallback not in report.scans:
+            report.scans[fallback] = obstacles.scan(request.env, compiled)
+        return fallback._replace(obstacles=report.scans.get(fallback, ()))
     report.is_in_simpy = True
     expected = differential.ExpectedState(writes, states, request.env)
 
@@ -101,18 +113,26 @@ def _end(request: RunRequest, ending: BaseException | None) -> Any:
     return request.in_simpy()
 
 
-def _run(host: Host, request: RunRequest) -> tuple[commit.WriteSet, int]:
-    """Also returns the next event id as it was before the run."""
+def _run(host: Host, request: RunRequest, report: CallReport) -> commit.WriteSet:
     first_id = _begin(request.env)
     stop = _arrange_stop(request.env, request.until)
-    ending = MISSING
-    if native.run_events(unbox_root(request.condition)) == FAILED:
-        ending = VM.exception
-        if not native.is_stop_simulation(ending) and not (stop and ending == stop._value):
-            raise Unsupported("ends in an exception that nothing handles")
+    condition, began = unbox_root(request.condition), run_hook.cpu_time()
+    VM.call_timer = id(report.call_timer) if report.call_timer else 0
+    ending = VM.exception if native.run_events(condition) == FAILED else MISSING
+    report.machine_seconds += run_hook.cpu_time() - began
+    # A loop over `env.step()` does not catch StopSimulation, as `env.run` does.
+    is_stopped = ending and not condition and native.is_stop_simulation(ending)
+    if ending and not is_stopped and not (stop and ending == stop._value):
+        raise _Unhandled(python_object_at(Object(ending).shape.type).__name__)
     host.check_globals_unaliased()
     with _gc_disabled():
-        return _write_set(host, ending), first_id
+        writes = _write_set(host, ending)
+    report.runs += 1
+    report.events += writes.event_id - first_id
+    report.python_calls += VM.python_calls
+    if is_stopped and not Sequence(ExceptionObject(ending).args).length:
+        return writes._replace(ending=IndexError("tuple index out of range"))  # SimPy's `args[0]`
+    return writes
 
 
 def _begin(env: Any) -> int:
@@ -197,10 +217,20 @@ def _boxed(value: Value) -> Any:
     return python_object_at(native.box(value))
 
 
-def _reason(error: BaseException) -> str:
+def _fallback(error: BaseException, host: Host) -> Fallback:
+    lines = tuple(_traceback(host))
+    if isinstance(error, _Unhandled):
+        reason = f"ends in {error} in machine code, but not in SimPy. Please report this"
+        return Fallback(reason, exception=str(error))
     if isinstance(error, Unsupported):
-        return str(error)
-    return f"raises {type(error).__name__} in machine code ({error})"
+        return Fallback(str(error), lines, isinstance(error, Deoptimized))
+    name = type(error).__name__
+    return Fallback(f"raises {name} in machine code ({error})", lines, exception=name)
+
+
+def _compiled_functions(host: Host) -> list[CodeSource]:
+    """Those that the run called, and not those that it only came across."""
+    return [each for each in host.functions.sources if host.functions.code(*each).constants]
 
 
 def _traceback(host: Host) -> list[SourceLine]:

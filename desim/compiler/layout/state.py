@@ -22,6 +22,7 @@ class VMState(Struct):
     """The runtime's global state, used by one run at a time. The later fields are caches.
 
     python_bytes: in the strings and sets that Python has made since the last collection.
+    call_timer: a Python function that makes and times the calls into Python, or 0.
     is_iterating: the running generator was resumed by a loop or `next`, not as a process.
     """
 
@@ -50,6 +51,7 @@ class VMState(Struct):
     library: Shape
     is_quiet: int
     python_calls: int
+    call_timer: int
     unboxed: Dict
     shapes: Dict
     supers: Dict

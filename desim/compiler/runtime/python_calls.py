@@ -19,6 +19,7 @@ from desim.compiler.dialect import (
     Words,
     alloca,
     cold,
+    no_coverage,
     python_object,
     stack_array,
 )
@@ -64,6 +65,7 @@ from desim.compiler.runtime.unboxing import (
 from desim.cpython import sets
 
 _ARGS = python_object("args", "args")
+_MAX_TIMED = MAX_ARGUMENTS + 1  # the timer also takes the function
 _CATCHABLE_CLASSES = (
     ZeroDivisionError, OverflowError, IndexError, KeyError, ValueError, TypeError, AttributeError,
     StopIteration, statistics.StatisticsError,
@@ -77,7 +79,7 @@ def call_python(callee: int, arguments: Values, count: int, keywords: Value) -> 
         boxed[index] = box_copy(arguments[index])
     positional = count - Sequence(keywords).length if keywords else count
     names = box_copy(keywords) if keywords else 0
-    result = capi.PyObject_Vectorcall(callee, boxed, positional, names)
+    result = vectorcall(callee, boxed, count, positional, names)
     VM.python_calls += 1
     VM.allocated += 256  # Python's memory is freed only when ours is
     if not result:
@@ -93,6 +95,17 @@ def call_python(callee: int, arguments: Values, count: int, keywords: Value) -> 
     if COPIES.count and drop_copies(copies):
         raise Unsupported("puts a list or a dict in an array of objects. Use a list")
     return value
+
+
+@no_coverage
+def vectorcall(callee: int, boxed: Words, count: int, positional: int, names: int) -> int:
+    if not VM.call_timer:
+        return capi.PyObject_Vectorcall(callee, boxed, positional, names)
+    shifted = Words(alloca(_MAX_TIMED))
+    shifted[0] = callee
+    for index in range(count):
+        shifted[index + 1] = boxed[index]
+    return capi.PyObject_Vectorcall(VM.call_timer, shifted, positional + 1, names)
 
 
 def unbox_result(result: int) -> Value:

@@ -212,7 +212,6 @@ def test_what_is_never_reached_need_not_compile():
     [
         ("env.process(tick()); env.step(); env.run(5)", "already run in Python"),
         ("env.process(tick()); [env.step() for _ in range(5)]", "never calls env.run"),
-        ("env.process(tick()); [env.run(k) for k in range(1, 30)]", "too few events"),
     ],
 )
 def test_a_model_that_cannot_gain_gets_a_warning(source, message):
