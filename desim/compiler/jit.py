@@ -13,6 +13,7 @@ import multiprocessing
 import pkgutil
 import re
 import sys
+import threading
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
@@ -152,9 +153,13 @@ class Jit:
             return bytes(self._machine.emit_object(module))
 
 
-@cache
+_new_jit, _CREATING = cache(Jit), threading.Lock()
+
+
 def jit() -> Jit:
-    return Jit()
+    """The only one. A second would redefine the symbols that the first one's code uses."""
+    with _CREATING:
+        return _new_jit()
 
 
 def _target_machine() -> Any:

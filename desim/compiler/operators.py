@@ -26,6 +26,7 @@ class Op:
 
 _NAMES = (*_ARITHMETIC.values(), *(f"i{w}" for w in _ARITHMETIC.values()), *_COMPARISONS.values())
 METHODS = tuple(f"__{word}__" for word in _NAMES)
+IN_PLACE_METHODS = METHODS[Op.IN_PLACE : Op.LT]
 FUNCTIONS: tuple[Callable[[Any, Any], Any], ...] = tuple(getattr(operator, m) for m in METHODS)
 # Called on the right operand if the left one returns NotImplemented.
 REFLECTED_METHODS = (

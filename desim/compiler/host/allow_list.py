@@ -30,6 +30,8 @@ from typing import Any
 import numpy as np
 
 from desim import distributions, split_generators, streams
+from desim.compiler import foreign
+from desim.compiler.library.stand_ins import Handle
 from desim.cpython.bytecode import ANNOTATORS, instructions
 from desim.execution.bytecode import nested_code
 from desim.execution.ownership import is_ours
@@ -39,7 +41,7 @@ _IMMUTABLE = (
     Fraction, Decimal, datetime.date, datetime.time, datetime.timedelta, np.dtype,
 )  # fmt: skip
 TWISTER = vars(random)["_random"].Random
-_OWNERS = (*_IMMUTABLE, TWISTER, bool, str, set, range, slice, np.ndarray, np.ufunc)
+_OWNERS = (*_IMMUTABLE, TWISTER, bool, str, set, range, slice, np.ndarray, np.ufunc, Handle)
 NUMPY_RNGS = (np.random.Generator, np.random.RandomState)
 _FUNCTIONS = (
     abs, ascii, bin, callable, chr, divmod, hash, hex, issubclass, oct, ord, pow, round,
@@ -67,8 +69,8 @@ _PURE_BUILT_INS = (
 )  # fmt: skip
 _STORES = ("STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR")
 _ADVICE_BY_LIBRARY = {
-    "pandas": "Collect a list inside the process, and build the frame after env.run()",
-    "scipy": "Draw from a numpy Generator or from one of desim's distributions",
+    "pandas": "Do this before or after env.run()",
+    "scipy": "Do this before or after env.run()",
     "matplotlib": "Collect a list inside the process, and plot it after env.run()",
     "numpy": "Do this before or after env.run()",
     "io": "Collect a list inside the process, and write it after env.run()",
@@ -77,6 +79,11 @@ _ADVICE_BY_LIBRARY = {
     "logging": "Use a logger's debug, info or warning",
     "time": "Time the run from outside it",
     "tqdm": "Leave out the progress bar",
+}
+ADVICE_BY_HOOK = {
+    "__getattribute__": "Its class defines __getattribute__. Use __getattr__ or a property",
+    "__del__": "Its class defines __del__. Call a method of your own to clean up",
+    "__class__": "Its class overrides __class__. Use a subclass of what it stands for",
 }
 
 
@@ -111,7 +118,11 @@ def _own_operators(cls: type) -> Iterator[FunctionType]:
 
 def _is_standard(function: FunctionType) -> bool:
     package = str(function.__globals__.get("__name__")).partition(".")[0]
-    return package in sys.stdlib_module_names or package in ("numpy", "typing_extensions")
+    return package in sys.stdlib_module_names or package in (
+        "numpy",
+        "typing_extensions",
+        "pydantic",
+    )
 
 
 def _is_pure_enum(cls: type[enum.Enum]) -> bool:
@@ -120,23 +131,25 @@ def _is_pure_enum(cls: type[enum.Enum]) -> bool:
     if not functions:
         return True
     members = list(cls.__members__.values())
-    constant = {n for n in vars(members[0]) if all(_is_constant(vars(m).get(n)) for m in members)}
+    constant = {n for n in vars(members[0]) if all(is_constant(vars(m).get(n)) for m in members)}
     harmless = {*constant, *cls.__members__, *dir(str), *_PURE_BUILT_INS, "name", cls.__name__}
     harmless |= {"value"} if "_value_" in constant else set()
     return all(
         set(code.co_freevars) <= {"__class__"}
         and set(code.co_names) <= harmless
         and not any(each.name in _STORES for each in instructions(code))
-        and all(map(_is_constant, function.__defaults__ or ()))
+        and all(map(is_constant, function.__defaults__ or ()))
         for function in functions
         for code in nested_code(function.__code__)
     )
 
 
-def _is_constant(value: Any) -> bool:
+def is_constant(value: Any) -> bool:
     if type(value) is tuple:
-        return all(map(_is_constant, value))
-    return type(value) in (*_IMMUTABLE, bool, str)
+        return all(map(is_constant, value))
+    return type(value) in (*_IMMUTABLE, bool, str) or isinstance(
+        value, np.number | np.bool_ | np.str_
+    )
 
 
 def uses_issubclass(classes: Any) -> bool:
@@ -151,7 +164,7 @@ def has_allowed_methods(cls: type) -> bool:
     """Whether the methods that this class itself defines may be called in Python."""
     if issubclass(cls, enum.Enum):
         return cls.__module__ == enum.__name__
-    return cls in (*_OWNERS, *NUMPY_RNGS) or is_immutable(cls)
+    return cls in (*_OWNERS, *NUMPY_RNGS) or is_immutable(cls) or foreign.belongs_to_library(cls)
 
 
 def is_allowed_name(name: str) -> bool:
@@ -162,8 +175,11 @@ def is_allowed(callee: Any) -> bool:
     if id(callee) in _BY_ID:
         return True
     if isinstance(callee, type):
-        return is_immutable(callee) or callee in (str, set, range, slice)
+        is_built_in = callee in (str, set, range, slice)
+        return is_built_in or is_immutable(callee) or foreign.is_value_class(callee)
     name = getattr(callee, "__name__", "")
+    if isinstance(name, str) and foreign.belongs_to_library(callee):
+        return foreign.is_allowed_name(name)
     if not isinstance(name, str) or not is_allowed_name(name):
         return False
     if isinstance(callee, np.ufunc):
@@ -191,16 +207,23 @@ def is_unsupported_library(obj: Any) -> bool:
     return _package(obj) in _ADVICE_BY_LIBRARY
 
 
+def unsupported_hook(cls: type) -> str | None:
+    """A special method of a Python class that the runtime would not call."""
+    own = (vars(each) for each in cls.__mro__ if not each.__flags__ & IMMUTABLE_TYPE)
+    return next((name for names in own for name in ADVICE_BY_HOOK if name in names), None)
+
+
 def unsupported_reason(obj: Any, verb: str = "uses") -> str:
     """The message for a class or a function that does not compile."""
     package, name = _package(obj), getattr(obj, "__qualname__", type(obj).__name__)
     advice = _ADVICE_BY_LIBRARY.get(package, "Do this before or after env.run()")
     if isinstance(obj, enum.EnumType):
         advice = "Its special methods may use only its members' own constants"
+    elif isinstance(obj, type) and (hook := unsupported_hook(obj)):
+        advice = ADVICE_BY_HOOK[hook] if package not in _ADVICE_BY_LIBRARY else advice
     label = name if package in ("builtins", "__main__", "") else f"{name} from {package}"
     return f"{verb} {label}, which does not compile. {advice}"
 
 
 def _package(obj: Any) -> str:
-    owner = getattr(obj, "__objclass__", obj)
-    return str(getattr(owner, "__module__", None) or "").partition(".")[0]
+    return foreign.module_of(obj).partition(".")[0]

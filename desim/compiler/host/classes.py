@@ -25,18 +25,19 @@ import numpy as np
 import simpy
 from simpy.resources import base
 
-from desim.compiler.host import allow_list
+from desim.compiler import foreign
+from desim.compiler.host import allow_list, pandas_support
 from desim.compiler.host.allow_list import HEAP_TYPE, IMMUTABLE_TYPE, TWISTER
 from desim.compiler.layout import events, objects
 from desim.compiler.layout.shapes import FastPath, Kind, Role, Unboxing
 from desim.compiler.library.iterators import BuiltinProxy
+from desim.compiler.library.stand_ins import Handle, StandIn
 from desim.compiler.proxies import GeneratorProxy, IteratorProxy
 from desim.compiler.runtime.exceptions import SIMPLE_EXCEPTIONS
 from desim.cpython.bytecode import attributes_assigned
 from desim.cpython.iterators import OVER_SEQUENCES
 from desim.split_generators import STAND_INS
 
-_UNSUPPORTED_HOOKS = {"__getattribute__", "__del__", "__class__"}
 _MAX_FROM_EXAMPLE, _MAX_CACHED = 200, 256
 _MAX_SLOTS = 50  # each takes a bit of `slot_mask`, after the struct's own fields
 # Unlike `vars`, it runs none of the class's own code.
@@ -64,6 +65,7 @@ _ROLES = (
     (simpy.Environment, Role.ENVIRONMENT, events.Environment),
     (BaseException, Role.EXCEPTION, objects.ExceptionObject),
     (BuiltinProxy, Role.PROXY, objects.Instance),
+    (StandIn, Role.STAND_IN, objects.Instance),
 )
 # Intrinsics assume SimPy's own version of these in any subclass, and of the next on a fast path.
 _NEVER_REPLACED = ("_resume", "triggered", "schedule", "peek", "now", "__setattr__")
@@ -147,8 +149,13 @@ def _analyse(cls: type, seen: tuple[str, ...]) -> ClassLayout:
         return _instance(cls, (), Kind.CURSOR, objects.Cursor, 0)._replace(kind=Kind.CURSOR)
     if cls in (set, np.ndarray):
         return _simple(Kind.PY_VALUE if cls is set else Kind.ARRAY, unboxing=Unboxing.IN_PLACE)
-    if allow_list.is_immutable(cls) or issubclass(cls, logging.Logger):
+    if allow_list.is_immutable(cls) or issubclass(cls, logging.Logger) or cls is Handle:
         return _simple(Kind.PY_VALUE)
+    if pandas_support.is_table(cls):
+        return _OPAQUE
+    if foreign.is_value_class(cls):
+        is_logged = bool(cls.__dictoffset__) and not cls.__module__.startswith("pandas")
+        return _simple(Kind.PY_VALUE, unboxing=Unboxing.IN_PLACE if is_logged else Unboxing.DIRECT)
     if issubclass(cls, UNBOXED_BY_HOST) or cls is NestedCode or not _is_ordinary(cls):
         return _OPAQUE
     for builtin, (storage, struct) in _BASES.items():
@@ -167,7 +174,7 @@ def _is_ordinary(cls: type) -> bool:
         if each in _KNOWN_BASES or each.__name__ == "Generic":
             continue
         is_own = each is BuiltinProxy or each in STAND_INS.values()
-        has_hooks = not is_own and bool(_UNSUPPORTED_HOOKS & vars(each).keys())
+        has_hooks = not is_own and any(name in vars(each) for name in allow_list.ADVICE_BY_HOOK)
         if not is_pure_python or has_hooks or allow_list.is_unsupported_library(each):
             return False
     if issubclass(cls, simpy.Event | simpy.Environment):

@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from simpy.core import StopSimulation
 
+from desim.compiler import foreign
 from desim.compiler.frontend import build_ir
-from desim.compiler.host import allow_list
+from desim.compiler.host import allow_list, pandas_support
 from desim.compiler.host.commit import WriteSet
-from desim.compiler.host.undo_log import comparable, state_of
+from desim.compiler.host.undo_log import comparable_state, state_of
 from desim.compiler.ir import NOTHING
 from desim.compiler.library.iterators import BuiltinProxy
 from desim.compiler.proxies import GeneratorProxy, IteratorProxy, deoptimized
@@ -108,7 +109,7 @@ class ExpectedState:
                 yield what, contents, _contents(obj)
         for obj, state in self._states:
             what = f"the state of a {type(obj).__name__}"
-            yield what, comparable(state), comparable(state_of(obj))
+            yield what, state, comparable_state(obj)
         calendar = sorted(self._env._queue, key=lambda entry: entry[:3])
         yield "the scheduled events", _without_ids(self._writes.calendar), _without_ids(calendar)
 
@@ -131,6 +132,11 @@ def _children(what: str, ours: Any, theirs: Any) -> list[_Pair] | None:
         return [] if repr(ours) == repr(theirs) else None
     if allow_list.is_immutable(cls) or cls in (str, range, slice):
         return [] if ours == theirs or ours != ours else None
+    if (table := pandas_support.contents(ours)) is not None:
+        return [(f"{what}, a {cls.__name__}", table, pandas_support.contents(theirs))]
+    if foreign.belongs_to_library(cls) and foreign.is_value_class(cls):
+        is_by_value = cls.__hash__ not in (None, object.__hash__)  # others show in what they give
+        return None if is_by_value and ours != theirs else []
     if cls is set:
         return [(what, list(ours), list(theirs))]
     if isinstance(ours, (*allow_list.NUMPY_RNGS, allow_list.TWISTER)):
@@ -221,6 +227,8 @@ def _has_identity(obj: Any) -> bool:
     cls = type(obj)
     if cls in (list, dict, deque, set, np.ndarray, GeneratorProxy):
         return True
+    if foreign.belongs_to_library(cls):  # pandas may share an index, or make it anew
+        return pandas_support.is_table(cls) and obj.ndim == 2
     return _has_attributes(obj) and not (allow_list.is_immutable(cls) or issubclass(cls, tuple))
 
 

@@ -3,15 +3,18 @@
 import inspect
 from array import array
 from collections.abc import Container
-from functools import cache
+from functools import cache, partial
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
+from desim.compiler import foreign
 from desim.compiler.coverage import Probes
+from desim.compiler.dialect import Unsupported
 from desim.compiler.host import allow_list
 from desim.compiler.host.classes import NestedCode
 from desim.compiler.host.marshalling import native, unbox_shallow
 from desim.compiler.host.shapes import ShapeTable
+from desim.compiler.host.undo_log import UndoLog
 from desim.compiler.intrinsics import INTRINSICS
 from desim.compiler.jit import jit
 from desim.compiler.layout import objects
@@ -44,16 +47,18 @@ class FunctionTable:
     sources: what each `Code` was made from, by its number.
     probes: of each compiled function that was used, by its digest.
     built_ins: the names of those that are called in Python.
+    read_by_python: the globals that the model's callbacks read when a library calls them.
     excluded: the ids of functions whose intrinsics and replacements must not be used.
     """
 
-    def __init__(self, shapes: ShapeTable, excluded: Container[int]) -> None:
-        self._shapes, self._excluded = shapes, excluded
+    def __init__(self, shapes: ShapeTable, undo_log: UndoLog, excluded: Container[int]) -> None:
+        self._shapes, self._undo_log, self._excluded = shapes, undo_log, excluded
         self._codes: dict[tuple[int, int], Code] = {}
         self._intrinsics: dict[int, Value] = {}
         self.sources: list[CodeSource] = []
         self.probes: dict[str, Probes] = {}
         self.built_ins: set[str] = set()
+        self.read_by_python: list[foreign.Global] = []
 
     def resolve(self, callee: Any) -> Value | None:
         """The fastest way to call it, or None if it is unsupported."""
@@ -76,12 +81,26 @@ class FunctionTable:
             return self.compiled(replacement, callee)
         if allow_list.is_allowed(callee):
             self.built_ins.add(str(getattr(callee, "__qualname__", None) or callee.__name__))
-            return python_function(callee)
+            return self._in_python(callee)
         if type(callee) is not FunctionType or allow_list.is_unsupported_library(callee):
             return None
         hints = vars(callee)
         function = helpers.unsupported_function(hints["refusal"]) if "refusal" in hints else callee
         return self.compiled(hints.get("substitute", function), callee)
+
+    def _in_python(self, callee: Any) -> Value:
+        if foreign.belongs_to_library(callee):
+            self._undo_log.save_global_generator()
+        if foreign.module_of(callee).startswith("pydantic.") and type(callee) is FunctionType:
+            return python_function(partial(_call_record_method, callee))
+        return python_function(callee)
+
+    def allow_callback(self, function: Any) -> None:
+        self.read_by_python += foreign.globals_read(function, allow_list.is_constant)
+
+    def allow_validators(self, cls: type) -> None:
+        for function in foreign.record_callbacks(cls) if foreign.is_record_class(cls) else ():
+            self.allow_callback(function)
 
     def compiled(self, function: FunctionType, origin: Any) -> Function:
         code = self.code(function.__code__, function.__globals__)
@@ -131,6 +150,22 @@ def bound_method(function: Value, receiver: Value, origin: int = 0) -> Value:
 
 def python_function(callee: Any) -> Value:
     return Value(native.wrap(Shapes.PY_FUNCTION, id(callee), 0))
+
+
+def _call_record_method(method: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """A collection that the run has taken from a pydantic record may have changed since."""
+    worklist = list(args[:1])
+    while worklist:
+        if type(part := worklist.pop()) in (list, dict):
+            if native.was_unboxed(id(part)):
+                raise Unsupported(
+                    f"calls {method.__name__}() after using a {type(part).__name__} of that "
+                    "record's. Use a dataclass"
+                )
+            worklist += part.values() if type(part) is dict else part
+        elif hasattr(type(part), "__pydantic_core_schema__"):
+            worklist += vars(part).values()
+    return method(*args, **kwargs)
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import Any
 
 from desim.compiler.coverage import Coverage, Probes
 from desim.compiler.dialect import PROBES, WORD, Unsupported
-from desim.compiler.host import allow_list, rng_state
+from desim.compiler.host import allow_list, pandas_support, rng_state
 from desim.compiler.host.classes import (
     INLINED_METHODS,
     OBSERVED_ATTRIBUTES,
@@ -24,6 +24,7 @@ from desim.compiler.host.members import MemberResolver
 from desim.compiler.host.shapes import ShapeTable
 from desim.compiler.host.unboxer import Unboxer
 from desim.compiler.host.undo_log import UndoLog
+from desim.compiler.intrinsics import INTRINSICS
 from desim.compiler.ir import NOTHING
 from desim.compiler.jit import jit
 from desim.compiler.layout import objects
@@ -58,8 +59,9 @@ class Host:
     """
 
     def __init__(self, excluded: Container[int]) -> None:
+        pandas_support.tables()  # it replaces some of pandas' functions
         self.shapes, self.undo_log, self.is_committed = ShapeTable(), UndoLog(), False
-        self.functions = FunctionTable(self.shapes, excluded)
+        self.functions = FunctionTable(self.shapes, self.undo_log, excluded)
         self.members = MemberResolver(self.shapes, self.functions)
         self.unboxer = Unboxer(self.shapes, self.functions, self.undo_log)
 
@@ -76,6 +78,11 @@ class Host:
         for scope in self.shapes.scopes.values():
             if scope.kind == Kind.MODULE and native.was_unboxed(id(scope.source)):
                 raise Unsupported("uses the dict of a module's globals. Use the names themselves")
+        for names, name in self.functions.read_by_python:
+            variable = self.members.variables.get((id(names), name))
+            if variable and variable.cell.value != variable.initial:
+                raise Unsupported(f"changes `{name}`, which a function that a library calls reads")
+        self.unboxer.flush_tables()
 
     # Control
 
@@ -100,6 +107,7 @@ class Host:
         return name_entry(name)
 
     def shape_of(self, cls: type, example: int) -> int:
+        self.functions.allow_validators(cls)
         return self.shapes.of_instances(cls, python_object_at(example))
 
     def super_shape(self, after: type, owners: int) -> int:
@@ -256,6 +264,18 @@ class Host:
         result = FunctionType(code, names, None, defaults, cells)
         result.__kwdefaults__ = keyword_defaults
         return _returned(result)
+
+    def callback(self, parts: tuple[Any, ...], function: int) -> int:
+        """A temporary copy of a function, for a library to call."""
+        if address := Object(function).origin:
+            origin = python_object_at(address)
+            if allow_list.is_allowed(origin) or origin in (len, sum, min, max, sorted, any, all):
+                return address
+            if type(origin) is not FunctionType or id(origin) in INTRINSICS:
+                raise Unsupported(allow_list.unsupported_reason(origin, "passes on"))
+        result = self.python_function(parts, function)
+        self.functions.allow_callback(python_object_at(result))
+        return result
 
 
 @cache

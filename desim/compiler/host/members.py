@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import simpy
 from simpy.core import BoundClass
 
+from desim.compiler import foreign
 from desim.compiler.dialect import WORD, Unsupported
 from desim.compiler.host import allow_list
 from desim.compiler.host.classes import find_in_mro
@@ -186,7 +187,10 @@ def _class_method(method: Any, cls: type) -> Cell:
 
 
 def _read_by_python(cls: type, name: str) -> Value:
-    if not allow_list.is_allowed_name(name):
+    is_allowed = foreign.is_record_class(cls) or (
+        foreign if foreign.belongs_to_library(cls) else allow_list
+    ).is_allowed_name(name)
+    if not is_allowed:
         raise Unsupported(f"uses {name} of a {cls.__name__}, which does not compile")
     result = _property(None, _READ_ONLY)
     result.getter = python_function(operator.attrgetter(name))

@@ -3,17 +3,18 @@
 import inspect
 import itertools
 import operator
+from array import array
 from functools import partial
 from types import BuiltinFunctionType, GeneratorType, MethodType, MethodWrapperType, ModuleType
 from typing import Any
 
 from desim.compiler.dialect import Unsupported
 from desim.compiler.frontend import build_ir
-from desim.compiler.host import allow_list, rng_state
+from desim.compiler.host import allow_list, pandas_support, rng_state
 from desim.compiler.host.classes import NestedCode, find_in_mro
 from desim.compiler.host.cursors import cursor_for
 from desim.compiler.host.functions import FunctionTable, bound_method
-from desim.compiler.host.marshalling import native, unbox_shallow
+from desim.compiler.host.marshalling import native, unbox, unbox_shallow
 from desim.compiler.host.shapes import ShapeTable
 from desim.compiler.host.undo_log import UndoLog
 from desim.compiler.ir import NOTHING
@@ -22,6 +23,7 @@ from desim.compiler.layout.objects import GeneratorFrame
 from desim.compiler.layout.shapes import Kind, Shapes
 from desim.compiler.layout.values import Value, immediate
 from desim.compiler.library import functions as library
+from desim.compiler.library.stand_ins import Handle
 from desim.compiler.proxies import GeneratorProxy, deoptimized
 from desim.cpython import generators
 
@@ -37,6 +39,7 @@ class Unboxer:
         self._shapes, self._functions, self._undo_log = shapes, functions, undo_log
         self._references: dict[int, int] = {}
         self._generators: list[tuple[Any, GeneratorFrame]] = []
+        self._tables: list[Value] = []
         self.in_tuples: dict[int, tuple[tuple[Any, ...], int]] = {}
 
     def started_generators(self) -> dict[int, tuple[Any, GeneratorFrame]]:
@@ -55,6 +58,7 @@ class Unboxer:
         if isinstance(obj, type):
             if allow_list.has_own_operators(cls):
                 raise Unsupported(f"uses {obj.__name__}, whose metaclass has special methods")
+            self._functions.allow_validators(obj)
             return self._wrap(Kind.CLASS, obj, objects.Class, obj)
         if isinstance(obj, ModuleType):
             return Value(native.wrap(self._functions.namespace(vars(obj)), id(obj), 0))
@@ -73,8 +77,25 @@ class Unboxer:
             return self._frame(obj.state[0], obj.state[1], obj.state[2:], id(obj))
         if cls in allow_list.NUMPY_RNGS:
             return self._numpy_rng(obj, is_fresh=not references)
+        if pandas_support.is_table(cls):
+            return self._table(obj, is_fresh=not references)
         unboxed = self._callable(obj) if callable(obj) else self._iterable(obj, not references)
         return unboxed or self._wrap(Kind.OPAQUE, cls, objects.Object, obj)
+
+    def flush_tables(self) -> None:
+        """Bring up to date those that Python holds, even if the run no longer does."""
+        for table in self._tables:
+            native.real_object(table)
+
+    def _table(self, table: Any, *, is_fresh: bool) -> Value:
+        cls, handle = unbox(pandas_support.tables().stand_in_class(table)), Handle(table)
+        arguments = array("q", [unbox(handle)])
+        result = Value(native.call(cls, arguments.buffer_info()[0], 1))
+        self._undo_log.save_global_generator()  # for `sample`
+        if not is_fresh:
+            self._undo_log.save_state(table)
+            self._tables.append(result)
+        return result
 
     def _callable(self, obj: Any) -> Value | None:
         cls, receiver = type(obj), getattr(obj, "__self__", None)

@@ -1,22 +1,36 @@
-"""The undo log. Arrays, sets and random generators are mutated in place, and so saved first."""
+"""The undo log. What Python mutates in place, such as an array or a generator, is saved first."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 
+from desim.compiler import foreign
 from desim.compiler.dialect import Unsupported
-from desim.compiler.host import rng_state
-from desim.compiler.host.allow_list import TWISTER
+from desim.compiler.host import pandas_support, rng_state
+from desim.compiler.host.allow_list import NUMPY_RNGS, TWISTER, is_constant
 from desim.cpython import sets
 from desim.distributions import Blocks
+
+_RECORD_PARTS = (
+    "__dict__",
+    "__pydantic_fields_set__",
+    "__pydantic_extra__",
+    "__pydantic_private__",
+)
 
 
 class UndoLog:
     def __init__(self) -> None:
         self._saved: list[tuple[Any, Any]] = []
+        self._has_global_generator = False
 
     def save_state(self, obj: Any) -> None:
-        if isinstance(obj, np.ndarray) and obj.dtype.hasobject:
+        if (
+            isinstance(obj, np.ndarray)
+            and obj.dtype.hasobject
+            and not all(map(is_constant, obj.flat))
+        ):
             raise Unsupported("uses an array of objects. Use a list")
         if isinstance(obj, TWISTER) and not rng_state.twisters_are_readable():
             raise Unsupported("draws from `random` in a version of Python that is not known")
@@ -24,12 +38,21 @@ class UndoLog:
             raise Unsupported("uses a set in a version of Python that is not known")
         if isinstance(obj, Blocks):
             self.save_state(obj.stream)
+        is_scipys = foreign.belongs_to_library(type(obj)) and hasattr(type(obj), "random_state")
+        if is_scipys and type(obj.random_state) in NUMPY_RNGS:
+            self.save_state(obj.random_state)
         if not isinstance(obj, np.ndarray) or obj.flags.writeable:
             self._saved.append((obj, state_of(obj)))
 
+    def save_global_generator(self) -> None:
+        """A library draws from numpy's own unless it is given another."""
+        if not self._has_global_generator:
+            self._has_global_generator = True
+            self.save_state(vars(np.random.mtrand)["_rand"])
+
     def states(self) -> list[tuple[Any, Any]]:
         """The current state of each logged object."""
-        return [(obj, state_of(obj)) for obj, _ in self._saved]
+        return [(obj, comparable_state(obj)) for obj, _ in self._saved]
 
     def roll_back(self) -> None:
         """Newest first, since two arrays may share memory that changed between their entries."""
@@ -48,11 +71,18 @@ def state_of(obj: Any) -> Any:
         return obj.bit_generator.state
     if isinstance(obj, np.random.RandomState):
         return obj.get_state(legacy=False)
-    return TWISTER.getstate(obj)
+    if isinstance(obj, TWISTER):
+        return TWISTER.getstate(obj)
+    if pandas_support.is_table(type(obj)):
+        return pandas_support.tables().Snapshot(obj)
+    return {name: copy(getattr(obj, name)) for name in _RECORD_PARTS if hasattr(obj, name)}
 
 
-def comparable(state: Any) -> Any:
-    """Without the addresses that a set's table holds."""
+def comparable_state(obj: Any) -> Any:
+    """Without the addresses that a set's table holds, or what a library's object has cached."""
+    if foreign.belongs_to_library(type(obj)):
+        return pandas_support.contents(obj)
+    state = state_of(obj)
     return (state.members, state.finger) if isinstance(state, sets.SetSnapshot) else state
 
 
@@ -67,5 +97,10 @@ def _set_state(obj: Any, state: Any) -> None:
         obj.bit_generator.state = state
     elif isinstance(obj, np.random.RandomState):
         obj.set_state(state)
-    else:
+    elif isinstance(obj, TWISTER):
         TWISTER.setstate(obj, state)
+    elif isinstance(state, dict):
+        for name, part in state.items():
+            object.__setattr__(obj, name, part)
+    else:
+        state.restore()

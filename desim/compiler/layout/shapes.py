@@ -26,7 +26,8 @@ class Kind:
 class Role:
     """The base class of an instance, if the runtime knows it. From EVENT on, all are events."""
 
-    PROXY, EXCEPTION, ENVIRONMENT, RESOURCE, EVENT, PROCESS, CONDITION, PUT, GET = range(1, 10)
+    PROXY, STAND_IN, EXCEPTION, ENVIRONMENT, RESOURCE = range(1, 6)
+    EVENT, PROCESS, CONDITION, PUT, GET = range(6, 11)
 
 
 class FastPath:

@@ -34,6 +34,16 @@ MAX_INT = TAG // 2 - 1
 MINUS_ONE, ZERO, ONE = (Value(INT_ZERO + number) for number in (-1, 0, 1))
 
 
+class Scalar:
+    """The kinds of scalar, as bits, so that a set of them is a mask. A NaN is not a FLOAT."""
+
+    FLOAT, NUMPY_FLOAT, NAN, NUMPY_NAN, INT, NUMPY_INT, BOOL, NUMPY_BOOL, STR, NUMPY_STR, NONE = (
+        1 << bit for bit in range(11)
+    )
+    FLOATS, NANS, INTS = FLOAT | NUMPY_FLOAT, NAN | NUMPY_NAN, INT | NUMPY_INT
+    BOOLS, MISSING, LABELS, ANY = BOOL | NUMPY_BOOL, NANS | NONE, STR | INT, 2 * NONE - 1
+
+
 def immediate(value: Any) -> Value | None:
     """The NaN-boxed word for a value that needs no heap object, or None."""
     if type(value) is int and abs(value) <= MAX_INT:

@@ -39,6 +39,7 @@ compare_sequences: Any = comparisons.compare_sequences
 is_quiet: Any = strings.is_quiet
 unavailable_string: Any = strings.unavailable_string
 is_data: Any = reflection.is_data
+scalar_kind: Any = reflection.scalar_kind
 find_special: Any = reflection.find_special
 vars_get: Any = reflection.vars_get
 vars_names: Any = reflection.vars_names

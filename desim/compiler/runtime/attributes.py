@@ -5,6 +5,7 @@ A shape's table is a cache. It starts empty, and the host resolves each name on 
 
 import numpy as np
 
+from desim.compiler import foreign
 from desim.compiler.dialect import (
     FAILED,
     Failure,
@@ -34,7 +35,7 @@ from desim.compiler.runtime.capi import PyObject
 from desim.compiler.runtime.declarations import callback_list
 from desim.compiler.runtime.dicts import lookup
 from desim.compiler.runtime.heap import new_method
-from desim.compiler.runtime.invoke import PYTHON_NONE, call1, call2, call3, call_host
+from desim.compiler.runtime.invoke import PYTHON_NONE, call1, call2, call3, call_host, python3
 from desim.compiler.runtime.primitives import unsigned_less
 from desim.compiler.runtime.tags import (
     has_shape,
@@ -61,6 +62,7 @@ _MEMBER, _MAKE_ASSIGNABLE = map(host_method, ("member", "make_assignable"))
 _CALLBACKS, GETATTR, _SETATTR = map(name_entry, ("callbacks", "__getattr__", "__setattr__"))
 _BOOL_TYPE, _NONE_TYPE = python_object("bool", bool), python_object("NoneType", type(None))
 _NUMPY_BOOL_TYPE = python_object("bool_", np.bool_)
+_SET_FIELD = python_object("set_field", foreign.set_field)
 _ATTRIBUTE_ERROR = python_object("AttributeError", AttributeError)
 _NO_ATTRIBUTE, _NOW = map(name_entry, ("no_attribute", "now"))
 
@@ -246,6 +248,8 @@ def set_attribute_slow(owner: Value, name: int, value: Value) -> Value:
         if entry.offset != Hint.OWN_CELL:
             call_host(_MAKE_ASSIGNABLE, name_string(name), owner)
         return write_cell(entry.member, value)
+    if kind == Kind.PY_VALUE:
+        return python3(_SET_FIELD, owner, unbox(name_string(name), False), value)
     if kind == Kind.INSTANCE and Object(owner).shape.has_setattr:
         return call3(special_method(owner, _SETATTR), owner, unbox(name_string(name), False), value)
     return generic_set_attribute(owner, name, value)

@@ -37,7 +37,7 @@ from desim.compiler.layout.objects import (
     Sequence,
     Thunk,
 )
-from desim.compiler.layout.shapes import Kind, Role, Unboxing
+from desim.compiler.layout.shapes import Kind, Role, Unboxing, name_entry
 from desim.compiler.layout.state import COPIES, HELD, OWNERS, TO_BOX, VM, host_method
 from desim.compiler.layout.values import (
     FALSE,
@@ -52,10 +52,10 @@ from desim.compiler.layout.values import (
 )
 from desim.compiler.runtime import capi
 from desim.compiler.runtime.capi import PyObject
-from desim.compiler.runtime.declarations import callback_list, materialize
+from desim.compiler.runtime.declarations import callback_list, materialize, special_method
 from desim.compiler.runtime.dicts import check_unchanged, entry_at
 from desim.compiler.runtime.heap import check_status, hold, pop, push, release_held, set_origin
-from desim.compiler.runtime.invoke import PYTHON_NONE, call_host
+from desim.compiler.runtime.invoke import PYTHON_NONE, call1, call_host
 from desim.compiler.runtime.lists import build_tuple, pair
 from desim.compiler.runtime.numbers import to_int
 from desim.compiler.runtime.primitives import bits_of, unsigned_less
@@ -84,6 +84,8 @@ _MAX_DEPTH = 200
 _NEW_OBJECT = python_object("new_object", object.__new__)
 _NAMESPACE = python_object("SimpleNamespace", SimpleNamespace)
 _STATE = python_object("state", sys.intern("state"))
+_TARGET, _PYTHON_OBJECT = python_object("target", "target"), name_entry("_python_object")
+_CALLBACK = host_method("callback")
 _EMPTY_INSTANCE, _PYTHON_FUNCTION, _COPY, _NAMED_TUPLE = map(
     host_method, ("empty_instance", "python_function", "temporary_copy", "named_tuple")
 )
@@ -116,6 +118,8 @@ def box_value_slow(value: Value, is_final: bool, depth: int) -> int:
         return materialize(value)
     if depth > _MAX_DEPTH:
         raise Unsupported("leaves values that are nested too deeply")
+    if obj.shape.role == Role.STAND_IN:
+        return real_object(obj)
     if is_final:
         return box_permanently(obj, depth + 1)
     copy = temporary_copy(obj, depth + 1)
@@ -125,6 +129,12 @@ def box_value_slow(value: Value, is_final: bool, depth: int) -> int:
         push(COPIES, obj)
         push(COPIES, copy)
     return copy
+
+
+def real_object(stand_in: Value) -> int:
+    """See `library.stand_ins`."""
+    handle = call1(special_method(stand_in, _PYTHON_OBJECT), stand_in)
+    return hold(capi.PyObject_GenericGetAttr(Object(handle).origin, _TARGET))
 
 
 def singleton(value: Value) -> int:
@@ -156,6 +166,10 @@ def temporary_copy(obj: Object, depth: int) -> int:
     if obj.shape.base == Kind.DICT:
         pairs = python_pairs(Dict(obj), False, depth)
         return call_host(_COPY, pairs, obj)
+    if kind == Kind.CELL:
+        return hold(capi.PyCell_New(box_value(Cell(obj).value, False, depth)))
+    if kind == Kind.FUNCTION:
+        return call_host(_CALLBACK, function_parts(Function(obj), False, depth), obj)
     return call_host(_COPY, obj.shape.type, obj)  # the host says why not
 
 
@@ -186,9 +200,7 @@ def new_python_object(obj: Object, depth: int) -> int:
         function = box_value(BoundMethod(obj).function, True, depth)
         return hold(capi.PyMethod_New(function, box_value(BoundMethod(obj).receiver, True, depth)))
     if kind == Kind.FUNCTION:
-        source = Function(obj)
-        parts = stack_array(source.defaults, source.closure, source.keyword_defaults)
-        return call_host(_PYTHON_FUNCTION, box_value(build_tuple(parts, 3), True, depth), obj)
+        return call_host(_PYTHON_FUNCTION, function_parts(Function(obj), True, depth), obj)
     if kind == Kind.CELL:
         return hold(capi.PyCell_New(0))
     if kind in (Kind.LIST, Kind.DICT):
@@ -199,6 +211,11 @@ def new_python_object(obj: Object, depth: int) -> int:
     if is_ordinary and not capi.PyType_IsSubtype(shape.type, _NAMESPACE):
         return hold(capi.PyObject_Vectorcall(_NEW_OBJECT, stack_array(shape.type), 1, 0))
     return call_host(_EMPTY_INSTANCE, shape.type, obj)
+
+
+def function_parts(function: Function, is_final: bool, depth: int) -> int:
+    parts = stack_array(function.defaults, function.closure, function.keyword_defaults)
+    return box_value(build_tuple(parts, 3), is_final, depth)
 
 
 def python_tuple(sequence: Sequence, is_final: bool, depth: int) -> int:

@@ -142,7 +142,7 @@ def call_slow(callee: Value, arguments: Values, count: int, keywords: Value) -> 
         return construct(Class(callee), arguments, count, keywords)
     if kind == Kind.PY_FUNCTION:
         return call_python(Object(callee).origin, arguments, count, keywords)
-    if kind == Kind.INSTANCE and special_method(callee, _CALL):
+    if kind in (Kind.INSTANCE, Kind.PY_VALUE) and special_method(callee, _CALL):
         return call_with_self(special_method(callee, _CALL), callee, arguments, count, keywords)
     culprit = Object(callee).origin if kind == Kind.OPAQUE else type_of(callee)
     return call_host(_UNCALLABLE, culprit, 0)

@@ -12,9 +12,20 @@ from desim.compiler.layout.objects import (
     String,
     Thunk,
 )
-from desim.compiler.layout.shapes import Kind, Role, Shape
+from desim.compiler.layout.shapes import Kind, Role, Shape, Shapes
 from desim.compiler.layout.state import HELD, VM, host_method
-from desim.compiler.layout.values import MISSING, NONE, UNLOADED, Value, Values
+from desim.compiler.layout.values import (
+    FALSE,
+    MISSING,
+    NONE,
+    NUMPY_FALSE,
+    NUMPY_TRUE,
+    TRUE,
+    UNLOADED,
+    Scalar,
+    Value,
+    Values,
+)
 from desim.compiler.runtime import capi
 from desim.compiler.runtime.attributes import (
     GETATTR,
@@ -33,6 +44,7 @@ from desim.compiler.runtime.dicts import entry_at, lookup, store
 from desim.compiler.runtime.heap import allocate, check_status, release_held
 from desim.compiler.runtime.invoke import PYTHON_NONE, call_host
 from desim.compiler.runtime.lists import append, new_list, pair
+from desim.compiler.runtime.numbers import FLOAT, NUMPY, number_kind, to_float
 from desim.compiler.runtime.strings import materialize
 from desim.compiler.runtime.tags import kind_of, role_of, tag_bool, tag_int, untag_int
 from desim.compiler.runtime.unboxing import entry_for, name_string, set_instance_attribute, unbox
@@ -49,7 +61,7 @@ def apparent_type(value: Value) -> int:
     kind = kind_of(value)
     is_made_here = kind in (Kind.FUNCTION, Kind.VIEW) and not Object(value).origin
     is_cursor = kind == Kind.CURSOR and type_of(value) == Object(value).shape.type
-    if is_made_here or is_cursor or role_of(value) == Role.PROXY:
+    if is_made_here or is_cursor or role_of(value) in (Role.PROXY, Role.STAND_IN):
         return call_host(_APPARENT_CLASS, PYTHON_NONE, value)
     return type_of(value)
 
@@ -183,3 +195,18 @@ def is_data(value: Value) -> Value:
     kind = kind_of(value)
     is_handle = kind in (Kind.CLASS, Kind.RANGE, Kind.SLICE, Kind.PY_VALUE, Kind.ARRAY)
     return tag_bool(kind <= Kind.NUMPY_FLOAT or is_handle)
+
+
+@intrinsic()
+def scalar_kind(value: Value) -> Value:
+    """Its `Scalar`, or 0. numpy's kind is always the next bit after Python's."""
+    kind, found = number_kind(value), 0
+    if kind & FLOAT:
+        found = Scalar.FLOAT if to_float(value) == to_float(value) else Scalar.NAN
+    elif kind:
+        found = Scalar.BOOL if value in (TRUE, FALSE) else Scalar.INT
+    elif kind_of(value) == Kind.STR:
+        found = Scalar.STR if Object(value).shape == Shapes.STR else Scalar.NUMPY_STR
+    elif value in (NONE, NUMPY_TRUE, NUMPY_FALSE):
+        found = Scalar.NONE if value == NONE else Scalar.NUMPY_BOOL
+    return tag_int(2 * found if kind & NUMPY else found)
