@@ -59,7 +59,8 @@ def belongs_to_library(obj: Any) -> bool:
 def _is_library_module(name: str) -> bool:
     if not f"{name}.".startswith(_LIBRARIES) or f"{name}.".startswith(_DENIED_MODULES):
         return False
-    return _is_installed_module(name)  # and not a module of the model's with the same name
+    is_standard = name.partition(".")[0] in sys.stdlib_module_names
+    return not is_standard or _is_installed_module(name)  # a model may have a calendar.py
 
 
 def _is_installed_module(name: str) -> bool:

@@ -40,6 +40,7 @@ _IMMUTABLE = (
     int, float, complex, bytes, frozenset, NoneType, EllipsisType, NotImplementedType, UnionType,
     Fraction, Decimal, datetime.date, datetime.time, datetime.timedelta, np.dtype,
 )  # fmt: skip
+_SCALARS = (np.number, np.bool_, np.str_, datetime.date, datetime.timedelta)
 TWISTER = vars(random)["_random"].Random
 _OWNERS = (*_IMMUTABLE, TWISTER, bool, str, set, range, slice, np.ndarray, np.ufunc, Handle)
 NUMPY_RNGS = (np.random.Generator, np.random.RandomState)
@@ -147,9 +148,7 @@ def _is_pure_enum(cls: type[enum.Enum]) -> bool:
 def is_constant(value: Any) -> bool:
     if type(value) is tuple:
         return all(map(is_constant, value))
-    return type(value) in (*_IMMUTABLE, bool, str) or isinstance(
-        value, np.number | np.bool_ | np.str_
-    )
+    return type(value) in (*_IMMUTABLE, bool, str) or isinstance(value, _SCALARS)
 
 
 def uses_issubclass(classes: Any) -> bool:

@@ -175,7 +175,8 @@ def _is_ordinary(cls: type) -> bool:
             continue
         is_own = each is BuiltinProxy or each in STAND_INS.values()
         has_hooks = not is_own and any(name in vars(each) for name in allow_list.ADVICE_BY_HOOK)
-        if not is_pure_python or has_hooks or allow_list.is_unsupported_library(each):
+        is_refused = allow_list.is_unsupported_library(each) and not issubclass(each, tuple)
+        if not is_pure_python or has_hooks or is_refused:
             return False
     if issubclass(cls, simpy.Event | simpy.Environment):
         return all(is_from_simpy(cls, name) for name in _NEVER_REPLACED)

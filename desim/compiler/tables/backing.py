@@ -1,6 +1,8 @@
 """The real frame behind a stand-in. These functions run in Python."""
 
+from collections import namedtuple
 from collections.abc import Iterator
+from functools import lru_cache
 from types import FunctionType
 from typing import Any
 
@@ -109,7 +111,18 @@ def class_member(cls: type, name: str) -> Any:
 def call(obj: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """An iterator is used up at once, since the runtime cannot resume one of Python's."""
     result = getattr(obj, name)(*args, **kwargs)
-    return iter(list(result)) if isinstance(result, Iterator) else result
+    if not isinstance(result, Iterator):
+        return result
+    items = list(result)
+    if name == "itertuples" and items and type(items[0]) is not tuple:
+        items = list(map(_row_class(type(items[0]).__name__, items[0]._fields)._make, items))
+    return iter(items)
+
+
+@lru_cache(maxsize=64)
+def _row_class(name: str, fields: tuple[str, ...]) -> Any:
+    """pandas makes a class for each call, and the runtime would make a shape for each."""
+    return namedtuple(name, fields, rename=True, module="pandas")
 
 
 # Writing

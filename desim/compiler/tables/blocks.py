@@ -88,7 +88,7 @@ def _made(table: Any, blocks: list[Any], axes: list[Any]) -> Any:
 
 
 class Snapshot:
-    """A table's entry in the undo log. Restored, it shares memory with just what it did before."""
+    """A table's entry in the undo log. It is restored in place, for the sake of any views."""
 
     def __init__(self, table: Any) -> None:
         self._table, self._axes = table, table.axes
@@ -98,9 +98,11 @@ class Snapshot:
         ]
 
     def restore(self) -> None:
-        blocks = []
+        blocks, own = [], {id(None), *map(id, self._table._mgr.blocks)}
         for cls, values, saved, placement, refs in self._blocks:
-            if not isinstance(values, np.ndarray) or values.flags.writeable:
+            if is_copy_on_write() and {id(each()) for each in refs.referenced_blocks} - own:
+                values, refs = saved, None  # a table that the run made keeps what it has
+            elif not isinstance(values, np.ndarray) or values.flags.writeable:
                 values[:] = saved
             blocks.append(cls(values, placement, self._table.ndim, refs))
         self._table._update_inplace(_made(self._table, blocks, self._axes))

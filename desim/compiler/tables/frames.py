@@ -287,8 +287,7 @@ class Frame(Table):
             return False
         label, name = key
         if type(name) is slice:
-            is_whole = name.start is None and name.stop is None and name.step is None
-            is_row = is_whole and accessor.name == "loc"
+            is_row = accessor.name == "loc" and name == slice(None)
             return is_row and self._write_row(accessor, "slice", label, value)
         row = self._row(accessor, label)
         column = UNKNOWN if row == UNKNOWN else self._column(accessor, name)
