@@ -10,6 +10,7 @@ from desim.compiler.library import (
     find_special,
     is_data,
     python_call,
+    queues,  # noqa: F401
     replaces,
     unavailable_string,
     unsupported,
