@@ -113,7 +113,7 @@ def snapshot(value, seen=None):
         return snapshot(value.get_state(legacy=False), seen)
     if isinstance(value, random.Random):
         return hash(value.getstate()[1]), value.gauss_next
-    is_model = type(value).__module__.startswith(("script", "simpy")) and not hasattr(
+    is_model = type(value).__module__.startswith(("script", "simpy", "types")) and not hasattr(
         value, "_name_"
     )
     if not is_model and not isinstance(value, list | deque | dict | BaseException):

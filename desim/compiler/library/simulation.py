@@ -7,6 +7,7 @@ import simpy
 from simpy.core import BoundClass
 
 from desim.compiler.library import (
+    copying,  # noqa: F401
     find_special,
     is_data,
     python_call,

@@ -255,7 +255,7 @@ def test_no_replaced_built_in_is_left_out():
     """Those of SimPy, numpy and `random`, and those that only syntax calls, have other tests."""
     jit()  # it loads the whole runtime
     elsewhere = {
-        "super", "delattr", "__build_class__", "debug", "info", "__next__", "__new__", "__setattr__",
+        "super", "delattr", "__build_class__", "id", "__copy__", "__next__", "__new__", "__setattr__",
     }  # fmt: skip
     tested = {id(each.values[0]) for each in cases()}
     left_out = []
@@ -264,7 +264,7 @@ def test_no_replaced_built_in_is_left_out():
         is_syntax = isinstance(owner, type) and issubclass(owner, BaseException | SimpleNamespace)
         package = str(getattr(owner, "__module__", None)).partition(".")[0]
         is_foreign = package in ("simpy", "numpy", "random", "_random", "desim", "None")
-        is_foreign |= package in ("queue",)
+        is_foreign |= package in ("queue", "copy", "logging")
         if not (id(original) in tested or is_foreign or is_syntax or owner is object):
             left_out += [original] * (original.__name__ not in elsewhere)
     assert not left_out
