@@ -74,7 +74,7 @@ _ADVICE_BY_LIBRARY = {
     "io": "Collect a list inside the process, and write it after env.run()",
     "_io": "Collect a list inside the process, and write it after env.run()",
     "_csv": "Collect a list inside the process, and write it after env.run()",
-    "logging": "Use a logger's debug, info or warning",
+    "logging": "Set logging up before env.run(), and call only a logger's own methods such as info",
     "time": "Time the run from outside it",
     "tqdm": "Leave out the progress bar",
 }

@@ -28,7 +28,7 @@ from desim.compiler.ir import NOTHING
 from desim.compiler.layout.objects import Cell, Property
 from desim.compiler.layout.shapes import ABSENT, Hint, Kind, Shape, Shapes, name_entry
 from desim.compiler.layout.values import Value
-from desim.compiler.library import formatting, get_maxlen, helpers
+from desim.compiler.library import get_maxlen, helpers, logs
 from desim.compiler.runtime import calendar, calls
 
 _METHODS = (FunctionType, MethodDescriptorType, WrapperDescriptorType)
@@ -137,9 +137,9 @@ class MemberResolver:
             getter = calendar.scheduled_events if name == "_queue" else _PRIVATE
             return 0, _property(getter, _READ_ONLY)
         if issubclass(cls, logging.Logger):
-            if name not in vars(formatting.Logger) and not is_dunder:
+            if name not in vars(logs.Logger) and not is_dunder:
                 raise Unsupported(allow_list.unsupported_reason(getattr(cls, name, cls)))
-            scope = scope._replace(source=formatting.Logger, kind=Kind.INSTANCE)
+            scope = scope._replace(source=logs.Logger, kind=Kind.INSTANCE)
         owner, found = self._search(scope, name)
         if isinstance(found, _METHODS) or type(found).__name__ == "cython_function_or_method":
             # A dataclass guards its repr against recursion in a way that does not compile.

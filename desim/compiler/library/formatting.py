@@ -1,6 +1,5 @@
-"""String conversion of objects and collections, printing and logging."""
+"""String conversion of objects and collections, and printing."""
 
-import logging
 import re
 import string
 import sys
@@ -129,31 +128,3 @@ def _print(*values: Any, sep: Any = " ", end: Any = "\n", file: Any = None, flus
     strings = [str(each) for each in values]
     if not is_quiet():
         python_call(stdout_buffer.write, strings, sep, end)
-
-
-class Logger:
-    """The methods of a `logging.Logger`, which compile while their level is switched off."""
-
-    def isEnabledFor(self, level: int) -> Any:
-        return python_call(logging.Logger.isEnabledFor, self, level)
-
-    def log(self, level: int, *_: Any, **__: Any) -> None:
-        if self.isEnabledFor(level):
-            unsupported("writes to a log. Raise the logger's level, or collect a list")
-
-    def debug(self, *_: Any, **__: Any) -> None:
-        self.log(logging.DEBUG)
-
-    def info(self, *_: Any, **__: Any) -> None:
-        self.log(logging.INFO)
-
-    def warning(self, *_: Any, **__: Any) -> None:
-        self.log(logging.WARNING)
-
-
-def _on_root(level: int) -> Any:
-    return lambda *_, **__: logging.root.log(level, "")
-
-
-replaces(logging.debug)(_on_root(logging.DEBUG))
-replaces(logging.info)(_on_root(logging.INFO))

@@ -155,7 +155,7 @@ def test_a_study_can_ask_for_it(tmp_path, monkeypatch):
         ("", "match log:\n    case [_]: pass", "if and elif"),
         ("import os", "open(os.devnull, 'w').close()", "after env.run"),
         ("", "log.append(len({env.event()}))", "runs in Python"),
-        ("loud = logging.getLogger('a')", "loud.log(60, '')", "level"),
+        ("loud = logging.getLogger('a')", "loud.setLevel(0)", "before env.run"),
         ("ids = (k for k in range(9)); other = ids", "log.append(next(ids))", "several places"),
     ],
 )  # fmt: skip
