@@ -1,6 +1,7 @@
 """Commit a run: apply the changes that it listed to the Python objects that existed before it."""
 
 from collections import deque
+from contextlib import suppress
 from itertools import chain, count, cycle
 from types import CellType
 from typing import Any, NamedTuple
@@ -63,6 +64,9 @@ def fill(changes: list[tuple[Any, Any]]) -> None:
                 del obj.cell_contents
         elif type(contents) is dict:
             _set_attributes(obj, contents)
+        elif type(contents) is str:  # the name of a deleted attribute, which may be set again next
+            with suppress(AttributeError):
+                object.__delattr__(obj, contents)
         elif isinstance(obj, dict):
             dicts.append((obj, contents))
         elif isinstance(obj, list):

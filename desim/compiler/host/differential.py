@@ -49,8 +49,12 @@ class ExpectedState:
             for obj, contents in writes.old
             if id(obj) in logged or not issubclass(type(obj), allow_list.TWISTER)
         ]
+        deleted = defaultdict[int, dict[str, Any]](dict)
+        for obj, name in writes.old:
+            if type(name) is str and type(obj) is not CellType:
+                deleted[id(obj)][name] = NOTHING
         self._attributes = {
-            id(obj): _attributes(obj) | contents
+            id(obj): _attributes(obj) | deleted[id(obj)] | contents
             for obj, contents in writes.old
             if type(contents) is dict
         }
@@ -104,7 +108,7 @@ class ExpectedState:
                 yield "a process", _SuspendedState(contents), obj
             elif type(contents) is dict:
                 yield from _by_name(what, self._attributes[id(obj)], _attributes(obj))
-            elif isinstance(obj, list | deque | dict):
+            elif isinstance(obj, list | deque | dict) and type(contents) is not str:
                 yield what, contents, _contents(obj)
         for obj, state in self._states:
             what = f"the state of a {type(obj).__name__}"

@@ -149,7 +149,9 @@ def _define_class(*_: Any, **__: Any) -> None:
 
 @replaces(delattr)
 def _delete_attribute(*_: Any) -> None:
-    unsupported("deletes an attribute. Set it to None instead")
+    unsupported(
+        "deletes an attribute that is not a plain one of your own object. Set it to None instead"
+    )
 
 
 @replaces(import_module)

@@ -320,6 +320,8 @@ def box_attributes(obj: Instance, pyobj: int, is_new: bool) -> None:
         if unsigned_less(UNLOADED, entry[2]):
             name = name_string(untag_int(entry[1]))
             check_status(capi.PyDict_SetItem(attributes, name, box(entry[2])))
+        elif not entry[2] and not is_new:  # it was deleted
+            record_change(is_new, pyobj, name_string(untag_int(entry[1])))
     if not is_direct:
         record_change(is_new, pyobj, attributes)
 

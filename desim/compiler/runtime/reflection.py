@@ -12,7 +12,7 @@ from desim.compiler.layout.objects import (
     String,
     Thunk,
 )
-from desim.compiler.layout.shapes import Kind, Role, Shape
+from desim.compiler.layout.shapes import Kind, Role, Shape, name_entry
 from desim.compiler.layout.state import HELD, VM, host_method
 from desim.compiler.layout.values import MISSING, NONE, UNLOADED, Value, Values
 from desim.compiler.runtime import capi
@@ -29,7 +29,7 @@ from desim.compiler.runtime.attributes import (
     type_of,
 )
 from desim.compiler.runtime.boxing import box_copy
-from desim.compiler.runtime.dicts import entry_at, lookup, store
+from desim.compiler.runtime.dicts import entry_at, lookup, new_dict, store
 from desim.compiler.runtime.heap import allocate, check_status, release_held
 from desim.compiler.runtime.invoke import PYTHON_NONE, call_host
 from desim.compiler.runtime.lists import append, new_list, pair
@@ -37,7 +37,7 @@ from desim.compiler.runtime.strings import materialize
 from desim.compiler.runtime.tags import kind_of, role_of, tag_bool, tag_int, untag_int
 from desim.compiler.runtime.unboxing import entry_for, name_string, set_instance_attribute, unbox
 
-_TYPE = python_object("type", type)
+_TYPE, _DELATTR = python_object("type", type), name_entry("__delattr__")
 _SUPER_SHAPE, _APPARENT_CLASS, _CHECK_CLASSES = map(
     host_method, ("super_shape", "apparent_class", "check_classes")
 )
@@ -138,6 +138,21 @@ def builtin_setattr(owner: Value, name: Value, value: Value) -> Value:
     return NONE
 
 
+@intrinsic(delattr)
+def builtin_delattr(owner: Value, name: Value) -> Value:
+    """It leaves the name in the overflow dict with no value, which tells the commit."""
+    if kind_of(owner) != Kind.INSTANCE or role_of(owner) or special_method(owner, _DELATTR):
+        return MISSING
+    obj, entry = Instance(owner), entry_named(name)
+    if kind_of(member_of(obj.shape, entry)) == Kind.PROPERTY or not instance_attribute(obj, entry):
+        return MISSING
+    set_instance_attribute(obj, entry, MISSING)
+    if obj.origin:
+        obj.overflow = obj.overflow if obj.overflow else new_dict()
+        store(obj.overflow, tag_int(entry), MISSING)
+    return NONE
+
+
 @intrinsic(object.__setattr__)
 def object_setattr(owner: Value, name: Value, value: Value) -> Value:
     generic_set_attribute(owner, entry_named(name), value)
@@ -165,7 +180,8 @@ def vars_names(view: Value) -> Value:
         if name != PYTHON_NONE and Values(owner)[index] and not owner.shape.slot_mask >> index & 1:
             append(names, unbox(name, False))
     for index in range(owner.overflow.used if owner.overflow else 0):
-        append(names, unbox(name_string(untag_int(entry_at(owner.overflow, index)[1])), False))
+        if entry_at(owner.overflow, index)[2]:
+            append(names, unbox(name_string(untag_int(entry_at(owner.overflow, index)[1])), False))
     return names
 
 
