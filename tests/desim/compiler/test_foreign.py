@@ -46,7 +46,10 @@ CASES = [
     (PYDANTIC, "log.append(Visit.model_validate({'data': 2}).is_after(first))"),
     (PYDANTIC, "first.wait += 2; log.append((first.double, first.model_dump(), str(first)))"),
     (PYDANTIC, "first.steps.append('triage'); log.append(first.steps)"),
-    (SHAPELY, "here = route.interpolate(env.now); log.append((here.x, here.distance(Point(0, 0))))"),
+    (
+        SHAPELY,
+        "here = route.interpolate(env.now); log.append((here.x, here.distance(Point(0, 0))))",
+    ),
     (SHAPELY, "log.append((shapely.length(route), route.coords[1], Point(1, 2) == Point(1, 2)))"),
     (PANDAS, "log.append((df.groupby('b')['a'].sum()['x'], df.sample(1).a.item(), np.mean(df.a)))"),
     (PANDAS, "log.append(str(pd.Timestamp('2026-01-01') + pd.Timedelta(minutes=env.now)))"),
