@@ -12,9 +12,20 @@ from desim.compiler.layout.objects import (
     String,
     Thunk,
 )
-from desim.compiler.layout.shapes import Kind, Role, Shape
+from desim.compiler.layout.shapes import Kind, Role, Shape, Shapes, name_entry
 from desim.compiler.layout.state import HELD, VM, host_method
-from desim.compiler.layout.values import MISSING, NONE, UNLOADED, Value, Values
+from desim.compiler.layout.values import (
+    FALSE,
+    MISSING,
+    NONE,
+    NUMPY_FALSE,
+    NUMPY_TRUE,
+    TRUE,
+    UNLOADED,
+    Scalar,
+    Value,
+    Values,
+)
 from desim.compiler.runtime import capi
 from desim.compiler.runtime.attributes import (
     GETATTR,
@@ -29,15 +40,16 @@ from desim.compiler.runtime.attributes import (
     type_of,
 )
 from desim.compiler.runtime.boxing import box_copy
-from desim.compiler.runtime.dicts import entry_at, lookup, store
+from desim.compiler.runtime.dicts import entry_at, lookup, new_dict, store
 from desim.compiler.runtime.heap import allocate, check_status, release_held
 from desim.compiler.runtime.invoke import PYTHON_NONE, call_host
 from desim.compiler.runtime.lists import append, new_list, pair
+from desim.compiler.runtime.numbers import FLOAT, NUMPY, number_kind, to_float
 from desim.compiler.runtime.strings import materialize
 from desim.compiler.runtime.tags import kind_of, role_of, tag_bool, tag_int, untag_int
 from desim.compiler.runtime.unboxing import entry_for, name_string, set_instance_attribute, unbox
 
-_TYPE = python_object("type", type)
+_TYPE, _DELATTR = python_object("type", type), name_entry("__delattr__")
 _SUPER_SHAPE, _APPARENT_CLASS, _CHECK_CLASSES = map(
     host_method, ("super_shape", "apparent_class", "check_classes")
 )
@@ -49,7 +61,7 @@ def apparent_type(value: Value) -> int:
     kind = kind_of(value)
     is_made_here = kind in (Kind.FUNCTION, Kind.VIEW) and not Object(value).origin
     is_cursor = kind == Kind.CURSOR and type_of(value) == Object(value).shape.type
-    if is_made_here or is_cursor or role_of(value) == Role.PROXY:
+    if is_made_here or is_cursor or role_of(value) in (Role.PROXY, Role.STAND_IN):
         return call_host(_APPARENT_CLASS, PYTHON_NONE, value)
     return type_of(value)
 
@@ -138,6 +150,21 @@ def builtin_setattr(owner: Value, name: Value, value: Value) -> Value:
     return NONE
 
 
+@intrinsic(delattr)
+def builtin_delattr(owner: Value, name: Value) -> Value:
+    """It leaves the name in the overflow dict with no value, which tells the commit."""
+    if kind_of(owner) != Kind.INSTANCE or role_of(owner) or special_method(owner, _DELATTR):
+        return MISSING
+    obj, entry = Instance(owner), entry_named(name)
+    if kind_of(member_of(obj.shape, entry)) == Kind.PROPERTY or not instance_attribute(obj, entry):
+        return MISSING
+    set_instance_attribute(obj, entry, MISSING)
+    if obj.origin:
+        obj.overflow = obj.overflow if obj.overflow else new_dict()
+        store(obj.overflow, tag_int(entry), MISSING)
+    return NONE
+
+
 @intrinsic(object.__setattr__)
 def object_setattr(owner: Value, name: Value, value: Value) -> Value:
     generic_set_attribute(owner, entry_named(name), value)
@@ -165,7 +192,8 @@ def vars_names(view: Value) -> Value:
         if name != PYTHON_NONE and Values(owner)[index] and not owner.shape.slot_mask >> index & 1:
             append(names, unbox(name, False))
     for index in range(owner.overflow.used if owner.overflow else 0):
-        append(names, unbox(name_string(untag_int(entry_at(owner.overflow, index)[1])), False))
+        if entry_at(owner.overflow, index)[2]:
+            append(names, unbox(name_string(untag_int(entry_at(owner.overflow, index)[1])), False))
     return names
 
 
@@ -183,3 +211,18 @@ def is_data(value: Value) -> Value:
     kind = kind_of(value)
     is_handle = kind in (Kind.CLASS, Kind.RANGE, Kind.SLICE, Kind.PY_VALUE, Kind.ARRAY)
     return tag_bool(kind <= Kind.NUMPY_FLOAT or is_handle)
+
+
+@intrinsic()
+def scalar_kind(value: Value) -> Value:
+    """Its `Scalar`, or 0. numpy's kind is always the next bit after Python's."""
+    kind, found = number_kind(value), 0
+    if kind & FLOAT:
+        found = Scalar.FLOAT if to_float(value) == to_float(value) else Scalar.NAN
+    elif kind:
+        found = Scalar.BOOL if value in (TRUE, FALSE) else Scalar.INT
+    elif kind_of(value) == Kind.STR:
+        found = Scalar.STR if Object(value).shape == Shapes.STR else Scalar.NUMPY_STR
+    elif value in (NONE, NUMPY_TRUE, NUMPY_FALSE):
+        found = Scalar.NONE if value == NONE else Scalar.NUMPY_BOOL
+    return tag_int(2 * found if kind & NUMPY else found)
