@@ -39,6 +39,7 @@ from desim.compiler.ir import NOTHING
 from desim.compiler.proxies import GeneratorProxy
 from desim.compiler.report import Obstacles, SourceLine
 from desim.compiler.runtime import (
+    arithmetic,
     attributes,
     calls,
     comparisons,
@@ -145,6 +146,7 @@ class _Scanner:
         self._methods: set[str] = set()  # the names that are called on unknown objects
         self._libraries: list[CodeType] = []  # the functions entered from the present line
         self._answers: dict[tuple[int, str], tuple[Any, refusals.Answer]] = {}
+        self._string = instances.setdefault(str, _Instance(str))  # any that a process builds
         self._running = {frame.f_code for frame, _ in traceback.walk_stack(None)}
 
     def scan(self, env: Any, compiled: list[CodeSource]) -> None:
@@ -154,7 +156,7 @@ class _Scanner:
                 self._resume(generator) if generator else self._escape(callback)
         self._drain()
         for code, names in compiled:
-            if code not in self.contexts:
+            if code not in self.contexts and code.co_name != "__deepcopy__":  # which may use `id`
                 owners = [v for cls, v in self._examples.items() if _defines(cls, code)]
                 self._escape(_Function(code, names, bound=tuple(owners[:1])))
                 self._drain()
@@ -269,7 +271,9 @@ class _Scanner:
                 if type(first) is _Instance and last is not _UNKNOWN and type(last) not in _FLAGS:
                     first.attributes[values[1]] = last
             case strings.build_string | strings.format_value:
-                return self.instances.setdefault(str, _Instance(str))
+                return self._string
+            case arithmetic.binary_op if first is self._string or type(first) is str:
+                return self._string
             case attributes.get_receiver:
                 return NOTHING
             case attributes.check_bound | calls.factory_of | calls.with_defaults:
@@ -367,6 +371,8 @@ class _Scanner:
         if callee is isinstance and len(given) == 2:
             is_known = type(given[0]) in (_Instance, *_FLAGS) and type(given[1]) is type
             return issubclass(_class_of(given[0]), given[1]) if is_known else _UNKNOWN
+        if callee is id and self._libraries:  # as `deepcopy` may
+            return _UNKNOWN
         if callee is ir.import_module:
             return sys.modules.get(given[0] if given[1] else given[0].partition(".")[0], _UNKNOWN)
         if callee is exceptions.unsupported and type(given[0]) is str:

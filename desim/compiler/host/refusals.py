@@ -4,15 +4,17 @@ Each question has a session of its own, and goes through the same code as a run 
 no second list of what compiles, and a refusal has the words that a run would give.
 """
 
+from array import array
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any, NamedTuple
 
+from desim.compiler import foreign
 from desim.compiler.dialect import Unsupported
-from desim.compiler.host import allow_list
+from desim.compiler.host import allow_list, pandas_support
 from desim.compiler.host.classes import layout_of
 from desim.compiler.host.host_calls import Host
-from desim.compiler.host.marshalling import python_object_at, unbox_shallow
+from desim.compiler.host.marshalling import native, python_object_at, unbox, unbox_shallow
 from desim.compiler.host.self_test import failing_draws
 from desim.compiler.host.session import session
 from desim.compiler.intrinsics import INTRINSICS
@@ -44,6 +46,9 @@ def of_call(callee: Any) -> Answer:
 
     def ask(host: Host) -> Answer:
         value = unbox_shallow(callee)
+        if callee is id:  # it refuses all but an object that is being copied, so it has to be tried
+            arguments = array("q", [unbox([])])
+            native.call(unbox(id), arguments.buffer_info()[0], 1)
         if Object(value).shape.kind == Kind.CLASS:
             host.prepare_class(callee, value)
             if not Class(value).factory:
@@ -70,6 +75,10 @@ def of_attribute(obj: Any, name: str) -> Answer:
     """For a foreign object. A method that cannot be called counts as a refusal."""
 
     def ask(host: Host) -> Answer:
+        if pandas_support.is_table(type(obj)):  # its stand-in leaves to pandas all that it may
+            is_refused = hasattr(type(obj), name) and not foreign.is_allowed_name(name)
+            reason = f"uses pandas' {name}, which cannot be undone. Do that after env.run()"
+            return Answer(reason if is_refused else None)
         shape = Object(unbox_shallow(obj)).shape
         if shape.kind in _FOREIGN:
             host.member(name, shape)

@@ -12,7 +12,7 @@ import desim
 from desim.compiler.host import obstacles
 
 SETTING = """
-import ctypes, os, sys, time
+import ctypes, os
 ordered, sink, array, spare = collections.OrderedDict(), SINK, np.zeros(2), 1
 class Box: pass
 box, rec = Box(), desim.Recorder(env)
@@ -61,6 +61,19 @@ def test_each_line_is_listed_with_the_reason_that_a_run_gives_on_reaching_it():
         assert listed(alone) == []
 
 
+def test_libraries_are_listed_only_for_what_they_cannot_do():
+    before = f"{SETTING}import pandas, queue, scipy.stats\nline = queue.Queue()\n"
+    before += "frame = pandas.DataFrame({'load': [1.0]})"
+    lines = [
+        "frame.loc[1, 'load'] = frame.load.sum() + frame['load'].iloc[0]",
+        "log.append(len(pandas.concat([frame, pandas.DataFrame([{'load': 1.0}])])))",
+        "line.put(copy.deepcopy(box)); queue.PriorityQueue().put(1)",
+        "logging.getLogger('a').debug('%s', scipy.stats.expon.rvs())",
+    ]
+    model = in_process("eval('1')", *lines, "frame.to_json()", before=before)
+    assert listed(fallback_of(model)) == ["frame.to_json()"]
+
+
 CLINIC = """
 import os
 TRACE, LATE = False, False
@@ -95,7 +108,7 @@ class Clinic:
         yield self.env.timeout(1)
     def visit(self, patient):
         global LATE
-        trace(f"{patient.score}")
+        trace(f"{patient.score}" + " points")
         if self.verbose:
             os.getcwd()
         if LATE:
