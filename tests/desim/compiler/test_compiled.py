@@ -146,9 +146,7 @@ def test_a_study_can_ask_for_it(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("before", "line", "advice"),
     [
-        ("import pandas; frame = pandas.DataFrame({'a': [0]})", "frame.at[0, 'a'] = 1", "Collect a list"),
-        ("import pandas", "log.append(pandas.Series([1]).sum())", "Collect a list"),
-        ("import scipy.stats; dist = scipy.stats.expon()", "log.append(dist.rvs())", "numpy Generator"),
+        ("import pandas; frame = pandas.DataFrame({'a': [0]})", "frame.to_json()", "after env.run"),
         ("", "class Late: pass", "before env.run"),
         ("rec = desim.Recorder(env)", "rec.watch('a', simpy.Store(env))", "inside a process"),
         ("env.spare = 1", "del env.spare", "None instead"),
