@@ -90,7 +90,7 @@ def _copy_deeply(x: Any, deep: Any, memo: Any) -> Any:
     if cls is tuple:
         return _copy_tuple(x, deep, memo)
     if cls is list or cls is dict or cls is deque:
-        result = deque(maxlen=x.maxlen) if cls is deque else cls()
+        result: Any = deque(maxlen=x.maxlen) if cls is deque else cls()
         _remember(memo, x, result)
         return _fill(result, x, deep)
     if not is_plain_instance(x):

@@ -9,7 +9,8 @@ import logging
 import re
 import sys
 from functools import lru_cache
-from typing import Any, NamedTuple
+from types import MethodType
+from typing import Any
 
 import numpy as np
 
@@ -116,16 +117,12 @@ def _message(msg: Any, args: Any) -> Any:
 # The rest runs in Python.
 
 
-class _Emitter(NamedTuple):
-    logger: logging.Logger
-
-    def __call__(self, level: int, message: str, extra: dict[str, Any] | None) -> None:
-        logger = self.logger
-        logger.handle(logger.makeRecord(logger.name, level, "", 0, message, (), None, None, extra))
-
-
 def _buffer(logger: logging.Logger, level: int, message: str, extra: Any) -> None:
-    stdout_buffer.defer(_Emitter(logger), int(level), message, extra and dict(extra))
+    stdout_buffer.defer(MethodType(_emit, logger), int(level), message, extra and dict(extra))
+
+
+def _emit(logger: logging.Logger, level: int, message: str, extra: Any) -> None:
+    logger.handle(logger.makeRecord(logger.name, level, "", 0, message, (), None, None, extra))
 
 
 def _configured_root() -> logging.Logger:
