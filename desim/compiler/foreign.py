@@ -44,8 +44,6 @@ _IMPURE_BUILT_INS = (
 )  # fmt: skip
 _IMPURE_OPERATIONS = ("STORE_GLOBAL", "DELETE_GLOBAL", "IMPORT_NAME")
 
-Global = tuple[dict[str, Any], str]
-
 
 def module_of(obj: Any) -> str:
     return str(getattr(getattr(obj, "__objclass__", obj), "__module__", None) or "")
@@ -118,9 +116,9 @@ def _is_installed_function(function: Any) -> bool:
     return _is_installed_module(function.__globals__.get("__name__", ""))
 
 
-def globals_read(callback: Any, is_constant: Callable[[Any], bool]) -> list[Global]:
-    """The constants that a pure function reads. Any other function is refused."""
-    worklist, seen, read = [callback], set(), []
+def globals_read(callback: Any, is_constant: Callable[[Any], bool]) -> set[tuple[int, str]]:
+    """The globals that a pure function reads, each with the id of its dict. Others are refused."""
+    worklist, seen, read = [callback], set(), set()
     while worklist:
         if (function := worklist.pop()) in seen:
             continue
@@ -131,7 +129,7 @@ def globals_read(callback: Any, is_constant: Callable[[Any], bool]) -> list[Glob
             elif not (is_constant(value) or _is_pure_library_object(value)):
                 raise _impure(function, f"uses `{name}`")
             if is_global:
-                read.append((function.__globals__, name))
+                read.add((id(function.__globals__), name))
     return read
 
 

@@ -4,6 +4,8 @@ import inspect
 from array import array
 from collections.abc import Container
 from functools import cache, partial
+from itertools import count
+from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
@@ -35,6 +37,8 @@ from desim.compiler.library import (  # noqa: F401
 from desim.compiler.lowering import is_variadic
 from desim.compiler.runtime import calls
 
+_OWN_FOLDER = str(Path(foreign.__file__).parent)
+
 
 class CodeSource(NamedTuple):
     code: CodeType
@@ -42,11 +46,11 @@ class CodeSource(NamedTuple):
 
 
 class FunctionTable:
-    """The functions of one run.
+    """The functions of a model.
 
     sources: what each `Code` was made from, by its number.
     probes: of each compiled function that was used, by its digest.
-    built_ins: the names of those that are called in Python.
+    built_ins: the names of those that are called in Python, as the keys of a `Coverage`.
     read_by_python: the globals that the model's callbacks read when a library calls them.
     excluded: the ids of functions whose intrinsics and replacements must not be used.
     """
@@ -55,10 +59,11 @@ class FunctionTable:
         self._shapes, self._undo_log, self._excluded = shapes, undo_log, excluded
         self._codes: dict[tuple[int, int], Code] = {}
         self._intrinsics: dict[int, Value] = {}
-        self.sources: list[CodeSource] = []
+        self._numbers, self._temporary = count(), list[tuple[tuple[int, int], int]]()
+        self.sources: dict[int, CodeSource] = {}
         self.probes: dict[str, Probes] = {}
-        self.built_ins: set[str] = set()
-        self.read_by_python: list[foreign.Global] = []
+        self.built_ins: dict[str, int] = {}
+        self.read_by_python: set[tuple[int, str]] = set()
 
     def resolve(self, callee: Any) -> Value | None:
         """The fastest way to call it, or None if it is unsupported."""
@@ -80,7 +85,7 @@ class FunctionTable:
                 return unbox_shallow(replacement)
             return self.compiled(replacement, callee)
         if allow_list.is_allowed(callee):
-            self.built_ins.add(str(getattr(callee, "__qualname__", None) or callee.__name__))
+            self.built_ins[str(getattr(callee, "__qualname__", None) or callee.__name__)] = 1
             return self._in_python(callee)
         if type(callee) is not FunctionType or allow_list.is_unsupported_library(callee):
             return None
@@ -96,7 +101,7 @@ class FunctionTable:
         return python_function(callee)
 
     def allow_callback(self, function: Any) -> None:
-        self.read_by_python += foreign.globals_read(function, allow_list.is_constant)
+        self.read_by_python |= foreign.globals_read(function, allow_list.is_constant)
 
     def allow_validators(self, cls: type) -> None:
         for function in foreign.record_callbacks(cls) if foreign.is_record_class(cls) else ():
@@ -105,6 +110,8 @@ class FunctionTable:
     def compiled(self, function: FunctionType, origin: Any) -> Function:
         code = self.code(function.__code__, function.__globals__)
         result = Function(native.new_python_function(id(origin), code))
+        if code.flags & Flag.RETAINED and not _is_ours(function.__code__):
+            self._shapes.guards.add_function(function)
         if function.__defaults__:
             native.with_defaults(result, unbox_shallow(function.__defaults__))
         if function.__kwdefaults__:
@@ -117,14 +124,24 @@ class FunctionTable:
         if (id(code), id(names)) not in self._codes:
             flags = Flag.VARARGS * bool(code.co_flags & inspect.CO_VARARGS)
             flags += Flag.VARKEYWORDS * bool(code.co_flags & inspect.CO_VARKEYWORDS)
+            namespace, number = self.namespace(names), next(self._numbers)
+            if not namespace.is_retained:
+                self._temporary.append(((id(code), id(names)), number))
+            elif _is_ours(code) or _is_defined_once(code):
+                flags += Flag.RETAINED
             parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
             counts = array("q", [code.co_argcount, code.co_posonlyargcount, flags])
-            self._codes[id(code), id(names)] = Code(native.new_code(
-                _stub(), self.namespace(names), id(parameters), counts.buffer_info()[0],
-                len(self.sources),
-            ))  # fmt: skip
-            self.sources.append(CodeSource(code, names))
+            self._codes[id(code), id(names)] = Code(
+                native.new_code(_stub(), namespace, id(parameters), counts.buffer_info()[0], number)
+            )
+            self.sources[number] = CodeSource(code, names)
         return self._codes[id(code), id(names)]
+
+    def release(self) -> None:
+        """Forget the code of the modules that are not retained."""
+        while self._temporary:
+            key, number = self._temporary.pop()
+            del self._codes[key], self.sources[number]
 
     def namespace(self, names: dict[str, Any]) -> Shape:
         return self._shapes.of_kind(Kind.MODULE, names, objects.Object)
@@ -140,6 +157,15 @@ class FunctionTable:
         if code.entry == _stub():
             self.compile(code)
         return jit().compile(self.sources[code.number].code).resume
+
+
+def _is_ours(code: CodeType) -> bool:
+    """The compiler's own closures are never assigned to, and its functions never patched."""
+    return code.co_filename.startswith(_OWN_FOLDER)
+
+
+def _is_defined_once(code: CodeType) -> bool:
+    return "<locals>" not in code.co_qualname and set(code.co_freevars) <= {"__class__"}
 
 
 def bound_method(function: Value, receiver: Value, origin: int = 0) -> Value:

@@ -10,7 +10,7 @@ from typing import Any
 
 from desim.compiler.coverage import Coverage, Probes
 from desim.compiler.dialect import PROBES, WORD, Unsupported
-from desim.compiler.host import allow_list, pandas_support, rng_state
+from desim.compiler.host import allow_list, rng_state
 from desim.compiler.host.classes import (
     INLINED_METHODS,
     OBSERVED_ATTRIBUTES,
@@ -21,7 +21,7 @@ from desim.compiler.host.classes import (
 from desim.compiler.host.functions import FunctionTable, bound_method
 from desim.compiler.host.marshalling import native, python_object_at, unbox
 from desim.compiler.host.members import MemberResolver
-from desim.compiler.host.shapes import ShapeTable
+from desim.compiler.host.shapes import ShapeTable, discard_retained
 from desim.compiler.host.unboxer import Unboxer
 from desim.compiler.host.undo_log import UndoLog
 from desim.compiler.intrinsics import INTRINSICS
@@ -47,6 +47,7 @@ from desim.compiler.runtime import sorting
 from desim.cpython.objects import class_compared_by
 
 _MAX_OBSERVED = 32  # attributes of one class
+_MAX_CODES = 2000  # retained, by a model that keeps making new ones
 _RUNTIME_PROBES = Probes(ctypes.addressof(PROBES), len(PROBES))
 # Format fields that may fail for one value and not for another of the same type.
 _VALUE_DEPENDENT = re.compile(r"%[^a-zA-Z]*[c*]|c}|c$|[\[.][^{}]*}(?<![feg%ds]})|{[^{}]*[{\[]")
@@ -55,34 +56,50 @@ _VALUE_DEPENDENT = re.compile(r"%[^a-zA-Z]*[c*]|c}|c$|[\[.][^{}]*}(?<![feg%ds]})
 class Host:
     """Each host call takes a Python object and a word, and returns a word or None.
 
-    excluded: as for `FunctionTable`. is_committed: the run's changes are to be kept.
+    excluded: as for `FunctionTable`.
+    is_finished: the run has ended without falling back. is_committed: its changes are to be kept.
     """
 
     def __init__(self, excluded: Container[int]) -> None:
-        pandas_support.tables()  # it replaces some of pandas' functions
-        self.shapes, self.undo_log, self.is_committed = ShapeTable(), UndoLog(), False
+        self.shapes, self.undo_log = ShapeTable(), UndoLog()
         self.functions = FunctionTable(self.shapes, self.undo_log, excluded)
         self.members = MemberResolver(self.shapes, self.functions)
         self.unboxer = Unboxer(self.shapes, self.functions, self.undo_log)
+        self.is_finished = self.is_committed = self._is_outdated = False
+
+    def begin_run(self) -> None:
+        self.is_finished = self.is_committed = False
+        self.undo_log.begin_run()
+        self.members.variables.load()
+
+    def end_run(self) -> bool:
+        """Free all that is the run's own. Returns whether this host may serve another."""
+        self.undo_log.clear()
+        self.unboxer = Unboxer(self.shapes, self.functions, self.undo_log)
+        if self.is_finished and not self._is_outdated and len(self.functions.sources) < _MAX_CODES:
+            self.members.variables.forget_the_rest()
+            if native.end_run(True, *self.members.variables.cells.buffer_info()):
+                self.functions.release()
+                self.shapes.release()
+                return True
+        self.take_coverage()
+        discard_retained()
+        return False
 
     def take_coverage(self) -> Coverage:
         """Return the run's coverage, and clear the probes, which the next run shares."""
         coverage = {digest: probes.take() for digest, probes in self.functions.probes.items()}
         coverage["runtime"] = _RUNTIME_PROBES.take()
-        classes = (each.source for each in self.shapes.scopes.values() if each.class_layout)
-        names = (*self.functions.built_ins, *(cls.__qualname__ for cls in classes))
-        return coverage | dict.fromkeys(names, 1)
+        return coverage | self.functions.built_ins | self.shapes.class_names
 
-    def check_globals_unaliased(self) -> None:
-        """A run's copy of a module's dict would diverge from its copies of the globals."""
+    def check_copies(self) -> None:
+        """A run's copies of the globals must not have diverged from what Python was shown."""
         for scope in self.shapes.scopes.values():
             if scope.kind == Kind.MODULE and native.was_unboxed(id(scope.source)):
                 raise Unsupported("uses the dict of a module's globals. Use the names themselves")
-        for names, name in self.functions.read_by_python:
-            variable = self.members.variables.get((id(names), name))
-            if variable and variable.cell.value != variable.initial:
+        for owner, name, _ in self.members.variables.changed():
+            if (id(owner), name) in self.functions.read_by_python:
                 raise Unsupported(f"changes `{name}`, which a function that a library calls reads")
-        self.unboxer.flush_tables()
 
     # Control
 
@@ -141,12 +158,13 @@ class Host:
         native.finish_unboxing()
 
     def make_assignable(self, name: str, cls: int) -> None:
+        self._is_outdated = True
         self.members.make_assignable(python_object_at(Class(cls).origin), Class(cls).shape, name)
 
     def add_attribute(self, name: str, address: int) -> None:
         """Store an attribute in the overflow dict. The next run's shape will have a word for it."""
         shape, cls = Shape(address), self.shapes.scopes[address].source
-        entry = ShapeEntry(native.mark_dirty(shape + name_entry(name)))
+        entry = ShapeEntry(native.entry_to_fill(shape, name_entry(name)))
         entry.offset, entry.load_offset = Hint.OVERFLOW, 0
         if name in INLINED_METHODS.get(shape.role, ()):
             shape.fast_path = 0
@@ -156,8 +174,8 @@ class Host:
             raise Unsupported(f"replaces SimPy's {name}")
         observed = OBSERVED_ATTRIBUTES[cls.__module__, cls.__qualname__]
         is_descriptor = hasattr(type(find_in_mro(cls, name)[1]), "__get__")
-        if not is_descriptor and len(observed) < _MAX_OBSERVED:
-            observed[name] = None
+        if not is_descriptor and len(observed) < _MAX_OBSERVED and name not in observed:
+            observed[name], self._is_outdated = None, True
 
     # Unboxing
 

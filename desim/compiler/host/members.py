@@ -1,10 +1,8 @@
 """Resolve a name in a class or a module, by the rules of Python's descriptor protocol."""
 
-import builtins
 import collections
 import logging
 import operator
-import sys
 from functools import cached_property
 from types import (
     ClassMethodDescriptorType,
@@ -13,7 +11,7 @@ from types import (
     MethodDescriptorType,
     WrapperDescriptorType,
 )
-from typing import Any, NamedTuple
+from typing import Any
 
 import simpy
 from simpy.core import BoundClass
@@ -25,6 +23,7 @@ from desim.compiler.host.classes import find_in_mro
 from desim.compiler.host.functions import FunctionTable, bound_method, python_function
 from desim.compiler.host.marshalling import native, unbox
 from desim.compiler.host.shapes import LookupScope, ShapeTable
+from desim.compiler.host.variables import VariableTable
 from desim.compiler.ir import NOTHING
 from desim.compiler.layout.objects import Cell, Property
 from desim.compiler.layout.shapes import ABSENT, Hint, Kind, Shape, Shapes, name_entry
@@ -44,33 +43,24 @@ _LEFT_TO_PYTHON = (
 )  # fmt: skip
 
 
-class CellVariable(NamedTuple):
-    """A global or a class attribute, with the value that it had when first used."""
-
-    owner: Any
-    name: str
-    cell: Cell
-    initial: Value
-
-
 class MemberResolver:
     def __init__(self, shapes: ShapeTable, functions: FunctionTable) -> None:
         self._shapes, self._functions = shapes, functions
-        self.variables: dict[tuple[int, str], CellVariable] = {}
+        self.variables, self._is_retained = VariableTable(), False
 
     def resolve(self, shape: Shape, name: str) -> None:
-        scope = self._shapes.scopes[shape]
+        scope, self._is_retained = self._shapes.scopes[shape], bool(shape.is_retained)
         if scope.kind == Kind.MODULE:
-            hint, member = Hint.OWN_CELL, self._global(scope.source, name)
+            hint, member = Hint.OWN_CELL, self._variable(scope.source, name)
         elif scope.kind == Kind.CLASS:
             hint, member = self._of_class(scope, name)
         else:
             hint, member = self._of_instance(scope, name)
         if scope.after:  # `super` binds to its owner, and not itself
-            native.set_member(shape + name_entry(name), member, 0, 0)
+            native.set_member(shape, name_entry(name), member, 0, 0)
         else:
             alias = 0 if hint else self._alias(scope, name)
-            native.set_member(shape + name_entry(name), member, hint, alias)
+            native.set_member(shape, name_entry(name), member, hint, alias)
 
     def _alias(self, scope: LookupScope, name: str) -> int:
         """For a property that does nothing but return an attribute, that attribute's offset."""
@@ -87,23 +77,12 @@ class MemberResolver:
         if is_special or hasattr(type(self._search(LookupScope(0, cls), name)[1]), "__get__"):
             raise Unsupported("replaces a method of a class. Do that before env.run()")
         if (id(cls), name) not in self.variables:
-            self._variable(cls, name, vars(cls).get(name, NOTHING))
+            self._variable(cls, name)
             self._shapes.invalidate(name)
         self.resolve(shape, name)
 
-    def _global(self, names: dict[str, Any], name: str) -> Value:
-        value = names.get(name, NOTHING)
-        if value is NOTHING:
-            module = sys.modules.get(names.get("__name__", ""))
-            is_lazy = "__getattr__" in names and not hasattr(builtins, name)
-            value = getattr(module if is_lazy else builtins, name, NOTHING)
-        return self._variable(names, name, value)
-
-    def _variable(self, owner: Any, name: str, value: Any) -> Cell:
-        if (id(owner), name) not in self.variables:
-            cell = _cell(value)
-            self.variables[id(owner), name] = CellVariable(owner, name, cell, cell.value)
-        return self.variables[id(owner), name].cell
+    def _variable(self, owner: Any, name: str) -> Cell:
+        return self.variables.cell(owner, name, is_retained=self._is_retained)
 
     def _search(self, scope: LookupScope, name: str) -> tuple[type | None, Any]:
         classes = scope.source.__mro__
@@ -116,7 +95,7 @@ class MemberResolver:
         cls, (owner, found) = scope.source, self._search(scope, name)
         if owner and not hasattr(type(found), "__get__"):
             hint = Hint.OWN_CELL if owner is cls else Hint.SHARED_CELL
-            return hint, self._variable(owner, name, found)
+            return hint, self._variable(owner, name)
         if type(found) is ClassMethodDescriptorType:
             return Hint.SHARED_CELL, _class_method(found, cls)
         on_metaclass = find_in_mro(type(cls), name)[1]
@@ -155,7 +134,7 @@ class MemberResolver:
                 raise Unsupported("reads an attribute of a function")
             return 0, ABSENT
         if not hasattr(type(found), "__get__"):
-            return Hint.SHARED_CELL, self._variable(owner, name, found)
+            return Hint.SHARED_CELL, self._variable(owner, name)
         return self._of_descriptor(scope, name, found)
 
     def _of_descriptor(self, scope: LookupScope, name: str, found: Any) -> tuple[int, Value]:

@@ -63,13 +63,13 @@ def try_compiled(request: RunRequest, report: CallReport) -> Fallback | Callable
         return Fallback(reason)
     checked = coverage.checked_coverage(jit().cache, request.caller)
     fallback = None
-    with session(failing_draws()) as host:
+    with session(failing_draws(), request.caller) as host:
         try:
             writes = _run(host, request, report)
         except (Unsupported, Exception) as error:
             fallback, compiled = _fallback(error, host), _compiled_functions(host)
         else:
-            covered = host.take_coverage()
+            covered, host.is_finished = host.take_coverage(), True
             if checked.covers(covered | _NEVER_COVERED if report.needs_check else covered):
                 host.is_committed = True
                 commit.write_back(writes, request.env)
@@ -124,7 +124,8 @@ def _run(host: Host, request: RunRequest, report: CallReport) -> commit.WriteSet
     is_stopped = ending and not condition and native.is_stop_simulation(ending)
     if ending and not is_stopped and not (stop and ending == stop._value):
         raise _Unhandled(python_object_at(Object(ending).shape.type).__name__)
-    host.check_globals_unaliased()
+    host.check_copies()
+    host.unboxer.flush_tables()
     with _gc_disabled():
         writes = _write_set(host, ending)
     report.runs += 1
@@ -191,12 +192,12 @@ def _write_set(host: Host, ending: Value) -> commit.WriteSet:
     VM.old_objects, VM.new_objects = id(old), id(new)
     started = host.unboxer.started_generators()
     native.begin_boxing()
-    variables = list(host.members.variables.values())
+    variables = host.members.variables
     writes = commit.WriteSet(
         [],
         [],
-        [(v.owner, v.name, _boxed(v.cell.value)) for v in variables if v.cell.value != v.initial],
-        [(each.owner, each.name) for each in variables],
+        [(v.owner, v.name, _boxed(v.cell.value)) for v in variables.changed()],
+        [each[:2] for each in variables.values()],
         sorted(_boxed(Value(native.scheduled_events(VM.env))), key=lambda entry: entry[:3]),
         VM.event_id,
         [generator for generator, _ in started.values()],
@@ -230,7 +231,9 @@ def _fallback(error: BaseException, host: Host) -> Fallback:
 
 def _compiled_functions(host: Host) -> list[CodeSource]:
     """Those that the run called, and not those that it only came across."""
-    return [each for each in host.functions.sources if host.functions.code(*each).constants]
+    return [
+        each for each in host.functions.sources.values() if host.functions.code(*each).constants
+    ]
 
 
 def _traceback(host: Host) -> list[SourceLine]:

@@ -1,4 +1,4 @@
-"""Create the shapes (hidden classes) of one run: for instances, classes and modules."""
+"""Create the shapes (hidden classes) of a model: for instances, classes and modules."""
 
 from array import array
 from collections import deque
@@ -10,6 +10,7 @@ import numpy as np
 
 from desim.compiler.dialect import WORD, Struct, zeros
 from desim.compiler.host.classes import ClassLayout, layout_of
+from desim.compiler.host.guards import Guards
 from desim.compiler.host.marshalling import native
 from desim.compiler.layout import objects
 from desim.compiler.layout.shapes import (
@@ -48,7 +49,8 @@ _INTERNAL: tuple[tuple[Shape, type, int, type[objects.Object]], ...] = (
     (Shapes.VIEW, type({}.keys()), Kind.VIEW, objects.Thunk),
     (Shapes.VARS, dict, Kind.VARS, objects.Thunk),
 )
-_free_list: list[Shape] = []  # their tables are large, so the next run uses them again
+_made: list[Shape] = []
+_free_list: list[Shape] = []  # their tables are large, so they are used again
 
 
 class LookupScope(NamedTuple):
@@ -64,17 +66,30 @@ class LookupScope(NamedTuple):
 
 
 class ShapeTable:
+    """Making one discards all that the runtime has retained.
+
+    class_names: of the classes whose instances have been used, as the keys of a `Coverage`.
+    """
+
     def __init__(self) -> None:
         self.scopes: dict[int, LookupScope] = {}
+        self.guards, self.class_names = Guards(), dict[str, int]()
         self._known: dict[tuple[int, int], Shape] = {}
-        self._borrowed: list[Shape] = []
-        native.clear_entries()
+        self._temporary: list[Shape] = []
+        discard_retained()
         for shape, cls, names, scope, template in _built_in():
-            native.initialize_shape(shape, id(cls), id(names), template.buffer_info()[0])
+            native.initialize_shape(shape, id(cls), id(names), template.buffer_info()[0], True)
             self.scopes[shape] = scope
+        self.guards.add_class(IteratorProxy)
 
     def release(self) -> None:
-        _free_list.extend(reversed(self._borrowed))
+        """Free the shapes that are not retained."""
+        if self._temporary:
+            for shape in self._temporary:
+                del self.scopes[shape]
+            self._known = {key: each for key, each in self._known.items() if each in self.scopes}
+            _free_list.extend(reversed(self._temporary))
+            self._temporary = []
 
     def of_instances(self, cls: type, example: Any) -> Shape:
         if cls in _BY_CLASS:
@@ -83,6 +98,7 @@ class ShapeTable:
             class_layout = layout_of(cls, example)
             scope = LookupScope(class_layout.kind, cls, None, class_layout)
             self._known[0, id(cls)] = self._new(scope, cls, class_layout)
+            self.class_names[cls.__qualname__] = 1
         return self._known[0, id(cls)]
 
     def of_kind(self, kind: int, source: Any, struct: type[objects.Object]) -> Shape:
@@ -108,12 +124,23 @@ class ShapeTable:
                     entry.offset = Hint.OVERFLOW if entry.offset == Hint.OVERFLOW else 0
 
     def _new(self, scope: LookupScope, cls: type, class_layout: ClassLayout) -> Shape:
-        shape = _free_list.pop() if _free_list else Shape(zeros(WORD * SHAPE_WORDS))
-        self._borrowed.append(shape)
+        add = self.guards.add_module if scope.kind == Kind.MODULE else self.guards.add_class
+        is_retained = add(scope.source) and (not scope.after or add(scope.after))
+        if not _free_list:
+            _made.append(Shape(zeros(WORD * SHAPE_WORDS)))
+            _free_list.append(_made[-1])
+        shape = _free_list.pop()
+        if not is_retained:
+            self._temporary.append(shape)
         self.scopes[shape] = scope
-        template = _template(class_layout)  # type: ignore[arg-type]
-        native.initialize_shape(shape, id(cls), id(class_layout.names), template.buffer_info()[0])
+        template = _template(class_layout).buffer_info()[0]  # type: ignore[arg-type]
+        native.initialize_shape(shape, id(cls), id(class_layout.names), template, is_retained)
         return shape
+
+
+def discard_retained() -> None:
+    native.end_run(False, 0, 0)
+    _free_list[:] = reversed(_made)
 
 
 @cache

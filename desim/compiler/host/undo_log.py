@@ -25,6 +25,14 @@ class UndoLog:
         self._saved: list[tuple[Any, Any]] = []
         self._has_global_generator = False
 
+    def begin_run(self) -> None:
+        if self._has_global_generator:  # a retained function may draw from it
+            self._has_global_generator = False
+            self.save_global_generator()
+
+    def clear(self) -> None:
+        self._saved.clear()
+
     def save_state(self, obj: Any) -> None:
         if (
             isinstance(obj, np.ndarray)

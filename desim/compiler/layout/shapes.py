@@ -51,6 +51,7 @@ class Shape(Struct):
     eager_words: attributes in this many leading words are unboxed with the instance.
     slot_mask: a bit for each attribute that Python stores outside `__dict__`.
     names: a Python tuple with each word's attribute name.
+    is_retained: it serves later runs too (see `runtime.retention`).
     """
 
     kind: int
@@ -67,6 +68,7 @@ class Shape(Struct):
     type: int
     names: int
     class_value: Value
+    is_retained: int
 
 
 class ShapeEntry(Struct):

@@ -91,7 +91,7 @@ MARKED, HELD = (static(Vector, name) for name in ("marked", "held"))
 TO_UNBOX, TO_BOX, TRACEBACK = (static(Vector, name) for name in ("unbox", "box", "traceback"))
 # In pairs: a mutable value, and the copy that Python has of it during the current call.
 COPIES = static(Vector, "copies")
-# The entries of shapes that the next run must clear.
-DIRTY = static(Vector, "dirty")
+# In pairs: a shape, and an entry of its table that is not blank.
+FILLED = static(Vector, "filled")
 # The calendar: future events, and two queues of those that are due now.
 FUTURE, URGENT_NOW, NORMAL_NOW = (static(Vector, name) for name in ("future", "urgent", "normal"))

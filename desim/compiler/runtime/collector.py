@@ -2,7 +2,7 @@
 
 from desim.compiler.dialect import WORD, Bytes, Words, inline, noinline
 from desim.compiler.layout.events import ScheduledEvent
-from desim.compiler.layout.objects import IN_TRY, Dict, GeneratorFrame, Object, Sequence
+from desim.compiler.layout.objects import IN_TRY, GeneratorFrame, Object, Sequence
 from desim.compiler.layout.shapes import Kind, Shape, Shapes
 from desim.compiler.layout.state import (
     FUTURE,
@@ -11,30 +11,20 @@ from desim.compiler.layout.state import (
     NORMAL_NOW,
     OWNERS,
     ROOTS,
-    TO_BOX,
-    TO_UNBOX,
-    TRACEBACK,
     URGENT_NOW,
     VM,
     Vector,
 )
 from desim.compiler.layout.values import Value, Values
 from desim.compiler.runtime import capi
-from desim.compiler.runtime.dicts import new_dict
 from desim.compiler.runtime.heap import (
     BLOCK,
     LINE,
     LINES,
     MARKS,
     MAX_SMALL_OBJECT,
-    add_root,
-    drop_copies,
-    drop_later_chunks,
-    grow,
-    new_chunk,
     pop,
     push,
-    release_held,
 )
 from desim.compiler.runtime.primitives import memset
 from desim.compiler.runtime.tags import is_object
@@ -43,24 +33,6 @@ _MIN_THRESHOLD = 3 << 17  # bytes, which fit in the L2 cache
 _MAX_GROWTH = 1 << 24
 _ENTRY_WORDS = len(ScheduledEvent.fields)
 _MARK = 1  # in the lowest bit of an object's shape, while the collector runs
-
-
-def begin_run() -> None:
-    if not VM.first_block:
-        VM.first_block = new_chunk()
-        grow(TRACEBACK)
-    clear_lines()
-    VM.threshold = _MIN_THRESHOLD
-    VM.unboxed, VM.shapes = Dict(add_root(new_dict())), Dict(add_root(new_dict()))
-    VM.supers = Dict(add_root(new_dict()))
-
-
-def end_run() -> None:
-    release_held(0)
-    drop_copies(0)
-    MARKED.count, ROOTS.count, TO_UNBOX.count, TO_BOX.count, TRACEBACK.count = 0, 0, 0, 0, 0
-    sweep()
-    drop_later_chunks()
 
 
 @noinline
@@ -89,8 +61,13 @@ def clear_lines() -> None:
     while block:
         memset(block + MARKS, 0, LINES)
         block = Words(block)[0]
+    rewind()
+
+
+def rewind() -> None:
+    """Allocate from the first hole again."""
     VM.block, VM.line, VM.free, VM.limit, VM.allocated = VM.first_block, 1, 0, 0, 0
-    VM.python_bytes = 0
+    VM.python_bytes, VM.threshold = 0, _MIN_THRESHOLD
 
 
 def mark_scheduled(queue: Vector) -> None:

@@ -104,12 +104,29 @@ def new_chunk() -> int:
     return first
 
 
-def drop_later_chunks() -> None:
+def drop_empty_chunks() -> None:
     """The first is kept for the next run, which then need not wait for the system's pages."""
-    while CHUNKS.count > 1:
-        capi.PyMem_RawFree(pop(CHUNKS))
-    if VM.first_block:
-        Words(VM.first_block + BLOCK * (_BLOCKS_IN_CHUNK - 1))[0] = 0
+    kept, last = 0, 0
+    for index in range(CHUNKS.count):
+        start = CHUNKS.words[index]
+        first = (start + BLOCK - 1) & -BLOCK
+        if index and is_empty(first):
+            capi.PyMem_RawFree(start)
+            continue
+        if last:
+            Words(last)[0] = first
+        CHUNKS.words[kept], last = start, first + BLOCK * (_BLOCKS_IN_CHUNK - 1)
+        Words(last)[0] = 0
+        kept += 1
+    CHUNKS.count = kept
+
+
+def is_empty(first_block: int) -> bool:
+    marks = 0
+    for block in range(_BLOCKS_IN_CHUNK):
+        for index in range(LINES // WORD):
+            marks |= Words(first_block + BLOCK * block + MARKS)[index]
+    return not marks
 
 
 def system_allocate(size: int) -> int:

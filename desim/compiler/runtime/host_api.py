@@ -2,42 +2,41 @@
 
 from desim.compiler.dialect import WORD, Words
 from desim.compiler.layout.objects import Cell, Code, Function, Sequence
-from desim.compiler.layout.shapes import ENTRY_SIZE, FIRST_ENTRY, Hint, Shape, ShapeEntry, Shapes
-from desim.compiler.layout.state import DIRTY
+from desim.compiler.layout.shapes import FIRST_ENTRY, Hint, Shape, ShapeEntry, Shapes
+from desim.compiler.layout.state import FILLED
 from desim.compiler.layout.values import Value, Values
 from desim.compiler.runtime.calls import function_from_code, with_defaults
-from desim.compiler.runtime.heap import add_root, new_cell, new_object, pop, push, set_origin
+from desim.compiler.runtime.heap import add_root, new_cell, new_object, push, set_origin
 from desim.compiler.runtime.lists import build_tuple
-from desim.compiler.runtime.primitives import memmove, memset
+from desim.compiler.runtime.primitives import memmove
 from desim.compiler.runtime.unboxing import unbox, unbox_shallow
 
 _CELL_VALUE = WORD * Cell.fields["value"][0]
 
 
-def initialize_shape(shape: Shape, pytype: int, names: int, template: Shape) -> None:
+def initialize_shape(shape: Shape, pytype: int, names: int, template: Shape, retains: int) -> None:
     """template: the shape's header, followed by each word's attribute entry, or 0."""
     memmove(shape, template, FIRST_ENTRY)
-    shape.type, shape.names = pytype, names
+    shape.type, shape.names, shape.is_retained = pytype, names, retains
     for index in range(shape.size):
         name = Words(template + FIRST_ENTRY)[index]
         if name:
-            entry = mark_dirty(ShapeEntry(shape + name))
+            entry = entry_to_fill(shape, name)
             entry.offset, entry.load_offset, entry.mask = WORD * index, WORD * index, -1
 
 
-def mark_dirty(entry: ShapeEntry) -> ShapeEntry:
-    push(DIRTY, entry)
+def entry_to_fill(shape: Shape, name: int) -> ShapeEntry:
+    entry = ShapeEntry(shape + name)
+    if not entry.member and not entry.offset:
+        push(FILLED, shape)
+        push(FILLED, entry)
     return entry
 
 
-def clear_entries() -> None:
-    while DIRTY.count:
-        memset(pop(DIRTY), 0, ENTRY_SIZE)
-
-
-def set_member(entry: ShapeEntry, member: Value, hint: int, alias: int) -> None:
+def set_member(shape: Shape, name: int, member: Value, hint: int, alias: int) -> None:
     """alias: for a property that only returns an attribute, that attribute's offset; or 0."""
-    mark_dirty(entry).member = add_root(member)
+    entry = entry_to_fill(shape, name)
+    entry.member = add_root(member)
     if entry.offset:
         return
     entry.offset = hint

@@ -5,7 +5,7 @@ worklist, so long chains need no recursion. An instance's attributes are loaded 
 """
 
 import sys
-from types import MethodType
+from types import FunctionType, MethodType
 
 import numpy as np
 
@@ -60,6 +60,7 @@ from desim.compiler.runtime.heap import (
     count_allocation,
     count_python_bytes,
     hold,
+    new_method,
     new_numpy_float,
     new_object,
     new_with_items,
@@ -89,7 +90,7 @@ _DEQUE_ITEMS, _ADD_ATTRIBUTE, _IN_TUPLE = map(
 )
 _SIZE_OF = python_object("sizeof", sys.getsizeof)
 _MAX_COUNTED = 1 << 27
-_METHOD_TYPE = python_object("method", MethodType)
+_METHOD_TYPE, _FUNCTION = python_object("method", MethodType), python_object("def", FunctionType)
 _VARS = python_object("vars", vars)
 HAS_DICT = 1  # the lowest bit of `slot_mask`
 
@@ -142,7 +143,11 @@ def unbox_object(pyobj: int, is_fresh: bool) -> Value:
         return known
     if shape.unboxing == Unboxing.IN_PLACE and not is_fresh:
         call_host(_SAVE_STATE, pyobj, 0)
-    if shape.unboxing == Unboxing.BY_HOST:
+    if shape.type == _METHOD_TYPE and PyObject(capi.PyMethod_Function(pyobj)).type == _FUNCTION:
+        function = unbox_shallow(capi.PyMethod_Function(pyobj), False)
+        method = new_method(function, unbox_shallow(capi.PyMethod_Self(pyobj), False))
+        obj = set_origin(Object(method), pyobj)
+    elif shape.unboxing == Unboxing.BY_HOST:
         obj = Object(call_host(_UNBOX, pyobj, 0 if is_fresh else PyObject(pyobj).references))
     else:
         obj = empty_like(shape, pyobj, is_fresh)
