@@ -33,3 +33,8 @@ REFLECTED_METHODS = (
     *(f"__r{word}__" for word in 2 * tuple(_ARITHMETIC.values())),
     *(f"__{_MIRRORED[word]}__" for word in _COMPARISONS.values()),
 )
+
+
+def call_with(function: Any, first: Any, args: Any, names: Any, values: Any) -> Any:
+    """A call from four tuples, as a partial makes it. Its intrinsic builds no list and no dict."""
+    return function(*first, *args, **dict(zip(names, values, strict=True)))

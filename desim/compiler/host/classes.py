@@ -158,6 +158,8 @@ def _analyse(cls: type, seen: tuple[str, ...]) -> ClassLayout:
         return _simple(Kind.PY_VALUE, unboxing=Unboxing.IN_PLACE if is_logged else Unboxing.DIRECT)
     if issubclass(cls, UNBOXED_BY_HOST) or cls is NestedCode or not _is_ordinary(cls):
         return _OPAQUE
+    if issubclass(cls, simpy.resources.resource.SortedQueue):
+        return _instance(cls, seen, Kind.LIST, objects.SortedQueue, Role.SORTED_QUEUE)
     for builtin, (storage, struct) in _BASES.items():
         if issubclass(cls, builtin):
             return _instance(cls, seen, storage, struct, 0)

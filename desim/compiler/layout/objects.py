@@ -65,6 +65,12 @@ class List(Sequence):
     hidden_maxlen: Value
 
 
+class SortedQueue(List):
+    """SimPy's. hidden_keys: a list of its items' keys, as last seen."""
+
+    hidden_keys: Value
+
+
 class Dict(Instance):
     """Its entries are in insertion order. Only a large dict has a hash `table`.
 

@@ -26,8 +26,8 @@ class Kind:
 class Role:
     """The base class of an instance, if the runtime knows it. From EVENT on, all are events."""
 
-    PROXY, STAND_IN, EXCEPTION, ENVIRONMENT, RESOURCE = range(1, 6)
-    EVENT, PROCESS, CONDITION, PUT, GET = range(6, 11)
+    PROXY, STAND_IN, SORTED_QUEUE, EXCEPTION, ENVIRONMENT, RESOURCE = range(1, 7)
+    EVENT, PROCESS, CONDITION, PUT, GET = range(7, 12)
 
 
 class FastPath:

@@ -19,10 +19,11 @@ from desim.compiler.library import (
     replaces,
     unsupported,
 )
+from desim.compiler.operators import call_with
+from desim.compiler.runtime.mathematics import SUM_IS_COMPENSATED
 
 _function: Any
 _NUMBERS = (int, float, bool, complex)
-_SUM_IS_COMPENSATED = sum([1e100, 1.0, -1e100]) == 1
 
 
 @replaces(sum)
@@ -50,7 +51,7 @@ def _sum_numbers(numbers: list[Any], total: Any) -> Any:
     plain = total
     for number in numbers:
         plain = plain + number
-    is_exact = not _SUM_IS_COMPENSATED or type(plain) is int or len(numbers) < 2
+    is_exact = not SUM_IS_COMPENSATED or type(plain) is int or len(numbers) < 2
     return plain if is_exact else python_call(sum, numbers, total)
 
 
@@ -167,9 +168,14 @@ def _is_loaded(name: str) -> bool:
 
 @replaces(functools.partial)
 def partial(function: Any, /, *first: Any, **fixed: Any) -> Any:
-    if fixed:
-        return lambda *args, **kwargs: function(*first, *args, **{**fixed, **kwargs})
-    return lambda *args, **kwargs: function(*first, *args, **kwargs)
+    names, values = tuple(fixed), tuple(fixed.values())
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if kwargs:
+            return function(*first, *args, **{**fixed, **kwargs})
+        return call_with(function, first, args, names, values)
+
+    return call
 
 
 @replaces(operator.itemgetter)

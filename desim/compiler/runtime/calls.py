@@ -1,5 +1,6 @@
 """Calls of functions and classes, with Python's rules for binding arguments to parameters."""
 
+from desim.compiler import operators
 from desim.compiler.dialect import WORD, Unsupported, alloca, inline, noinline, stack_array
 from desim.compiler.intrinsics import intrinsic
 from desim.compiler.layout.objects import (
@@ -375,3 +376,22 @@ def enter_call() -> None:
 @inline
 def leave_call() -> None:
     VM.depth += 1
+
+
+@intrinsic(operators.call_with)
+def call_partial(function: Value, first: Value, args: Value, names: Value, values: Value) -> Value:
+    if Sequence(first).length + Sequence(args).length + Sequence(values).length >= MAX_ARGUMENTS:
+        return MISSING
+    bound = Values(alloca(MAX_ARGUMENTS))
+    count = copy_items(bound, 0, Sequence(first))
+    count = copy_items(bound, copy_items(bound, count, Sequence(args)), Sequence(values))
+    if Sequence(names).length and not are_in_order(function, names, count):
+        return call_slow(function, bound, count, names)
+    return call_inline(function, bound, count)
+
+
+@inline
+def copy_items(target: Values, count: int, source: Sequence) -> int:
+    for index in range(source.length):
+        target[count + index] = source.items[index]
+    return count + source.length

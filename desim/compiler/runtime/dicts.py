@@ -148,12 +148,14 @@ def first_slot(hashed: Value, table: Sequence) -> int:
 def matches(entry: Values, key: Value, hashed: Value) -> bool:
     if entry[0] != hashed:
         return False
+    if entry[1] == key:
+        return True
     is_same_string = (
         kind_of(key) == Kind.STR
         and is_object(entry[1])
         and Object(entry[1]).origin == Object(key).origin
     )
-    return entry[1] == key or is_same_string or are_equal(entry[1], key)
+    return is_same_string or are_equal(entry[1], key)
 
 
 @inline
@@ -318,6 +320,11 @@ def merge_into(self: Value, source: Value) -> Value:
         elif entry[1]:
             insert(Dict(self), entry[0], entry[1], entry[2])
     return TRUE
+
+
+@intrinsic(dict.update)
+def dict_update(self: Value, source: Value) -> Value:
+    return NONE if kind_of(source) == Kind.DICT and merge_into(self, source) == TRUE else MISSING
 
 
 @intrinsic(dict.__delitem__)

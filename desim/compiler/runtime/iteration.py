@@ -45,7 +45,7 @@ _ITERATE, _UNPACK, _STARRED, _SET_OF = map(
 )
 _RANGE, _SLICE = python_object("range", range), python_object("slice", slice)
 _CURSOR_WORDS = len(Cursor.fields)
-KEYS_OF, _VALUES, _PAIRS = (
+KEYS_OF, VALUES_OF, _PAIRS = (
     python_object(f"dict.{n}", vars(dict)[n]) for n in ("keys", "values", "items")
 )
 
@@ -77,7 +77,7 @@ def new_iterator(source: Value) -> Value:
         return source
     if kind == Kind.VIEW:
         callee = Thunk(source).callee
-        mode = CursorMode.VALUES if callee == _VALUES else CursorMode.ITEMS
+        mode = CursorMode.VALUES if callee == VALUES_OF else CursorMode.ITEMS
         mode = CursorMode.KEYS if callee == KEYS_OF else mode
         return iter_dict(Dict(Thunk(source).items[0]), mode)
     if kind in (Kind.INSTANCE, Kind.VARS) and special_method(source, _ITER):
@@ -286,7 +286,7 @@ def dict_keys(self: Value) -> Value:
 
 @intrinsic(dict.values)
 def dict_values(self: Value) -> Value:
-    return new_view(self, _VALUES)
+    return new_view(self, VALUES_OF)
 
 
 @intrinsic(dict.items)

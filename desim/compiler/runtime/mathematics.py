@@ -5,14 +5,26 @@ import operator
 
 import numpy as np
 
-from desim.compiler.dialect import inline
+from desim.compiler.dialect import WORD, inline
 from desim.compiler.intrinsics import intrinsic
-from desim.compiler.layout.objects import Sequence
+from desim.compiler.layout.objects import Dict, Sequence, Thunk
 from desim.compiler.layout.shapes import Kind
-from desim.compiler.layout.values import FALSE, MISSING, NONE, NUMPY_INT_ZERO, TRUE, Value, Values
+from desim.compiler.layout.values import (
+    FALSE,
+    MISSING,
+    NONE,
+    NUMPY_INT_ZERO,
+    TRUE,
+    ZERO,
+    Value,
+    Values,
+)
 from desim.compiler.operators import Op
+from desim.compiler.runtime.arithmetic import binary_op
 from desim.compiler.runtime.comparisons import compare_floats
+from desim.compiler.runtime.dicts import entry_at
 from desim.compiler.runtime.heap import new_numpy_float
+from desim.compiler.runtime.iteration import VALUES_OF
 from desim.compiler.runtime.numbers import (
     INFINITY,
     INTEGER,
@@ -26,6 +38,7 @@ from desim.compiler.runtime.tags import (
     is_float,
     is_int,
     is_numpy_int,
+    is_plain_number,
     kind_of,
     tag_bool,
     tag_float,
@@ -34,6 +47,7 @@ from desim.compiler.runtime.tags import (
     untag_int,
 )
 
+SUM_IS_COMPENSATED = int(sum([1e100, 1.0, -1e100]) == 1)
 _MAX_DIGITS = 9
 
 
@@ -149,6 +163,30 @@ def bit_length(self: Value) -> Value:
     while left:
         left, count = left >> 1, count + 1
     return tag_int(count)
+
+
+@intrinsic(sum)
+def sum_of(source: Value, start: Value = ZERO) -> Value:
+    """Of plain numbers in a list, a tuple or a dict's values."""
+    words, count, step = Values(0), 0, 1
+    if kind_of(source) in (Kind.TUPLE, Kind.LIST, Kind.DEQUE):
+        words, count = Sequence(source).items, Sequence(source).length
+    elif kind_of(source) == Kind.VIEW and Thunk(source).callee == VALUES_OF:
+        mapping = Dict(Thunk(source).items[0])
+        if mapping.used:
+            words, count, step = Values(entry_at(mapping, 0) + 2 * WORD), mapping.used, 3
+    else:
+        return MISSING
+    total = start
+    for index in range(count):
+        item = words[step * index]
+        if item and (not is_plain_number(item) or not is_plain_number(total)):
+            return MISSING
+        if item and SUM_IS_COMPENSATED and (is_float(item) or is_float(total)):
+            return MISSING
+        if item:
+            total = binary_op(total, item, Op.ADD)
+    return total if is_plain_number(total) else MISSING
 
 
 @intrinsic(min)

@@ -70,9 +70,9 @@ def apparent_type(value: Value) -> int:
 def class_of(value: Value) -> Value:
     if kind_of(value) in (Kind.CURSOR, Kind.SUPER, Kind.METHOD):
         return MISSING
-    if kind_of(value) != Kind.INSTANCE:
+    if kind_of(value) > Kind.DICT and kind_of(value) != Kind.INSTANCE:
         return unbox(apparent_type(value), False)
-    shape = Object(value).shape
+    shape = shape_for(value)
     if not shape.class_value:
         shape.class_value = unbox(apparent_type(value), False)
     return shape.class_value

@@ -10,7 +10,7 @@ from simpy.resources import base
 from desim.compiler.dialect import FAILED, Failure, Unsupported, attempt, inline, noinline
 from desim.compiler.intrinsics import intrinsic
 from desim.compiler.layout.events import Event, Release, Request, Resource, ResourceEvent
-from desim.compiler.layout.objects import List, Object, Sequence
+from desim.compiler.layout.objects import List, Object, Sequence, SortedQueue
 from desim.compiler.layout.shapes import FastPath, Kind, Role, Shapes, name_entry
 from desim.compiler.layout.state import VM
 from desim.compiler.layout.values import FALSE, MISSING, NONE, TRUE, Value
@@ -20,10 +20,17 @@ from desim.compiler.runtime.attributes import get_attribute, set_attribute
 from desim.compiler.runtime.calls import call_method
 from desim.compiler.runtime.comparisons import compare, is_true
 from desim.compiler.runtime.events import TRIGGER_GET, TRIGGER_PUT, is_triggered, trigger
-from desim.compiler.runtime.lists import append, insert_at, is_list, pop_at, position_of
+from desim.compiler.runtime.lists import append, insert_at, is_list, new_list, pop_at, position_of
 from desim.compiler.runtime.numbers import number_kind, to_float
 from desim.compiler.runtime.subscripts import get_item, length_of
-from desim.compiler.runtime.tags import has_shape, is_int, kind_of, role_of, tag_int, untag_int
+from desim.compiler.runtime.tags import (
+    has_shape,
+    is_int,
+    kind_of,
+    role_of,
+    tag_int,
+    untag_int,
+)
 
 _DO_PUT, _DO_GET, _APPEND, _POP, _REMOVE, _CAPACITY, _KEY, _MAXLEN = map(
     name_entry, ("_do_put", "_do_get", "append", "pop", "remove", "capacity", "key", "maxlen")
@@ -241,19 +248,51 @@ def do_container(container: Resource, event: ResourceEvent, is_put: bool) -> Val
 @intrinsic(simpy.resources.resource.SortedQueue.append)
 def sorted_queue_append(self: Value, item: Value) -> Value:
     """SimPy sorts the whole queue. That is an insertion, unless the model has disturbed it."""
-    queue, key = List(self), get_attribute(item, _KEY)
+    if role_of(self) != Role.SORTED_QUEUE:
+        return MISSING
+    queue, key = SortedQueue(self), get_attribute(item, _KEY)
     if get_attribute(self, _MAXLEN) != NONE or not is_plain_key(key):
         return MISSING
-    position, before = queue.length, MISSING
-    for index in range(queue.length):
-        current = get_attribute(queue.items[index], _KEY)
-        if not is_plain_key(current) or (before and key_less(current, before)):
-            return MISSING
-        if position == queue.length and key_less(key, current):
-            position = index
-        before = current
-    insert_at(queue, position, item)
+    keys = sorted_keys(queue)
+    if not keys:
+        return MISSING
+    low, high = 0, keys.length
+    while low < high:
+        middle = (low + high) >> 1
+        if key_less(key, keys.items[middle]):
+            high = middle
+        else:
+            low = middle + 1
+    insert_at(queue, low, item)
+    insert_at(keys, low, key)
     return NONE
+
+
+def sorted_keys(queue: SortedQueue) -> List:
+    """The keys of its items, or 0 if they are not plain and in order.
+
+    A speed trick: the keys found last time are remembered. Those of a queue that has only lost
+    items since are a subsequence of them, which takes no comparing of numbers to see.
+    """
+    if not queue.hidden_keys:
+        queue.hidden_keys = new_list()
+    keys, found, old = List(queue.hidden_keys), 0, 0
+    words, count = keys.items, keys.length
+    while found < queue.length:
+        key = get_attribute(queue.items[found], _KEY)
+        while old < count and words[old] != key:
+            old += 1
+        if old == count:
+            break
+        words[found] = key
+        found, old = found + 1, old + 1
+    keys.length = found
+    for index in range(found, queue.length):
+        key = get_attribute(queue.items[index], _KEY)
+        if not is_plain_key(key) or (index and key_less(key, keys.items[index - 1])):
+            return List(0)
+        append(keys, key)
+    return keys
 
 
 @inline
@@ -263,7 +302,8 @@ def is_plain_key(key: Value) -> bool:
     priority, time = Sequence(key).items[0], Sequence(key).items[1]
     if not number_kind(priority) or not number_kind(time):
         return False
-    return to_float(priority) == to_float(priority) and Sequence(key).items[2] in (TRUE, FALSE)
+    are_ordered = to_float(priority) == to_float(priority) and to_float(time) == to_float(time)
+    return are_ordered and Sequence(key).items[2] in (TRUE, FALSE)
 
 
 @inline
