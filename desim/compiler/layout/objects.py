@@ -65,6 +65,12 @@ class List(Sequence):
     hidden_maxlen: Value
 
 
+class SortedQueue(List):
+    """SimPy's. hidden_keys: a list of its items' keys, as last seen."""
+
+    hidden_keys: Value
+
+
 class Dict(Instance):
     """Its entries are in insertion order. Only a large dict has a hash `table`.
 
@@ -113,7 +119,7 @@ class Code(Object):
 
 
 class Flag:
-    VARARGS, VARKEYWORDS, INTRINSIC, VARIADIC = 1, 2, 4, 8
+    VARARGS, VARKEYWORDS, INTRINSIC, VARIADIC, RETAINED = 1, 2, 4, 8, 16
 
 
 MAX_ARGUMENTS = 48

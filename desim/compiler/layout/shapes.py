@@ -26,8 +26,8 @@ class Kind:
 class Role:
     """The base class of an instance, if the runtime knows it. From EVENT on, all are events."""
 
-    PROXY, STAND_IN, EXCEPTION, ENVIRONMENT, RESOURCE = range(1, 6)
-    EVENT, PROCESS, CONDITION, PUT, GET = range(6, 11)
+    PROXY, STAND_IN, SORTED_QUEUE, EXCEPTION, ENVIRONMENT, RESOURCE = range(1, 7)
+    EVENT, PROCESS, CONDITION, PUT, GET = range(7, 12)
 
 
 class FastPath:
@@ -51,6 +51,7 @@ class Shape(Struct):
     eager_words: attributes in this many leading words are unboxed with the instance.
     slot_mask: a bit for each attribute that Python stores outside `__dict__`.
     names: a Python tuple with each word's attribute name.
+    is_retained: it serves later runs too (see `runtime.retention`).
     """
 
     kind: int
@@ -67,6 +68,7 @@ class Shape(Struct):
     type: int
     names: int
     class_value: Value
+    is_retained: int
 
 
 class ShapeEntry(Struct):
