@@ -24,13 +24,7 @@ _NO_LOCATION, _MAX_UNITS = 0xF8, 8  # an entry of the line table, and the instru
 def unstarted(generator: Any) -> tuple[FunctionType, tuple[Any, ...], dict[int, int]]:
     """Its function, its arguments, and by id the reference count of each generator among them."""
     code, referents = generator.gi_code, gc.get_referents(generator)
-    referents.append(object())  # its count is what the counting itself adds
-    *counts, baseline = map(sys.getrefcount, referents)
-    references = {
-        id(part): count - baseline - 2 * (sum(each is part for each in referents) - 1)
-        for part, count in zip(referents, counts, strict=False)
-        if type(part) is GeneratorType
-    }
+    references = _generators_among(referents) if GeneratorType in map(type, referents) else {}
     function = next(f for f in referents if type(f) is FunctionType and f.__code__ is code)
     variables = generator.gi_frame.f_locals
     arguments = tuple(variables[name] for name in code.co_varnames[: parameter_count(code)])
@@ -40,6 +34,16 @@ def unstarted(generator: Any) -> tuple[FunctionType, tuple[Any, ...], dict[int, 
         iterator = created[0] if created else source
         arguments = (iterator if isinstance(iterator, Iterator) else iter(iterator),)
     return function, arguments, references
+
+
+def _generators_among(referents: list[Any]) -> dict[int, int]:
+    referents.append(object())  # its count is what the counting itself adds
+    *counts, baseline = map(sys.getrefcount, referents)
+    return {
+        id(part): count - baseline - 2 * (sum(each is part for each in referents) - 1)
+        for part, count in zip(referents, counts, strict=False)
+        if type(part) is GeneratorType
+    }
 
 
 def from_arguments(function: FunctionType, arguments: Sequence[Any]) -> Generator[Any, Any, Any]:

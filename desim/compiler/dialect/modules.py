@@ -18,7 +18,7 @@ from desim.compiler.dialect.codegen import (
 )
 
 PREFIX = "desim."
-_MEMORY_MANAGEMENT = (".heap", ".collector")
+_MEMORY_MANAGEMENT = (".retention", ".heap", ".collector")
 _LLVM_INTRINSICS = """
 declare double @llvm.fabs.f64(double)
 declare double @llvm.floor.f64(double)

@@ -6,7 +6,7 @@ compiled run used, their aliasing, and the variables of suspended processes.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import chain
@@ -139,7 +139,7 @@ def _children(what: str, ours: Any, theirs: Any) -> list[_Pair] | None:
     if (table := pandas_support.contents(ours)) is not None:
         return [(f"{what}, a {cls.__name__}", table, pandas_support.contents(theirs))]
     if foreign.belongs_to_library(cls) and foreign.is_value_class(cls):
-        is_by_value = cls.__hash__ not in (None, object.__hash__)  # others show in what they give
+        is_by_value = isinstance(ours, Hashable) and cls.__hash__ is not object.__hash__  # others show in what they give
         return None if is_by_value and ours != theirs else []
     if cls is set:
         return [(what, list(ours), list(theirs))]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from desim.compiler import foreign
 from desim.compiler.coverage import Probes
 from desim.compiler.dialect import Unsupported
+from desim.compiler.frontend import build_ir
 from desim.compiler.host import allow_list
 from desim.compiler.host.classes import NestedCode
 from desim.compiler.host.marshalling import native, unbox_shallow
@@ -45,6 +46,14 @@ class CodeSource(NamedTuple):
     names: dict[str, Any]
 
 
+class FrameLayout(NamedTuple):
+    """A generator's resume function, its most saved registers, and each yield point's state."""
+
+    resume: int
+    size: int
+    states: list[int]
+
+
 class FunctionTable:
     """The functions of a model.
 
@@ -61,6 +70,7 @@ class FunctionTable:
         self._intrinsics: dict[int, Value] = {}
         self._numbers, self._temporary = count(), list[tuple[tuple[int, int], int]]()
         self.sources: dict[int, CodeSource] = {}
+        self._frames: dict[int, FrameLayout] = {}
         self.probes: dict[str, Probes] = {}
         self.built_ins: dict[str, int] = {}
         self.read_by_python: set[tuple[int, str]] = set()
@@ -142,6 +152,7 @@ class FunctionTable:
         while self._temporary:
             key, number = self._temporary.pop()
             del self._codes[key], self.sources[number]
+            self._frames.pop(number, None)
 
     def namespace(self, names: dict[str, Any]) -> Shape:
         return self._shapes.of_kind(Kind.MODULE, names, objects.Object)
@@ -153,10 +164,17 @@ class FunctionTable:
         code.entry = compiled.entry
         self.probes[compiled.digest] = compiled.probes
 
-    def resume_of(self, code: Code) -> int:
-        if code.entry == _stub():
-            self.compile(code)
-        return jit().compile(self.sources[code.number].code).resume
+    def frame_layout(self, code: Code) -> FrameLayout:
+        number = code.number
+        if number not in self._frames:
+            if code.entry == _stub():
+                self.compile(code)
+            source = self.sources[number].code
+            points = build_ir(source).yield_points
+            states = [objects.frame_state(*each) for each in enumerate(points)]
+            size = max(len(point.saved) for point in points)
+            self._frames[number] = FrameLayout(jit().compile(source).resume, size, states)
+        return self._frames[number]
 
 
 def _is_ours(code: CodeType) -> bool:

@@ -81,6 +81,7 @@ class Host:
             if native.end_run(True, *self.members.variables.cells.buffer_info()):
                 self.functions.release()
                 self.shapes.release()
+                _RUNTIME_PROBES.take()
                 return True
         self.take_coverage()
         discard_retained()

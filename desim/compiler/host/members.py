@@ -81,7 +81,7 @@ class MemberResolver:
             self._shapes.invalidate(name)
         self.resolve(shape, name)
 
-    def _variable(self, owner: Any, name: str) -> Cell:
+    def _variable(self, owner: Any, name: str) -> Value:
         return self.variables.cell(owner, name, is_retained=self._is_retained)
 
     def _search(self, scope: LookupScope, name: str) -> tuple[type | None, Any]:

@@ -125,7 +125,7 @@ class ShapeTable:
 
     def _new(self, scope: LookupScope, cls: type, class_layout: ClassLayout) -> Shape:
         add = self.guards.add_module if scope.kind == Kind.MODULE else self.guards.add_class
-        is_retained = add(scope.source) and (not scope.after or add(scope.after))
+        is_retained = add(scope.source) and (not scope.after or self.guards.add_class(scope.after))
         if not _free_list:
             _made.append(Shape(zeros(WORD * SHAPE_WORDS)))
             _free_list.append(_made[-1])

@@ -9,7 +9,6 @@ from types import BuiltinFunctionType, GeneratorType, MethodType, MethodWrapperT
 from typing import Any
 
 from desim.compiler.dialect import Unsupported
-from desim.compiler.frontend import build_ir
 from desim.compiler.host import allow_list, pandas_support, rng_state
 from desim.compiler.host.classes import NestedCode, find_in_mro
 from desim.compiler.host.cursors import cursor_for
@@ -168,16 +167,12 @@ class Unboxer:
             frame = GeneratorFrame(native.wrap(Shapes.GENERATOR, origin, 0))
             frame.function, frame.state = compiled, objects.FINISHED
             return frame
-        points = build_ir(function.__code__).yield_points
         if compiled.shape != Shapes.FUNCTION:
             raise Unsupported(allow_list.unsupported_reason(function))
-        size = max(len(point.saved) for point in points)
-        frame = GeneratorFrame(native.wrap(Shapes.GENERATOR, origin, size))
-        frame.function, frame.state = compiled, objects.frame_state(number, points[number])
-        frame.resume = self._functions.resume_of(compiled.code)
-        for index, value in enumerate(saved):
-            frame.items[index] = unbox_shallow(value)
-        return frame
+        layout = self._functions.frame_layout(compiled.code)
+        state = layout.states[number]
+        loaded = native.load_frame(compiled, layout.resume, state, layout.size, id(saved))
+        return GeneratorFrame(native.set_origin(loaded, origin) if origin else loaded)
 
     def _wrap(self, kind: int, source: Any, struct: type[objects.Object], obj: Any) -> Value:
         return Value(native.wrap(self._shapes.of_kind(kind, source, struct), id(obj), 0))

@@ -20,6 +20,7 @@ from desim.compiler.runtime import numpy_random
 
 _FEW = 8
 choice_index: Any = numpy_random.choice_index
+is_vector: Any = numpy_random.is_vector
 choice_number: Any = numpy_random.choice_number
 
 
@@ -69,7 +70,7 @@ def _picker(options: Any) -> Any:
         return _item_at if are_objects else None
     if cls is int:
         return _index if 0 < options < 10**9 else None
-    return _item_at if cls is np.ndarray and options.ndim == 1 and len(options) else None
+    return _item_at if is_vector(options) and len(options) else None
 
 
 def _index(_: Any, index: int) -> int:

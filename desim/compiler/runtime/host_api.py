@@ -1,12 +1,20 @@
 """Constructors for the host. One call costs less than writing a struct's fields from Python."""
 
 from desim.compiler.dialect import WORD, Words
-from desim.compiler.layout.objects import Cell, Code, Function, Sequence
+from desim.compiler.layout.objects import Cell, Code, Function, GeneratorFrame, Sequence
 from desim.compiler.layout.shapes import FIRST_ENTRY, Hint, Shape, ShapeEntry, Shapes
 from desim.compiler.layout.state import FILLED
 from desim.compiler.layout.values import Value, Values
+from desim.compiler.runtime import capi
 from desim.compiler.runtime.calls import function_from_code, with_defaults
-from desim.compiler.runtime.heap import add_root, new_cell, new_object, push, set_origin
+from desim.compiler.runtime.heap import (
+    add_root,
+    new_cell,
+    new_object,
+    new_with_items,
+    push,
+    set_origin,
+)
 from desim.compiler.runtime.lists import build_tuple
 from desim.compiler.runtime.primitives import memmove
 from desim.compiler.runtime.unboxing import unbox, unbox_shallow
@@ -71,3 +79,12 @@ def new_intrinsic(origin: int, parameters: int, template: Words) -> Value:
     if template[4]:
         with_defaults(obj, Sequence(build_tuple(Values(template + 5 * WORD), template[4])))
     return obj
+
+
+def load_frame(function: Function, resume: int, state: int, size: int, saved: int) -> Value:
+    """saved: a Python tuple of its registers."""
+    frame = GeneratorFrame(new_with_items(Shapes.GENERATOR, size))
+    frame.function, frame.resume, frame.state = function, resume, state
+    for index in range(capi.PyTuple_Size(saved)):
+        frame.items[index] = unbox_shallow(capi.PyTuple_GetItem(saved, index), False)
+    return frame

@@ -10,7 +10,7 @@ import numpy as np
 
 from desim.compiler.dialect import WORD, UInt32s, Words, alloca, inline
 from desim.compiler.intrinsics import intrinsic
-from desim.compiler.layout.objects import NumpyRng, Sampler, Sequence
+from desim.compiler.layout.objects import NumpyRng, Object, Sampler, Sequence
 from desim.compiler.layout.shapes import Kind
 from desim.compiler.layout.state import host_method
 from desim.compiler.layout.values import MISSING, NONE, NUMPY_INT_ZERO, ZERO, Value
@@ -37,11 +37,14 @@ from desim.compiler.runtime.primitives import (
     pow,
     sqrt,
 )
+from desim.compiler.runtime.python_calls import PyArray
 from desim.compiler.runtime.python_random import FLOAT_ONE, FLOAT_ZERO
 from desim.compiler.runtime.subscripts import get_item, length_of
 from desim.compiler.runtime.tags import (
+    is_int,
     is_plain_number,
     kind_of,
+    tag_bool,
     tag_float,
     tag_int,
     untag_float,
@@ -49,6 +52,7 @@ from desim.compiler.runtime.tags import (
 )
 
 Generator, RandomState = np.random.Generator, np.random.RandomState
+_BINOMIAL_WORDS = 32  # more than numpy's `binomial_t` has
 _REFILL = host_method("refill")
 
 
@@ -226,6 +230,24 @@ def draw_beta(self: Value, a: Value, b: Value, size: Value = NONE) -> Value:
     if not is_scalar_draw(self, size) or not is_positive(a) or not is_positive(b):
         return MISSING
     return tag_float(npy.random_beta(NumpyRng(self).bitgen, to_float(a), to_float(b)))
+
+
+@intrinsic(Generator.binomial)
+def draw_binomial(self: Value, n: Value, p: Value, size: Value = NONE) -> Value:
+    if not is_scalar_draw(self, size) or not is_int(n) or untag_int(n) < 0 or not is_real(p):
+        return MISSING
+    if not 0.0 <= to_float(p) <= 1.0:
+        return MISSING
+    constants = Words(alloca(_BINOMIAL_WORDS))  # numpy's cache of them, marked as empty
+    constants[0] = 0
+    return tag_int(npy.random_binomial(NumpyRng(self).bitgen, to_float(p), untag_int(n), constants))
+
+
+@intrinsic()
+def is_vector(value: Value) -> Value:
+    """Whether it is an array of one dimension."""
+    is_array = kind_of(value) == Kind.ARRAY
+    return tag_bool(is_array and PyArray(Object(value).origin).dimensions & 0xFF == 1)
 
 
 @intrinsic(Generator.poisson, RandomState.poisson)

@@ -97,14 +97,14 @@ class Table(Forwarding):
         self._put("", key, value)
 
     def _cache(self) -> Stored:
-        return self._stored  # type: ignore[no-any-return]
+        return self._stored
 
     def _python_object(self) -> Handle:
         if self._is_borrowed:
             self._stored = Stored(python_call(backing.separate, self._stored.handle))
             self._is_borrowed = False
         self._stored.writable.clear()  # pandas may now share their memory
-        return self._stored.handle  # type: ignore[no-any-return]
+        return self._stored.handle
 
     def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if kwargs.get("inplace") or name in _IN_PLACE:
@@ -229,7 +229,7 @@ class Frame(Table):
         if self._stored is None:
             self._stored = Stored(python_call(plans.record, *self._record))
             self._record = None
-        return self._stored  # type: ignore[no-any-return]
+        return self._stored
 
     def _python_object(self) -> Handle:
         handle, count = self._cache().handle, self._count
@@ -254,7 +254,7 @@ class Frame(Table):
 
     def _column(self, accessor: Accessor, key: Any) -> int:
         columns = self._stored.columns()
-        return columns.find(key) if accessor.is_by_label else _position(key, columns.length)  # type: ignore[no-any-return]
+        return columns.find(key) if accessor.is_by_label else _position(key, columns.length)
 
     def _read(self, accessor: Accessor, key: Any) -> Any:
         if type(key) is not tuple:

@@ -32,7 +32,7 @@ def _record(data: Any, options: dict[str, Any]) -> tuple[str, tuple[Any, ...], l
         values = list(data.values())
         if not options and all(_is_single(each) for each in values):
             return "columns", tuple(data), [each[0] for each in values]
-        index = options.get("index")
+        index: Any = options.get("index")
         if len(options) == 1 and _is_single(index) and type(index[0]) is int and index[0] == 0:
             return "scalars", tuple(data), values
     elif _is_single(data):
@@ -50,7 +50,7 @@ def _is_single(items: Any) -> bool:
 
 @replaces(pd.concat)
 def _concat(*args: Any, **kwargs: Any) -> Any:
-    parts, result = args[0] if len(args) == 1 else None, None
+    parts, result = args[0] if len(args) == 1 else (), None
     if type(parts) in (list, tuple) and len(parts) == 2 and ignores_index(kwargs):
         first, second = parts
         if type(first) is pd.DataFrame and type(second) is pd.DataFrame and second._record:

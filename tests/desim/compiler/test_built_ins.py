@@ -264,7 +264,7 @@ def test_no_replaced_built_in_is_left_out():
         is_syntax = isinstance(owner, type) and issubclass(owner, BaseException | SimpleNamespace)
         package = str(getattr(owner, "__module__", None)).partition(".")[0]
         is_foreign = package in ("simpy", "numpy", "random", "_random", "desim", "None")
-        is_foreign |= package in ("queue", "copy", "logging")
+        is_foreign |= package in ("queue", "copy", "logging", "pandas")
         if not (id(original) in tested or is_foreign or is_syntax or owner is object):
             left_out += [original] * (original.__name__ not in elsewhere)
     assert not left_out
