@@ -21,7 +21,7 @@ from desim.diagnostics import Diagnostic
 from desim.errors import InputError, ModelError, unknown_name
 from desim.execution.call_diagnostics import report_diagnostic
 from desim.files import FilePath
-from desim.global_seeding import seed_globals
+from desim.global_seeding import globals_seeded
 from desim.outputs import Model, RecordedOutputs
 from desim.outputs.returned import named_values
 from desim.streams import Streams
@@ -173,7 +173,8 @@ class Adapted:
         if self.seed_argument:
             settings[self.seed_argument] = integer_seed(streams)
         # Its lock also keeps threads from seeing each other's settings.
-        return seed_globals(self._run)(streams, settings=settings)
+        with globals_seeded(streams):
+            return self._run(streams, settings)
 
     def _run(self, streams: Streams, settings: Mapping[str, Any]) -> Any:
         resources = ResourceInterceptor(self.watch, self.warmup, self.terminating)
