@@ -48,6 +48,10 @@ class Callee:
         _ = callee._analysis  # now, before a call has changed the holders
         return callee
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A default may not be able to travel to a worker, which has the function's own."""
+        return {k: v for k, v in vars(self).items() if k != "_default_arguments"}
+
     @cached_property
     def _analysis(self) -> "_CalleeAnalysis":
         parameters, scenario = _parameters_of(self.function), self.scenario
@@ -160,7 +164,7 @@ class Callee:
         is_whole = name in known or (self.names is None and root not in known and not self.scenario)
         return [name] if is_whole else [root, *path]
 
-    @property
+    @cached_property
     def _default_arguments(self) -> dict[str, Any]:
         analysis, function = self._analysis, self.function
         method = getattr(_class_in(function), self.method) if analysis.of_method else None

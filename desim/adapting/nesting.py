@@ -92,9 +92,9 @@ def refusing_stale(
     skipped: how many parts of the name lead to `root`.
     only_early: the setting was a further keyword of the constructor, which may have used it.
     """
-    parts = name.split(".") if skipped or name not in children(root) else [name]
+    parts = [name] if "." in name and not skipped and name in children(root) else name.split(".")
     way, watched = steps(root, parts[skipped:], name), []
-    if only_early or not _is_equal(child(*way[-1]), settings[name]):
+    if only_early or not is_equal(child(*way[-1]), settings[name]):
         for depth, (owner, _) in enumerate(way[: 1 if only_early else None], skipped):
             watched += [
                 (owner, each.target, getattr(owner, each.target))
@@ -130,5 +130,7 @@ def setting_on(
         yield
 
 
-def _is_equal(first: Any, second: Any) -> bool:
+def is_equal(first: Any, second: Any) -> bool:
+    if type(first) is type(second) and type(first) in (int, float):  # a speed trick
+        return first is second or bool(first == second)
     return first is second or bool(np.array_equal(first, second))

@@ -5,12 +5,19 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
-from types import MemberDescriptorType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    MemberDescriptorType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+)
 from typing import Any
 
 from desim.errors import InputError, warn
 
 _CONTAINERS = (list, dict, set, deque)
+_CODE = (type, ModuleType, BuiltinFunctionType, MethodType, MethodWrapperType)
 _ABSENT = object()
 
 
@@ -41,9 +48,14 @@ def members(holder: Any) -> dict[str, Any]:
         return {name: value for name, value in holder.items() if isinstance(name, str)}
     if isinstance(holder, ModuleType):
         return dict(vars(holder))
-    found = {name: inspect.getattr_static(holder, name, None) for name in dir(holder)}
+    is_class, known = isinstance(holder, type), dict[str, Any]()
+    for cls in reversed((holder if is_class else type(holder)).__mro__):
+        known |= vars(cls)
+    if not is_class and type(holder).__dictoffset__:
+        known |= {k: v for k, v in vars(holder).items() if not _is_settable(known.get(k))}
+    found = {name: known.get(name) for name in dir(holder)}
     for name, value in found.items():
-        if isinstance(value, MemberDescriptorType):
+        if type(value) is MemberDescriptorType:
             found[name] = getattr(holder, name, value)
     return found
 
@@ -76,8 +88,12 @@ def patched_settings(holder: Any, settings: Mapping[str, Any]) -> Iterator[None]
 
 
 def _is_code(value: object) -> bool:
-    is_descriptor = hasattr(type(value), "__get__")
-    return isinstance(value, type | ModuleType) or is_descriptor or inspect.isroutine(value)
+    return isinstance(value, _CODE) or hasattr(type(value), "__get__")
+
+
+def _is_settable(member: object) -> bool:
+    """Whether it is a data descriptor, such as a property, which hides an instance's own value."""
+    return member is not None and hasattr(type(member), "__set__") and _is_code(member)
 
 
 def own_value(holder: Any, name: Any) -> Any:

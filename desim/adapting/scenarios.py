@@ -8,8 +8,6 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from desim.adapting import nesting, patching
 from desim.adapting.derivations import derivations, keys_derived_from
 from desim.errors import InputError
@@ -105,7 +103,7 @@ class ScenarioFactory:
         """Of what no constructor works out: a class's defaults, and a factory's entries."""
         kind, own = type(made), derivations(type(made))  # type: ignore[arg-type]
         for name, value in given.items():
-            if np.array_equal(value, self.defaults.get(name, np.nan)):
+            if name in self.defaults and nesting.is_equal(value, self.defaults[name]):
                 continue
             is_unseen = name in later and inspect.isfunction(self.factory)
             stale = [*keys_derived_from(self.factory, name)] if is_unseen else []
