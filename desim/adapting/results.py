@@ -23,6 +23,7 @@ _MOST_LEVELS = 20  # of a column of text, whose shares are then outputs
 _MOST_CELLS = 5000  # of a table of numbers that is also kept whole, in case its size is fixed
 _MOST_DEPTH = 6
 _USUAL_PERCENTILE = 90
+_NUMBERS = (float, int, np.bool_, Real)  # the abstract class is the slowest to test
 _ABSENT = object()
 
 
@@ -40,7 +41,7 @@ class FlatResults:
 
     def add(self, name: str, value: Any, depth: int = 0) -> None:
         """The whole of what a model has returned has no `name`."""
-        if isinstance(value, Real | np.bool_) or value is None:
+        if isinstance(value, _NUMBERS) or value is None:
             self._put(name or "value", UNDEFINED if value is None else value, depth > 1)
         elif depth > _MOST_DEPTH:
             self.skipped.append(name)
@@ -59,7 +60,8 @@ class FlatResults:
             self.optional.update(getattr(value, "averages", ()))
         elif not _is_array(value) and (columns := _columns(value)) is not None:
             self._add_table(name, columns, len(value))
-            self._keep_whole(name, value)
+            if all(map(_is_numeric, columns.values())):
+                self._keep_whole(name, value)
         elif _is_numeric(value):
             # A list may be emptied after the call.
             self._put(
@@ -81,8 +83,8 @@ class FlatResults:
 
     def _keep_whole(self, name: str, table: Any) -> None:
         """As an array, which a Run drops if its size changes."""
-        if _is_pandas(table) and named_values(table) is None and _is_numeric(table):
-            whole = np.asarray(table, float)
+        if _is_pandas(table) and named_values(table) is None and _is_numeric(cells := table.values):
+            whole = np.array(cells, float)
             is_kept = whole.size <= _MOST_CELLS and np.isfinite(whole).all()
             self._put(name or "value", whole if is_kept else np.zeros(0))
 
@@ -96,7 +98,7 @@ class FlatResults:
             self.samples[own] = sample
             if not sample.is_text:
                 self._add_statistics(own, sample)
-            elif len(levels := Counter(sample.values.tolist())) <= min(_MOST_LEVELS, rows - 1):
+            elif len(levels := set(sample.values.tolist())) <= min(_MOST_LEVELS, rows - 1):
                 self.optional.add(_joined(own, ANY_ENTRY))
                 for level in sorted(levels):
                     share = _joined(own, level)

@@ -48,9 +48,11 @@ class WeightedSample(NamedTuple):
             return None
         counts = np.ones(len(values)) if weights is None else np.asarray(weights, float)
         if values.dtype.kind == "O":
-            is_known = np.array([_is_known(each) for each in values.tolist()], bool)
-            values, counts = values[is_known], counts[is_known]
             kinds = set(map(type, values.tolist()))
+            if not kinds <= {str, int, bool}:
+                is_known = _known(values, kinds)
+                values, counts = values[is_known], counts[is_known]
+                kinds = set(map(type, values.tolist()))
             if kinds and kinds <= {str}:
                 return cls(values, counts)
             if not all(issubclass(kind, int | float | np.number | np.bool_) for kind in kinds):
@@ -59,7 +61,8 @@ class WeightedSample(NamedTuple):
             return cls(values.astype(object), counts)
         is_flag = len(values) > 0 and isinstance(values[0], bool | np.bool_)
         values = values.astype(float)
-        return cls(values[~np.isnan(values)], counts[~np.isnan(values)], is_flag)
+        is_number = values == values
+        return cls(values[is_number], counts[is_number], is_flag)
 
     @property
     def is_text(self) -> bool:
@@ -75,8 +78,8 @@ class WeightedSample(NamedTuple):
             order = values.argsort()  # a histogram cannot hold these, so they are not pooled
             reached = self.weights[order].cumsum()
             return float(values[order][reached.searchsorted(reached[-1] * percent / 100)])
-        steps = BINS_PER_DOUBLING * np.log2(values.clip(min=_LOWEST) * (1 - 1e-9) / _LOWEST)
-        bins = (1 + np.ceil(steps).clip(min=0)).astype(np.int64) * (values > 0)
+        steps = BINS_PER_DOUBLING * np.log2(np.maximum(values, _LOWEST) * (1 - 1e-9) / _LOWEST)
+        bins = (1 + np.maximum(np.ceil(steps), 0)).astype(np.int64) * (values > 0)
         counts = np.bincount(bins, self.weights, minlength=bin_of(0, _LOWEST, _BINS) + 1)
         rule = Percentile(percent / 100, _LOWEST, _BINS)
         return pooled_output(name, PooledCounts(counts.astype(float), counts.sum(), rule))
@@ -121,6 +124,13 @@ class StatisticRequest(NamedTuple):
         if statistic in ("mean", "sum"):
             return sample.mean(self.name) if statistic == "mean" else float(sample.weights @ values)
         return sample.percentile(self.name, float(statistic[1:].replace("_", ".")))
+
+
+def _known(values: Any, kinds: set[type]) -> Any:
+    """Which of these objects are not missing. A speed trick: numpy can test the plain ones."""
+    if kinds <= {str, int, bool, float, np.float64, np.int64, type(None)}:
+        return (values == values) & (values != np.array(None))
+    return np.array([_is_known(each) for each in values.tolist()], bool)
 
 
 def _is_known(value: Any) -> bool:

@@ -47,9 +47,22 @@ class Percentile:
 
     def value(self, counts: Array) -> Value:
         """Interpolated within its bin; NaN if there are no observations."""
+        if counts.ndim == 1 and (value := self._inner_value(counts)) is not None:
+            return value
         index, part = _locate(counts, self.share)
         low, high = self._edges(index)
         return unwrap(low + part * np.where(np.isinf(high), 0, high - low))
+
+    def _inner_value(self, counts: Array) -> float | None:
+        """A speed trick: the same arithmetic on scalars, unless the bin is empty or the last."""
+        running = counts.cumsum()
+        wanted = self.share * running[-1]
+        index = int(np.count_nonzero(running < wanted))
+        if not (wanted > 0 and index < min(len(counts), self.bins - 1) and counts[index] > 0):
+            return None
+        top = self.lowest * 2.0 ** np.float64((index - 1) / BINS_PER_DOUBLING) * (index > 0)
+        low = top * 2 ** (-1 / BINS_PER_DOUBLING) * (index > 1)
+        return float(low + (1 - (running[index] - wanted) / counts[index]) * (top - low))
 
     def bounds(self, counts: Array) -> tuple[Array, Array]:
         """The edges of its bin, which is all that the counts can tell for sure."""

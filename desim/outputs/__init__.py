@@ -196,6 +196,8 @@ def checked_settings(model: Model, settings: Settings | None) -> dict[str, Any]:
 
 
 def _as_numbers(name: str, value: object) -> Value:
+    if isinstance(value, float):  # a speed trick
+        return float(value)
     try:
         array = np.array(value)
     except ValueError:

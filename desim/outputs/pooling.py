@@ -35,6 +35,8 @@ class PooledCounts:
     def value(self) -> Value:
         if self.percentile:
             return self.percentile.value(self.total)
+        if type(self.total) is type(self.divisor) is float and self.divisor:  # a speed trick
+            return self.total / self.divisor
         with np.errstate(invalid="ignore", divide="ignore"):
             return unwrap(np.divide(self.total, self.divisor))
 
@@ -68,7 +70,7 @@ def pooled_output(name: str, counts: PooledCounts) -> Value:
     if (made := _made.get()) is not None:
         made[name] = counts
     value = counts.value
-    carrier = value.view(_Entries) if np.ndim(value) else _Number(value)
+    carrier = value.view(_Entries) if isinstance(value, np.ndarray) else _Number(value)
     carrier.counts = counts
     return carrier
 
@@ -83,7 +85,9 @@ def counts_behind(value: Any, by_name: PooledCounts | None) -> PooledCounts | No
     counts = value.counts if isinstance(value, _Number | _Entries) else by_name
     if counts is None or not isinstance(value, float | np.ndarray):
         return None
-    return counts if np.array_equal(counts.value, value, equal_nan=True) else None
+    own = counts.value
+    is_same_number = isinstance(own, float) and isinstance(value, float) and own == value
+    return counts if is_same_number or np.array_equal(own, value, equal_nan=True) else None
 
 
 def counts_in(outcome: object, names: Collection[str] | None = None) -> Mapping[str, PooledCounts]:

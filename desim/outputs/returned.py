@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+import numpy as np
+
 from desim.errors import ModelError
 
 
@@ -34,8 +36,15 @@ def _pairs(returned: Any) -> Iterable[tuple[Any, Any]] | None:
         return [(_joined(label), value) for label, value in returned.items()]
     is_one_row = pandas and isinstance(returned, pandas.DataFrame) and len(returned) == 1
     if is_one_row and _are_names(returned.columns):
-        return [(_joined(label), column.iloc[0]) for label, column in returned.items()]
+        return zip(map(_joined, returned.columns), _only_row(returned), strict=True)
     return None
+
+
+def _only_row(frame: Any) -> Iterable[Any]:
+    """Each value keeps its column's type. A speed trick: a Series for each column is slow."""
+    if all(each == np.float64 for each in frame.dtypes.tolist()):
+        return list(frame.to_numpy()[0])
+    return [column.iloc[0] for _, column in frame.items()]
 
 
 def _are_names(labels: Iterable[object]) -> bool:
