@@ -323,6 +323,107 @@ class _Accumulate(BuiltinProxy):
         return self.total
 
 
+@proxy_for(itertools.pairwise)
+class _Pairwise(BuiltinProxy):
+    def __init__(self, source: Any, /) -> None:
+        self.source: Any = iter(source)
+        self.last = UNSET
+
+    def __next__(self) -> Any:
+        source, self.source = self.source, None  # any failure ends it
+        if source is None:
+            raise StopIteration
+        first = next(source) if self.last is UNSET else self.last
+        self.last, self.source = next(source), source
+        return first, self.last
+
+
+@proxy_for(itertools.starmap)
+class _Starmap(BuiltinProxy):
+    def __init__(self, function: Any, source: Any, /) -> None:
+        self.function, self.source = function, iter(source)
+
+    def __next__(self) -> Any:
+        return self.function(*tuple(next(self.source)))
+
+
+@proxy_for(itertools.takewhile)
+class _TakeWhile(BuiltinProxy):
+    def __init__(self, test: Any, source: Any, /) -> None:
+        self.test, self.source, self.is_over = test, iter(source), False
+
+    def __next__(self) -> Any:
+        if not self.is_over:
+            item = next(self.source)
+            if self.test(item):
+                return item
+        self.is_over = True
+        raise StopIteration
+
+
+@proxy_for(itertools.zip_longest)
+class _ZipLongest(BuiltinProxy):
+    def __init__(self, /, *sources: Any, fillvalue: Any = None) -> None:
+        self.sources: list[Any] = [iter(each) for each in sources]
+        self.active, self.fill = len(sources), fillvalue
+
+    def __next__(self) -> Any:
+        active, self.active = self.active, 0  # any failure ends it
+        row = []
+        for index in range(len(self.sources) if active else 0):
+            source = self.sources[index]
+            item = self.fill if source is None else next(source, UNSET)
+            if item is UNSET:
+                item, self.sources[index], active = self.fill, None, active - 1
+            row.append(item)
+        if not active:
+            raise StopIteration
+        self.active = active
+        return tuple(row)
+
+
+@proxy_for(itertools.groupby)
+class _GroupBy(BuiltinProxy):
+    """ahead: the key and the item that have been read but not given out, or None."""
+
+    def __init__(self, iterable: Any, key: Any = None) -> None:
+        self.source, self.function, self.key = iter(iterable), key, UNSET
+        self.ahead: Any = None
+        self.group: Any = None
+
+    def __next__(self) -> Any:
+        self.group = None
+        if self.ahead is None:
+            self.read()
+        while self.key is not UNSET and self.is_in_group():
+            self.read()
+        self.key, self.group = self.ahead[0], _Group(self)
+        return self.key, self.group
+
+    def read(self) -> None:
+        item = next(self.source)
+        self.ahead = item if self.function is None else self.function(item), item
+
+    def is_in_group(self) -> bool:
+        return bool((self.key,) == self.ahead[:1])  # identity, then equality
+
+
+class _Group(BuiltinProxy):
+    original = type(next(itertools.groupby([0]))[1])
+
+    def __init__(self, groups: _GroupBy) -> None:
+        self.groups = groups
+
+    def __next__(self) -> Any:
+        groups = self.groups
+        if groups.group is self and groups.ahead is None:
+            groups.read()
+        if groups.group is not self or not groups.is_in_group():
+            raise StopIteration
+        (_, item), groups.ahead = groups.ahead, None
+        return item
+
+
 class _Combinatoric(BuiltinProxy):
     """Python generates the tuples of indices, and the items are looked up here."""
 

@@ -98,6 +98,9 @@ def used(value):
         steps = [isinstance(value, KIND)]
         for step in range(9):
             steps.append(attempt(next, value))
+            if KIND is itertools.groupby and isinstance(steps[-1][1], collections.abc.Iterator):
+                key, group = steps.pop()
+                steps.append([key, [attempt(next, group) for _ in range(step % 4)]])
             if step in (1, 6): shared.append(step)
         return steps
     if isinstance(value, (collections.abc.KeysView, collections.abc.ValuesView, collections.abc.ItemsView, set, frozenset)):
@@ -193,11 +196,13 @@ SIGNATURES = {
         "update __init__": "DP|DP a=x|DS", "__or__ __eq__ __ne__": "DD|D=|DE", "__ior__": "DP",
         "fromkeys": "N|Nx",
     },
-    defaultdict: {"__init__": "Ec|EcP", "__missing__": "En"},
+    defaultdict: {"__init__": "Ec|EcP", "__missing__": "En", "copy __copy__": "E"},
     collections: {"_count_elements": "DN"},
     itertools: {
         "count": "|f|fn", "repeat": "x|xn", "chain": "II|I=|Ix", "cycle": "I", "islice": "Ip|Ipp|Ippp",
         "accumulate": "I|Ic|I initial=x", "product": "II|I repeat=p", "combinations permutations": "Ip",
+        "pairwise": "I", "starmap": "cS", "takewhile": "cI", "zip_longest": "II|I=|III fillvalue=x|",
+        "groupby": "I|Ic",
     },
     itertools.chain: {"from_iterable": "S"},
     functools: {"reduce": "cI|cIx", "partial": "cx|c"},
@@ -255,7 +260,7 @@ def test_no_replaced_built_in_is_left_out():
     """Those of SimPy, numpy and `random`, and those that only syntax calls, have other tests."""
     jit()  # it loads the whole runtime
     elsewhere = {
-        "super", "delattr", "__build_class__", "id", "__copy__", "__next__", "__new__", "__setattr__",
+        "super", "delattr", "__build_class__", "id", "__next__", "__new__", "__setattr__",
     }  # fmt: skip
     tested = {id(each.values[0]) for each in cases()}
     left_out = []
