@@ -21,9 +21,13 @@ def is_discarded() -> bool:
     return sys.stdout is None or getattr(sys.stdout, "name", None) == os.devnull
 
 
-def write(strings: list[str], separator: str | None, end: str | None) -> None:
+def write(strings: list[str], separator: str | None, end: str | None, is_stdout: bool) -> None:
     line = (" " if separator is None else separator).join(strings)
-    _add(line + ("\n" if end is None else end))
+    line += "\n" if end is None else end
+    if is_stdout:
+        _add(line)
+    else:
+        defer(sys.stderr.write, line)
 
 
 def defer(action: Callable[..., Any], *arguments: Any) -> None:

@@ -123,8 +123,9 @@ def _join(separator: str, parts: Any) -> Any:
 
 @replaces(print)
 def _print(*values: Any, sep: Any = " ", end: Any = "\n", file: Any = None, flush: Any = 0) -> None:
-    if file is not None and file is not sys.stdout:
+    is_stdout = file is None or file is sys.stdout
+    if not is_stdout and file is not sys.stderr:
         unsupported("prints to a file. Collect a list, and write it after env.run()")
     strings = [str(each) for each in values]
-    if not is_quiet():
-        python_call(stdout_buffer.write, strings, sep, end)
+    if not (is_stdout and is_quiet()):
+        python_call(stdout_buffer.write, strings, sep, end, is_stdout)

@@ -29,7 +29,7 @@ CALLS = (
     "logging.getLogger('desk.front').info(f'{env.now}'); logger.getChild('back').debug('hidden')",
     "logger.exception('plain', exc_info=False); logger.info(msg='named', stacklevel=2)",
     "log.extend([logger.name, logger.level, logger.getEffectiveLevel(), logger.isEnabledFor(10)])",
-    "log.append(Job.reads)",
+    "print('late', env.now, file=sys.stderr); log.append(Job.reads)",
 )
 
 
