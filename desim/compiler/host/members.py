@@ -92,6 +92,9 @@ class MemberResolver:
 
     def _global(self, names: dict[str, Any], name: str) -> Value:
         value = names.get(name, NOTHING)
+        is_lazy_import = type(value).__name__ == "lazy_import"  # from Python 3.15
+        if is_lazy_import and names["__name__"].partition(".")[0] in sys.stdlib_module_names:
+            value = names[name] = value.resolve()
         if value is NOTHING:
             module = sys.modules.get(names.get("__name__", ""))
             is_lazy = "__getattr__" in names and not hasattr(builtins, name)
