@@ -7,6 +7,7 @@ import pytest
 from compiling import always_checked, in_process, outcome, report_of, unchecked
 
 import desim
+from desim.compiler.jit import jit
 
 SET_UP = """
 import sys
@@ -52,6 +53,7 @@ def _own_root():
     ],
 )  # fmt: skip
 def test_the_output_is_simpys(mode, more, lines, capsys):
+    jit(), capsys.readouterr()  # building the runtime is announced on standard error
     model = in_process(*lines, before=SET_UP + more)
     expected = outcome(model), capsys.readouterr().err, len(logging.root.handlers)
     with mode():
