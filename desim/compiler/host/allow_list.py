@@ -57,7 +57,7 @@ _MODULES = [vars(module) for module in (math, cmath, statistics, np, np.linalg)]
 _DENIED_PREFIXES = (
     "load", "save", "set_", "seterr", "setbuf", "setflags", "setfield", "from", "genfrom", "tofile",
     "dump", "resize", "spawn", "info", "show", "test", "memmap", "nditer", "ctypes", "flat",
-    "bit_generator", "printoptions", "errstate", "vectorize", "data",
+    "bit_generator", "printoptions", "errstate", "vectorize", "data", "now", "utcnow", "today",
 )  # fmt: skip
 _EXCEPTIONS = ("flatten", "flatnonzero", "fromhex", "from_bytes", "fromisoformat")
 HEAP_TYPE, IMMUTABLE_TYPE = 1 << 9, 1 << 8  # flags of a class

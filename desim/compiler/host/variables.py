@@ -64,6 +64,9 @@ def _value_of(owner: Any, name: str) -> Any:
     if type(owner) is not dict:
         return owner.__dict__.get(name, NOTHING)
     if name in owner:
+        is_lazy_import = type(owner[name]).__name__ == "lazy_import"  # from Python 3.15
+        if is_lazy_import and owner["__name__"].partition(".")[0] in sys.stdlib_module_names:
+            owner[name] = owner[name].resolve()
         return owner[name]
     is_lazy = "__getattr__" in owner and not hasattr(builtins, name)
     return getattr(

@@ -7,6 +7,7 @@ import pytest
 from compiling import always_checked, in_process, outcome, report_of, unchecked
 
 import desim
+from desim.compiler.jit import jit
 
 SET_UP = """
 import sys
@@ -29,7 +30,7 @@ CALLS = (
     "logging.getLogger('desk.front').info(f'{env.now}'); logger.getChild('back').debug('hidden')",
     "logger.exception('plain', exc_info=False); logger.info(msg='named', stacklevel=2)",
     "log.extend([logger.name, logger.level, logger.getEffectiveLevel(), logger.isEnabledFor(10)])",
-    "log.append(Job.reads)",
+    "print('late', env.now, file=sys.stderr); log.append(Job.reads)",
 )
 
 
@@ -52,6 +53,7 @@ def _own_root():
     ],
 )  # fmt: skip
 def test_the_output_is_simpys(mode, more, lines, capsys):
+    jit(), capsys.readouterr()  # building the runtime is announced on standard error
     model = in_process(*lines, before=SET_UP + more)
     expected = outcome(model), capsys.readouterr().err, len(logging.root.handlers)
     with mode():
