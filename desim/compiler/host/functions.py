@@ -29,10 +29,12 @@ from desim.compiler.layout.values import Value
 from desim.compiler.library import (  # noqa: F401
     REPLACEMENTS,
     containers,
+    copying,
     functions,
     heaps,
     helpers,
     iterators,
+    queues,
     simulation,
 )
 from desim.compiler.lowering import is_variadic

@@ -12,13 +12,14 @@ from typing import Any
 from desim.compiler.host.allow_list import HEAP_TYPE, IMMUTABLE_TYPE
 from desim.execution.ownership import is_importable
 
+_KNOWN_METACLASSES = ("builtins", "abc", "enum", "typing", "pydantic")  # by their package
 # The names of modules that have been replaced, as a script's is each time that it runs.
 _replaced: set[str] = set()
 
 
 class Guards:
     def __init__(self) -> None:
-        self._classes: dict[int, tuple[type, tuple[type, ...], dict[str, Any]]] = {}
+        self._classes: dict[int, tuple[type, tuple[Any, ...], dict[str, Any]]] = {}
         self._modules: dict[str, dict[str, Any]] = {}
         self._functions: dict[FunctionType, tuple[Any, ...]] = {}
 
@@ -34,11 +35,13 @@ class Guards:
         """Returns whether it may be retained."""
         if _is_frozen(cls):
             return True
+        if type(cls).__module__.partition(".")[0] not in _KNOWN_METACLASSES:
+            return False
         if not (is_importable(cls) and self.add_module(_globals_of(cls.__module__))):
             return False
         for each in cls.__mro__:
             if id(each) not in self._classes and not _is_frozen(each):
-                self._classes[id(each)] = each, each.__mro__, vars(each).copy()
+                self._classes[id(each)] = each, _identity(each), vars(each).copy()
         return True
 
     def add_function(self, function: FunctionType) -> None:
@@ -75,10 +78,14 @@ def _parts(function: FunctionType) -> tuple[Any, ...]:
     return function.__code__, function.__defaults__, keywords, *(keywords or {}).values()
 
 
-def _is_unchanged(cls: type, mro: tuple[type, ...], before: dict[str, Any]) -> bool:
+def _identity(cls: type) -> tuple[Any, ...]:
+    return cls.__mro__, cls.__name__, cls.__qualname__
+
+
+def _is_unchanged(cls: type, identity: tuple[Any, ...], before: dict[str, Any]) -> bool:
     """Its data may change, as settings do, since each run loads those anew."""
     now = cls.__dict__
-    if cls.__mro__ is not mro or now.keys() != before.keys():
+    if _identity(cls) != identity or now.keys() != before.keys():
         return False
     if all(map(is_, now.values(), before.values())):
         return True

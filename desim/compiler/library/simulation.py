@@ -7,11 +7,9 @@ import simpy
 from simpy.core import BoundClass
 
 from desim.compiler.library import (
-    copying,  # noqa: F401
     find_special,
     is_data,
     python_call,
-    queues,  # noqa: F401
     replaces,
     unavailable_string,
     unsupported,

@@ -1,7 +1,15 @@
 """Calls of functions and classes, with Python's rules for binding arguments to parameters."""
 
 from desim.compiler import operators
-from desim.compiler.dialect import WORD, Unsupported, alloca, inline, noinline, stack_array
+from desim.compiler.dialect import (
+    WORD,
+    Unsupported,
+    alloca,
+    inline,
+    no_coverage,
+    noinline,
+    stack_array,
+)
 from desim.compiler.intrinsics import intrinsic
 from desim.compiler.layout.objects import (
     MAX_ARGUMENTS,
@@ -225,6 +233,7 @@ def argument(function: Function, arguments: Values, count: int, index: int) -> V
     return arguments[index] if index < count else function.defaults.items[index - function.min_args]
 
 
+@no_coverage
 def fallback_of(function: Function) -> Value:
     if not function.fallback:
         function.fallback = call_host(_FALLBACK, function.origin, 0)
@@ -315,6 +324,7 @@ def name_of(function: Value) -> Value:
     return call_host(_NAME_OF, origin if origin else PYTHON_NONE, function)
 
 
+@no_coverage
 def new_function(template: Value, parent: Function) -> Value:
     """template: a code object among the parent's constants, which keeps its `Code` in a cell."""
     cell = Cell(template)
