@@ -9,7 +9,10 @@ layout/               NaN-boxed values, shapes (hidden classes) and the structs 
 intrinsics            how the runtime replaces a function of Python's, numpy's or SimPy's
 runtime/              operators, the garbage collector and SimPy's events, written in the `dialect`
 library/              the less common built-ins, in plain Python that is itself compiled
+tables/               pandas' DataFrame and Series, with a write buffer
+foreign               the libraries that are called in Python
 host/                 the Python side of a run: unboxing, host calls, commit and rollback
 coverage              which paths have been checked against SimPy
+pace, profiling       whether compiling pays, and where a call's time goes
 proxies               what Python holds for a generator that is suspended in machine code
 """

@@ -108,7 +108,10 @@ class _CallTimer:
 
 def _name(function: Any) -> str:
     name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
-    package = str(getattr(function, "__module__", None) or "").partition(".")[0].lstrip("_")
+    module = str(getattr(function, "__module__", None) or "")
+    package = module.partition(".")[0].lstrip("_")
+    if module.startswith("desim.compiler.tables"):
+        return "pandas"
     if not name:
         return repr(function)
     return name.lstrip("_") if package in ("", "builtins", "desim") else f"{package}.{name}"
