@@ -22,7 +22,7 @@ from desim.compiler.library.stand_ins import Handle, StandIn
 from desim.compiler.tables import backing, plans
 from desim.compiler.tables.stored import ABSENT, UNKNOWN, Stored
 
-_INTS = Scalar.INTS
+_INTS, _ALL = Scalar.INTS, slice(None)
 _IN_PLACE = ("insert", "pop", "update", "__delitem__", *operators.IN_PLACE_METHODS)
 # Loading the caches costs more than a few of pandas' operations. A table whose caches keep being
 # dropped before they have paid therefore skips the fast paths, for longer each time.
@@ -287,7 +287,7 @@ class Frame(Table):
             return False
         label, name = key
         if type(name) is slice:
-            is_row = accessor.name == "loc" and name == slice(None)
+            is_row = accessor.name == "loc" and name == _ALL
             return is_row and self._write_row(accessor, "slice", label, value)
         row = self._row(accessor, label)
         column = UNKNOWN if row == UNKNOWN else self._column(accessor, name)
