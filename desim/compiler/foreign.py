@@ -38,7 +38,16 @@ _DENIED = {
     "add_points", "set_coordinates", "__setitem__", "__delitem__", "__next__",
 }  # fmt: skip
 _DRAWS = ("rvs", "sample", "resample")
-_PURE_MODULES = ("math", "cmath", "numpy", "operator", "statistics", "datetime", "scipy")
+_PURE_MODULES = (
+    "math",
+    "cmath",
+    "numpy",
+    "operator",
+    "statistics",
+    "datetime",
+    "scipy",
+    "warnings",
+)
 _IMPURE_BUILT_INS = (
     "print", "open", "input", "eval", "exec", "globals", "id", "setattr", "next", "__import__",
 )  # fmt: skip

@@ -6,7 +6,7 @@ from collections.abc import Container
 from functools import cache, partial
 from itertools import count
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, NoneType
 from typing import Any, NamedTuple
 
 from desim.compiler import foreign
@@ -40,6 +40,7 @@ from desim.compiler.library import (  # noqa: F401
 from desim.compiler.lowering import is_variadic
 from desim.compiler.runtime import calls
 
+_SCALARS = frozenset({int, float, str, bool, NoneType})
 _OWN_FOLDER = str(Path(foreign.__file__).parent)
 
 
@@ -108,7 +109,8 @@ class FunctionTable:
     def _in_python(self, callee: Any) -> Value:
         if foreign.belongs_to_library(callee):
             self._undo_log.save_global_generator()
-        if foreign.module_of(callee).startswith("pydantic.") and type(callee) is FunctionType:
+        is_pydantics = foreign.module_of(callee).startswith("pydantic.")
+        if is_pydantics and type(callee) is FunctionType and "self" in callee.__code__.co_varnames:
             return python_function(partial(_call_record_method, callee))
         return python_function(callee)
 
@@ -200,7 +202,8 @@ def python_function(callee: Any) -> Value:
 
 def _call_record_method(method: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A collection that the run has taken from a pydantic record may have changed since."""
-    worklist = list(args[:1])
+    is_flat = _SCALARS.issuperset(map(type, getattr(args[0], "__dict__", {}).values()))
+    worklist = [] if is_flat else [args[0]]
     while worklist:
         if type(part := worklist.pop()) in (list, dict):
             if native.was_unboxed(id(part)):

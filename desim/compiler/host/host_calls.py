@@ -255,8 +255,6 @@ class Host:
             return _returned(tuple.__new__(cls, items))
         if shape.kind == Kind.DEQUE:
             return _returned(deque(items, _maxlen(address)))
-        if shape.kind == Kind.DICT:
-            return _returned(dict(zip(items[::2], items[1::2], strict=True)))
         if shape.kind == Kind.OPAQUE:
             raise Unsupported(allow_list.unsupported_reason(cls))
         raise Unsupported(

@@ -18,6 +18,7 @@ from desim.compiler.host.host_calls import Host
 from desim.compiler.host.marshalling import native
 from desim.compiler.layout.state import VM
 from desim.compiler.library import helpers
+from desim.compiler.library.stand_ins import Handle
 from desim.compiler.proxies import GeneratorProxy
 from desim.cpython import call_sites
 
@@ -59,7 +60,7 @@ def _begin(host: Host) -> Host:
     ctypes.memset(VM, 0, WORD * len(VM.fields))
     VM.first_block = first_block
     VM.host, VM.is_quiet = id(host), stdout_buffer.is_discarded()
-    VM.generator_proxy = id(GeneratorProxy)
+    VM.generator_proxy, VM.handle_class = id(GeneratorProxy), id(Handle)
     VM.depth = min(_MAX_DEPTH, sys.getrecursionlimit() - _depth() - 50)
     native.begin_run()
     VM.library = host.functions.namespace(vars(helpers))

@@ -3,7 +3,6 @@
 import inspect
 import itertools
 import operator
-from array import array
 from functools import partial
 from types import BuiltinFunctionType, GeneratorType, MethodType, MethodWrapperType, ModuleType
 from typing import Any
@@ -22,7 +21,6 @@ from desim.compiler.layout.objects import GeneratorFrame
 from desim.compiler.layout.shapes import Kind, Shapes
 from desim.compiler.layout.values import Value, immediate
 from desim.compiler.library import functions as library
-from desim.compiler.library.stand_ins import Handle
 from desim.compiler.proxies import GeneratorProxy, deoptimized
 from desim.cpython import generators
 
@@ -87,9 +85,9 @@ class Unboxer:
             native.real_object(table)
 
     def _table(self, table: Any, *, is_fresh: bool) -> Value:
-        cls, handle = unbox(pandas_support.tables().stand_in_class(table)), Handle(table)
-        arguments = array("q", [unbox(handle)])
-        result = Value(native.call(cls, arguments.buffer_info()[0], 1))
+        shape = self._shapes.of_instances(type(table), None)
+        shape.stand_in = unbox(pandas_support.tables().stand_in_class(table))
+        result = Value(native.new_stand_in(shape.stand_in, id(table)))
         self._undo_log.save_global_generator()  # for `sample`
         if not is_fresh:
             self._undo_log.save_state(table)

@@ -51,6 +51,7 @@ class Shape(Struct):
     eager_words: attributes in this many leading words are unboxed with the instance.
     slot_mask: a bit for each attribute that Python stores outside `__dict__`.
     names: a Python tuple with each word's attribute name.
+    stand_in: the class that wraps an instance, once this run has met one (`library.stand_ins`).
     is_retained: it serves later runs too (see `runtime.retention`).
     """
 
@@ -68,6 +69,7 @@ class Shape(Struct):
     type: int
     names: int
     class_value: Value
+    stand_in: Value
     is_retained: int
 
 

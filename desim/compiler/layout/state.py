@@ -74,6 +74,7 @@ class VMState(Struct):
     interrupts: Shape
     request_exit: Value
     generator_proxy: int
+    handle_class: int
     call_site: int
 
 

@@ -163,9 +163,8 @@ def temporary_copy(obj: Object, depth: int) -> int:
     if kind in (Kind.LIST, Kind.DEQUE) or obj.shape.base == Kind.TUPLE:
         items = python_list(Sequence(obj), hold(capi.PyList_New(0)), False, depth)
         return items if kind == Kind.LIST else call_host(_COPY, items, obj)
-    if obj.shape.base == Kind.DICT:
-        pairs = python_pairs(Dict(obj), False, depth)
-        return call_host(_COPY, pairs, obj)
+    if kind == Kind.DICT:
+        return python_dict(Dict(obj), hold(capi.PyDict_New()), False, depth)
     if kind == Kind.CELL:
         return hold(capi.PyCell_New(box_value(Cell(obj).value, False, depth)))
     if kind == Kind.FUNCTION:
@@ -236,14 +235,14 @@ def python_list(sequence: Sequence, obj: int, is_final: bool, depth: int) -> int
     return obj
 
 
-def python_pairs(mapping: Dict, is_final: bool, depth: int) -> int:
+def python_pairs(mapping: Dict) -> int:
     """A flat list of keys and values, since a key may not be hashable until it is filled."""
     obj = hold(capi.PyList_New(0))
     for index in range(mapping.used):
         entry = entry_at(mapping, index)
         if entry[1]:
-            check_status(capi.PyList_Append(obj, box_value(entry[1], is_final, depth)))
-            check_status(capi.PyList_Append(obj, box_value(entry[2], is_final, depth)))
+            check_status(capi.PyList_Append(obj, box(entry[1])))
+            check_status(capi.PyList_Append(obj, box(entry[2])))
     return obj
 
 
@@ -311,12 +310,18 @@ def box_entries(mapping: Dict, pyobj: int, is_new: bool) -> None:
     for index in range(mapping.used):
         is_direct = is_direct and kind_of(entry_at(mapping, index)[1]) in (0, Kind.STR)
     if not is_direct:
-        record_change(is_new, pyobj, python_pairs(mapping, True, 0))
-        return
+        record_change(is_new, pyobj, python_pairs(mapping))
+    else:
+        python_dict(mapping, pyobj, True, 0)
+
+
+def python_dict(mapping: Dict, obj: int, is_final: bool, depth: int) -> int:
     for index in range(mapping.used):
         entry = entry_at(mapping, index)
         if entry[1]:
-            check_status(capi.PyDict_SetItem(pyobj, box(entry[1]), box(entry[2])))
+            key = box_value(entry[1], is_final, depth)
+            check_status(capi.PyDict_SetItem(obj, key, box_value(entry[2], is_final, depth)))
+    return obj
 
 
 def box_attributes(obj: Instance, pyobj: int, is_new: bool) -> None:

@@ -120,7 +120,7 @@ def retained_shapes(cache: Dict) -> Dict:
         shape = Shape(untag_int(entry[2]))
         if shape.is_retained:
             store(result, entry[1], entry[2])
-            shape.class_value = MISSING
+            shape.class_value, shape.stand_in = MISSING, MISSING
     return result
 
 

@@ -69,7 +69,7 @@ from desim.compiler.runtime.heap import (
     release_held,
     set_origin,
 )
-from desim.compiler.runtime.invoke import PYTHON_NONE, call_host
+from desim.compiler.runtime.invoke import PYTHON_NONE, call1, call_host
 from desim.compiler.runtime.lists import append
 from desim.compiler.runtime.numbers import canonicalize_nan, fits
 from desim.compiler.runtime.tags import kind_of, tag_bool, tag_float, tag_int, untag_int
@@ -138,6 +138,8 @@ def unbox_object(pyobj: int, is_fresh: bool) -> Value:
         return set_origin(new_object(shape), pyobj)
     if shape.kind == Kind.TUPLE:
         return empty_like(shape, pyobj, is_fresh)
+    if is_fresh and shape.stand_in:
+        return new_stand_in(shape.stand_in, pyobj)
     known = MISSING if is_fresh else lookup(VM.unboxed, tag_int(pyobj))
     if known:
         return known
@@ -154,6 +156,13 @@ def unbox_object(pyobj: int, is_fresh: bool) -> Value:
     if not is_fresh:
         remember(pyobj, obj)
     return obj
+
+
+def new_stand_in(cls: Value, pyobj: int) -> Value:
+    held = HELD.count
+    handle = unbox(hold(capi.PyObject_Vectorcall(VM.handle_class, stack_array(pyobj), 1, 0)), True)
+    release_held(held)
+    return call1(cls, handle)
 
 
 def count_size(pyobj: int, kind: int) -> None:

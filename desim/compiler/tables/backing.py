@@ -108,15 +108,18 @@ def class_member(cls: type, name: str) -> Any:
     return type(member) is FunctionType
 
 
-def call(obj: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """An iterator is used up at once, since the runtime cannot resume one of Python's."""
+def call(obj: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    """The result; whether that is `obj`; and whether it is an iterator, which comes as a list.
+
+    A table must have only one stand-in, and the runtime cannot resume an iterator of Python's.
+    """
     result = getattr(obj, name)(*args, **kwargs)
     if not isinstance(result, Iterator):
-        return result
+        return (None, True, False) if result is obj else (result, False, False)
     items = list(result)
     if name == "itertuples" and items and type(items[0]) is not tuple:
         items = list(map(_row_class(type(items[0]).__name__, items[0]._fields)._make, items))
-    return iter(items)
+    return items, False, True
 
 
 @lru_cache(maxsize=64)

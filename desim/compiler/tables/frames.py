@@ -26,7 +26,7 @@ _INTS, _ALL = Scalar.INTS, slice(None)
 _IN_PLACE = ("insert", "pop", "update", "__delitem__", *operators.IN_PLACE_METHODS)
 # Loading the caches costs more than a few of pandas' operations. A table whose caches keep being
 # dropped before they have paid therefore skips the fast paths, for longer each time.
-_FEW_ROWS, _MISSES_PER_SKIP, _MAX_SKIPS = 4, 8, 64
+_FEW_ROWS, _FEW_READS, _MISSES_PER_SKIP, _MAX_SKIPS = 4, 8, 8, 64
 
 
 class Forwarding(StandIn):
@@ -45,7 +45,8 @@ class Forwarding(StandIn):
         return python_call(getattr, self, name)
 
     def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return python_call(backing.call, self, name, args, kwargs)
+        result, is_self, is_iterator = python_call(backing.call, self, name, args, kwargs)
+        return self if is_self else iter(result) if is_iterator else result
 
     def __getitem__(self, key: Any) -> Any:
         return python_call(operator.getitem, self, key)
@@ -109,7 +110,7 @@ class Table(Forwarding):
     def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if kwargs.get("inplace") or name in _IN_PLACE:
             self._invalidate()
-        return python_call(backing.call, self, name, args, kwargs)
+        return Forwarding._call(self, name, args, kwargs)
 
     def _put(self, accessor: str, key: Any, value: Any) -> None:
         self._invalidate()
@@ -159,6 +160,10 @@ class Accessor:
 class Series(Table):
     __slots__ = ()
     original = pd.Series
+
+    def __init__(self, stored: Any, is_borrowed: bool = False) -> None:
+        Table.__init__(self, stored, is_borrowed)
+        self._skips = 0 if is_borrowed else _FEW_READS  # most are temporaries, such as a row
 
     def __getitem__(self, key: Any) -> Any:
         row = UNKNOWN if self._is_skipping() else self._stored.index().find(key)

@@ -52,6 +52,7 @@ CASES = [
     ),
     (SHAPELY, "log.append((shapely.length(route), route.coords[1], Point(1, 2) == Point(1, 2)))"),
     (PANDAS, "log.append((df.groupby('b')['a'].sum()['x'], df.sample(1).a.item(), np.mean(df.a)))"),
+    (PANDAS, "s = df.a * 2; t = s; s += 1; s.iat[0] = 9; log.append((t is s, list(t)))"),
     (PANDAS, "log.append(str(pd.Timestamp('2026-01-01') + pd.Timedelta(minutes=env.now)))"),
     (PANDAS, "log.append([row.a for row in df.itertuples() if not pd.isna(row.b)])"),
     (PANDAS, "df.loc[df.b == 'x', 'a'] *= 2; df['c'] = 1; log.append((list(df.a), str(df)))"),
