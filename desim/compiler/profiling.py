@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from desim.compiler.interception import intercepting_runs
@@ -107,6 +108,7 @@ class _CallTimer:
 
 
 def _name(function: Any) -> str:
+    function = function.args[0] if type(function) is partial else function  # a record's method
     name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
     module = str(getattr(function, "__module__", None) or "")
     package = module.partition(".")[0].lstrip("_")

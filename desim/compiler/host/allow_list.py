@@ -14,6 +14,7 @@ import random
 import statistics
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from decimal import Decimal
 from fractions import Fraction
@@ -46,7 +47,7 @@ _OWNERS = (*_IMMUTABLE, TWISTER, bool, str, set, range, slice, np.ndarray, np.uf
 NUMPY_RNGS = (np.random.Generator, np.random.RandomState)
 _FUNCTIONS = (
     abs, ascii, bin, callable, chr, divmod, hash, hex, issubclass, oct, ord, pow, round,
-    threading.get_ident, np.random.default_rng, np.random.RandomState, random.Random,
+    warnings.warn, threading.get_ident, np.random.default_rng, np.random.RandomState, random.Random,
     streams.open_stream, split_generators.open_site,
 )  # fmt: skip
 _BY_ID = {id(each) for each in _FUNCTIONS}
@@ -59,7 +60,15 @@ _DENIED_PREFIXES = (
     "dump", "resize", "spawn", "info", "show", "test", "memmap", "nditer", "ctypes", "flat",
     "bit_generator", "printoptions", "errstate", "vectorize", "data", "now", "utcnow", "today",
 )  # fmt: skip
-_EXCEPTIONS = ("flatten", "flatnonzero", "fromhex", "from_bytes", "fromisoformat")
+_EXCEPTIONS = (
+    "flatten",
+    "flatnonzero",
+    "fromhex",
+    "from_bytes",
+    "fromisoformat",
+    "fromtimestamp",
+    "fromordinal",
+)
 HEAP_TYPE, IMMUTABLE_TYPE = 1 << 9, 1 << 8  # flags of a class
 _CONSTRUCTION = (
     "__new__", "__init__", "__init_subclass__", "__prepare__", "__call__", "_new_member_",

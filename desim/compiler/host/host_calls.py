@@ -258,8 +258,9 @@ class Host:
         if shape.kind == Kind.OPAQUE:
             raise Unsupported(allow_list.unsupported_reason(cls))
         raise Unsupported(
-            f"gives a {cls.__name__} to a function or an operator that runs in Python. Those take "
-            "only numbers, strings, arrays and collections of them"
+            f"gives a {cls.__name__} to a set, or to a function or an operator that runs in "
+            "Python. Those take only numbers, strings, arrays and collections of them. In place of "
+            "a set of objects, use a list or the keys of a dict"
         )
 
     def named_tuple(self, items: Any, address: int) -> int:

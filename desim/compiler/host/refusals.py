@@ -76,7 +76,8 @@ def of_attribute(obj: Any, name: str) -> Answer:
 
     def ask(host: Host) -> Answer:
         if pandas_support.is_table(type(obj)):  # its stand-in leaves to pandas all that it may
-            is_refused = hasattr(type(obj), name) and not foreign.is_allowed_name(name)
+            is_method = hasattr(type(obj), name) and not name.startswith("__")
+            is_refused = is_method and not foreign.is_allowed_name(name)
             reason = f"uses pandas' {name}, which cannot be undone. Do that after env.run()"
             return Answer(reason if is_refused else None)
         shape = Object(unbox_shallow(obj)).shape

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from desim.compiler.library import (
     UNSET,
     find_special,
@@ -68,7 +70,7 @@ def iterate_slow(source: Any) -> Iterator[Any]:
         unsupported(f"loops over a {type(source).__name__}. Make a list of it before env.run()")
     if isinstance(source, set):
         return SetIterator(source)
-    if hasattr(source, "ndim"):
+    if isinstance(source, np.ndarray):
         return _rows(source, len(source))
     items: tuple[Any, ...] = python_call(tuple, source)
     return iter(items)

@@ -22,6 +22,10 @@ _ACCEPTED = {
     np.dtype(bool): Scalar.BOOLS,
 }
 _KEYS = {"int64": Scalar.INTS, "float64": Scalar.FLOATS | Scalar.INTS}
+# How often a write has moved a table's memory, which outdates cached arrays. Compiled code reads it
+# through a read-only view, which the undo log and the check leave alone.
+_moves = np.zeros(1, np.int64)
+MOVES = np.broadcast_to(_moves, 1)
 
 
 def is_table(cls: type) -> bool:
@@ -109,17 +113,29 @@ def class_member(cls: type, name: str) -> Any:
 
 
 def call(obj: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-    """The result; whether that is `obj`; and whether it is an iterator, which comes as a list.
-
-    A table must have only one stand-in, and the runtime cannot resume an iterator of Python's.
-    """
+    """The result; whether that is `obj`, which must keep its one stand-in; and whether it is an
+    iterator, which comes as a handle."""
+    if name in ("query", "eval") and "@" in str(args[:1]):
+        raise Unsupported(f"names a variable with @ in {name}(). Compare the column itself")
     result = getattr(obj, name)(*args, **kwargs)
-    if not isinstance(result, Iterator):
-        return (None, True, False) if result is obj else (result, False, False)
-    items = list(result)
-    if name == "itertuples" and items and type(items[0]) is not tuple:
-        items = list(map(_row_class(type(items[0]).__name__, items[0]._fields)._make, items))
-    return items, False, True
+    if isinstance(result, Iterator):
+        return Handle(result), False, True
+    return (None, True, False) if result is obj else (result, False, False)
+
+
+def next_item(iterator: Handle) -> tuple[Any, ...]:
+    """In a tuple, which is empty at the end."""
+    for item in iterator.target:
+        if isinstance(item, tuple) and type(item) is not tuple:
+            return (_row_class(type(item).__name__, item._fields)._make(item),)  # type: ignore[attr-defined]
+        if type(item) is tuple and item and type(item[-1]) is pd.Series:
+            return ((*item[:-1], item[-1].copy(deep=False)),)  # or the iterator would hold it too
+        return (item,)
+    return ()
+
+
+def is_same_cell(a: Any, b: Any) -> bool:
+    return a is b or repr(a) == repr(b)
 
 
 @lru_cache(maxsize=64)
@@ -132,19 +148,17 @@ def _row_class(name: str, fields: tuple[str, ...]) -> Any:
 
 
 def put(table: Any, accessor: str, key: Any, value: Any) -> None:
-    _prepare_to_write(table)
     (getattr(table, accessor) if accessor else table)[key] = value
 
 
-def writable_column(handle: Handle, number: int) -> Any:
-    _prepare_to_write(handle.target)
-    return column(handle, number)
-
-
-def _prepare_to_write(table: Any) -> None:
+def prepare_to_write(handle: Handle) -> None:
+    table = handle.target
     if table.ndim == 1 and not is_copy_on_write() and table._is_view:
-        raise Unsupported("assigns through a column or a row. Use df.at[row, column] = value")
-    blocks.unshare(table)
+        raise Unsupported(
+            "assigns to a Series that is a view of other data. Assign to its frame, as in "
+            "df.at[row, column] = value, or to a copy() of it"
+        )
+    _moves[0] += blocks.unshare(table)
 
 
 def copy(handle: Handle) -> Handle:

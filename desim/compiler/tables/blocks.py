@@ -43,13 +43,28 @@ def copy(table: Any) -> Any:
     return _from_blocks(table, [_copied(each.values) for each in table._mgr.blocks], table.axes)
 
 
-def unshare(table: Any) -> None:
-    """Before a write. With copy-on-write, pandas would split a block that another table shares.
+def unshare(table: Any) -> bool:
+    """Before a write, with copy-on-write. Returns whether any memory has moved.
 
-    That other table is most often a temporary, which Python would have freed by now.
+    A table that shares a block is most often a temporary, which Python would have freed by now,
+    and pandas would then write in place. So here it is the other table that takes a copy.
     """
-    if is_copy_on_write() and any(each.refs.has_reference() for each in table._mgr.blocks):
+    shared = [
+        each for each in table._mgr.blocks if is_copy_on_write() and each.refs.has_reference()
+    ]
+    own = {id(None), *map(id, table._mgr.blocks)}
+    others = [
+        ref() for each in shared for ref in each.refs.referenced_blocks if id(ref()) not in own
+    ]
+    if any(isinstance(each, pd.Index) for each in others):
         table._update_inplace(copy(table))
+        return True
+    for block in others:
+        block.refs.referenced_blocks[:] = [
+            r for r in block.refs.referenced_blocks if r() is not block
+        ]
+        block.values, block.refs = _copied(block.values), type(block.refs)(block)
+    return bool(others)
 
 
 def extended(frame: Any, index: Any, rows: list[list[Any]]) -> Any:

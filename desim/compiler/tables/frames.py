@@ -4,6 +4,7 @@ Each fast path declines what it is not sure of, and pandas then does it, with it
 """
 
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -46,7 +47,10 @@ class Forwarding(StandIn):
 
     def _call(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result, is_self, is_iterator = python_call(backing.call, self, name, args, kwargs)
-        return self if is_self else iter(result) if is_iterator else result
+        return self._iterator(result, name) if is_iterator else self if is_self else result
+
+    def _iterator(self, handle: Handle, name: str) -> Any:
+        return LazyIterator(handle, None, False)
 
     def __getitem__(self, key: Any) -> Any:
         return python_call(operator.getitem, self, key)
@@ -55,13 +59,43 @@ class Forwarding(StandIn):
         return python_call(operator.contains, self, key)
 
     def __iter__(self) -> Any:
-        return iter(python_call(list, self))
+        return self._call("__iter__", (), {})
 
     def __bool__(self) -> Any:
         return python_call(operator.truth, self)
 
     def __repr__(self) -> Any:
         return unavailable_string() if is_quiet() else python_call(repr, self)
+
+
+class LazyIterator(StandIn):
+    """One of pandas' iterators, which may see what the loop writes.
+
+    Whether that of a column does depends on whether the model still holds the column, which is
+    not known here. So its `expected` values are noted at the start, and must not have changed.
+    """
+
+    __slots__ = ("_expected", "_handle", "_has_labels")
+    original = Iterator
+
+    def __init__(self, handle: Handle, expected: Any, has_labels: bool) -> None:
+        self._handle, self._expected, self._has_labels = handle, expected, has_labels
+
+    def __iter__(self) -> Any:
+        return self
+
+    def __next__(self) -> Any:
+        for item in python_call(backing.next_item, self._handle):
+            if self._expected is not None:
+                value, expected = item[1] if self._has_labels else item, next(self._expected)
+                is_equal = scalar_kind(value) and value == expected
+                if not is_equal and not python_call(backing.is_same_cell, value, expected):
+                    unsupported("loops over a column whose later cells have changed. Use at[]")
+            return item
+        raise StopIteration
+
+    def _python_object(self) -> Handle:
+        return self._handle
 
 
 def _forward(name: str) -> Any:
@@ -118,7 +152,9 @@ class Table(Forwarding):
 
     def _invalidate(self) -> None:
         """pandas is about to change the table."""
-        self._stored = Stored(self._python_object())
+        handle = self._python_object()
+        self._stored.prepare_to_write()
+        self._stored = Stored(handle)
         self._count_miss()
 
     def _count_miss(self) -> None:
@@ -172,6 +208,9 @@ class Series(Table):
     def __setitem__(self, key: Any, value: Any) -> None:
         if self._is_skipping() or not self._write(self.loc, key, value):
             self._put("", key, value)
+
+    def _iterator(self, handle: Handle, name: str) -> Any:
+        return LazyIterator(handle, iter(python_call(list, self)), name == "items")
 
     def _row(self, accessor: Accessor, key: Any) -> int:
         return self._stored.index().find(key) if accessor.is_by_label else _position(key, len(self))

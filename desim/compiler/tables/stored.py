@@ -5,6 +5,7 @@ from typing import Any
 from desim.compiler.library import python_call, scalar_kind
 from desim.compiler.library.stand_ins import Handle, target_of
 from desim.compiler.tables import backing
+from desim.compiler.tables.backing import MOVES
 
 # In place of a position: the label is certainly not there; or pandas must say.
 ABSENT, UNKNOWN = -1, -2
@@ -40,6 +41,7 @@ class Stored:
         self._accepted: list[int] | None = None
         self._classes: list[Any] = []
         self._arrays: dict[int, Any] = {}
+        self._moves = MOVES[0]
         self._attributes: dict[str, Any] = {}
         self.writable: dict[int, Any] = {}
         self.selections: dict[Any, Stored | None] = {}
@@ -73,6 +75,8 @@ class Stored:
         return value if cls is None else cls(value)
 
     def read(self, row: int, column: int) -> Any:
+        if self._moves != MOVES[0]:
+            self._arrays, self._moves = {}, MOVES[0]
         array = self._arrays.get(column)
         if array is None:
             array = self._arrays[column] = python_call(backing.column, self.handle, column)
@@ -80,12 +84,14 @@ class Stored:
 
     def write(self, row: int, column: int, value: Any) -> None:
         array = self.writable.get(column)
-        if array is None or self.selections:
-            self.selections.clear()
-            self._arrays.clear()  # it may be about to move
-            array = python_call(backing.writable_column, self.handle, column)
-            self.writable[column] = array
+        if array is None:
+            self.prepare_to_write()
+            array = self.writable[column] = python_call(backing.column, self.handle, column)
         array[row] = value
+
+    def prepare_to_write(self) -> None:
+        self.selections.clear()
+        python_call(backing.prepare_to_write, self.handle)
 
     def detach(self) -> None:
         python_call(backing.detach, self.handle)
