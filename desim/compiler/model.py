@@ -163,7 +163,7 @@ def _slower(slowdown: float, strict: bool) -> Diagnostic:
     outcome = "strict=True keeps it compiled" if strict else "it runs in SimPy until they grow"
     text = (
         f"The model is slower compiled: its runs take {slowdown:.1f} times as long as in SimPy"
-        f"{', but' if strict else ', so'} {outcome}. Taking a run over costs about a millisecond, "
-        "so make fewer and longer ones. The model's profile() shows where the time goes."
+        f"{', but' if strict else ', so'} {outcome}. The model's profile() shows whether the "
+        "time goes in taking short runs over, or in calls of libraries that run in Python."
     )
     return Diagnostic("slower_compiled", text, severity="note")

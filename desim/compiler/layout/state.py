@@ -94,5 +94,8 @@ TO_UNBOX, TO_BOX, TRACEBACK = (static(Vector, name) for name in ("unbox", "box",
 COPIES = static(Vector, "copies")
 # In pairs: a shape, and an entry of its table that is not blank.
 FILLED = static(Vector, "filled")
+# A direct-mapped cache of unboxed strings, by address. Each collection clears it.
+STRING_SLOTS = 256
+STRINGS = static(Words, "strings", STRING_SLOTS)
 # The calendar: future events, and two queues of those that are due now.
 FUTURE, URGENT_NOW, NORMAL_NOW = (static(Vector, name) for name in ("future", "urgent", "normal"))

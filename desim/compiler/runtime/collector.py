@@ -11,6 +11,8 @@ from desim.compiler.layout.state import (
     NORMAL_NOW,
     OWNERS,
     ROOTS,
+    STRING_SLOTS,
+    STRINGS,
     URGENT_NOW,
     VM,
     Vector,
@@ -37,6 +39,7 @@ _MARK = 1  # in the lowest bit of an object's shape, while the collector runs
 
 @noinline
 def collect() -> None:
+    memset(STRINGS, 0, WORD * STRING_SLOTS)
     clear_lines()
     for index in range(ROOTS.count):
         mark(Value(ROOTS.words[index]))

@@ -14,6 +14,7 @@ from desim.compiler.dialect import (
     Unsupported,
     Words,
     alloca,
+    no_coverage,
     noinline,
     python_object,
     stack_array,
@@ -42,7 +43,7 @@ from desim.compiler.layout.shapes import (
     Shapes,
     Unboxing,
 )
-from desim.compiler.layout.state import HELD, TO_UNBOX, VM, host_method
+from desim.compiler.layout.state import HELD, STRING_SLOTS, STRINGS, TO_UNBOX, VM, host_method
 from desim.compiler.layout.values import (
     MISSING,
     NONE,
@@ -55,7 +56,7 @@ from desim.compiler.layout.values import (
 )
 from desim.compiler.runtime import capi
 from desim.compiler.runtime.capi import PyObject
-from desim.compiler.runtime.dicts import lookup, new_dict, store
+from desim.compiler.runtime.dicts import lookup, new_dict, rebuild, store
 from desim.compiler.runtime.heap import (
     count_allocation,
     count_python_bytes,
@@ -75,6 +76,7 @@ from desim.compiler.runtime.numbers import canonicalize_nan, fits
 from desim.compiler.runtime.tags import kind_of, tag_bool, tag_float, tag_int, untag_int
 
 FLOAT_TYPE, INT_TYPE = python_object("float", float), python_object("int", int)
+_STR_TYPE = python_object("str_type", str)
 NUMPY_FLOAT_TYPE = python_object("float64", np.float64)
 NUMPY_INT_TYPE = python_object("int64", np.int64)
 PYTHON_TRUE, PYTHON_FALSE = python_object("True", True), python_object("False", False)
@@ -127,7 +129,18 @@ def unbox_shallow(pyobj: int, is_fresh: bool) -> Value:
         return Value(NUMPY_INT_ZERO + PyObject(pyobj).first)
     if pyobj in (PYTHON_NUMPY_TRUE, PYTHON_NUMPY_FALSE):
         return NUMPY_TRUE if pyobj == PYTHON_NUMPY_TRUE else NUMPY_FALSE
+    if pytype == _STR_TYPE and PyObject(pyobj).references > 1:
+        return unbox_shared_string(pyobj)
     return unbox_object(pyobj, is_fresh and PyObject(pyobj).references == 1)
+
+
+@no_coverage
+def unbox_shared_string(pyobj: int) -> Value:
+    """A speed trick: records from Python repeat the same keys, which are then hashed once."""
+    slot = pyobj >> 4 & (STRING_SLOTS - 1)
+    if not STRINGS[slot] or Object(STRINGS[slot]).origin != pyobj:
+        STRINGS[slot] = set_origin(new_object(Shapes.STR), pyobj)
+    return Value(STRINGS[slot])
 
 
 def unbox_object(pyobj: int, is_fresh: bool) -> Value:
@@ -225,6 +238,8 @@ def fill(obj: Object, pyobj: int, is_fresh: bool) -> None:
             append(List(obj), unbox_shallow(capi.PyList_GetItem(items, index), is_fresh))
     elif shape.base == Kind.DICT:
         found = Words(stack_array(0, 0, 0))  # position, key, value
+        if capi.PyDict_Size(pyobj):
+            rebuild(Dict(obj), capi.PyDict_Size(pyobj))
         while capi.PyDict_Next(pyobj, found, found + WORD, found + 2 * WORD):
             store(Dict(obj), unbox(found[1], is_fresh), unbox_shallow(found[2], is_fresh))
     elif shape.kind == Kind.CELL:

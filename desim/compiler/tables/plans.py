@@ -49,7 +49,8 @@ def plan(
     handle: Handle, signature: tuple[Any, ...], label: Any, values: list[Any]
 ) -> list[tuple[Any, ...]] | None:
     """A `Step` for each column, as a plain tuple; or None if pandas must add such rows."""
-    if handle.target.attrs:
+    index = handle.target.index
+    if handle.target.attrs or (type(index) is pd.RangeIndex and index.step != 1):
         return None
     key = _schema(handle.target), signature
     if key not in _plans:
@@ -91,8 +92,6 @@ def _try(
     except (ValueError, TypeError, KeyError, AttributeError):  # the real frame will raise it too
         return None
     if _schema(result) != _schema(frame) or len(result) != len(frame) + 1:
-        return None
-    if type(frame.index) is pd.RangeIndex and frame.index.step != 1:
         return None
     if frame.index.dtype == object and type(result.index[-1]) is not type(label):
         return None

@@ -208,6 +208,15 @@ def test_random_programs_give_pandas_own_frames(seed):
         assert_same_as_pandas(seed)
 
 
+def test_a_plan_for_one_range_is_not_used_for_another():
+    steps = [("row=", 3, 0, "a", 0, [0.5])]
+    for index in (pd.RangeIndex(3), pd.RangeIndex(0, 6, 2)):
+        df = pd.DataFrame({"a": [1.0, 2.0, 3.0]}, index)
+        with unchecked():
+            found = desim.compiled(run, strict=True)(None, df, steps)
+        assert exactly(found) == exactly(run(None, df, steps))
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_checked_run_rolls_its_frames_back(seed):
     with always_checked():
