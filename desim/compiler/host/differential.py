@@ -19,6 +19,7 @@ from simpy.core import StopSimulation
 from desim.compiler import foreign
 from desim.compiler.frontend import build_ir
 from desim.compiler.host import allow_list, pandas_support
+from desim.compiler.host.classes import find_in_mro
 from desim.compiler.host.commit import WriteSet
 from desim.compiler.host.undo_log import comparable_state, state_of
 from desim.compiler.ir import NOTHING
@@ -140,7 +141,7 @@ def _children(what: str, ours: Any, theirs: Any) -> list[_Pair] | None:
         return [(f"{what}, a {cls.__name__}", table, pandas_support.contents(theirs))]
     if foreign.belongs_to_library(cls) and foreign.is_value_class(cls):
         is_by_value = (
-            isinstance(ours, Hashable) and cls.__hash__ is not object.__hash__
+            isinstance(ours, Hashable) and find_in_mro(cls, "__hash__")[0] is not object
         )  # others show in what they give
         return None if is_by_value and ours != theirs else []
     if cls is set:

@@ -50,7 +50,8 @@ def _is_single(items: Any) -> bool:
 
 @replaces(pd.concat)
 def _concat(*args: Any, **kwargs: Any) -> Any:
-    parts, result = args[0] if len(args) == 1 else (), None
+    parts: Any = args[0] if len(args) == 1 else None
+    result = None
     if type(parts) in (list, tuple) and len(parts) == 2 and ignores_index(kwargs):
         first, second = parts
         if type(first) is pd.DataFrame and type(second) is pd.DataFrame and second._record:
