@@ -23,7 +23,7 @@ from desim.compiler.host.classes import find_in_mro
 from desim.compiler.host.functions import FunctionTable, bound_method, python_function
 from desim.compiler.host.marshalling import native, unbox
 from desim.compiler.host.shapes import LookupScope, ShapeTable
-from desim.compiler.host.variables import VariableTable
+from desim.compiler.host.variables import VariableCells
 from desim.compiler.ir import NOTHING
 from desim.compiler.layout.objects import Cell, Property
 from desim.compiler.layout.shapes import ABSENT, Hint, Kind, Shape, Shapes, name_entry
@@ -46,7 +46,7 @@ _LEFT_TO_PYTHON = (
 class MemberResolver:
     def __init__(self, shapes: ShapeTable, functions: FunctionTable) -> None:
         self._shapes, self._functions = shapes, functions
-        self.variables, self._is_retained = VariableTable(), False
+        self.variables, self._is_retained = VariableCells(), False
 
     def resolve(self, shape: Shape, name: str) -> None:
         scope, self._is_retained = self._shapes.scopes[shape], bool(shape.is_retained)

@@ -145,7 +145,7 @@ class _Scanner:
         self._examples: dict[type, Any] = {}  # an instance of each class that has been met
         self._methods: set[str] = set()  # the names that are called on unknown objects
         self._libraries: list[CodeType] = []  # the functions entered from the present line
-        self._answers: dict[tuple[int, str], tuple[Any, refusals.Answer]] = {}
+        self._answers: dict[tuple[int, str], tuple[Any, refusals.Resolution]] = {}
         self._string = instances.setdefault(str, _Instance(str))  # any that a process builds
         self._running = {frame.f_code for frame, _ in traceback.walk_stack(None)}
 
@@ -414,7 +414,7 @@ class _Scanner:
             code, value.__globals__, cells, (), defaults | (value.__kwdefaults__ or {})
         )
 
-    def _ask(self, obj: Any, name: str) -> refusals.Answer:
+    def _ask(self, obj: Any, name: str) -> refusals.Resolution:
         """About one of its attributes, or with no name about calling it."""
         if (id(obj), name) not in self._answers:
             answer = refusals.of_attribute(obj, name) if name else refusals.of_call(obj)

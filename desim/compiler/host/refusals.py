@@ -25,7 +25,7 @@ from desim.compiler.library import REPLACEMENTS
 _FOREIGN = Kind.OPAQUE, Kind.PY_VALUE, Kind.ARRAY
 
 
-class Answer(NamedTuple):
+class Resolution(NamedTuple):
     """refusal: completes "This line ...". function: the one whose bytecode a call would run.
 
     is_constructed: the callee is a class, whose `__init__` would be compiled.
@@ -36,15 +36,15 @@ class Answer(NamedTuple):
     is_constructed: bool = False
 
 
-def of_call(callee: Any) -> Answer:
+def of_call(callee: Any) -> Resolution:
     """callee: a function, a class, or another object that has no attributes to unbox."""
     replacement = REPLACEMENTS.get(id(callee), (None, None))[1]
     if id(callee) in INTRINSICS:  # what it declines goes to the replacement
-        return Answer(function=replacement if type(replacement) is FunctionType else None)
+        return Resolution(function=replacement if type(replacement) is FunctionType else None)
     if type(callee) is FunctionType and "refusal" in vars(callee):
-        return Answer(vars(callee)["refusal"])
+        return Resolution(vars(callee)["refusal"])
 
-    def ask(host: Host) -> Answer:
+    def ask(host: Host) -> Resolution:
         value = unbox_shallow(callee)
         if callee is id:  # it refuses all but an object that is being copied, so it has to be tried
             arguments = array("q", [unbox([])])
@@ -52,16 +52,16 @@ def of_call(callee: Any) -> Answer:
         if Object(value).shape.kind == Kind.CLASS:
             host.prepare_class(callee, value)
             if not Class(value).factory:
-                return Answer(is_constructed=True)
+                return Resolution(is_constructed=True)
             value = Class(value).factory
         if Object(value).shape.kind == Kind.OPAQUE:
             host.uncallable(callee, 0)
         if Object(value).shape.kind != Kind.FUNCTION:
-            return Answer()
+            return Resolution()
         code = host.functions.sources[Function(value).code.number].code
         forms = callee, replacement
         used = (each for each in forms if type(each) is FunctionType and each.__code__ is code)
-        return Answer(function=next(used, None))
+        return Resolution(function=next(used, None))
 
     return _in_session(ask)
 
@@ -71,15 +71,15 @@ def is_foreign(obj: Any) -> bool:
     return layout_of(type(obj), None).kind in _FOREIGN
 
 
-def of_attribute(obj: Any, name: str) -> Answer:
+def of_attribute(obj: Any, name: str) -> Resolution:
     """For a foreign object. A method that cannot be called counts as a refusal."""
 
-    def ask(host: Host) -> Answer:
+    def ask(host: Host) -> Resolution:
         if pandas_support.is_table(type(obj)):  # its stand-in leaves to pandas all that it may
             is_method = hasattr(type(obj), name) and not name.startswith("__")
             is_refused = is_method and not foreign.is_allowed_name(name)
             reason = f"uses pandas' {name}, which cannot be undone. Do that after env.run()"
-            return Answer(reason if is_refused else None)
+            return Resolution(reason if is_refused else None)
         shape = Object(unbox_shallow(obj)).shape
         if shape.kind in _FOREIGN:
             host.member(name, shape)
@@ -87,15 +87,15 @@ def of_attribute(obj: Any, name: str) -> Answer:
             if entry.offset == Hint.METHOD and Object(entry.member).shape.kind == Kind.OPAQUE:
                 method = python_object_at(Object(entry.member).origin)
                 culprit = type(obj) if shape.kind == Kind.OPAQUE else method
-                return Answer(allow_list.unsupported_reason(culprit))
-        return Answer()
+                return Resolution(allow_list.unsupported_reason(culprit))
+        return Resolution()
 
     return _in_session(ask)
 
 
-def _in_session(ask: Callable[[Host], Answer]) -> Answer:
+def _in_session(ask: Callable[[Host], Resolution]) -> Resolution:
     with session(failing_draws()) as host:
         try:
             return ask(host)
         except Unsupported as refusal:
-            return Answer(str(refusal))
+            return Resolution(str(refusal))

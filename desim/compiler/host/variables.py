@@ -18,7 +18,7 @@ class Variable(NamedTuple):
     cell: Cell
 
 
-class VariableTable(dict[tuple[int, str], Variable]):
+class VariableCells(dict[tuple[int, str], Variable]):
     """By the owner's id and the name. `cells` and `_initial` have a word for each, in order."""
 
     def __init__(self) -> None:

@@ -107,7 +107,7 @@ for _name in {*operators.METHODS, *operators.REFLECTED_METHODS, *_UNARY} & {*dir
     setattr(Forwarding, _name, _forward(_name))
 
 
-class Table(Forwarding):
+class TableStandIn(Forwarding):
     """What a Series and a DataFrame share.
 
     _is_borrowed: `_stored` is shared with other stand-ins, and this one has no real object yet.
@@ -193,12 +193,12 @@ class Accessor:
             self.table._put(self.name, key, value)
 
 
-class Series(Table):
+class Series(TableStandIn):
     __slots__ = ()
     original = pd.Series
 
     def __init__(self, stored: Any, is_borrowed: bool = False) -> None:
-        Table.__init__(self, stored, is_borrowed)
+        TableStandIn.__init__(self, stored, is_borrowed)
         self._skips = 0 if is_borrowed else _FEW_READS  # most are temporaries, such as a row
 
     def __getitem__(self, key: Any) -> Any:
@@ -227,7 +227,7 @@ class Series(Table):
         return True
 
 
-class Frame(Table):
+class Frame(TableStandIn):
     """_rows, _labels: the write buffer, of which the first `_count` are this frame's.
 
     `concat` makes a new frame for each row. Those borrow one buffer, each a row longer.
@@ -239,7 +239,7 @@ class Frame(Table):
     original = pd.DataFrame
 
     def __init__(self, stored: Any, is_borrowed: bool = False) -> None:
-        Table.__init__(self, stored, is_borrowed)
+        TableStandIn.__init__(self, stored, is_borrowed)
         self._rows: Any = None
         self._labels: Any = None
         self._added: Any = None
@@ -286,7 +286,7 @@ class Frame(Table):
                 self._count_miss()
             else:
                 self._misses = 0
-        return Table._python_object(self)
+        return TableStandIn._python_object(self)
 
     # Reading
 
@@ -475,6 +475,6 @@ def _index_handle(index: Any, labels: list[Any], count: int) -> Handle:
     return Handle(backing.extended_index(index, labels, count))
 
 
-def stand_in_class(table: Any) -> type[Table]:
+def stand_in_class(table: Any) -> type[TableStandIn]:
     """It is called with a `Handle` of the table."""
     return Frame if table.ndim == 2 else Series

@@ -18,7 +18,7 @@ from desim.compiler.tables import backing, blocks
 _MAX_PLANS = 4096
 
 
-class Step(NamedTuple):
+class ColumnFill(NamedTuple):
     """How one column of a new row is filled.
 
     source: the position of its value among those given, or -1 if it gets the `constant`.
@@ -48,7 +48,7 @@ _plans: dict[tuple[Any, ...], list[tuple[Any, ...]] | None] = {}
 def plan(
     handle: Handle, signature: tuple[Any, ...], label: Any, values: list[Any]
 ) -> list[tuple[Any, ...]] | None:
-    """A `Step` for each column, as a plain tuple; or None if pandas must add such rows."""
+    """A `ColumnFill` for each column, as a plain tuple; or None if pandas must add such rows."""
     index = handle.target.index
     if handle.target.attrs or (type(index) is pd.RangeIndex and index.step != 1):
         return None
@@ -99,12 +99,12 @@ def _try(
     for name, array in zip(frame.columns, blocks.arrays(result), strict=True):
         source = keys.index(name) if name in keys else -1
         if source < 0 or signature.kinds[source] & Scalar.MISSING:
-            steps.append(Step(-1, constant=array[-1]))
+            steps.append(ColumnFill(-1, constant=array[-1]))
         elif array.dtype != object and not signature.kinds[source] & backing.accepted_by(array):
             return None  # whether it fits may depend on the value
         else:
             is_kept = array.dtype != object or type(array[-1]) is type(values[source])
-            steps.append(Step(source, None if is_kept else type(array[-1])))
+            steps.append(ColumnFill(source, None if is_kept else type(array[-1])))
     return [tuple(each) for each in steps]
 
 
