@@ -15,7 +15,7 @@ from typing import Any
 
 from desim.compiler.dialect import Unsupported
 from desim.cpython import call_sites
-from desim.cpython.bytecode import instructions
+from desim.cpython.bytecode import ANNOTATORS, instructions
 from desim.execution.bytecode import nested_code
 from desim.execution.ownership import is_installed
 
@@ -111,7 +111,12 @@ def record_callbacks(cls: Any) -> Iterator[Any]:
         seen.add(id(part))
         if isinstance(part, type) and is_record_class(part):
             worklist.append(getattr(part, "__pydantic_core_schema__", None))
-            members = (item for each in part.__mro__ for item in vars(each).items())
+            members = (
+                item
+                for each in part.__mro__
+                for item in vars(each).items()
+                if item[0] not in ANNOTATORS
+            )
             worklist += [m for name, m in members if name.startswith(("__", "model_post_init"))]
         elif type(part) is dict and "type" in part:
             worklist += [each for name, each in part.items() if name != "metadata"]
