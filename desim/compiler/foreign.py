@@ -67,10 +67,10 @@ def _is_library_module(name: str) -> bool:
     if not f"{name}.".startswith(_LIBRARIES) or f"{name}.".startswith(_DENIED_MODULES):
         return False
     is_standard = name.partition(".")[0] in sys.stdlib_module_names
-    return not is_standard or _is_installed_module(name)  # a model may have a calendar.py
+    return not is_standard or is_installed_module(name)  # a model may have a calendar.py
 
 
-def _is_installed_module(name: str) -> bool:
+def is_installed_module(name: str) -> bool:
     return is_installed(getattr(sys.modules.get(name.partition(".")[0]), "__file__", None) or "")
 
 
@@ -127,7 +127,7 @@ def record_callbacks(cls: Any) -> Iterator[Any]:
 
 
 def _is_installed_function(function: Any) -> bool:
-    return _is_installed_module(function.__globals__.get("__name__", ""))
+    return is_installed_module(function.__globals__.get("__name__", ""))
 
 
 def globals_read(callback: Any, is_constant: Callable[[Any], bool]) -> set[tuple[int, str]]:

@@ -5,7 +5,6 @@ import ctypes
 import itertools
 import logging
 import operator
-import sys
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from functools import partial
@@ -37,7 +36,6 @@ from desim.compiler.proxies import GeneratorProxy, IteratorProxy
 from desim.compiler.runtime.exceptions import SIMPLE_EXCEPTIONS
 from desim.cpython.bytecode import attributes_assigned
 from desim.cpython.iterators import OVER_SEQUENCES
-from desim.execution.ownership import is_installed
 from desim.split_generators import STAND_INS
 
 _MAX_FROM_EXAMPLE, _MAX_CACHED = 200, 256
@@ -134,7 +132,7 @@ def layout_of(cls: type, example: Any) -> ClassLayout:
             members += each.__dict__.values()
     observed = OBSERVED_ATTRIBUTES.get((cls.__module__, cls.__qualname__), ())
     own = () if issubclass(cls, UNBOXED_BY_HOST) else tuple(_own_names(cls, example))
-    if not _is_library_class(cls):
+    if not (cls.__flags__ & IMMUTABLE_TYPE or foreign.is_installed_module(foreign.module_of(cls))):
         return _analyse(cls, (*own, *observed))
     key = id(cls), own, len(observed), *map(id, members)
     if key not in _layouts:
@@ -142,11 +140,6 @@ def layout_of(cls: type, example: Any) -> ClassLayout:
             _layouts.clear()
         _layouts[key] = _analyse(cls, (*own, *observed)), cls, members  # pins the ids
     return _layouts[key][0]
-
-
-def _is_library_class(cls: type) -> bool:
-    file = getattr(sys.modules.get(cls.__module__), "__file__", None)
-    return bool(cls.__flags__ & IMMUTABLE_TYPE) or (isinstance(file, str) and is_installed(file))
 
 
 def _analyse(cls: type, seen: tuple[str, ...]) -> ClassLayout:

@@ -140,9 +140,8 @@ def _children(what: str, ours: Any, theirs: Any) -> list[_Pair] | None:
     if (table := pandas_support.contents(ours)) is not None:
         return [(f"{what}, a {cls.__name__}", table, pandas_support.contents(theirs))]
     if foreign.belongs_to_library(cls) and foreign.is_value_class(cls):
-        is_by_value = (
-            isinstance(ours, Hashable) and find_in_mro(cls, "__hash__")[0] is not object
-        )  # others show in what they give
+        # One that does not compare by value shows in what it gives.
+        is_by_value = isinstance(ours, Hashable) and find_in_mro(cls, "__hash__")[0] is not object
         return None if is_by_value and ours != theirs else []
     if cls is set:
         return [(what, list(ours), list(theirs))]

@@ -166,10 +166,8 @@ def _class_method(method: Any, cls: type) -> Cell:
 
 
 def _read_by_python(cls: type, name: str) -> Value:
-    is_allowed = foreign.is_record_class(cls) or (
-        foreign if foreign.belongs_to_library(cls) else allow_list
-    ).is_allowed_name(name)
-    if not is_allowed:
+    rules = foreign if foreign.belongs_to_library(cls) else allow_list
+    if not (foreign.is_record_class(cls) or rules.is_allowed_name(name)):
         raise Unsupported(f"uses {name} of a {cls.__name__}, which does not compile")
     result = _property(None, _READ_ONLY)
     result.getter = python_function(operator.attrgetter(name))
